@@ -1,0 +1,3 @@
+from torchsej.cli.main import main
+
+raise SystemExit(main())

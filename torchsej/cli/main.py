@@ -1,0 +1,61 @@
+"""The `torchsej` command: finds the subcommand, and turns a user's mistake into a message and exit code 2.
+
+A subcommand is a module of this package with `add_arguments(parser)` and `run(arguments)`. Only the one
+asked for is imported, and it imports torch inside `run`, so that help comes at once.
+"""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from jsonargparse import ArgumentParser
+
+from torchsej import __version__
+
+_COMMANDS = {
+    "inspect": "Show how a file was read, and its summary statistics.",
+}
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise ValueError(f"{message}\nSee `{self.prog} --help`.")
+
+
+def _overview() -> str:
+    commands = "\n".join(f"  {name:<10} {purpose}" for name, purpose in _COMMANDS.items())
+    return f"usage: torchsej COMMAND [options]\n\n{commands}\n\n`torchsej COMMAND --help` lists the options."
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _dispatch(name: str, words: Sequence[str]) -> None:
+    if name not in _COMMANDS:
+        raise ValueError(f"Unknown command {name!r}. Choose from: {', '.join(_COMMANDS)}.")
+    command = import_module(f"torchsej.cli.{name}")
+    parser = _Parser(prog=f"torchsej {name}", description=_COMMANDS[name])
+    command.add_arguments(parser)
+    command.run(parser.parse_args(list(words)))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    name, *words = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if name in ("-h", "--help", "--version"):
+        print(f"torchsej {__version__}" if name == "--version" else _overview())
+        return 0
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _dispatch(name, words)
+    except (ValueError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    return 0
