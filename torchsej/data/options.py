@@ -1,0 +1,49 @@
+"""The options of the reader, shared by `load_returns`, the command line and a run's configuration."""
+
+import math
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any
+
+
+def _option(purpose: str, default: str | None = None, choices: tuple[str, ...] = ()) -> Any:
+    return field(default=default, metadata={"help": purpose, "choices": choices})
+
+
+@dataclass(kw_only=True)
+class ReadOptions:
+    """How to read a file. Whatever is left at None is worked out from the file."""
+
+    start: str | None = _option("Date of the first return: 1980-01-03, 1980-01 or 1980.")
+    end: str | None = _option("Date of the last return, inclusive: 2012-12-31, 2012-12 or 2012.")
+    column: str | None = _option("Column to read. Otherwise the adjusted close, close, last or price.")
+    date_column: str | None = _option("Column that holds the dates.")
+    kind: str = _option("What the column holds.", "prices", ("prices", "log-returns", "simple-returns"))
+    units: str = _option("Units of returns in the file.", "decimal", ("decimal", "percent"))
+    date_order: str | None = _option("Order of day, month and year.", choices=("dmy", "mdy", "ymd"))
+    decimal_mark: str | None = _option("Mark before the decimals.", choices=("point", "comma"))
+    separator: str | None = _option("Character between the cells of a text file, or tab, or space.")
+    encoding: str | None = _option("Encoding of a text file, such as cp1251.")
+    sheet: str | None = _option("Name of the sheet in a workbook.")
+    periods_per_year: float | None = _option("Returns in a year. Otherwise inferred from the dates.")
+
+    def __post_init__(self) -> None:
+        self.decimal_mark = {".": "point", ",": "comma"}.get(str(self.decimal_mark), self.decimal_mark)
+        for option in fields(ReadOptions):
+            value, choices = getattr(self, option.name), option.metadata["choices"]
+            if value is None:
+                setattr(self, option.name, option.default)
+            elif choices and value not in choices:
+                raise ValueError(f"{option.name} must be one of {', '.join(choices)}, not {value!r}.")
+            elif option.name != "periods_per_year":
+                # YAML reads 2012 as a number and 2012-12-31 as a date; pandas names a column by a tuple.
+                words = value if isinstance(value, tuple) else (value,)
+                setattr(self, option.name, " ".join(map(str, words)))
+        periods = self.periods_per_year
+        if periods is not None and not (isinstance(periods, Real) and 0 < float(periods) < math.inf):
+            raise ValueError(f"periods_per_year must be a positive number such as 252, not {periods!r}.")
+        if self.kind == "prices" and self.units == "percent":
+            raise ValueError(
+                "--units percent applies to returns. Add --kind simple-returns or --kind log-returns, "
+                "or leave --units out for prices."
+            )
