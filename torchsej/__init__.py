@@ -5,12 +5,26 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchsej.data import load_returns as load_returns
+    from torchsej.filters.particle_filter import ParticleFilter as ParticleFilter
+    from torchsej.models.fields import Params as Params
+    from torchsej.models.fields import State as State
+    from torchsej.models.model import Model as Model
+    from torchsej.models.noise import Noise as Noise
+    from torchsej.models.registry import get_model as get_model
+    from torchsej.models.simulation import simulate as simulate
 
 __version__ = "0.1.0"
 
 # Each name is imported on first use, so that reading a file or asking for help does not load torch.
 _HOMES = {
     "load_returns": "torchsej.data",
+    "ParticleFilter": "torchsej.filters.particle_filter",
+    "Model": "torchsej.models.model",
+    "State": "torchsej.models.fields",
+    "Params": "torchsej.models.fields",
+    "Noise": "torchsej.models.noise",
+    "get_model": "torchsej.models.registry",
+    "simulate": "torchsej.models.simulation",
 }
 __all__ = list(_HOMES)
 

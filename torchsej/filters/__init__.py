@@ -1,0 +1,1 @@
+"""Particle filters, their two engines, and resampling."""

@@ -1,0 +1,77 @@
+"""What the engines have in common."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchsej.filters.resampling import SCHEMES
+from torchsej.filters.results import FilterResult, FilterState
+from torchsej.models.fields import Params, State
+from torchsej.models.model import Model
+from torchsej.models.noise import Noise
+from torchsej.spelling import require_known
+
+#: The key in `Params` that is False for the rows whose likelihood is zero whatever the data.
+ADMISSIBLE = "_admissible"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a filter runs; `ParticleFilter` describes each field."""
+
+    particles: int
+    resampling: str
+    ess_threshold: float
+    proposal: str
+    auxiliary: bool
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.particles, int) or self.particles < 1:
+            raise ValueError(f"particles must be a positive whole number, not {self.particles!r}.")
+        if not 0 <= self.ess_threshold <= 1:
+            raise ValueError(
+                f"ess_threshold is a share of the particles, 0 to 1, not {self.ess_threshold!r}."
+            )
+        require_known("resampling scheme", self.resampling, SCHEMES)
+        require_known("proposal", self.proposal, ("model", "bootstrap"))
+
+    @property
+    def resampling_level(self) -> float:
+        """Resample when ESS / M is below this. A threshold of 1 means always, rounding or not."""
+        return 2.0 if self.ess_threshold == 1 else float(self.ess_threshold)
+
+    def step_of(self, model: Model) -> Callable[[Params, State, Tensor, Noise], tuple[State, Tensor]]:
+        return model.step if self.proposal == "model" else model.bootstrap_step
+
+
+class Engine(Protocol):
+    """Runs N filters. Inputs have been checked."""
+
+    def advance(
+        self,
+        settings: Settings,
+        p: Params,
+        returns: Tensor,
+        state: FilterState | None,
+        seed: int,
+        means: bool,
+    ) -> FilterResult:
+        """Filter `returns` `[T]` from `state`, or from the model's initial state if it is None.
+
+        The noise depends on the seed, the row and the time alone, so a series gives the same result
+        whole or in pieces. `means` says whether to record filtered means.
+        """
+
+
+def starting_log_weights(
+    settings: Settings, p: Params, state: FilterState | None, dtype: torch.dtype
+) -> Tensor:
+    """`[N, M]`: those of `state`, or equal ones; -inf in the rows that are not admissible."""
+    admissible = p[ADMISSIBLE]
+    if state is None:
+        return torch.where(admissible, 0.0, -math.inf).to(dtype).expand(-1, settings.particles)
+    return torch.where(admissible, state.log_weights.to(dtype), -math.inf)

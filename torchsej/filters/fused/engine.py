@@ -1,0 +1,101 @@
+"""The fused engine: packs tensors for the kernel and spreads the filters over threads."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsej.filters.engine import Settings, starting_log_weights
+from torchsej.filters.fused import codegen, driver
+from torchsej.filters.fused.randomness import point_set
+from torchsej.filters.fused.tracing import UntraceableError, trace
+from torchsej.filters.fused.vectors import WIDTH
+from torchsej.filters.results import FilterResult, FilterState
+from torchsej.models.fields import Params, State
+from torchsej.models.model import Model
+from torchsej.seeds import derive_seed
+
+_STEPS_WORTH_A_THREAD = 100_000
+
+
+class FusedEngine:
+    """A model's step, compiled. Raises `UntraceableError` if it cannot be."""
+
+    def __init__(self, model: Model, settings: Settings, parameters: Sequence[str]) -> None:
+        if model.state_dict():
+            raise UntraceableError("the weights of a torch module")
+        self.parameters = tuple(parameters)
+        initial = trace(lambda p, _, y, noise: (model.initial(p, noise), torch.zeros_like(y)), parameters, ())
+        self.carried = initial.fields
+        traces = {"initial": initial, "step": trace(settings.step_of(model), parameters, self.carried)}
+        if settings.auxiliary:
+            traces["lookahead"] = trace(
+                lambda p, x, y, _: (State(), model.lookahead(p, x, y)), parameters, self.carried
+            )
+        self.fields = traces["step"].fields
+        self.dimensions = max(map(codegen.dimensions, traces.values()))
+        self.library = codegen.build(traces, {"weigh": 0, "weigh_and_average": len(self.fields)})
+
+    def advance(
+        self,
+        settings: Settings,
+        p: Params,
+        returns: Tensor,
+        state: FilterState | None,
+        seed: int,
+        means: bool,
+    ) -> FilterResult:
+        """See `Engine.advance`."""
+        before = starting_log_weights(settings, p, state, torch.float32)
+        (filters, size), days = before.shape, len(returns)
+        stride, time = math.ceil(size / WIDTH) * WIDTH, 0 if state is None else state.time
+        fields = torch.zeros(filters, len(self.fields), stride, dtype=torch.float32)
+        log_weights = torch.full((filters, stride), -math.inf, dtype=torch.float32)
+        log_weights[:, :size] = before
+        for k, name in enumerate(self.carried if state else ()):
+            fields[:, k, :size] = state.values[name]  # type: ignore[union-attr]
+        ancestors = np.zeros((filters, size + 1), np.uint32)
+        increments, ess = np.full((filters, days), -np.inf), np.zeros((filters, days), np.float32)
+        averages = np.full((filters, days * means, len(self.fields)), np.nan, np.float32)
+        constants = torch.cat([p[name].detach() for name in self.parameters], 1).float().numpy()
+
+        program = driver.Program(
+            *map(self.library.address, driver.Program._fields[:5]),
+            len(self.carried), size, settings.resampling_level, settings.resampling == "stratified",
+        )  # fmt: skip
+        each = (constants, fields.numpy(), log_weights.numpy(), ancestors, increments, ess, averages)
+        key, points = np.uint64(derive_seed(seed, "fused")), point_set(self.dimensions, size, stride)
+        observed = np.array(returns.detach().numpy(), np.float32)
+        _spread(
+            filters,
+            size * days,
+            lambda rows: driver.run_filters(rows, program, key, points, observed, time, each),
+        )
+
+        values = State({name: fields[:, k, :size] for k, name in enumerate(self.fields)})
+        parents = torch.from_numpy(ancestors.view(np.int32)[:, :size])
+        after = FilterState(values, log_weights[:, :size], parents, self.carried, time + days)
+        by_name = {name: torch.from_numpy(averages[..., k]) for k, name in enumerate(self.fields) if means}
+        return FilterResult(torch.from_numpy(increments), torch.from_numpy(ess), by_name, after)
+
+
+def _spread(filters: int, steps_each: int, run: Callable[[np.ndarray], None]) -> None:
+    """Run all filters on torch's number of threads.
+
+    Plain threads, since numba's `parallel` would load a second OpenMP runtime. The pieces are short, so
+    that threads finish together and Ctrl-C is heard.
+    """
+    steps = filters * steps_each
+    threads = max(1, min(torch.get_num_threads(), filters, steps // _STEPS_WORTH_A_THREAD))
+    pieces = np.array_split(
+        np.arange(filters), min(filters, max(threads, steps // (20 * _STEPS_WORTH_A_THREAD)))
+    )
+    if threads == 1:
+        for piece in pieces:
+            run(piece)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(run, pieces))

@@ -1,0 +1,170 @@
+"""Arithmetic on LLVM vectors, written as Python expressions.
+
+The loop is emitted in vector form, not left to LLVM's loop vectoriser, so no model can silently fall
+back to scalar code. The width is fixed, so sums do not depend on the processor's register size.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+WIDTH = 16
+FLOAT, INT = ir.FloatType(), ir.IntType(32)
+FLOATS, INTS, FLAGS = (ir.VectorType(element, WIDTH) for element in (FLOAT, INT, ir.IntType(1)))
+
+
+class Emitter:
+    """Writes instructions at the current position of one LLVM function."""
+
+    def __init__(self, builder: ir.IRBuilder) -> None:
+        self.builder = builder
+
+    def constant(self, value: float, kind: ir.VectorType = FLOATS) -> "Vector":
+        with np.errstate(over="ignore"):
+            element = float(np.float32(value)) if kind is FLOATS else int(value)
+        return Vector(self, ir.Constant(kind, [element] * WIDTH))
+
+    def splat(self, scalar: ir.Value) -> "Vector":
+        empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
+        first = self.builder.insert_element(empty, scalar, INT(0))
+        return Vector(self, self.builder.shuffle_vector(first, empty, ir.Constant(INTS, None)))
+
+    def load(self, base: ir.Value, offset: ir.Value) -> "Vector":
+        return Vector(self, self.builder.load(self._address(base, offset), align=4))
+
+    def store(self, vector: "Vector", base: ir.Value, offset: ir.Value) -> None:
+        self.builder.store(vector.floats().value, self._address(base, offset), align=4)
+
+    def intrinsic(self, name: str, result: ir.Type, *arguments: ir.Value, **options: Any) -> ir.Value:
+        module = self.builder.module
+        signature = ir.FunctionType(result, [argument.type for argument in arguments])
+        function = module.globals.get(name) or ir.Function(module, signature, name)
+        return self.builder.call(function, arguments, **options)
+
+    def shortcut(
+        self, holds: "Vector", quick: Callable[[], "Vector"], general: Callable[[], "Vector"]
+    ) -> "Vector":
+        """`quick()` if `holds` in every lane, and `general()` otherwise."""
+        builder = self.builder
+        everywhere = builder.icmp_signed(
+            "==", builder.bitcast(holds.value, ir.IntType(WIDTH)), ir.IntType(WIDTH)(-1)
+        )
+        incoming = []
+        with builder.if_else(everywhere, likely=True) as branches:
+            for branch, compute in zip(branches, (quick, general), strict=True):
+                with branch:
+                    incoming.append((compute().value, builder.block))
+        merged = builder.phi(FLOATS)
+        for value, block in incoming:
+            merged.add_incoming(value, block)
+        return Vector(self, merged)
+
+    def _address(self, base: ir.Value, offset: ir.Value) -> ir.Value:
+        vector = ir.VectorType(base.type.pointee, WIDTH)
+        return self.builder.bitcast(self.builder.gep(base, [offset]), vector.as_pointer())
+
+
+def _arithmetic(on_floats: str, on_ints: str, reflected: bool = False) -> Callable[["Vector", Any], "Vector"]:
+    def operate(self: "Vector", other: Any) -> "Vector":
+        left, right = self.pair(other)[:: -1 if reflected else 1]
+        if left.value.type == INTS:
+            return self.wrap(getattr(self.emitter.builder, on_ints)(left.value, right.value))
+        return self.wrap(
+            getattr(self.emitter.builder, on_floats)(left.value, right.value, flags=("contract",))
+        )
+
+    return operate
+
+
+def _bitwise(name: str) -> Callable[["Vector", Any], "Vector"]:
+    def operate(self: "Vector", other: Any) -> "Vector":
+        other = other if isinstance(other, Vector) else self.emitter.constant(other, self.value.type)
+        return self.wrap(getattr(self.emitter.builder, name)(self.value, other.value))
+
+    return operate
+
+
+def _comparison(relation: str) -> Callable[["Vector", Any], "Vector"]:
+    def compare(self: "Vector", other: Any) -> "Vector":
+        left, right = self.pair(other)
+        return self.wrap(self.emitter.builder.fcmp_ordered(relation, left.value, right.value))
+
+    return compare
+
+
+class Vector:
+    """`WIDTH` float32 values, 32-bit integers or flags. Flags count as 0 and 1 in arithmetic."""
+
+    def __init__(self, emitter: Emitter, value: ir.Value) -> None:
+        self.emitter, self.value = emitter, value
+        #: What this is the exponential of, if anything: its logarithm is then free.
+        self.exponent: Vector | None = None
+        #: Set where the value is the same for all particles, to spare them a division.
+        self.reciprocal: Vector | None = None
+
+    __add__ = __radd__ = _arithmetic("fadd", "add")
+    __mul__ = __rmul__ = _arithmetic("fmul", "mul")
+    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", reflected=True)
+    divide, __rtruediv__ = _arithmetic("fdiv", "sdiv"), _arithmetic("fdiv", "sdiv", reflected=True)
+    __and__, __or__, __xor__ = _bitwise("and_"), _bitwise("or_"), _bitwise("xor")
+    __lshift__, __rshift__, unsigned_shift = _bitwise("shl"), _bitwise("ashr"), _bitwise("lshr")
+    __lt__, __le__, __gt__, __ge__ = (_comparison(relation) for relation in ("<", "<=", ">", ">="))
+    equals = _comparison("==")
+
+    def __truediv__(self, other: Any) -> "Vector":
+        if isinstance(other, Vector):
+            return self.divide(other) if other.reciprocal is None else self * other.reciprocal
+        return self * (1 / other) if other else self.divide(other)
+
+    def __neg__(self) -> "Vector":
+        return self.wrap(self.emitter.builder.fneg(self.floats().value))
+
+    def __invert__(self) -> "Vector":
+        return self.flags() ^ 1
+
+    def __abs__(self) -> "Vector":
+        return self.apply("fabs")
+
+    def wrap(self, value: ir.Value) -> "Vector":
+        return Vector(self.emitter, value)
+
+    def pair(self, other: Any) -> tuple["Vector", "Vector"]:
+        """This and a vector or number, as two vectors of one arithmetic type."""
+        if self.value.type == INTS:
+            return self, other if isinstance(other, Vector) else self.emitter.constant(other, INTS)
+        return self.floats(), other.floats() if isinstance(other, Vector) else self.emitter.constant(other)
+
+    def floats(self) -> "Vector":
+        if self.value.type == FLOATS:
+            return self
+        convert = self.emitter.builder.uitofp if self.value.type == FLAGS else self.emitter.builder.sitofp
+        return self.wrap(convert(self.value, FLOATS))
+
+    def flags(self) -> "Vector":
+        return self if self.value.type == FLAGS else ~self.equals(0)
+
+    def reinterpreted(self) -> "Vector":
+        """The same bits, as integers if they were floats and as floats if they were integers."""
+        return self.wrap(
+            self.emitter.builder.bitcast(self.value, FLOATS if self.value.type == INTS else INTS)
+        )
+
+    def apply(self, intrinsic: str) -> "Vector":
+        return self.wrap(self.emitter.intrinsic(f"llvm.{intrinsic}.v{WIDTH}f32", FLOATS, self.floats().value))
+
+    def select(self, if_true: Any, if_false: Any) -> "Vector":
+        options = [
+            x.floats() if isinstance(x, Vector) else self.emitter.constant(x) for x in (if_true, if_false)
+        ]
+        return self.wrap(self.emitter.builder.select(self.flags().value, *(x.value for x in options)))
+
+    def at_least(self, bound: Any) -> "Vector":
+        return (self < bound).select(bound, self)  # in this order a NaN stays a NaN
+
+    def at_most(self, bound: Any) -> "Vector":
+        return (self > bound).select(bound, self)
+
+    def lanes(self) -> list[ir.Value]:
+        return [self.emitter.builder.extract_element(self.value, INT(lane)) for lane in range(WIDTH)]

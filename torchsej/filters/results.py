@@ -1,0 +1,110 @@
+"""What a filter returns."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchsej.models.fields import State
+
+
+@dataclass(frozen=True)
+class FilterState:
+    """N weighted clouds of M particles after `time` observations, before any resampling.
+
+    Attributes:
+        values: the states, and what else the last step reported, each `[N, M]`.
+        log_weights: `[N, M]`, not normalised; all -inf in a row whose likelihood is zero.
+        ancestors: `[N, M]`, each particle's parent in the cloud of the period before.
+        carried: the names in `values` that the next step reads.
+    """
+
+    values: State
+    log_weights: Tensor
+    ancestors: Tensor
+    carried: tuple[str, ...]
+    time: int
+
+    @property
+    def weights(self) -> Tensor:
+        """`[N, M]`. A row sums to one, or to zero if its likelihood is zero."""
+        return torch.softmax(self.log_weights, 1).nan_to_num(0.0)
+
+    def select(self, rows: Tensor) -> Self:
+        """The filters in `rows`, which may repeat."""
+        values = State({name: value[rows] for name, value in self.values.items()})
+        return replace(
+            self, values=values, log_weights=self.log_weights[rows], ancestors=self.ancestors[rows]
+        )
+
+    def put(self, rows: Tensor, other: Self) -> Self:
+        """A copy with the filters in `rows` replaced by those of `other`, in order."""
+        return replace(
+            self,
+            values=State(
+                {name: value.index_copy(0, rows, other.values[name]) for name, value in self.values.items()}
+            ),
+            log_weights=self.log_weights.index_copy(0, rows, other.log_weights),
+            ancestors=self.ancestors.index_copy(0, rows, other.ancestors),
+        )
+
+
+@dataclass(frozen=True)
+class FilterResult:
+    """N filters over T observations.
+
+    Attributes:
+        increments: float64 `[N, T]`, log p(y_t | earlier returns); -inf once a row's likelihood is zero.
+        ess: `[N, T]`, the effective sample size of each day's weights.
+        means: name -> `[N, T]`, filtered means; NaN once a row's likelihood is zero.
+        state: the last clouds, from which a later call can go on.
+        quantiles: name -> `[N, T, Q]`, at `levels`, if they were asked for.
+        index: the returns' dates, if they had any.
+    """
+
+    increments: Tensor
+    ess: Tensor
+    means: dict[str, Tensor]
+    state: FilterState
+    quantiles: dict[str, Tensor] = field(default_factory=dict)
+    levels: tuple[float, ...] = ()
+    index: pd.Index | None = None
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """float64 `[N]`, of the returns in this call. Its exponential is unbiased."""
+        return self.increments.sum(1)
+
+    def to_frame(self, row: int = 0) -> pd.DataFrame:
+        """One filter's results by date, in columns such as `v1_mean` and `v1_q05`."""
+        columns = {"log_likelihood_increment": self.increments[row], "ess": self.ess[row]}
+        for name, mean in self.means.items():
+            columns[f"{name}_mean"] = mean[row]
+            for q, level in enumerate(self.levels):
+                columns[f"{name}_{quantile_label(level)}"] = self.quantiles[name][row, :, q]
+        return pd.DataFrame({name: x.detach().cpu().numpy() for name, x in columns.items()}, self.index)
+
+
+def quantile_label(level: float) -> str:
+    """`q05` for 0.05."""
+    return f"q{100 * level:02g}"
+
+
+def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
+    """Over the last dimension. A value of zero weight is ignored, even an infinite one."""
+    return (torch.where(weights > 0, values, 0) * weights).sum(-1) / weights.sum(-1)
+
+
+def weighted_quantiles(values: Tensor, weights: Tensor, levels: Sequence[float]) -> Tensor:
+    """`[..., Q]`: over the last dimension, the smallest values whose cumulative weights reach `levels`."""
+    ordered, order = values.sort(-1)
+    cumulative = weights.expand_as(values).gather(-1, order).cumsum(-1, dtype=torch.float64)
+    total = cumulative[..., -1:]
+    positions = torch.searchsorted(cumulative, total * total.new_tensor(levels)).clamp(
+        max=values.shape[-1] - 1
+    )
+    return torch.where(total > 0, ordered.gather(-1, positions), math.nan)

@@ -1,0 +1,1 @@
+"""The `Model` contract, priors, and one module per model family."""

@@ -1,0 +1,194 @@
+"""The contract between a model and every algorithm.
+
+A period has three parts, each a pure, elementwise torch function:
+
+    state  = transition(p, state, noise)     the latent variables that the return depends on
+    y      ~ observation(p, state)
+    state  = feedback(p, state, y, noise)    how the return moves the state: leverage, self-excitation
+
+Simulation and the bootstrap filter follow from these. A model gets a better filter by overriding
+`propose`, or `step` as a whole.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, constraints
+
+from torchsej.models.fields import Params, State
+from torchsej.models.noise import Noise
+from torchsej.models.priors import Prior, bounds, log_density, make_prior
+from torchsej.seeds import derive_seed, global_stream, resolve_seed
+from torchsej.spelling import require_known
+
+
+class Model(nn.Module):
+    """A state-space model of returns. Parameters arrive as `[N, 1]` and states as `[N, M]`.
+
+    The fields that `initial` returns are carried from period to period. Any other field that a period
+    adds to the state, such as the day's jump, is reported for that period and then dropped.
+
+    Args:
+        periods_per_year: observations in a year; `dt` is its inverse.
+        priors: by parameter, a distribution, its text form, or a number that fixes the parameter.
+    """
+
+    #: True if a step draws nothing, so that one particle gives the exact likelihood.
+    deterministic: ClassVar[bool] = False
+
+    def __init__(self, periods_per_year: float = 252, priors: Mapping[str, Any] | None = None) -> None:
+        super().__init__()
+        if not (isinstance(periods_per_year, int | float) and 0 < periods_per_year < float("inf")):
+            raise ValueError(f"periods_per_year must be a positive number, not {periods_per_year!r}.")
+        self.name = f"{type(self).__module__}:{type(self).__qualname__}"
+        self.periods_per_year = periods_per_year
+        self.dt = 1 / periods_per_year
+        defaults = self.default_priors()
+        self._supports = {name: prior.support for name, prior in defaults.items()} | self.supports()
+        self.priors: dict[str, Prior] = dict(defaults)
+        for name, given in (priors or {}).items():
+            require_known("parameter", name, defaults)
+            prior = self.priors[name] = make_prior(name, given, self._supports[name])
+            if isinstance(prior, float):
+                self._check_value(name, prior)
+
+    # What a model defines
+
+    def default_priors(self) -> dict[str, Distribution]:
+        """Name the parameters, in order, each with its prior."""
+        raise NotImplementedError(f"{type(self).__name__} must define default_priors.")
+
+    def initial(self, p: Params, noise: Noise) -> State:
+        """Draw the state before the first period."""
+        raise NotImplementedError(f"{type(self).__name__} must define initial.")
+
+    def transition(self, p: Params, state: State, noise: Noise) -> State:
+        """Draw the latent variables that this period's return depends on."""
+        return state
+
+    def observation(self, p: Params, state: State) -> Distribution:
+        """The law of the period's log return."""
+        raise NotImplementedError(f"{type(self).__name__} must define observation.")
+
+    def feedback(self, p: Params, state: State, y: Tensor, noise: Noise) -> State:
+        """Move the state once the return `y` is known."""
+        return state
+
+    # What a model may refine
+
+    def supports(self) -> dict[str, constraints.Constraint]:
+        """The values a parameter may take, where these differ from its default prior's support."""
+        return {}
+
+    def admissible(self, p: Params) -> dict[str, Tensor]:
+        """Joint conditions, each in words with where it holds. Elsewhere the likelihood is zero."""
+        return {}
+
+    def prepare(self, p: Params) -> Params:
+        """Add constants derived from the parameters, each `[N, 1]`. Runs once a call, in float64."""
+        return p
+
+    def propose(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor | float]:
+        """Draw in place of `transition`, knowing `y`; also give log(transition / proposal density)."""
+        return self.transition(p, state, noise), 0.0
+
+    def step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
+        """One filter step: the next state given the return `y`, and its log weight."""
+        state, log_ratio = self.propose(p, state, y, noise)
+        state, log_weight = self._observe(p, state, y, noise)
+        return state, log_weight + log_ratio
+
+    def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
+        """A guess at log p(y | state) before the step, by which the auxiliary filter resamples."""
+        raise ValueError(f"{self.name} has no lookahead, so it cannot use auxiliary=True.")
+
+    def derived(self, p: Params, state: State) -> dict[str, Tensor]:
+        """Quantities to report beside the state. `volatility` is per year, in decimals."""
+        return {}
+
+    # What follows from the above
+
+    def bootstrap_step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
+        """The filter step that proposes blindly, from `transition`."""
+        return self._observe(p, self.transition(p, state, noise), y, noise)
+
+    def simulate(self, p: Params, state: State, noise: Noise) -> tuple[State, Tensor]:
+        """One period: the next state and the log return."""
+        state = self.transition(p, state, noise)
+        y = noise.sample(self.observation(p, state))
+        return self.feedback(p, state, y, noise), y
+
+    def _observe(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
+        return self.feedback(p, state, y, noise), self.observation(p, state).log_prob(y)
+
+    # Parameters
+
+    @property
+    def free_priors(self) -> dict[str, Distribution]:
+        """The priors of the parameters that are not fixed."""
+        return {name: prior for name, prior in self.priors.items() if isinstance(prior, Distribution)}
+
+    def sample_prior(self, size: int, seed: int | None = None) -> dict[str, Tensor]:
+        """Draw `size` parameter sets: name -> float64 tensor `[size]`, fixed parameters included."""
+        with global_stream(derive_seed(resolve_seed(seed), "prior")):
+            return {
+                name: prior.sample((size,)).to("cpu", torch.float64)
+                if isinstance(prior, Distribution)
+                else torch.full((size,), prior, dtype=torch.float64)
+                for name, prior in self.priors.items()
+            }
+
+    def log_prior(self, params: Mapping[str, Tensor]) -> Tensor:
+        """The joint log density of the free parameters, -inf outside its support."""
+        densities = [log_density(prior, params[name]) for name, prior in self.free_priors.items()]
+        return torch.stack(densities).sum(0)
+
+    def bind(self, params: Mapping[str, Any], device: torch.device | str = "cpu") -> Params:
+        """Check a user's parameters, and give them as float64 `[N, 1]`, with `prepare`'s constants.
+
+        Each is a number or has shape `[N]`. One that the priors fix may be left out.
+        """
+        given = dict(params)
+        for name in given:
+            require_known(f"{self.name} parameter", name, self.priors)
+        if missing := [name for name in self.free_priors if name not in given]:
+            raise ValueError(f"Missing {self.name} parameters: {', '.join(missing)}. Give a value for each.")
+        values = {name: self._check_value(name, given.get(name, fix)) for name, fix in self.priors.items()}
+        sizes = {name: len(value) for name, value in values.items() if len(value) != 1}
+        if len(set(sizes.values())) > 1:
+            raise ValueError(f"Parameters must be numbers or share one length N, but have lengths {sizes}.")
+        size = max(sizes.values(), default=1)
+        return self.prepare(Params({k: v.to(device).expand(size)[:, None] for k, v in values.items()}))
+
+    def require_admissible(self, p: Params) -> None:
+        """Raise where an algorithm cannot answer with a zero likelihood, as in simulation and pricing."""
+        for condition, holds in self.admissible(p).items():
+            if not holds.is_meta and not holds.all():
+                raise ValueError(f"{self.name} needs {condition}, which these parameters break.")
+
+    def _check_value(self, name: str, given: Any) -> Tensor:
+        try:
+            value = (
+                given.double()
+                if isinstance(given, Tensor)
+                else torch.tensor(_plain(given), dtype=torch.float64)
+            )
+        except (TypeError, ValueError, RuntimeError):
+            raise ValueError(f"Parameter {name} must be a number or a tensor, not {given!r}.") from None
+        if value.ndim > 1 or value.numel() == 0:
+            raise ValueError(f"Parameter {name} must be a number or have shape [N], not {list(value.shape)}.")
+        support, value = self._supports[name], value.reshape(-1)
+        if not value.is_meta and (outside := ~(support.check(value) & value.isfinite())).any():
+            low, high = bounds(support)
+            raise ValueError(
+                f"Parameter {name} = {float(value.detach()[outside][0]):g} is outside its support: "
+                f"it must be finite and between {low:g} and {high:g}."
+            )
+        return value
+
+
+def _plain(value: Any) -> Any:
+    """Numbers from an array or a pandas column."""
+    return value.tolist() if hasattr(value, "tolist") else value
