@@ -29,3 +29,21 @@ def as_returns(returns: Any) -> tuple[Tensor, pd.Index | None]:
     if not values.is_meta:
         check_returns(values.detach().cpu().numpy(), index)
     return values, index
+
+
+def as_series(returns: Any, after: pd.Series | None = None) -> pd.Series:
+    """Checked returns as a Series. Undated ones are numbered, from where those in `after` end."""
+    values, index = as_returns(returns)
+    start = 0 if after is None else len(after)
+    dated = isinstance(index, pd.DatetimeIndex)
+    if after is not None and isinstance(after.index, pd.DatetimeIndex):
+        if index is None or not dated:
+            raise ValueError("The earlier returns had dates, so these need them too: pass a dated Series.")
+        if index[0] <= after.index[-1]:
+            raise ValueError(
+                f"These returns start on {index[0]:%Y-%m-%d}, but those up to {after.index[-1]:%Y-%m-%d} "
+                "have been taken in. Pass only the later ones."
+            )
+    elif after is not None or not dated:
+        index = pd.RangeIndex(start, start + len(values), name="observation")
+    return pd.Series(values.detach().cpu().numpy().copy(), index, name="return")

@@ -13,7 +13,10 @@ from torchsej.spelling import require_known
 
 Prior = Distribution | float
 
-_FAMILIES = ["Beta", "Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma", "Laplace", "LogNormal", "Normal", "StudentT", "TruncatedNormal", "Uniform"]
+_FAMILIES = (
+    *("Beta", "Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma"),
+    *("Laplace", "LogNormal", "Normal", "StudentT", "TruncatedNormal", "Uniform"),
+)
 
 
 def bounds(support: constraints.Constraint) -> tuple[float, float]:

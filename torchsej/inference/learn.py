@@ -1,0 +1,73 @@
+"""`learn`: from a model and returns to a posterior."""
+
+from importlib import import_module
+from itertools import chain
+from typing import Any
+
+import torch
+
+from torchsej.filters.inputs import as_series
+from torchsej.inference.learner import Learner
+from torchsej.inference.options import METHODS, method_options
+from torchsej.inference.posterior import Posterior
+from torchsej.models.model import Model
+from torchsej.seeds import resolve_seed
+
+
+def learn(
+    model: Model,
+    returns: Any,
+    *,
+    method: str = "resample-move",
+    seed: int | None = None,
+    device: str | torch.device = "auto",
+    **options: Any,
+) -> Posterior:
+    """Learn a model's parameters and states from decimal log returns.
+
+    Args:
+        returns: a Series, array or tensor `[T]`.
+        method: "resample-move", "pmmh", "particle-learning" or "pot".
+        device: "cpu", "cuda", or "auto" for CUDA where there is one.
+        options: the method's own, such as `draws` and `particles`.
+
+    A result that fails the sampler's checks comes with a `ConvergenceWarning`, and `converged` False.
+    """
+    learner = make_learner(model, method, options, resolve_seed(seed), device)
+    for _ in chain(learner.steps(as_series(returns)), learner.closing_steps()):
+        pass
+    posterior = learner.posterior()
+    posterior._warn()
+    return posterior
+
+
+def make_learner(
+    model: Model, method: str, options: dict[str, Any], seed: int, device: str | torch.device
+) -> Learner:
+    """Check that the method suits the model, and set it up."""
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a Model, such as get_model('sv'), not {model!r}.")
+    settings = method_options(method, options)
+    if not model.free_priors:
+        raise ValueError("The priors fix every parameter, so there is nothing to learn. Use the filter.")
+    if not _learner_class(method).fits(model):
+        suitable = ", ".join(name for name in METHODS if _learner_class(name).fits(model))
+        raise ValueError(f"The method {method} does not fit the model {model.name}. These do: {suitable}.")
+    return _learner_class(method)(model, settings, seed, resolve_device(device))
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """The device that a user's choice names."""
+    if device == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    kind, _, number = str(device).partition(":")
+    if kind not in ("cpu", "cuda") or not (number.isdigit() or not number):
+        raise ValueError(f"Unknown device {device!r}. Choose from: auto, cpu, cuda, cuda:N.")
+    if kind == "cuda" and int(number or 0) >= torch.cuda.device_count():
+        raise ValueError(f"Device {device} was asked for, but torch finds no such GPU. Use cpu.")
+    return torch.device(device)
+
+
+def _learner_class(method: str) -> type[Learner]:
+    module, _, name = METHODS[method][1].partition(":")
+    return getattr(import_module(f"torchsej.inference.{module}"), name)

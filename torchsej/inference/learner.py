@@ -1,0 +1,60 @@
+"""The skeleton of every learning method. A runner only loops over `steps`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchsej.models.model import Model
+
+if TYPE_CHECKING:
+    from torchsej.inference.posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What one step of a learner has to show.
+
+    Attributes:
+        stage: a word or two for the progress bar, such as "learning"; `step` of its `total` are done.
+        scalars: TensorBoard tag -> value, drawn against `step`. Tags `<name>/mean`, `<name>/q05` and
+            `<name>/q95` of a parameter or state share one chart.
+        draws: name -> equally weighted draws, for histograms. Give them now and then, not on every step.
+    """
+
+    stage: str
+    step: int
+    total: int
+    scalars: dict[str, float] = field(default_factory=dict)
+    draws: dict[str, Tensor] = field(default_factory=dict)
+
+
+class Learner(ABC):
+    """A method, set up for one model. `options` is the method's dataclass in `options.py`."""
+
+    #: Whether `steps` may be called again, on a copy, with the returns that follow.
+    sequential: ClassVar[bool] = False
+
+    def __init__(self, model: Model, options: Any, seed: int, device: torch.device) -> None:
+        self.model, self.options, self.seed, self.device = model, options, seed, device
+
+    @classmethod
+    def fits(cls, model: Model) -> bool:
+        """Whether the method applies, judged by what the model offers and not by its name."""
+        return True
+
+    @abstractmethod
+    def steps(self, returns: pd.Series) -> Iterator[Progress]:
+        """Learn from checked returns, with a report after each small piece of work."""
+
+    def closing_steps(self) -> Iterator[Progress]:
+        """Work that ends `learn`, and that `update` does on request only."""
+        return iter(())
+
+    @abstractmethod
+    def posterior(self) -> "Posterior":
+        """What has been learned, once the steps are exhausted."""

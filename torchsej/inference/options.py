@@ -1,0 +1,113 @@
+"""The learning methods by name, each with its options. Loads no torch, so that help comes at once."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torchsej.spelling import require_known
+
+
+def _require_at_least(options: Any, **lowest: int) -> None:
+    for name, bound in lowest.items():
+        value = getattr(options, name)
+        if value is not None and not (isinstance(value, int) and value >= bound):
+            raise ValueError(f"{name} must be a whole number of at least {bound}, not {value!r}.")
+
+
+@dataclass
+class ResampleMoveOptions:
+    """Marginalised resample-move.
+
+    Args:
+        draws: N, the parameter particles.
+        particles: M, the state particles of each filter, at the start.
+        max_particles: M doubles up to this when the likelihood is noisy. Equal to particles, it fixes M.
+        max_noise: The sd of the log-likelihood above which M doubles.
+        ess_threshold: Resample and move when the effective sample size falls to this share of N.
+        min_moved: Repeat moves until this share of the particles has moved.
+        max_sweeps: The most moves after one resampling.
+        local_share: The share of proposals that are local; 0 gives the paper's independent ones alone.
+        closing_check: End with importance sampling, which looks for mass that the population missed.
+        engine: auto, fused or torch.
+    """
+
+    draws: int = 256
+    particles: int = 64
+    max_particles: int = 2048
+    max_noise: float = 1.4
+    ess_threshold: float = 0.5
+    min_moved: float = 0.6
+    max_sweeps: int = 8
+    local_share: float = 0.3
+    closing_check: bool = True
+    engine: str = "auto"
+
+    def __post_init__(self) -> None:
+        _require_at_least(self, draws=16, particles=1, max_particles=1, max_sweeps=1)
+        for name in ("min_moved", "local_share"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise ValueError(f"{name} is a share, from 0 to 1, not {getattr(self, name)!r}.")
+        if not 0 < self.ess_threshold <= 0.95:
+            raise ValueError(f"ess_threshold must be above 0 and at most 0.95, not {self.ess_threshold!r}.")
+        if not self.max_noise > 0:
+            raise ValueError(f"max_noise must be positive, not {self.max_noise!r}.")
+
+
+@dataclass
+class PMMHOptions:
+    """Particle marginal Metropolis-Hastings.
+
+    Args:
+        chains: Independent chains, which run as one batch.
+        warmup: Iterations that adapt the proposal and M, and are then dropped.
+        iterations: Iterations kept from each chain.
+        particles: M, the state particles; by default chosen from the likelihood's measured noise.
+        max_particles: The most that this choice may be.
+        engine: auto, fused or torch.
+    """
+
+    chains: int = 8
+    warmup: int = 1000
+    iterations: int = 2000
+    particles: int | None = None
+    max_particles: int = 4096
+    engine: str = "auto"
+
+    def __post_init__(self) -> None:
+        _require_at_least(self, chains=2, warmup=20, iterations=8, particles=1, max_particles=1)
+
+
+@dataclass
+class ParticleLearningOptions:
+    """Particle learning with conjugate sufficient statistics.
+
+    Args:
+        draws: Particles, each with its own state and sufficient statistics.
+    """
+
+    draws: int = 16384
+
+    def __post_init__(self) -> None:
+        _require_at_least(self, draws=16)
+
+
+@dataclass
+class PeaksOverThresholdOptions:
+    """Peaks over threshold, a point estimate."""
+
+
+#: name -> (options, the learner's module and class)
+METHODS: dict[str, tuple[type, str]] = {
+    "resample-move": (ResampleMoveOptions, "resample_move:ResampleMove"),
+    "pmmh": (PMMHOptions, "pmmh:PMMH"),
+    "particle-learning": (ParticleLearningOptions, "particle_learning:ParticleLearning"),
+    "pot": (PeaksOverThresholdOptions, "peaks_over_threshold:PeaksOverThreshold"),
+}
+
+
+def method_options(method: str, given: dict[str, Any]) -> Any:
+    """The options of `method`, with `given` in place of their defaults."""
+    require_known("method", method, METHODS)
+    options = METHODS[method][0]
+    for name in given:
+        require_known(f"{method} option", name, [field.name for field in fields(options)])
+    return options(**given)

@@ -1,0 +1,101 @@
+"""What every learning method returns."""
+
+import copy
+import warnings
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchsej.filters.inputs import as_series
+from torchsej.filters.resampling import systematic
+from torchsej.filters.results import FilterState
+from torchsej.inference.learner import Learner
+from torchsej.inference.summaries import STATISTICS, summarise
+from torchsej.models.fields import State
+from torchsej.models.model import Model
+from torchsej.seeds import make_generator, resolve_seed
+
+
+class ConvergenceWarning(UserWarning):
+    """The sampler's own checks say that its result cannot be trusted."""
+
+
+@dataclass(repr=False)
+class Posterior:
+    """N weighted draws of the parameters given all the returns, and the results by date.
+
+    Attributes:
+        params: name -> float64 `[N]`, fixed parameters included; `weights` `[N]` sums to one.
+        state: for each draw, its filter after the last return.
+        log_evidence: the best estimate of log p(returns), or None from a method that has none.
+        sequential_log_evidence: the sum of the daily increments, from a sequential method.
+        parameters: by date, `<name>_mean`, `_sd`, `_q05`, `_q50` and `_q95`.
+        states: by date, the same for the filtered states and the model's derived quantities.
+        evidence: by date, `log_evidence`, `increment` and the sampler's own figures.
+            From a sequential method, a date's row in these three uses no later return. Other methods
+            have parameters for the last date only, and filter the states under the final draws.
+        problems: why the result should not be trusted, each with its cure; empty if all is well.
+        notes: what the user should know, though nothing is wrong.
+        diagnostics: the method's own figures, as JSON types.
+        particle_steps: state particles times observations, over every filter that was run.
+    """
+
+    model: Model
+    method: str
+    returns: pd.Series
+    params: dict[str, Tensor]
+    weights: Tensor
+    state: FilterState
+    parameters: pd.DataFrame
+    states: pd.DataFrame
+    evidence: pd.DataFrame
+    log_evidence: float | None = None
+    sequential_log_evidence: float | None = None
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    particle_steps: int = 0
+    _learner: Learner | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the sampler passed its own checks."""
+        return not self.problems
+
+    def summary(self) -> pd.DataFrame:
+        """One row per parameter: mean, sd, q05, q50, q95."""
+        table = summarise(torch.stack(list(self.params.values())), self.weights)
+        return pd.DataFrame(table.cpu().numpy(), pd.Index(list(self.params), name="parameter"), STATISTICS)
+
+    def sample(self, size: int, seed: int | None = None) -> tuple[dict[str, Tensor], State]:
+        """`size` equally weighted joint draws of the parameters and the last state, each `[size]`."""
+        joint = self.weights[:, None] * self.state.weights
+        generator = make_generator(resolve_seed(seed), "posterior", device=joint.device)
+        rows, columns = torch.unravel_index(systematic(joint.flatten(), size, generator), joint.shape)
+        state = State({name: self.state.values[name][rows, columns] for name in self.state.carried})
+        return {name: value[rows] for name, value in self.params.items()}, state
+
+    def update(self, returns: Any, *, check: bool = False) -> "Posterior":
+        """Take in the returns that follow the last one, in place. `check` repeats the closing check."""
+        if self._learner is None or not self._learner.sequential:
+            raise ValueError(f"A {self.method} result cannot be updated. Learn again, or use resample-move.")
+        later = as_series(returns, after=self.returns)
+        learner = copy.deepcopy(self._learner)  # so that an error or an interrupt leaves this as it was
+        for _ in chain(learner.steps(later), learner.closing_steps() if check else ()):
+            pass
+        self.__dict__.update(learner.posterior().__dict__)
+        self._warn()
+        return self
+
+    def _warn(self) -> None:
+        for problem in self.problems:
+            warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+
+    def __repr__(self) -> str:
+        evidence = "" if self.log_evidence is None else f", log evidence {self.log_evidence:.2f}"
+        title = f"{self.model.name} by {self.method}, {len(self.returns):,} returns{evidence}"
+        return "\n".join([title, self.summary().to_string(), *self.notes, *self.problems])
