@@ -1,30 +1,44 @@
 """The arguments of every command that reads DATA."""
 
+from argparse import Action
 from dataclasses import fields
+from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.data.options import ReadOptions
 
 
-def _text(value: object) -> str:
-    """Keep as text what a YAML file gives as a number or a date."""
-    return str(value)
+class _Text:
+    """An argument type that keeps as text what a YAML file gives as a number or a date."""
+
+    def __call__(self, value: object) -> str:
+        return str(value)
+
+    def __repr__(self) -> str:
+        return "text"
+
+
+class _StoreIfGiven(Action):
+    """argparse stores None for an absent positional, which would erase what a configuration file gave."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if values is not None:
+            setattr(namespace, self.dest, values)
 
 
 def add_data_arguments(parser: ArgumentParser) -> None:
     """Add the positional `data`, which a configuration file may supply instead, and a flag per option."""
-    parser.add_argument(
-        "data", nargs="?", type=_text, help="A CSV, TSV, xlsx or Parquet file, or sp500, nasdaq, vix or wti."
-    )
+    sources = "A CSV, TSV, xlsx or Parquet file, or sp500, nasdaq, vix or wti."
+    parser.add_argument("data", nargs="?", type=_Text(), action=_StoreIfGiven, help=sources)
     group = parser.add_argument_group("Reading the data")
     for option in fields(ReadOptions):
         choices = option.metadata["choices"]
         group.add_argument(
             f"--{option.name.replace('_', '-')}",
-            type=float if option.name == "periods_per_year" else _text,
+            type=float if option.name == "periods_per_year" else _Text(),
             default=option.default,
-            metavar=f"{{{','.join(choices)}}}" if choices else option.name.split("_")[-1].upper(),
+            metavar=f"{{{','.join(choices)}}}" if choices else None,
             help=option.metadata["help"],
         )
 
