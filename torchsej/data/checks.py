@@ -76,12 +76,17 @@ def stale_prices(values: np.ndarray, labels: Any = None) -> str | None:
     )
 
 
+def day(time: np.datetime64) -> str:
+    """A date for a message, with its time only if it has one."""
+    return str(np.datetime_as_string(time, unit="s")).removesuffix("T00:00:00").replace("T", " ")
+
+
 def _place(position: int, labels: Any) -> str:
     if labels is None:
         return f"position {position}"
     label = np.asarray(labels)[position]
     if isinstance(label, np.datetime64):
-        return str(np.datetime_as_string(label, unit="auto"))
+        return day(label)
     return f"index {label}" if isinstance(label, np.integer) else str(label)
 
 

@@ -1,28 +1,101 @@
-"""Log returns from a built-in series or a file."""
+"""Decimal log returns from a built-in series, a file or a pandas object."""
 
-from pathlib import Path
+import os
+import warnings
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchsej.data import diagnostics
 from torchsej.data.builtin import NAMES, builtin_prices
-from torchsej.data.checks import check_returns
+from torchsej.data.conversion import log_returns
+from torchsej.data.frequency import Frequency, infer_frequency
+from torchsej.data.history import date_range, read_history
 from torchsej.data.options import ReadOptions
+from torchsej.data.sources import Source, read_table
 
 
-def load_returns(source: Any, **options: Any) -> pd.Series:
-    """Decimal log returns dated `start` to `end` inclusive. The options are those of `ReadOptions`."""
-    chosen = ReadOptions(**options)
-    if source in NAMES:
-        prices = builtin_prices(source)
-    elif source is not None and Path(source).is_file():
-        prices = pd.read_csv(source, index_col=0, parse_dates=True)[chosen.column or "close"].sort_index()
-    else:
-        raise ValueError(f"There is no file {source!r}. Give a path, or one of {', '.join(NAMES)}.")
-    returns = np.log(prices).diff().iloc[1:].loc[chosen.start : chosen.end].rename_axis("date")
-    if returns.empty:
-        raise ValueError("No returns lie between --start and --end. Widen the range.")
-    check_returns(returns.to_numpy(), returns.index)
-    returns.attrs["periods_per_year"] = chosen.periods_per_year or 252
-    return returns
+@dataclass(frozen=True)
+class Reading:
+    """Returns, with how their source was understood, what was done to it and what looks wrong."""
+
+    returns: pd.Series
+    facts: dict[str, str]
+    notes: list[str]
+    warnings: list[str]
+
+
+def load_returns(
+    source: Source, *, start: Any = None, end: Any = None, column: Any = None, **options: Any
+) -> pd.Series:
+    """Decimal log returns dated `start` to `end` inclusive, with `attrs["periods_per_year"]`.
+
+    `source` is the path of a CSV, TSV, xlsx or Parquet file, a DataFrame, a Series, or one of "sp500",
+    "nasdaq", "vix" and "wti". `options` are the other fields of `ReadOptions`. What cannot be read with
+    certainty is a ValueError; what looks wrong is a warning.
+    """
+    known = [option.name for option in fields(ReadOptions)]
+    if unknown := sorted(set(options) - set(known)):
+        raise ValueError(f"Unknown option {unknown[0]!r}. Choose from: {', '.join(known)}.")
+    reading = read_returns(source, ReadOptions(start=start, end=end, column=column, **options))
+    for message in reading.warnings:
+        warnings.warn(message, stacklevel=2)
+    return reading.returns
+
+
+def read_returns(source: Source | None, options: ReadOptions) -> Reading:
+    """As `load_returns`, but keeping the warnings and the account of what was read."""
+    choices = f"Give the path of a file, or one of {', '.join(NAMES)}."
+    if source is None:
+        raise ValueError(f"No data were given. {choices}")
+    if isinstance(source, str) and "://" not in source:
+        exists = os.path.exists(os.path.expanduser(source))
+        if source in NAMES or (source.lower() in NAMES and not exists):
+            return _read_builtin(source.lower(), options)
+        if not exists:
+            raise ValueError(f"There is no file or built-in series {source!r}. {choices}")
+
+    table = read_table(source, options)
+    history = read_history(table, options)
+    frequency = infer_frequency(history.dates if len(history.dates) > 30 else history.calendar)
+    values = log_returns(table, history, options, options.periods_per_year or frequency.periods_per_year)
+    held = options.kind.replace("-", " ") + " in percent" * (options.units == "percent")
+    facts = {
+        "Format": table.origin.description,
+        "Dates": history.date_description,
+        "Values": f"{table.label(history.column)!r}, {held}",
+    }
+    found = table.warnings + diagnostics.jump_warnings(history.dates[-len(values) :], values)
+    return _reading(history.dates, values, frequency, options, facts, table.notes, found)
+
+
+def _read_builtin(name: str, options: ReadOptions) -> Reading:
+    if options.kind != "prices" or (options.column or "close").lower() != "close":
+        raise ValueError(f"{name} is one column of closing prices. Leave out --column and --kind.")
+    prices = builtin_prices(name)
+    prices = prices.iloc[date_range(prices.index.to_numpy("M8[us]"), options)]
+    facts = {"Format": "built-in series", "Values": "closing prices"}
+    dates, values = prices.index.to_numpy("M8[us]"), np.diff(np.log(prices.to_numpy()))
+    return _reading(dates, values, Frequency(252, "trading days", 7), options, facts, [], [])
+
+
+def _reading(
+    dates: np.ndarray,
+    values: np.ndarray,
+    frequency: Frequency,
+    options: ReadOptions,
+    facts: dict[str, str],
+    notes: list[str],
+    found: list[str],
+) -> Reading:
+    """Date the returns and add what is said of any series. For prices, `dates` has one more at its start."""
+    periods = options.periods_per_year or frequency.periods_per_year
+    index = dates[-len(values) :]
+    returns = pd.Series(values, index=pd.DatetimeIndex(index, name="date"), name="log_return")
+    returns.attrs["periods_per_year"] = int(periods) if periods == int(periods) else float(periods)
+    how = "as given" if options.periods_per_year else frequency.name
+    found = found + diagnostics.calendar_warnings(dates, frequency, options)
+    found += diagnostics.return_warnings(index, values, periods)
+    return Reading(returns, facts | {"Periods per year": f"{periods:.10g} ({how})"}, notes, found)

@@ -1,0 +1,57 @@
+"""`torchsej inspect`: how a file was understood, what looks wrong in it, and its summary statistics."""
+
+import math
+import sys
+from typing import TYPE_CHECKING
+
+from jsonargparse import ArgumentParser, Namespace
+
+from torchsej.cli.data_arguments import add_data_arguments, read_options
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_data_arguments(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from torchsej.data.returns import read_returns
+
+    reading = read_returns(arguments.data, read_options(arguments))
+    blocks = [_aligned(reading.facts), "\n".join(reading.notes), _aligned(_statistics(reading.returns))]
+    text = "\n\n".join(filter(None, blocks))
+    encoding = sys.stdout.encoding or "utf-8"  # A column's name must not stop an ASCII terminal.
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    for message in reading.warnings:
+        print(f"warning: {message}", file=sys.stderr)
+
+
+def _aligned(rows: dict[str, str]) -> str:
+    return "\n".join(f"{name:<20}{value}" for name, value in rows.items())
+
+
+def _number(value: float, form: str) -> str:
+    return "n/a" if math.isnan(value) else format(value, form)
+
+
+def _statistics(returns: "pd.Series") -> dict[str, str]:
+    from torchsej.data.checks import day
+    from torchsej.data.statistics import summarize
+
+    found, periods = summarize(returns), returns.attrs["periods_per_year"]
+    dates, values = returns.index.to_numpy(), returns.to_numpy()
+    yearly_sd = _number(found.sd * periods**0.5, ".2%")
+    p_value = "< 0.001" if found.jarque_bera_p < 0.001 else f"= {_number(found.jarque_bera_p, '.3f')}"
+    return {
+        "Log returns": f"{len(values)}, from {day(dates[0])} to {day(dates[-1])}",
+        "Sum": f"{values.sum():.6f}",
+        "Mean": f"{found.mean:.6f} ({found.mean * periods:.2%} a year)",
+        "Standard deviation": f"{_number(found.sd, '.6f')} ({yearly_sd} a year)",
+        "Skewness": _number(found.skewness, ".3f"),
+        "Kurtosis": f"{_number(found.kurtosis, '.3f')} (3 for a normal)",
+        "Minimum": f"{values.min():.6f} on {day(dates[values.argmin()])}",
+        "Maximum": f"{values.max():.6f} on {day(dates[values.argmax()])}",
+        "Jarque-Bera": f"{_number(found.jarque_bera, '.1f')} (p {p_value})",
+    }

@@ -1,0 +1,113 @@
+"""Choose the column of dates and the column of values, as a person would, or ask."""
+
+from collections.abc import Callable, Sequence
+
+from torchsej.data import names
+from torchsej.data.cells import Cell, Table, is_blank
+from torchsej.data.date_spellings import is_date
+from torchsej.data.numbers import is_number
+
+
+def holds(table: Table, index: int, test: Callable[[Cell], bool]) -> bool:
+    """Whether a column has values, and at least half of a sample of them pass a test."""
+    cells = (row[index] for row in table.rows if index < len(row) and not is_blank(row[index]))
+    passes = [test(cell) for _, cell in zip(range(20), cells, strict=False)]
+    return bool(passes) and 2 * sum(passes) >= len(passes)
+
+
+def date_column(table: Table, asked: str | None) -> int:
+    """The column of dates."""
+    every = range(len(table.headers))
+    if asked is not None:
+        return _only(table, _matching(table, asked, every, "--date-column"), "--date-column")
+    named = [index for index in every if any(map(names.names_dates, table.headers[index]))]
+    found = [index for index in every if holds(table, index, is_date)]
+    found = found or [index for index in named if holds(table, index, is_number)]
+    if not found:
+        # Numbers in an unnamed first column can be dates; in any other they are far more likely prices.
+        first = next((index for index in every if holds(table, index, is_number)), None)
+        if first is not None and table.label(first) in ("index", f"column {first + 1}"):
+            found = [first] if holds(table, first, _is_large_whole_number) else []
+    if not found and named:
+        found = named[:1]  # Reading it will name the cell that is not a date.
+    if not found:
+        raise ValueError(f"Found no dates among {table.labels(every)}. Add some, or pass --date-column.")
+    if len({tuple(table.column(index)) for index in found}) == 1:
+        return found[0]
+    simply_date = [index for index in found if names.words(table.label(index)) == ("date",)]
+    return _only(table, simply_date or [index for index in found if index in named] or found, "--date-column")
+
+
+def value_column(table: Table, dates: int, asked: str | None, kind: str) -> int:
+    """The column of prices or returns."""
+    others = [index for index in range(len(table.headers)) if index != dates]
+    if asked is not None:
+        others = _matching(table, asked, others, "--column")
+        if len(others) == 1:
+            return others[0]
+    filled = [index for index in others if holds(table, index, lambda _: True)]
+    numeric = [i for i in filled if holds(table, i, is_number) and not _counts_rows(table, i)]
+    rank = names.price_rank if kind == "prices" else names.return_rank
+    ranks = {index: rank(table.headers[index]) for index in others}
+    # A badly spelled close is an error to report, not a reason to read another column.
+    ranked = [index for index in filled if ranks[index] and not holds(table, index, is_date)]
+    if ranked:
+        best = max(ranks[index] for index in ranked)
+        subjects = {names.subject(table.headers[index]) for index in ranked} - {frozenset()}
+        top = [index for index in ranked if ranks[index] == best]
+        one_asset = len(subjects) <= 1 or not names.subject(table.headers[top[0]])
+        chosen = _only(table, top if one_asset or asked else ranked, "--column")
+        if empty := [index for index in others if ranks[index] > best and index not in filled]:
+            table.warnings.append(f"{table.labels(empty)} is empty, so {table.labels(top)} was read.")
+        return chosen
+    if empty := [index for index in others if ranks[index] and index not in filled]:
+        raise ValueError(f"The column {table.labels(empty)} is empty. Choose another with --column.")
+    if not filled:
+        raise ValueError("The table has dates but no values.")
+    chosen = _only(table, numeric or filled, "--column")
+    if kind == "prices" and names.names_no_price(table.headers[chosen]):
+        raise ValueError(
+            f"The only column, {table.label(chosen)!r}, does not sound like prices. For returns pass "
+            "--kind log-returns or --kind simple-returns; for prices name the column with --column."
+        )
+    if kind == "prices" and names.names_other_price(table.headers[chosen]):
+        table.warnings.append(f"There is no closing price, so {table.label(chosen)!r} was read.")
+    return chosen
+
+
+def _is_large_whole_number(cell: Cell) -> bool:
+    return str(cell).strip().removesuffix(".0").isdecimal() and float(cell) >= 10_000
+
+
+def _counts_rows(table: Table, index: int) -> bool:
+    """Whether a column only numbers the rows, as pandas and R do when they save a frame."""
+    cells = [str(cell).strip().removesuffix(".0") for cell in table.column(index, 20)]
+    unnamed = not any(table.headers[index]) or names.words(table.label(index))[:1] in (
+        ("index",),
+        ("unnamed",),
+    )
+    counts = cells[0].isdecimal() and cells == [str(int(cells[0]) + step) for step in range(len(cells))]
+    return index == 0 and unnamed and counts
+
+
+def _matching(table: Table, asked: str, indices: Sequence[int], flag: str) -> list[int]:
+    """The columns that a name means: exactly, else but for case and punctuation, else in one header row."""
+    wanted = names.words(asked)
+    tests: list[Callable[[int], bool]] = [
+        lambda index: table.label(index) == asked,
+        lambda index: "".join(names.words(table.label(index))) == "".join(wanted),
+        lambda index: bool(wanted) and wanted in map(names.words, table.headers[index]),
+        lambda index: wanted in ((str(index + 1),), ("column", str(index + 1))),
+    ]
+    for test in tests:
+        if found := list(filter(test, indices)):
+            return found
+    raise ValueError(f"There is no column {asked!r}. Pass {flag} with one of {table.labels(indices)}.")
+
+
+def _only(table: Table, indices: Sequence[int], flag: str) -> int:
+    if len(indices) == 1:
+        return indices[0]
+    alike = len({table.label(index) for index in indices}) < len(indices)
+    how = f", by its number ({', '.join(str(index + 1) for index in indices[:20])})" if alike else ""
+    raise ValueError(f"Several columns could be meant: {table.labels(indices)}. Choose one with {flag}{how}.")

@@ -1,0 +1,62 @@
+"""What the columns of an option chain are called."""
+
+from collections.abc import Iterable
+
+from torchsej.data.cells import Table
+from torchsej.data.columns import holds
+from torchsej.data.names import CURRENCIES, words
+from torchsej.data.numbers import is_number
+
+SIDES = {"c": "call", "call": "call", "calls": "call", "p": "put", "put": "put", "puts": "put"}
+
+# Names without case, spaces or punctuation. Where a file has several, the earliest is read.
+_NAMES = {
+    "date": "date quotedate tradedate datadate valuationdate pricingdate asofdate asof quotedatetime "
+    "quotetime timestamp datetime datum",
+    "expiry": "expiry expiration expirydate expirationdate expiredate expdate exdate maturitydate expires "
+    "exp verfall maturity",
+    "years": "years maturityyears yearstoexpiry yearstomaturity timetomaturityyears timetoexpiryyears",
+    "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays calendardays",
+    "term": "maturity timetomaturity timetoexpiry ttm tau t expiry",
+    "kind": "kind optiontype cpflag callput putcall cp pc right type side option",
+    "symbol": "contractsymbol optionsymbol contractname contract symbol",
+    "strike": "strike strikeprice strikes exerciseprice basispreis k",
+    "spot": "spot spotprice underlyingprice underlyinglast underlyingclose underlyingvalue stockprice "
+    "indexlevel underlying s0 s",
+    "rate": "rate riskfreerate interestrate riskfree rf r",
+    "dividend": "dividendyield divyield dividend div q",
+    "price": "price optionprice premium mid midprice mark last lastprice lastsale ltp close "
+    "settle settlement",
+    "bid": "bid bidprice bestbid",
+    "ask": "ask askprice bestask offer bestoffer",
+}
+_NUMERIC = {"years", "days", "term", "spot"}
+_UNITS = CURRENCIES | {"%", "pct", "percent", "in"}
+
+
+def find_columns(table: Table, field: str) -> list[int]:
+    """The columns that hold a field: two for the prices of a chain with calls and puts side by side."""
+    ignored = _UNITS | SIDES.keys() if field in ("price", "bid", "ask") else _UNITS
+    spelled = [{_join(words(part), ignored) for part in (*parts, " ".join(parts))} for parts in table.headers]
+    for name in _NAMES[field].split():
+        found = [index for index, names in enumerate(spelled) if name in names]
+        if found := [index for index in found if field not in _NUMERIC or holds(table, index, is_number)]:
+            return found
+    if field != "price":
+        return []
+    bare = [index for index, names in enumerate(spelled) if names == {""} and side(table, index)]
+    return [index for index in bare if holds(table, index, is_number)]  # Headed "call" and "put" alone.
+
+
+def side(table: Table, index: int) -> str | None:
+    """Whether a column's header says call or put."""
+    said = {SIDES[word] for word in words(table.label(index)) if word in SIDES}
+    return said.pop() if len(said) == 1 else None
+
+
+def _join(name: Iterable[str], ignored: frozenset[str]) -> str:
+    """The words run together, without units, sides, or the number that pandas adds to a repeated name."""
+    text = "".join(word for word in name if word not in ignored and word != "1")
+    if "call" in ignored:  # CALLBID has no break between its words.
+        return text.removeprefix("call").removeprefix("put")
+    return text

@@ -1,0 +1,31 @@
+"""Summary statistics of a series of returns."""
+
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Moments per period, NaN where the series is too short or constant. A normal has kurtosis 3."""
+
+    mean: float
+    sd: float
+    skewness: float
+    kurtosis: float
+    jarque_bera: float
+    jarque_bera_p: float
+
+
+def summarize(returns: pd.Series) -> Statistics:
+    """The sample mean and standard deviation, the standardised moments, and the test of normality."""
+    values = returns.to_numpy()
+    centred = values - values.mean()
+    spread = float(centred.std())
+    varies = spread > 1e-12
+    skewness, kurtosis = (float(((centred / spread) ** k).mean()) if varies else math.nan for k in (3, 4))
+    statistic = len(values) / 6 * (skewness**2 + (kurtosis - 3) ** 2 / 4)
+    # The statistic is chi-squared with two degrees of freedom, whose tail is exponential.
+    p_value = math.exp(-statistic / 2)
+    return Statistics(float(values.mean()), float(returns.std()), skewness, kurtosis, statistic, p_value)
