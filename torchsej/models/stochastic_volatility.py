@@ -1,4 +1,4 @@
-"""The log-normal stochastic volatility model of Lopes and Polson. Parameters are per period."""
+"""The log-normal stochastic volatility models of Lopes and Polson. Parameters are per period."""
 
 import math
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Beta, Distribution, LogNormal, Normal, StudentT, constraints
 
+from torchsej.models import normal_jumps
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
@@ -43,5 +44,47 @@ class StochasticVolatility(Model):
     def observation(self, p: Params, state: State) -> Normal:
         return Normal(p.mu, torch.exp(state.log_variance.clamp(min=LOG_VARIANCE_FLOOR) / 2))
 
+    def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
+        return normal_jumps.heavy_tailed(y - p.mu, _variance(p.alpha + p.beta * state.log_variance))
+
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         return {"volatility": math.sqrt(self.periods_per_year) * torch.exp(state.log_variance / 2)}
+
+
+class StochasticVolatilityJumps(StochasticVolatility):
+    """SV with at most one normal jump a period in the return (Lopes and Polson, 2.2)."""
+
+    def default_priors(self) -> dict[str, Distribution]:
+        return super().default_priors() | {"jump_prob": Beta(1.0, 30.0)} | normal_jumps.size_priors(self.dt)
+
+    def supports(self) -> dict[str, constraints.Constraint]:
+        return super().supports() | {"jump_sd": constraints.nonnegative}
+
+    def transition(self, p: Params, state: State, noise: Noise) -> State:
+        state = super().transition(p, state, noise)
+        count = noise.bernoulli(p.jump_prob).to(state.log_variance.dtype)
+        return normal_jumps.with_jumps(p, state, count, noise)
+
+    def observation(self, p: Params, state: State) -> Normal:
+        return Normal(p.mu + state.jump, super().observation(p, state).scale)
+
+    def step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
+        """Draw the log-variance blindly, and integrate the jump out."""
+        state, counts = super().transition(p, state, noise), normal_jumps.at_most_one(p.jump_prob)
+        mixture = normal_jumps.JumpMixture(p, counts, y - p.mu, _variance(state.log_variance))
+        return state.replace(**mixture.expected()), mixture.log_density
+
+    def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
+        variance = _variance(p.alpha + p.beta * state.log_variance)
+        return normal_jumps.heavy_tailed_mixture(p, normal_jumps.at_most_one(p.jump_prob), y - p.mu, variance)
+
+    def derived(self, p: Params, state: State) -> dict[str, Tensor]:
+        jump_variance = p.jump_prob * normal_jumps.mean_square_jump(p) - (p.jump_prob * p.jump_mean) ** 2
+        return {
+            "volatility": torch.sqrt((torch.exp(state.log_variance) + jump_variance) / self.dt),
+            "diffusion_volatility": super().derived(p, state)["volatility"],
+        }
+
+
+def _variance(log_variance: Tensor) -> Tensor:
+    return torch.exp(log_variance.clamp(min=LOG_VARIANCE_FLOOR))

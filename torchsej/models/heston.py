@@ -1,0 +1,133 @@
+"""Square-root stochastic variance, without and with jumps in the return. Parameters are per year.
+
+Heston's model is that of Lopes and Polson's Appendix B, and Merton-SV that of Jacquier, Polson and
+Sokolov, 2.2. A period is one Euler step, and its return sees the variance with which it opens.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, LogNormal, Normal, StudentT, Uniform, constraints
+
+from torchsej.models import normal_jumps
+from torchsej.models.fields import Params, State
+from torchsej.models.merton import VARIANCE_FLOOR
+from torchsej.models.model import Model
+from torchsej.models.noise import Noise
+
+
+class Heston(Model):
+    """The variance's shock has correlation `rho` with the return's. `mu` is the expected rate of return.
+
+    The plain step is fully adapted: it weighs by the exact predictive, and then draws given the return.
+    """
+
+    def default_priors(self) -> dict[str, Distribution]:
+        return {
+            "mu": StudentT(4, 0.05, 0.3),
+            "kappa": LogNormal(math.log(min(6.0, 0.25 / self.dt)), 1.0),  # Euler overshoots past 1 / dt
+            "theta": LogNormal(-3.2, 2.0),
+            "sigma": LogNormal(-0.9, 1.2),
+            "rho": Uniform(-1.0, 1.0),
+        }
+
+    def supports(self) -> dict[str, constraints.Constraint]:
+        return dict.fromkeys(("kappa", "theta", "sigma"), constraints.nonnegative)
+
+    def prepare(self, p: Params) -> Params:
+        return p.replace(drift=p.mu)
+
+    def initial(self, p: Params, noise: Noise) -> State:
+        return State(variance=p.theta.clamp(min=VARIANCE_FLOOR))
+
+    def observation(self, p: Params, state: State) -> Normal:
+        return self._diffusion(p, state)
+
+    def feedback(self, p: Params, state: State, y: Tensor, noise: Noise) -> State:
+        return self._moved(p, state, self._shock(p, self.observation(p, state), y, noise))
+
+    def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
+        return self.observation(p, state).log_prob(y)
+
+    def derived(self, p: Params, state: State) -> dict[str, Tensor]:
+        return {"volatility": torch.sqrt(state.variance)}
+
+    def _diffusion(self, p: Params, state: State) -> Normal:
+        """The return without its jumps."""
+        return Normal((p.drift - state.variance / 2) * self.dt, torch.sqrt(state.variance * self.dt))
+
+    def _shock(self, p: Params, law: Normal, y: Tensor, noise: Noise) -> Tensor:
+        """The variance's shock times sqrt(variance dt), given that `y` came from `law`."""
+        return p.rho * (y - law.loc) + torch.sqrt(1 - p.rho**2) * law.scale * noise.normal()
+
+    def _change(self, p: Params, state: State, shock: Tensor) -> Tensor:
+        return p.kappa * self.dt * (p.theta - state.variance) + p.sigma * shock
+
+    def _moved(self, p: Params, state: State, shock: Tensor) -> State:
+        variance = state.variance + self._change(p, state, shock)
+        return state.replace(variance=variance.clamp(min=VARIANCE_FLOOR))
+
+
+class Bates(Heston):
+    """Heston's model plus a Poisson number of normal jumps in the return, with the drift compensated."""
+
+    def default_priors(self) -> dict[str, Distribution]:
+        return super().default_priors() | normal_jumps.poisson_priors(self.dt)
+
+    def supports(self) -> dict[str, constraints.Constraint]:
+        return super().supports() | dict.fromkeys(("jump_rate", "jump_sd"), constraints.nonnegative)
+
+    def prepare(self, p: Params) -> Params:
+        return p.replace(drift=p.mu - p.jump_rate * normal_jumps.mean_price_jump(p))
+
+    def transition(self, p: Params, state: State, noise: Noise) -> State:
+        return normal_jumps.with_jumps(p, state, noise.poisson(p.jump_rate * self.dt), noise)
+
+    def observation(self, p: Params, state: State) -> Normal:
+        diffusion = self._diffusion(p, state)
+        return Normal(diffusion.loc + state.jump, diffusion.scale)
+
+    def step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
+        """Integrate the jumps out of the weight, then draw them to tell how much of `y` was diffusive."""
+        diffusion, counts = self._diffusion(p, state), self._counts(p, noise)
+        residual, variance = y - diffusion.loc, state.variance * self.dt
+        mixture = normal_jumps.JumpMixture(p, counts, residual, variance)
+        shock = self._shock(p, diffusion, y - mixture.draw(noise)[1], noise)
+        # Through rho, the new variance says something of the jumps. A smoother needs them given it too.
+        unexplained = (1 - p.rho**2).clamp(min=1e-6) * variance
+        given_shock = normal_jumps.JumpMixture(p, counts, residual - p.rho * shock, unexplained)
+        return self._moved(p, state, shock).replace(**given_shock.expected()), mixture.log_density
+
+    def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
+        mean = (p.jump_rate * self.dt).clamp(min=1e-12)
+        some = -torch.expm1(-mean)
+        counts: normal_jumps.Counts = [(0, -mean), (mean / some, torch.log(some))]
+        residual = y - self._diffusion(p, state).loc
+        return normal_jumps.heavy_tailed_mixture(p, counts, residual, state.variance * self.dt)
+
+    def derived(self, p: Params, state: State) -> dict[str, Tensor]:
+        return {
+            "volatility": torch.sqrt(state.variance + p.jump_rate * normal_jumps.mean_square_jump(p)),
+            "diffusion_volatility": torch.sqrt(state.variance),
+        }
+
+    def _counts(self, p: Params, noise: Noise) -> normal_jumps.Counts:
+        return normal_jumps.poisson_sampled(p.jump_rate * self.dt, 2, noise)
+
+
+class MertonSV(Bates):
+    """Bates' model with rho = 0."""
+
+    def default_priors(self) -> dict[str, Distribution]:
+        return {name: prior for name, prior in super().default_priors().items() if name != "rho"}
+
+    def prepare(self, p: Params) -> Params:
+        return super().prepare(p).replace(rho=torch.zeros_like(p.mu))
+
+    def step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
+        """The variance moves regardless of the return, so the jumps need not be drawn."""
+        diffusion, counts = self._diffusion(p, state), self._counts(p, noise)
+        mixture = normal_jumps.JumpMixture(p, counts, y - diffusion.loc, state.variance * self.dt)
+        state = self._moved(p, state, diffusion.scale * noise.normal())
+        return state.replace(**mixture.expected()), mixture.log_density

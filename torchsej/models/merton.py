@@ -1,0 +1,66 @@
+"""Merton's jump diffusion (Jacquier, Polson and Sokolov, 2.1). Parameters are per year."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, LogNormal, Normal, StudentT, constraints
+
+from torchsej.models import normal_jumps
+from torchsej.models.fields import Params, State
+from torchsej.models.model import Model
+from torchsej.models.noise import Noise
+
+# Per year. Without a floor, a run of unchanged prices would drive the likelihood to infinity.
+VARIANCE_FLOOR = 1e-6
+
+# The likelihood sums this many Poisson terms, which leave out 3e-8 of the mass at the largest mean.
+_TERMS, _LARGEST_MEAN = 32, 10
+
+
+class Merton(Model):
+    """Independent returns: a diffusion plus a Poisson number of normal jumps, exact for any period.
+
+    `mu` is the expected rate of return: E[exp(y)] = exp(mu dt).
+    """
+
+    deterministic = True
+
+    def default_priors(self) -> dict[str, Distribution]:
+        diffusion = {"mu": StudentT(4, 0.05, 0.3), "sigma": LogNormal(-1.6, 1.2)}
+        return diffusion | normal_jumps.poisson_priors(self.dt)
+
+    def supports(self) -> dict[str, constraints.Constraint]:
+        return dict.fromkeys(("sigma", "jump_rate", "jump_sd"), constraints.nonnegative)
+
+    def admissible(self, p: Params) -> dict[str, Tensor]:
+        return {f"at most {_LARGEST_MEAN} jumps a period on average": p.jump_rate * self.dt <= _LARGEST_MEAN}
+
+    def prepare(self, p: Params) -> Params:
+        variance = (p.sigma**2).clamp(min=VARIANCE_FLOOR)
+        drift = p.mu - variance / 2 - p.jump_rate * normal_jumps.mean_price_jump(p)
+        return p.replace(variance=variance, drift=drift)
+
+    def initial(self, p: Params, noise: Noise) -> State:
+        return State()
+
+    def transition(self, p: Params, state: State, noise: Noise) -> State:
+        return normal_jumps.with_jumps(p, state, noise.poisson(p.jump_rate * self.dt), noise)
+
+    def observation(self, p: Params, state: State) -> Normal:
+        return Normal(p.drift * self.dt + state.jump, torch.sqrt(p.variance * self.dt))
+
+    def step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
+        """Integrate the jumps out, which leaves nothing to draw."""
+        mixture = self._mixture(p, normal_jumps.poisson_head(p.jump_rate * self.dt, _TERMS), y)
+        return State(mixture.expected()), mixture.log_density
+
+    def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
+        return self._mixture(p, normal_jumps.poisson_head(p.jump_rate * self.dt, _TERMS), y).log_density
+
+    def derived(self, p: Params, state: State) -> dict[str, Tensor]:
+        return {
+            "volatility": torch.sqrt(p.variance + p.jump_rate * normal_jumps.mean_square_jump(p)),
+            "diffusion_volatility": torch.sqrt(p.variance),
+        }
+
+    def _mixture(self, p: Params, counts: normal_jumps.Counts, y: Tensor) -> normal_jumps.JumpMixture:
+        return normal_jumps.JumpMixture(p, counts, y - p.drift * self.dt, p.variance * self.dt)
