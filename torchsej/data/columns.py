@@ -1,5 +1,6 @@
 """Choose the column of dates and the column of values, as a person would, or ask."""
 
+import re
 from collections.abc import Callable, Sequence
 
 from torchsej.data import names
@@ -27,7 +28,7 @@ def date_column(table: Table, asked: str | None) -> int:
         # Numbers in an unnamed first column can be dates; in any other they are far more likely prices.
         first = next((index for index in every if holds(table, index, is_number)), None)
         if first is not None and table.label(first) in ("index", f"column {first + 1}"):
-            found = [first] if holds(table, first, _is_large_whole_number) else []
+            found = [first] if holds(table, first, lambda c: _is_whole_number(c) and float(c) > 1e4) else []
     if not found and named:
         found = named[:1]  # Reading it will name the cell that is not a date.
     if not found:
@@ -53,10 +54,10 @@ def value_column(table: Table, dates: int, asked: str | None, kind: str) -> int:
     ranked = [index for index in filled if ranks[index] and not holds(table, index, is_date)]
     if ranked:
         best = max(ranks[index] for index in ranked)
-        subjects = {names.subject(table.headers[index]) for index in ranked} - {frozenset()}
         top = [index for index in ranked if ranks[index] == best]
-        one_asset = len(subjects) <= 1 or not names.subject(table.headers[top[0]])
-        chosen = _only(table, top if one_asset or asked else ranked, "--column")
+        top = [index for index in top if index in numeric] or top
+        rivals = [] if asked else _other_assets(table, top[0], numeric, ranks)
+        chosen = _only(table, sorted({*top, *rivals}), "--column")
         if empty := [index for index in others if ranks[index] > best and index not in filled]:
             table.warnings.append(f"{table.labels(empty)} is empty, so {table.labels(top)} was read.")
         return chosen
@@ -75,19 +76,27 @@ def value_column(table: Table, dates: int, asked: str | None, kind: str) -> int:
     return chosen
 
 
-def _is_large_whole_number(cell: Cell) -> bool:
-    return str(cell).strip().removesuffix(".0").isdecimal() and float(cell) >= 10_000
+def _is_whole_number(cell: Cell) -> bool:
+    return str(cell).strip().removesuffix(".0").isdecimal()
+
+
+def _other_assets(table: Table, best: int, numeric: list[int], ranks: dict[int, int]) -> list[int]:
+    """Columns that may be another asset's prices: "Gold price" is no better a choice than "Oil"."""
+    asset = names.subject(table.headers[best])
+
+    def is_rival(index: int) -> bool:
+        other = names.subject(table.headers[index])
+        if ranks[index]:
+            return bool(other) and other != asset
+        return bool(other) and other.isdisjoint(asset) and not names.known_words(table.label(index))
+
+    return list(filter(is_rival, numeric)) if asset else []
 
 
 def _counts_rows(table: Table, index: int) -> bool:
     """Whether a column only numbers the rows, as pandas and R do when they save a frame."""
-    cells = [str(cell).strip().removesuffix(".0") for cell in table.column(index, 20)]
-    unnamed = not any(table.headers[index]) or names.words(table.label(index))[:1] in (
-        ("index",),
-        ("unnamed",),
-    )
-    counts = cells[0].isdecimal() and cells == [str(int(cells[0]) + step) for step in range(len(cells))]
-    return index == 0 and unnamed and counts
+    unnamed = not any(table.headers[index]) or re.match(r"index$|Unnamed: ", table.label(index)) is not None
+    return index == 0 and unnamed and all(map(_is_whole_number, table.column(index, 20)))
 
 
 def _matching(table: Table, asked: str, indices: Sequence[int], flag: str) -> list[int]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 
@@ -12,6 +13,7 @@ from torchsej.data.date_spellings import INVALID, Fields, Layout, date_fields, s
 from torchsej.data.numbers import plain
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?", re.ASCII)
 _BARE = re.compile(r"-?\d+(?:[.,]\d+)?(?:[eE]\+?\d+)?")
 _Fault = Callable[[int, str], ValueError]
 
@@ -36,6 +38,9 @@ def read_dates(table: Table, indices: Sequence[int], order: str | None, *, years
         column, row = divmod(position, len(table.rows))
         return table.fault(row, indices[column], problem)
 
+    if all(isinstance(cell, str) and _ISO.fullmatch(cell) for cell in cells):
+        with suppress(ValueError):  # The slower way below names the line of an impossible date.
+            return Dates(np.array(cells, "M8[us]"), np.zeros(len(cells), "m8[s]"), "full dates")
     numbers = np.array([_bare_number(cell) for cell in cells])
     blank = np.array([is_blank(cell) for cell in cells])
     bare = ~np.isnan(numbers)

@@ -157,5 +157,7 @@ def _first_of_each_date(
         )
     if repeated.any():
         where = list_lines(table.origin, [table.lines[position] for position in positions[1:][repeated]])
-        table.warnings.append(f"Skipped {_rows(repeated.sum())} repeating a date and its value: {where}.")
+        table.warnings.append(
+            f"Skipped {_rows(int(repeated.sum()))} repeating a date and its value: {where}."
+        )
     return np.concatenate([[True], ~repeated])

@@ -8,6 +8,8 @@ from functools import lru_cache
 
 def fold(text: str) -> str:
     """Lower case, without accents or full-width forms."""
+    if text.isascii():
+        return text.lower()
     plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     return unicodedata.normalize("NFC", plain).casefold()
 
@@ -51,8 +53,9 @@ _OTHER_PRICE = _vocabulary(
     "시가",
 )
 _RETURN = _vocabulary("return returns ret logret logreturn rendite rendement rendimiento rendimento retorno")
+_EVENTS = _vocabulary("dividend dividends split splits")
 _NOT_PRICE = _RETURN | _vocabulary(
-    "volume vol volumen volumes umsatz stücke turnover shares interest dividend dividends split splits factor",
+    "volume vol volumen volumes umsatz stücke turnover shares interest factor",
     "change chg % pct percent var variation prev previous prior vortag veille",
     "anterior ratio объем 成交量 出来高 거래량",
 )
@@ -61,7 +64,7 @@ CURRENCIES = _vocabulary(
     "ils twd thb idr usdt",
 )
 _FILLER = CURRENCIES | _vocabulary("in de of the value index daily unadjusted raw trade official")
-_KNOWN = _DATE | _ADJUSTED | _CLOSE | _LAST | _PRICE | _OTHER_PRICE | _NOT_PRICE
+_KNOWN = _DATE | _ADJUSTED | _CLOSE | _LAST | _PRICE | _OTHER_PRICE | _NOT_PRICE | _EVENTS
 
 
 def known_words(text: str) -> int:
@@ -81,7 +84,7 @@ def names_other_price(header: Sequence[str]) -> bool:
 
 def names_no_price(header: Sequence[str]) -> bool:
     """Whether a header speaks of a volume, a change or the like."""
-    return not _NOT_PRICE.isdisjoint(words(" ".join(header)))
+    return not (_NOT_PRICE | _EVENTS).isdisjoint(words(" ".join(header)))
 
 
 def price_rank(header: Sequence[str]) -> int:
@@ -89,7 +92,7 @@ def price_rank(header: Sequence[str]) -> int:
     found = [set(words(part)) for part in header]
     found = [part for part in found if part.isdisjoint(_NOT_PRICE) and part.isdisjoint(_DATE - {"day"})]
     every = set().union(*found)
-    if every & _CLOSE:  # Whatever else is said: LOW and OPEN are also tickers.
+    if every & _CLOSE:  # Whatever else is said: LOW is also a ticker, and a close may be "split-adjusted".
         return 4 if every & _ADJUSTED else 3
     if names_other_price(header) or names_no_price(header):
         return 0

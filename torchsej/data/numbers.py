@@ -90,6 +90,8 @@ def read_numbers(
 
 def _split(text: str) -> tuple[str, int, str] | None:
     """The digits with their marks, the sign and the unit."""
+    if text.isascii() and text.replace(".", "", 1).isdigit() and text[-1] != ".":
+        return text, 1, ""
     match = _PARTS.fullmatch(plain(text))
     trimmings = _trimmings(match[1], match[3]) if match else None
     return (match[2], *trimmings) if match and trimmings else None

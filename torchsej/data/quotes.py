@@ -102,6 +102,9 @@ def _rates(table: Table, index: int | None, mark: str | None, units: str | None)
         return _numbers(table, None, mark)
     numbers = read_numbers(table, index, mark)
     headed = units is None and not {"%", "pct", "percent"}.isdisjoint(words(table.label(index)))
+    if headed and table.origin.description.startswith("workbook") and not (numbers.values > 0.25).any():
+        # A cell formatted as a percentage holds a decimal.
+        raise ValueError(f'{table.label(index)!r} may hold decimals. Pass rate_units="percent" or "decimal".')
     if numbers.percent or headed or units == "percent":
         return numbers.values / 100
     if units is None and (large := np.abs(numbers.values) > 0.25).any():

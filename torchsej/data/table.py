@@ -29,13 +29,13 @@ def find_table(grid: Grid) -> Table:
     header = _header_rows(rows, start, key)
     width = max(len(row) for row in rows[min(header, default=start) : start + SAMPLE_ROWS])
     table = Table([], [], grid.origin, _headers([rows[i] for i in header], width))
-    body = _body(grid, table, header, start, key)
+    body, stop = _body(grid, header, start, key)
     table.rows, table.lines = [rows[i] for i in body], [grid.lines[i] for i in body]
     if grid.origin.separator is not None:
         _check_widths(table, max((len(rows[i]) for i in header), default=len(table.rows[0])), key)
 
     used = {*header, *body}
-    skipped = [i for i, row in enumerate(rows) if i not in used and not all(map(is_empty, row))]
+    skipped = [i for i, row in enumerate(rows[:stop]) if i not in used and not all(map(is_empty, row))]
     below_header = max(header, default=-1)
     numeric = {i for i in skipped if i > below_header and any(map(is_number, rows[i]))}
     if text := [grid.lines[i] for i in skipped if i not in numeric]:
@@ -43,6 +43,9 @@ def find_table(grid: Grid) -> Table:
     if numeric:
         where = list_lines(grid.origin, [grid.lines[i] for i in sorted(numeric)])
         table.warnings.append(f"Skipped {where}, where numbers stand outside the table.")
+    if stop < len(rows):
+        where = list_lines(grid.origin, [grid.lines[stop]])
+        table.warnings.append(f"A second table starts in {where}; only the first was read.")
     return table
 
 
@@ -98,7 +101,7 @@ def _first_record(rows: list[Row], key: int) -> int:
         raise NoTableError("Found no data rows with a date and a number.")
     if not any(_is_date_name(_at(row, key)) for row in rows[:start]):
         # A line such as the latest quote may stand above the header and look like data.
-        for i in range(start + 1, min(start + 4, len(rows) - 1)):
+        for i in range(start + 1, min(start + 12, len(rows) - 1)):
             if _is_date_name(_at(rows[i], key)) and not is_record(rows[i]) and is_record(rows[i + 1]):
                 return i + 1
     while start > 0 and is_date(_at(rows[start - 1], key)):
@@ -139,7 +142,7 @@ def _is_ticker(row: Row) -> bool:
 
 def _headers(rows: list[Row], width: int) -> list[tuple[str, ...]]:
     def text(cell: Cell) -> str:
-        return " ".join(cell.split()) if isinstance(cell, str) else f"{cell:.15g}"
+        return " ".join(cell.split()).strip("-") if isinstance(cell, str) else f"{cell:.15g}"
 
     headers = [tuple(text(_at(row, index)) for row in rows) for index in range(width)]
     # The corner above the dates names the header rows themselves, as in "Price", "Ticker", "Date".
@@ -149,41 +152,43 @@ def _headers(rows: list[Row], width: int) -> list[tuple[str, ...]]:
     ]
 
 
-def _body(grid: Grid, table: Table, header: list[int], start: int, key: int) -> list[int]:
-    """The data rows. One with numbers but no date stays in if data follow, to be named in an error."""
+def _body(grid: Grid, header: list[int], start: int, key: int) -> tuple[list[int], int]:
+    """The data rows, and the row at which a second table starts or the grid ends.
+
+    A row that lacks its date or values stays in if data follow it, so that a message names it later.
+    """
     repeats = {tuple(words(str(cell)) for cell in grid.rows[i] if not is_empty(cell)) for i in header}
     body: list[int] = []
-    undated: list[int] = []
+    doubtful: list[int] = []
     after_title, other_header = False, None
     for i in range(start, len(grid.rows)):
         row = grid.rows[i]
         cell = _at(row, key)
         if _is_key(cell):
-            if after_title and not is_record(row):
+            if (after_title or len(row) == 1) and not is_record(row):
+                doubtful.append(i)
                 continue
             if other_header is not None:
                 raise ValueError(
                     f"A second table seems to start in {grid.origin.row_word} {grid.lines[other_header]}, "
                     "under other column names. Keep one table in the file."
                 )
-            body += undated
+            body += doubtful
             body.append(i)
-            undated.clear()
+            doubtful.clear()
             after_title = False
         elif all(map(is_blank, row)):
             continue
         elif tuple(words(str(cell)) for cell in row if not is_empty(cell)) in repeats:
             if after_title:
-                where = f"{grid.origin.row_word} {grid.lines[i]}"
-                table.warnings.append(f"A second table starts in {where}; only the first was read.")
-                break
+                return body, i
         elif any(is_number(cell) or is_date(cell) for cell in row):
-            undated.append(i)
+            doubtful.append(i)
         elif len(_filled(row)) > 1 and any(map(_is_date_name, row)):
             other_header = i
         else:
             after_title = True
-    return body
+    return body, len(grid.rows)
 
 
 def _check_widths(table: Table, width: int, key: int) -> None:
@@ -191,15 +196,10 @@ def _check_widths(table: Table, width: int, key: int) -> None:
     named = max((index + 1 for index, parts in enumerate(table.headers) if any(parts)), default=0)
     lengths = Counter(map(len, table.rows))
     has_date_name = [any(map(names_dates, parts)) for parts in table.headers]
-    if (
-        named
-        and set(lengths) == {width + 1}
-        and not has_date_name[key]
-        and _filled(table.rows[0])[-1] == width
-    ):
-        if key == 0 or has_date_name[key - 1]:  # R leaves the row names out of the header.
-            table.headers = [("",), *table.headers[:width]]
-            return
+    one_more = named and set(lengths) == {width + 1} and _filled(table.rows[0])[-1] == width
+    if one_more and not has_date_name[key] and (key == 0 or has_date_name[key - 1]):
+        table.headers = [("",), *table.headers[:width]]  # R leaves the row names out of the header.
+        return
     for position, row in enumerate(table.rows) if max(lengths) > width else ():
         if not all(map(is_empty, row[width:])):
             raise ValueError(
