@@ -10,11 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from torchsej.filters.engine import ADMISSIBLE, Engine, Settings
+from torchsej.filters.hamilton import HamiltonEngine
 from torchsej.filters.inputs import as_returns
 from torchsej.filters.results import FilterResult, FilterState, weighted_mean, weighted_quantiles
 from torchsej.filters.torch_engine import TorchEngine
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
+from torchsej.models.regimes import HiddenMarkov
 from torchsej.seeds import resolve_seed
 from torchsej.spelling import require_known
 
@@ -52,7 +54,8 @@ class ParticleFilter(nn.Module):
         self.model, self.engine = model, engine
         self._settings = Settings(particles, resampling, ess_threshold, proposal, auxiliary)
         if self.exact:
-            self._settings = replace(self._settings, particles=1)
+            needed = model.regimes if isinstance(model, HiddenMarkov) else 1
+            self._settings = replace(self._settings, particles=needed)
         self._kernel: Engine | str | None = None  # once tried: the kernel, or why there is none
         self.register_buffer("_anchor", torch.empty(0, dtype=torch.float32), persistent=False)
 
@@ -64,7 +67,8 @@ class ParticleFilter(nn.Module):
     @property
     def exact(self) -> bool:
         """Whether the likelihood comes with no sampling noise."""
-        return self.model.deterministic and self._settings.proposal == "model"
+        solvable = self.model.deterministic or isinstance(self.model, HiddenMarkov)
+        return solvable and self._settings.proposal == "model"
 
     @property
     def device(self) -> torch.device:
@@ -153,12 +157,13 @@ class ParticleFilter(nn.Module):
         return FilterResult(increments, ess, means, day.state, quantiles, levels)
 
     def _engine_for(self, p: Params, returns: Tensor) -> Engine:
-        if self.engine != "torch":
-            obstacle = self._obstacle_to_fusing(p, returns)
-            if obstacle and self.engine == "fused":
-                raise ValueError(f"The fused engine cannot {obstacle}. Use engine='torch' or 'auto'.")
-            if not obstacle and not isinstance(kernel := self._compiled(p), str):
-                return kernel
+        obstacle = "be used" if self.engine == "torch" else self._obstacle_to_fusing(p, returns)
+        if obstacle and self.engine == "fused":
+            raise ValueError(f"The fused engine cannot {obstacle}. Use engine='torch' or 'auto'.")
+        if self.exact and isinstance(self.model, HiddenMarkov):
+            return HamiltonEngine(self.model, compiled=not obstacle)
+        if not obstacle and not isinstance(kernel := self._compiled(p), str):
+            return kernel
         return TorchEngine(self.model, self._anchor.dtype)
 
     def _obstacle_to_fusing(self, p: Params, returns: Tensor) -> str | None:

@@ -1,0 +1,140 @@
+"""Hamilton's filter, (26) and (27) of Hainaut and Moraux (2018): exact where the regime is the only state."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsej.filters.engine import ADMISSIBLE, Settings
+from torchsej.filters.results import FilterResult, FilterState
+from torchsej.models.fields import Params, State
+from torchsej.models.noise import unvalidated_distributions
+from torchsej.models.regimes import HiddenMarkov
+
+_CACHED_DENSITIES = 2**16  # on the CPU, days are taken in blocks that hold about this many
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class HamiltonEngine:
+    """Its clouds have one particle per regime, weighted by that regime's probability. It works in float64.
+
+    A regime descends from all those of the day before, so `ancestors` says nothing: see `smoothed`.
+
+    Attributes:
+        compiled: whether to run the recursion in numba, which needs the CPU and gives no gradients.
+    """
+
+    model: HiddenMarkov
+    compiled: bool
+
+    def advance(
+        self,
+        settings: Settings,
+        p: Params,
+        returns: Tensor,
+        state: FilterState | None,
+        seed: int,
+        means: bool,
+    ) -> FilterResult:
+        """See `Engine.advance`."""
+        size, transition = self.model.regimes, self.model.transition_matrix(p)[:, 0]
+        if state is not None and state.log_weights.shape[1] != size:
+            raise ValueError(f"state must come from the exact filter of a model with {size} regimes.")
+        law = self.model.stationary_law(p)[:, 0] if state is None else state.log_weights.double().exp()
+        law = law * p[ADMISSIBLE]
+        labels = torch.arange(1, size + 1, dtype=law.dtype, device=law.device)
+        with unvalidated_distributions():
+            observation = self.model.observation(p, State(regime=labels[:, None, None]))
+
+        blocks = []
+        recursion = _recur_in_numba if self.compiled else _recur_in_torch
+        for days in returns.split(max(64, _CACHED_DENSITIES // law.numel())):
+            with unvalidated_distributions():
+                log_densities = observation.log_prob(days).expand(size, len(law), -1)
+            top = log_densities.detach().amax(0)
+            densities = (log_densities - top).exp().nan_to_num(0.0)
+            laws, totals, ess = recursion(law, transition, densities)
+            law, increments = laws[..., -1].T, _log(totals) + top.nan_to_num(0.0, 0.0, 0.0)
+            blocks.append((increments, ess, laws) if means else (increments, ess))
+        increments, ess, *kept = (torch.cat(column, -1) for column in zip(*blocks, strict=True))
+
+        values = State(regime=labels, **self.model.indicators(labels))
+        by_name = {
+            name: torch.where(ess > 0, torch.tensordot(value, laws, 1), math.nan)
+            for laws in kept
+            for name, value in values.items()
+        }
+        after = FilterState(
+            State({name: value.expand_as(law) for name, value in values.items()}),
+            _log(law),
+            torch.arange(size, device=law.device).expand_as(law),
+            ("regime",),
+            len(returns) + (0 if state is None else state.time),
+        )
+        return FilterResult(increments, ess, by_name, after)
+
+
+def _log(x: Tensor) -> Tensor:
+    """The logarithm, with a gradient of zero where it is -inf."""
+    if not x.requires_grad:
+        return x.log()
+    return torch.where(x > 0, torch.where(x > 0, x, 1.0).log(), -math.inf)
+
+
+def _recur_in_torch(law: Tensor, transition: Tensor, densities: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From `law` `[N, K]` and `densities` `[K, N, T]`: each day's law `[K, N, T]`, total and ESS `[N, T]`."""
+    laws, totals = [], []
+    for density in densities.permute(2, 1, 0):
+        joint = (law[:, :, None] * transition).sum(1) * density
+        total = joint.sum(1, keepdim=True)
+        alive = total > _TINY
+        law = torch.where(alive, joint, 0.0) / torch.where(alive, total, 1.0)
+        laws.append(law.T)
+        totals.append(total * alive)
+    stacked = torch.stack(laws, -1)
+    return stacked, torch.cat(totals, 1), stacked.detach().square().sum(0).reciprocal().nan_to_num(posinf=0.0)
+
+
+def _recur_in_numba(law: Tensor, transition: Tensor, densities: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`_recur_in_torch`, overwriting `densities`."""
+    first, matrix, laws = (np.ascontiguousarray(x.detach().numpy()) for x in (law, transition, densities))
+    totals, ess = np.zeros(laws.shape[1:]), np.zeros(laws.shape[1:])
+    _compiled_loop()(first, matrix, laws, totals, ess)
+    return torch.from_numpy(laws), torch.from_numpy(totals), torch.from_numpy(ess)
+
+
+@cache
+def _compiled_loop() -> Callable[..., None]:
+    from numba import njit
+
+    return njit(cache=True, nogil=True, error_model="numpy")(_loop)
+
+
+def _loop(
+    first: np.ndarray, matrix: np.ndarray, laws: np.ndarray, totals: np.ndarray, ess: np.ndarray
+) -> None:
+    size, filters, days = laws.shape
+    law, joint = np.empty(size), np.empty(size)
+    for n in range(filters):
+        law[:] = first[n]
+        for t in range(days):
+            total = squares = 0.0
+            for j in range(size):
+                predicted = 0.0
+                for i in range(size):
+                    predicted += law[i] * matrix[n, i, j]
+                joint[j] = predicted * laws[j, n, t]
+                total += joint[j]
+            if not total > _TINY:
+                laws[:, n, t:] = 0
+                break
+            inverse = 1 / total
+            for j in range(size):
+                laws[j, n, t] = law[j] = joint[j] * inverse
+                squares += law[j] * law[j]
+            totals[n, t], ess[n, t] = total, 1 / squares

@@ -1,0 +1,22 @@
+"""The switching geometric Brownian motion of Hainaut and Moraux (2018, 3.2). Parameters are per year."""
+
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from torchsej.models.fields import Params, State
+from torchsej.models.regimes import HiddenMarkov, brownian_priors, brownian_return, pick
+
+
+class SwitchingGBM(HiddenMarkov):
+    """The price has drift `mu_i` and volatility `sigma_i` while a hidden Markov chain is in regime i."""
+
+    def default_priors(self) -> dict[str, Distribution]:
+        return self._switching_priors(brownian_priors())
+
+    def observation(self, p: Params, state: State) -> Normal:
+        mu, sigma = (pick(self._each(p, symbol), state.regime) for symbol in ("mu", "sigma"))
+        return brownian_return(mu, sigma, self.dt)
+
+    def derived(self, p: Params, state: State) -> dict[str, Tensor]:
+        volatility = pick(self._each(p, "sigma"), state.regime).expand_as(p.sigma_1 + state.regime)
+        return {"volatility": volatility} | super().derived(p, state)
