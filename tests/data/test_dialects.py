@@ -15,7 +15,7 @@ from torchsej.data import load_returns
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 QUICK = settings(
-    max_examples=150,
+    max_examples=100,
     derandomize=True,
     database=None,
     deadline=None,

@@ -29,6 +29,9 @@ LAYOUTS = {
     "declared separator": "sep=;\n" + (HEADER + ROWS).replace(",", ";"),
     "spaces": (HEADER + ROWS).replace(",", "    "),
     "markdown": "".join(f"| {x.replace(',', ' | ')} |\n" for x in (HEADER + "---,---\n" + ROWS).split()),
+    "whole lines quoted": "".join(f'"{line}"\r\n' for line in (HEADER + ROWS).split()),
+    "two times a row": "timeOpen,timeClose,close\n"
+    + "".join(f"{row[:10]}T00:00Z,{row[:10]}T23:59Z,{row[11:]}\n" for row in ROWS.split()),
     "old Mac line ends": (HEADER + ROWS).replace("\n", "\r"),
     "row numbers": ",day,ACME\n0,2021-03-15,1000.5\n2,2021-03-16,1010.25\n3,2021-03-17,995\n",
     "R row names": '"Open" "Close"\n' + ROWS.replace(",", " 7 "),
@@ -133,6 +136,8 @@ def test_what_was_done_is_said(write, text, message):
         ("2021-03-16", "2021-03-15", "Conflicting rows for 2021-03-15.*line 2.*line 3"),
         ("2021-03-16", "", "line 3.*no date"),
         ("2021-03-16", "Subtotal", "line 3.*not a date"),
+        ("2021-03-17", "2021", "line 4.*has no day"),
+        ("2021-03-", "Mar 1, 20", "line 2 there are 3 cells"),
         ("2021-03-15", "2021-O3-15", "line 2.*not a date"),
         ("2021-03-17", "2021-02-30", "line 4.*not a date"),
         ("25\n", "25\ndate,volume\n", "second table seems to start in line 4"),

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from torchsej.data import names
 from torchsej.data.cells import Cell, Table, is_blank
-from torchsej.data.date_spellings import is_date
+from torchsej.data.date_spellings import is_date, split_time
 from torchsej.data.numbers import is_number
 
 
@@ -33,7 +33,7 @@ def date_column(table: Table, asked: str | None) -> int:
         found = named[:1]  # Reading it will name the cell that is not a date.
     if not found:
         raise ValueError(f"Found no dates among {table.labels(every)}. Add some, or pass --date-column.")
-    if len({tuple(table.column(index)) for index in found}) == 1:
+    if len(found) == 1 or len({_days(table, index) for index in found}) == 1:
         return found[0]
     simply_date = [index for index in found if names.words(table.label(index)) == ("date",)]
     return _only(table, simply_date or [index for index in found if index in named] or found, "--date-column")
@@ -74,6 +74,10 @@ def value_column(table: Table, dates: int, asked: str | None, kind: str) -> int:
     if kind == "prices" and names.names_other_price(table.headers[chosen]):
         table.warnings.append(f"There is no closing price, so {table.label(chosen)!r} was read.")
     return chosen
+
+
+def _days(table: Table, index: int) -> tuple[str, ...]:
+    return tuple(split_time(str(cell))[0] for cell in table.column(index))
 
 
 def _is_whole_number(cell: Cell) -> bool:

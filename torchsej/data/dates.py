@@ -106,7 +106,7 @@ def _compact(number: float, typical: float, order: str | None) -> tuple[Fields, 
 
 def _days(fields: np.ndarray, order: str, last_year: int) -> np.ndarray:
     """The days under one reading, NaT where there is no such day. A month is dated by its last day."""
-    layout, first, second, third = fields.T
+    layout, first, second, third = (fields[:, part] for part in range(4))
     year_last = (layout >= Layout.OPEN) & (order != "ymd")
     month_first = (layout == Layout.OPEN) & (order == "mdy")
     year = np.where(year_last, third, first)
@@ -135,9 +135,11 @@ def _resolve(
             reason = "--date-order says" if order else "the other dates are"
             raise fault(position, f"is not a date when read {_ORDERS[best]}, as {reason}. Correct either.")
         raise fault(position, "is not a date. Write it as 2020-01-31, or pass --date-column or --date-order.")
+    periods = layout == Layout.MONTH
+    if periods.any() and not periods[written].all():
+        raise fault(int(periods.argmax()), "has no day, unlike other dates. Complete it or delete the row.")
     if not is_open.any():
-        only_months = (layout[written] == Layout.MONTH).all()
-        return readings[best], "periods, each dated by its last day" if only_months else "full dates"
+        return readings[best], "periods, each dated by its last day" if periods.any() else "full dates"
 
     possible = [name for name in orders if not failures[name].any()]
     if "ymd" in possible and len(possible) > 1:

@@ -59,7 +59,7 @@ def read_history(table: Table, options: ReadOptions) -> History:
     outside = ((times < first) & (first > calendar[0])) | ((times > last) & (last < calendar[-1]))
     blanks = np.flatnonzero(~filled & ~outside)
     if blanks.size:
-        where = list_lines(table.origin, [table.lines[position] for position in blanks])
+        where = list_lines(table.origin, [table.lines[position] for position in blanks.tolist()])
         table.warnings.append(
             f"Skipped {_rows(blanks.size)} with no value in {table.label(column)!r}: {where}."
         )

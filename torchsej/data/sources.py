@@ -5,6 +5,7 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -15,7 +16,7 @@ from torchsej.data.table import find_table
 from torchsej.data.text import read_text
 from torchsej.data.workbook import read_workbook
 
-Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",

@@ -79,12 +79,13 @@ def _key_column(grid: Grid) -> int:
     if not records and len(dated) > 1:
         records = dated  # The values are spelled in some other way, and the first of them will be named.
     if not records:
-        first = next((row for row in grid.rows if _filled(row)), None)
-        if first is None:
+        filled = [i for i, row in enumerate(grid.rows[:SAMPLE_ROWS]) if _filled(row)]
+        if not filled:
             raise NoTableError("The file is empty.")
+        middle = filled[len(filled) // 2]
         raise NoTableError(
-            "Found no data rows with a date and a number; the first row is "
-            f"{show(', '.join(map(str, first)))}. Check the file, or pass --separator or --encoding."
+            f"Found no data rows with a date and a number; {list_lines(grid.origin, [grid.lines[middle]])} "
+            f"holds {', '.join(map(show, grid.rows[middle][:6]))}. Check the file, or pass --separator."
         )
     dates = Counter(index for row in records for index, cell in enumerate(row) if is_date(cell))
     if dates and 2 * max(dates.values()) >= len(records):
@@ -197,7 +198,8 @@ def _check_widths(table: Table, width: int, key: int) -> None:
     lengths = Counter(map(len, table.rows))
     has_date_name = [any(map(names_dates, parts)) for parts in table.headers]
     one_more = named and set(lengths) == {width + 1} and _filled(table.rows[0])[-1] == width
-    if one_more and not has_date_name[key] and (key == 0 or has_date_name[key - 1]):
+    row_names = key == 0 or (has_date_name[key - 1] and is_number(table.rows[0][0]))
+    if one_more and row_names and not has_date_name[key]:
         table.headers = [("",), *table.headers[:width]]  # R leaves the row names out of the header.
         return
     for position, row in enumerate(table.rows) if max(lengths) > width else ():

@@ -21,6 +21,7 @@ _MARKS = (
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1254", "gb18030", "cp932", "cp949", "big5", "mac_roman")
 # A comma comes late because it also stands inside numbers, and a space last.
 _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+_WRAPPED = re.compile(r'"(?:[^"]|"")*"')
 
 
 def read_text(data: bytes, encoding: str | None, separator: str | None) -> Grid:
@@ -37,6 +38,9 @@ def read_text(data: bytes, encoding: str | None, separator: str | None) -> Grid:
         r"\s*(<(!|\?xml|html|table)|\{|\[\s*[\[{])", text, re.I
     ):
         raise ValueError("This is a web page, XML or JSON, not a table. Download or save the data as CSV.")
+    head = text[:5000].splitlines()[:-1]
+    if len(head) > 1 and all(map(_WRAPPED.fullmatch, head)):  # A spreadsheet took each line for one cell.
+        text = re.sub(r'(?m)^"|"(?=\r?$)', "", text).replace('""', '"')
     separator = _given(separator) if separator else _separator(text)
     check_size(rows=max(text.count("\n"), text.count("\r")), cells=text.count(separator) * (separator != " "))
     rows, lines = [], []
