@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchsej.data import load_returns as load_returns
+    from torchsej.inference.learn import learn as learn
+    from torchsej.inference.posterior import ConvergenceWarning as ConvergenceWarning
+    from torchsej.inference.posterior import Posterior as Posterior
     from torchsej.filters.particle_filter import ParticleFilter as ParticleFilter
     from torchsej.models.fields import Params as Params
     from torchsej.models.fields import State as State
@@ -18,6 +21,9 @@ __version__ = "0.1.0"
 # Each name is imported on first use, so that reading a file or asking for help does not load torch.
 _HOMES = {
     "load_returns": "torchsej.data",
+    "learn": "torchsej.inference.learn",
+    "Posterior": "torchsej.inference.posterior",
+    "ConvergenceWarning": "torchsej.inference.posterior",
     "ParticleFilter": "torchsej.filters.particle_filter",
     "Model": "torchsej.models.model",
     "State": "torchsej.models.fields",

@@ -1,7 +1,7 @@
 """What a filter returns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -36,20 +36,22 @@ class FilterState:
 
     def select(self, rows: Tensor) -> Self:
         """The filters in `rows`, which may repeat."""
-        values = State({name: value[rows] for name, value in self.values.items()})
-        return replace(
-            self, values=values, log_weights=self.log_weights[rows], ancestors=self.ancestors[rows]
-        )
+        return self._combined(self, lambda x, _: x[rows])
 
     def put(self, rows: Tensor, other: Self) -> Self:
         """A copy with the filters in `rows` replaced by those of `other`, in order."""
+        return self._combined(other, lambda x, y: x.index_copy(0, rows.to(x.device), y))
+
+    def joined(self, other: Self) -> Self:
+        """These filters, then those of `other`."""
+        return self._combined(other, lambda x, y: torch.cat([x, y]))
+
+    def _combined(self, other: Self, combine: Callable[[Tensor, Tensor], Tensor]) -> Self:
         return replace(
             self,
-            values=State(
-                {name: value.index_copy(0, rows, other.values[name]) for name, value in self.values.items()}
-            ),
-            log_weights=self.log_weights.index_copy(0, rows, other.log_weights),
-            ancestors=self.ancestors.index_copy(0, rows, other.ancestors),
+            values=State({name: combine(value, other.values[name]) for name, value in self.values.items()}),
+            log_weights=combine(self.log_weights, other.log_weights),
+            ancestors=combine(self.ancestors, other.ancestors),
         )
 
 

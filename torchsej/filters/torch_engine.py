@@ -13,6 +13,7 @@ from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
 from torchsej.seeds import make_generator
+from torchsej.threads import available_threads, torch_threads
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class TorchEngine:
         log_weights = starting_log_weights(settings, p, state, self.dtype)
         p = Params({name: value.to(self.dtype) for name, value in p.items()})
         increments, ess, averages = [], [], []
-        with unvalidated_distributions():
+        with unvalidated_distributions(), torch_threads(available_threads()):
             values = (
                 self.model.initial(p, self._noise(log_weights, seed, -1)) if state is None else state.values
             )

@@ -1,7 +1,6 @@
 """`learn`: from a model and returns to a posterior."""
 
 from importlib import import_module
-from itertools import chain
 from typing import Any
 
 import torch
@@ -34,7 +33,7 @@ def learn(
     A result that fails the sampler's checks comes with a `ConvergenceWarning`, and `converged` False.
     """
     learner = make_learner(model, method, options, resolve_seed(seed), device)
-    for _ in chain(learner.steps(as_series(returns)), learner.closing_steps()):
+    for _ in learner.run(as_series(returns)):
         pass
     posterior = learner.posterior()
     posterior._warn()

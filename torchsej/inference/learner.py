@@ -1,8 +1,9 @@
-"""The skeleton of every learning method. A runner only loops over `steps`."""
+"""The skeleton of every learning method. A runner only loops over `run`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsej.models.model import Model
+from torchsej.threads import torch_threads
 
 if TYPE_CHECKING:
     from torchsej.inference.posterior import Posterior
@@ -46,6 +48,16 @@ class Learner(ABC):
     def fits(cls, model: Model) -> bool:
         """Whether the method applies, judged by what the model offers and not by its name."""
         return True
+
+    def run(self, returns: pd.Series, *, closing: bool = True) -> Iterator[Progress]:
+        """`steps`, then `closing_steps`, as a runner should take them."""
+        steps = chain(self.steps(returns), self.closing_steps() if closing else ())
+        while True:
+            with torch_threads(1):
+                progress = next(steps, None)
+            if progress is None:
+                return
+            yield progress
 
     @abstractmethod
     def steps(self, returns: pd.Series) -> Iterator[Progress]:

@@ -33,10 +33,10 @@ class ResampleMoveOptions:
     draws: int = 256
     particles: int = 64
     max_particles: int = 2048
-    max_noise: float = 1.4
+    max_noise: float = 1.6
     ess_threshold: float = 0.5
-    min_moved: float = 0.6
-    max_sweeps: int = 8
+    min_moved: float = 0.5
+    max_sweeps: int = 6
     local_share: float = 0.3
     closing_check: bool = True
     engine: str = "auto"
@@ -92,7 +92,20 @@ class ParticleLearningOptions:
 
 @dataclass
 class PeaksOverThresholdOptions:
-    """Peaks over threshold, a point estimate."""
+    """Peaks over threshold, a point estimate.
+
+    Args:
+        tail: A return is a jump if it lies in this share of either tail of a normal with the sample's sd.
+        particles: M, the state particles of the filter that is run at the estimate.
+    """
+
+    tail: float = 0.05
+    particles: int = 2048
+
+    def __post_init__(self) -> None:
+        _require_at_least(self, particles=1)
+        if not (isinstance(self.tail, int | float) and 0 < self.tail < 0.5):
+            raise ValueError(f"tail must be above 0 and below 0.5, not {self.tail!r}.")
 
 
 #: name -> (options, the learner's module and class)

@@ -3,7 +3,6 @@
 import copy
 import warnings
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -73,11 +72,11 @@ class Posterior:
 
     def sample(self, size: int, seed: int | None = None) -> tuple[dict[str, Tensor], State]:
         """`size` equally weighted joint draws of the parameters and the last state, each `[size]`."""
-        joint = self.weights[:, None] * self.state.weights
+        joint = self.weights.to(self.state.log_weights.device)[:, None] * self.state.weights
         generator = make_generator(resolve_seed(seed), "posterior", device=joint.device)
         rows, columns = torch.unravel_index(systematic(joint.flatten(), size, generator), joint.shape)
         state = State({name: self.state.values[name][rows, columns] for name in self.state.carried})
-        return {name: value[rows] for name, value in self.params.items()}, state
+        return {name: value.to(rows.device)[rows] for name, value in self.params.items()}, state
 
     def update(self, returns: Any, *, check: bool = False) -> "Posterior":
         """Take in the returns that follow the last one, in place. `check` repeats the closing check."""
@@ -85,7 +84,7 @@ class Posterior:
             raise ValueError(f"A {self.method} result cannot be updated. Learn again, or use resample-move.")
         later = as_series(returns, after=self.returns)
         learner = copy.deepcopy(self._learner)  # so that an error or an interrupt leaves this as it was
-        for _ in chain(learner.steps(later), learner.closing_steps() if check else ()):
+        for _ in learner.run(later, closing=check):
             pass
         self.__dict__.update(learner.posterior().__dict__)
         self._warn()

@@ -33,7 +33,7 @@ def summarise(values: Tensor, weights: Tensor) -> Tensor:
 
 def reported_states(model: Model, p: Params, state: FilterState, weights: Tensor, seed: int) -> State:
     """Equally weighted draws of the states and derived quantities, over filters that have `weights` `[N]`."""
-    joint = weights.to(state.log_weights.dtype)[:, None] * state.weights
+    joint = weights.to(state.log_weights)[:, None] * state.weights
     generator = make_generator(seed, "states", state.time, device=joint.device)
     chosen = systematic(joint.flatten(), _STATE_DRAWS, generator)
     rows, columns = chosen // joint.shape[1], chosen % joint.shape[1]

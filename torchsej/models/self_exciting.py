@@ -156,7 +156,7 @@ class SelfExciting(Model):
     def _informed_share(self, a: Tensor, distance: Tensor) -> Tensor:
         if self.mixture == "equal":
             return torch.full_like(distance, 0.5)
-        return (a / (a + torch.exp(-(distance**2) / 2))).clamp(0.004, 0.98)
+        return (a / (a + 2 * torch.exp(-(distance**2) / 2))).clamp(0.01, 0.98)
 
 
 def _beta_prime(a: Tensor, noise: Noise) -> Tensor:

@@ -1,8 +1,10 @@
 """The fused engine: packs tensors for the kernel and spreads the filters over threads."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 import torch
@@ -17,8 +19,9 @@ from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.seeds import derive_seed
+from torchsej.threads import available_threads, torch_threads
 
-_STEPS_WORTH_A_THREAD = 100_000
+_STEPS_WORTH_A_THREAD = 30_000
 
 
 class FusedEngine:
@@ -39,6 +42,7 @@ class FusedEngine:
         self.dimensions = max(map(codegen.dimensions, traces.values()))
         self.library = codegen.build(traces, {"weigh": 0, "weigh_and_average": len(self.fields)})
 
+    @torch_threads(1)
     def advance(
         self,
         settings: Settings,
@@ -89,13 +93,18 @@ def _spread(filters: int, steps_each: int, run: Callable[[np.ndarray], None]) ->
     that threads finish together and Ctrl-C is heard.
     """
     steps = filters * steps_each
-    threads = max(1, min(torch.get_num_threads(), filters, steps // _STEPS_WORTH_A_THREAD))
+    threads = max(1, min(available_threads(), filters, steps // _STEPS_WORTH_A_THREAD))
     pieces = np.array_split(
-        np.arange(filters), min(filters, max(threads, steps // (20 * _STEPS_WORTH_A_THREAD)))
+        np.arange(filters), min(filters, max(threads, steps // (100 * _STEPS_WORTH_A_THREAD)))
     )
     if threads == 1:
         for piece in pieces:
             run(piece)
         return
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(run, pieces))
+    list(_pool(threads, os.getpid()).map(run, pieces))
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked child inherits no threads."""
+    return ThreadPoolExecutor(threads, "torchsej")

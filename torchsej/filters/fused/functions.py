@@ -1,4 +1,4 @@
-"""Elementary functions as float32 polynomials, good to a few units in the last place.
+"""Elementary functions as float32 polynomials, good to about one part in a million.
 
 A call into the C library would run one lane at a time. The coefficients are Chebyshev interpolants.
 """
@@ -18,11 +18,11 @@ _ROOT_HALF = math.sqrt(0.5)
 
 # name: (function, degree, low, high)
 _FITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], int, float, float]] = {
-    "exprel": (special.exprel, 5, -_LN2 / 2, _LN2 / 2),
-    "log": (lambda f: (np.log1p(f) - f) / f**2, 7, _ROOT_HALF - 1, 2 * _ROOT_HALF - 1),
+    "exprel": (special.exprel, 4, -_LN2 / 2, _LN2 / 2),
+    "log": (lambda f: (np.log1p(f) - f) / f**2, 5, _ROOT_HALF - 1, 2 * _ROOT_HALF - 1),
     "sin": (lambda s: np.sin(np.pi / 2 * np.sqrt(s)) / np.sqrt(s), 4, 0, 1),
     "cos": (lambda s: np.cos(np.pi / 2 * np.sqrt(s)), 4, 0, 1),
-    "lgamma": (lambda a: special.gammaln(1 + a) / a, 7, 0, 1),
+    "lgamma": (lambda a: special.gammaln(1 + a) / a, 6, 0, 1),
     "erfcx": (lambda t: np.log(special.erfcx(2 / t - 2) / t), 10, 0, 1),
 }
 

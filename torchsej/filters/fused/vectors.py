@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-WIDTH = 16
+WIDTH = 32
 FLOAT, INT = ir.FloatType(), ir.IntType(32)
 FLOATS, INTS, FLAGS = (ir.VectorType(element, WIDTH) for element in (FLOAT, INT, ir.IntType(1)))
 

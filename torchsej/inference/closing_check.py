@@ -1,0 +1,139 @@
+"""Adaptive importance sampling at the last date, which looks for mass that a population has missed.
+
+A population can look healthy and still lie far from the posterior's main mass, because proposals fitted
+to it seldom leave it. Here each round's proposal is wider than the last round's weighted draws, so it
+climbs. The evidence comes from a final round alone, with the proposal held fixed.
+"""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsej.filters.resampling import effective_sample_size, systematic
+from torchsej.inference.coordinates import Coordinates
+from torchsej.inference.learner import Progress
+from torchsej.inference.proposals import StudentT, distinct, weighted_moments
+from torchsej.inference.target import Points, Target
+from torchsej.inference.tempering import largest_step
+from torchsej.seeds import derive_seed, make_generator
+
+MOST_ROUNDS, MOST_FINAL_BATCHES = 24, 8
+#: The ESS below which the final round's estimates are not relied on.
+RELIABLE_ESS = 20
+_POOLED_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The final round: the draws inside the prior's support, their log weights, and how many were drawn."""
+
+    points: Points
+    log_weights: Tensor
+    drawn: int
+    rounds: int
+
+    @property
+    def log_evidence(self) -> float:
+        return float(self.log_weights.logsumexp(0)) - math.log(self.drawn)
+
+    @property
+    def ess(self) -> float:
+        return float(effective_sample_size(self.log_weights))
+
+    @property
+    def standard_error(self) -> float:
+        """Of `log_evidence`, by the delta method."""
+        return math.sqrt(max(1 / max(self.ess, 1) - 1 / self.drawn, 0))
+
+
+@dataclass(frozen=True)
+class _Round:
+    proposal: StudentT
+    z: Tensor
+    log_target: Tensor
+
+
+class ClosingCheck:
+    """The search from one weighted population, in rounds of as many draws as it has."""
+
+    def __init__(self, target: Target, returns: Tensor, theta: Tensor, weights: Tensor, seed: int) -> None:
+        self.target, self.returns, self.seed = target, returns, seed
+        self.size = max(len(theta), 128)
+        theta, weights = distinct(theta, weights)
+        self.coordinates = Coordinates.fit(target.model, theta, weights)
+        self.proposal = StudentT(*weighted_moments(self.coordinates.forward(theta), weights))
+
+    def run(self, particles: int, max_particles: int) -> Generator[Progress, None, Finding]:
+        rounds: list[_Round] = []
+        levels: list[float] = []
+        while len(rounds) < MOST_ROUNDS:
+            points, z = self._draw(particles, len(rounds))
+            rounds.append(_Round(self.proposal, z, points.log_target() + self.coordinates.log_jacobian(z)))
+            level, ess = self._refit(rounds[-_POOLED_ROUNDS:])
+            levels.append(level)
+            yield self._progress(len(rounds), level, ess)
+            if self._settled(levels, ess):
+                break
+
+        theta = points.theta[
+            systematic(self._log_weights(points, z).softmax(0), 16, make_generator(self.seed))
+        ]
+        noise = self.target.noise(theta, self.returns, particles, derive_seed(self.seed, "noise"))
+        # Importance sampling is most efficient near a noise of 1, lower than suits the moves.
+        while noise > 1.3 and 2 * particles <= max_particles:
+            particles, noise = 2 * particles, noise / math.sqrt(2)
+        finding = None
+        for batch in range(MOST_FINAL_BATCHES):
+            points, z = self._draw(particles, MOST_ROUNDS + batch)
+            log_weights = self._log_weights(points, z)
+            if finding is not None:
+                points, log_weights = (
+                    finding.points.joined(points),
+                    torch.cat([finding.log_weights, log_weights]),
+                )
+            finding = Finding(points, log_weights, (batch + 1) * self.size, len(rounds))
+            yield self._progress(len(rounds) + batch + 1, finding.log_evidence, finding.ess)
+            if batch > 0 and finding.ess >= max(self.size / 4, 2 * RELIABLE_ESS):
+                break
+        assert finding is not None
+        return finding
+
+    def _draw(self, particles: int, number: int) -> tuple[Points, Tensor]:
+        """A round's draws that lie inside the prior's support; the rest weigh nothing."""
+        z = self.proposal.sample(self.size, make_generator(self.seed, "draws", number))
+        z = z[self.target.log_prior(self.coordinates.inverse(z)).isfinite()]
+        seed = derive_seed(self.seed, "filters", number)
+        return self.target.evaluate(self.coordinates.inverse(z), self.returns, particles, seed).settled(), z
+
+    def _log_weights(self, points: Points, z: Tensor) -> Tensor:
+        return points.log_target() + self.coordinates.log_jacobian(z) - self.proposal.log_density(z)
+
+    def _refit(self, rounds: list[_Round]) -> tuple[float, float]:
+        """Refit to the rounds' pooled draws, with weights tempered up to a usable ESS.
+
+        Returns the log evidence and the ESS of the untempered weights.
+        """
+        z = torch.cat([past.z for past in rounds])
+        log_mixture = torch.stack([past.proposal.log_density(z) for past in rounds]).logsumexp(0)
+        log_weights = torch.cat([past.log_target for past in rounds]) - log_mixture
+        wanted = min(max(50, 6 * z.shape[1]), int(log_weights.isfinite().sum()) / 2)
+        exponent = largest_step(torch.zeros_like(log_weights), log_weights, 1.0, wanted)
+        mean, covariance = weighted_moments(z, (exponent * log_weights).softmax(0))
+        # Keeping part of the old scale, stretched along the step just taken, stops it from shrinking faster than it moves.
+        step = mean - self.proposal.mean
+        self.proposal = StudentT(mean, torch.lerp(covariance, self.proposal.scale + step.outer(step), 0.3))
+        return float(log_weights.logsumexp(0)) - math.log(self.size), float(
+            effective_sample_size(log_weights)
+        )
+
+    def _settled(self, levels: list[float], ess: float) -> bool:
+        """Whether the evidence has stopped rising. The fewer draws it rests on, the longer that must hold."""
+        patience = 1 if ess >= self.size / 3 else 3 if ess >= RELIABLE_ESS else 5
+        return len(levels) > patience and max(levels[-patience:]) < levels[-patience - 1] + 0.4
+
+    def _progress(self, step: int, log_evidence: float, ess: float) -> Progress:
+        scalars = {"closing_check/log_evidence": log_evidence, "closing_check/ess": ess}
+        return Progress("closing check", step, MOST_ROUNDS + MOST_FINAL_BATCHES, scalars)

@@ -1,0 +1,218 @@
+"""N weighted parameter particles, each with its filter, and the two ways in which their target changes.
+
+Both are tempered: a new return, and a change from M state particles to more.
+"""
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsej.filters.resampling import effective_sample_size, systematic
+from torchsej.inference.moves import Evaluate, FoldedKernel, sweep
+from torchsej.inference.options import ResampleMoveOptions
+from torchsej.inference.proposals import distinct
+from torchsej.inference.target import Points, Target
+from torchsej.inference.tempering import largest_step
+from torchsej.models.fields import Params
+from torchsej.seeds import derive_seed, make_generator
+
+_NOISE_POINTS = 16
+_MOST_STAGES = 200
+
+
+@dataclass
+class Effort:
+    """What one return cost."""
+
+    ess: float = math.nan
+    resamplings: int = 0
+    sweeps: int = 0
+    accepted: float = 0.0
+    noise: float = math.nan
+
+    @property
+    def acceptance(self) -> float:
+        return self.accepted / self.sweeps if self.sweeps else math.nan
+
+
+class Population:
+    """The sampler's state. Its slow methods are generators, which pause after each sweep of moves."""
+
+    points: Points
+    #: `points.theta` as the model reads it.
+    p: Params
+
+    def __init__(self, target: Target, options: ResampleMoveOptions, seed: int) -> None:
+        self.target, self.options, self.seed = target, options, seed
+        self.particles = options.particles
+        self.log_weights = torch.zeros(options.draws, dtype=torch.float64)
+        self.log_evidence = 0.0
+        self.effort = Effort()
+        self._streams = 0
+        self._local_scale = 0.8
+        self._earlier: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def weights(self) -> Tensor:
+        return self.log_weights.softmax(0)
+
+    @property
+    def ess(self) -> float:
+        return float(effective_sample_size(self.log_weights))
+
+    def variety(self) -> float:
+        """The effective number of different parameter rows."""
+        return 1 / float(distinct(self.points.theta, self.weights)[1].square().sum())
+
+    def take_in(self, returns: Tensor) -> Iterator[None]:
+        """Take in the last of `returns`; the others have been."""
+        self.effort = Effort()
+        advanced = self._start(returns) if len(returns) == 1 else self._advanced(returns)
+        if not (self.log_weights + advanced.pending).isfinite().any():
+            raise ValueError(
+                f"Every parameter draw gives return number {len(returns)}, {float(returns[-1]):g}, zero "
+                "likelihood. Check that return, or widen the priors."
+            )
+        self.effort.ess = float(effective_sample_size(self.log_weights + advanced.pending))
+        if (
+            self.effort.ess < self._least_ess
+            and (wanted := self._particles_wanted(advanced, returns)) > self.particles
+        ):
+            yield from self._grow(wanted, returns[:-1])
+            advanced = self._advanced(returns)
+        self.points = advanced
+        self.log_evidence += yield from self._temper(self._evaluator(returns))
+
+    def adopt(self, points: Points, log_weights: Tensor) -> None:
+        """Become N equally weighted draws from other points."""
+        self.points, self.log_weights, self._earlier = points, log_weights, None
+        self.particles = points.state.log_weights.shape[1]
+        self._resample()
+
+    def rejuvenate(self, returns: Tensor) -> Iterator[None]:
+        """Resample and move, at the present target."""
+        yield from self._resample_move(self._evaluator(returns), 1.0)
+        self.points = self.points.settled()
+
+    @property
+    def _least_ess(self) -> float:
+        return self.options.ess_threshold * self.options.draws
+
+    def _next_seed(self) -> int:
+        self._streams += 1
+        return derive_seed(self.seed, "population", self._streams)
+
+    def _evaluator(self, returns: Tensor) -> Evaluate:
+        return lambda theta, seed: self.target.evaluate(theta, returns, self.particles, seed)
+
+    def _start(self, returns: Tensor) -> Points:
+        theta = self.target.rows(self.target.model.sample_prior(self.options.draws, self._next_seed()))
+        points, self.p = self._evaluator(returns)(theta, self._next_seed()), self.target.bind(theta)
+        self.log_weights[~points.log_prior.isfinite()] = -math.inf  # a draw rounded onto its support's edge
+        return points
+
+    def _advanced(self, returns: Tensor) -> Points:
+        day = self.target.advance(self.p, returns[-1:], self.points.state, self.particles, self._next_seed())
+        return replace(self.points, pending=day.increments[:, 0].cpu(), state=day.state)
+
+    def _particles_wanted(self, advanced: Points, returns: Tensor) -> int:
+        """M for the moves to come, from the noise with the new return included, where it leads."""
+        if len(returns) == 1 or self.particles >= self.options.max_particles or self.target.filter.exact:
+            return self.particles
+        step = largest_step(self.log_weights, advanced.pending, 1.0, _NOISE_POINTS / 2)
+        weights = (self.log_weights + step * advanced.pending).softmax(0)
+        theta = advanced.theta[systematic(weights, _NOISE_POINTS, make_generator(self._next_seed()))]
+        self.effort.noise = self.target.noise(theta, returns, self.particles, self._next_seed())
+        excess = (self.effort.noise / self.options.max_noise) ** 2
+        return min(
+            self.particles * (1 if excess <= 1 else 2 if excess <= 2.5 else 4), self.options.max_particles
+        )
+
+    def _grow(self, particles: int, returns: Tensor) -> Iterator[None]:
+        """Exchange every filter for a larger one, by tempering in the ratio of their two estimates.
+
+        In one step, that ratio is noisy enough to leave a handful of particles. Both estimates have the
+        same mean, so the evidence does not change.
+        """
+
+        def with_larger(points: Points, seed: int) -> Points:
+            larger = self.target.evaluate(
+                points.theta, returns, particles, derive_seed(seed, "larger")
+            ).settled()
+            ratio = larger.log_likelihood - points.log_likelihood
+            return replace(
+                points, pending=torch.where(ratio < math.inf, ratio, -math.inf), state=larger.state
+            )
+
+        smaller = self._evaluator(returns)
+        self.points = with_larger(self.points, self._next_seed())
+        yield from self._temper(lambda theta, seed: with_larger(smaller(theta, seed).settled(), seed))
+        self.particles = particles
+
+    def _temper(self, evaluate: Evaluate) -> Generator[None, None, float]:
+        """Raise the pending part's exponent from 0 to 1, and return the log of the evidence that it adds."""
+        exponent, gain = 0.0, 0.0
+        for stage in range(_MOST_STAGES):
+            left = 1 - exponent
+            last_chance = stage == _MOST_STAGES - 1
+            step = (
+                left
+                if last_chance
+                else largest_step(self.log_weights, self.points.pending, left, self._least_ess)
+            )
+            reweighted = self.log_weights.log_softmax(0) + step * self.points.pending
+            gain += float(reweighted.logsumexp(0))
+            self.log_weights, exponent = reweighted, exponent + step
+            if step == left:
+                break
+            yield from self._resample_move(evaluate, exponent)
+        self.points = self.points.settled()
+        return gain
+
+    def _resample(self) -> None:
+        self.points = self.points.select(
+            systematic(self.weights, self.options.draws, make_generator(self._next_seed()))
+        )
+        self.log_weights = torch.zeros(self.options.draws, dtype=torch.float64)
+        self.p = self.target.bind(self.points.theta)
+
+    def _resample_move(self, evaluate: Evaluate, exponent: float) -> Iterator[None]:
+        # The population of the stage before is nearly as good a sample, and steadies the fit.
+        present = self.points.theta, self.weights
+        (earlier, earlier_weights), self._earlier = self._earlier or present, present
+        theta, weights = (
+            torch.cat([present[0], earlier]),
+            torch.cat([0.7 * present[1], 0.3 * earlier_weights]),
+        )
+        self._resample()
+        kernel = FoldedKernel.fit(
+            self.target.model, theta, weights, self.points.theta, self.options.local_share
+        )
+        self.effort.resamplings += 1
+        moved = torch.zeros(self.options.draws, dtype=torch.bool)
+        # An exact likelihood is cheap, and many moves remove what bias the fitted proposal leaves.
+        rounds = 3 if self.target.filter.exact else 1
+        for _ in range(rounds * self.options.max_sweeps):
+            result = sweep(
+                self.target,
+                self.points,
+                kernel,
+                evaluate,
+                self._next_seed(),
+                local_scale=self._local_scale,
+                exponent=exponent,
+            )
+            self.points, moved = result.points, moved | result.accepted
+            self.effort.sweeps += 1
+            self.effort.accepted += float(result.accepted.double().mean())
+            if result.local.any():
+                # Noise caps the acceptance however short the step, hence the low aim and the floor.
+                excess = float(result.accepted[result.local].double().mean()) - 0.17
+                self._local_scale = min(max(self._local_scale * math.exp(excess), 0.3), 1.2)
+            yield
+            if 1 - moved.double().mean() <= (1 - self.options.min_moved) ** rounds:
+                break
+        self.p = self.target.bind(self.points.theta)

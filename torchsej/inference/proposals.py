@@ -1,0 +1,127 @@
+"""Proposal densities fitted to weighted points `z` `[N, D]`."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+
+def weighted_moments(z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and a positive definite covariance, under weights that sum to one."""
+    mean = weights @ z
+    centred = z - mean
+    covariance = centred.T @ (weights[:, None] * centred)
+    return mean, covariance + torch.diag(1e-9 * covariance.diagonal() + 1e-14 * mean**2 + 1e-40)
+
+
+def distinct(z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The different rows of positive weight, each with the total weight of its copies."""
+    rows, copies = z[weights > 0].unique(dim=0, return_inverse=True)
+    return rows, weights.new_zeros(len(rows)).index_add_(0, copies, weights[weights > 0])
+
+
+def normals(count: int, dimension: int, generator: torch.Generator) -> Tensor:
+    return torch.randn(count, dimension, generator=generator, dtype=torch.float64)
+
+
+def _squared_distances(z: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
+    """Mahalanobis distances `[..., N]` from means `[..., D]` with Cholesky factors `[..., D, D]`."""
+    return torch.linalg.solve_triangular(factor, (z - mean[..., None, :]).mT, upper=False).square().sum(-2)
+
+
+def _log_volume(factor: Tensor) -> Tensor:
+    return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+@dataclass(frozen=True)
+class GaussianMixture:
+    """K normals, with `shares` `[K]`, `means` `[K, D]` and Cholesky `factors` `[K, D, D]`."""
+
+    shares: Tensor
+    means: Tensor
+    factors: Tensor
+
+    @classmethod
+    def fit(cls, z: Tensor, weights: Tensor, most: int = 4) -> Self:
+        """Fit distinct points by EM, adding components for as long as that improves Akaike's criterion."""
+        size, dimension = 1 / float(weights.square().sum()), z.shape[1]
+        unknowns = (dimension + 1) * (dimension + 2) / 2
+        best = single = cls._from_membership(z, weights, torch.ones_like(weights)[None])
+        # EM starts from slices along the direction of greatest skewness.
+        white = torch.linalg.solve_triangular(single.factors[0], (z - single.means).T, upper=False).T
+        order = (white @ ((weights * white.square().sum(1)) @ white)).argsort()
+        rank = weights[order].cumsum(0)[order.argsort()]
+        for components in range(2, min(most, int(size / (3 * dimension + 10))) + 1):
+            slices = (rank * components).long().clamp(max=components - 1)
+            rival = cls._from_membership(z, weights, torch.eye(components, dtype=z.dtype)[:, slices])
+            for _ in range(12):
+                rival = rival.refit(z, weights)
+            if not size * float(weights @ (rival.log_density(z) - best.log_density(z))) > unknowns:
+                break
+            best = rival
+        return best
+
+    def refit(self, z: Tensor, weights: Tensor) -> Self:
+        """One EM step, on these points."""
+        return self._from_membership(z, weights / weights.sum(), self._log_terms(z).softmax(0))
+
+    @classmethod
+    def _from_membership(cls, z: Tensor, weights: Tensor, membership: Tensor) -> Self:
+        size, dimension = 1 / float(weights.square().sum()), z.shape[1]
+        overall = weighted_moments(z, weights)[1]
+        # Too few points cannot span the space, and a small component would collapse onto its points.
+        overall = overall + torch.diag(overall.diagonal()) * max(1 - size / (2 * dimension), 0)
+        joint = (membership + 1e-12) * weights
+        shares = joint.sum(1)
+        means, covariances = zip(*(weighted_moments(z, row / row.sum()) for row in joint), strict=True)
+        pull = (dimension / (dimension + size * shares))[:, None, None]
+        factors = torch.linalg.cholesky(torch.lerp(torch.stack(covariances), overall, pull))
+        return cls(shares / shares.sum(), torch.stack(means), factors)
+
+    def widened(self, factor: float) -> Self:
+        return type(self)(self.shares, self.means, self.factors * factor)
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        chosen = torch.multinomial(self.shares, count, replacement=True, generator=generator)
+        return (
+            self.means[chosen]
+            + (self.factors[chosen] @ normals(count, self.means.shape[1], generator)[..., None])[..., 0]
+        )
+
+    def steps(self, count: int, generator: torch.Generator) -> Tensor:
+        """Symmetric increments with the shape of the components, for a random walk."""
+        return type(self)(self.shares, torch.zeros_like(self.means), self.factors).sample(count, generator)
+
+    def log_density(self, z: Tensor) -> Tensor:
+        return self._log_terms(z).logsumexp(0)
+
+    def _log_terms(self, z: Tensor) -> Tensor:
+        constants = self.shares.log() - _log_volume(self.factors) - z.shape[1] * math.log(2 * math.pi) / 2
+        return constants[:, None] - _squared_distances(z, self.means, self.factors) / 2
+
+
+@dataclass(frozen=True)
+class StudentT:
+    """A multivariate t. Its scale matrix is set to a covariance, so it is wider than what it was fitted to."""
+
+    mean: Tensor
+    scale: Tensor
+    freedom: int = 6
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        radius = normals(count, self.freedom, generator).square().mean(1, keepdim=True).rsqrt()
+        return (
+            self.mean
+            + radius * normals(count, len(self.mean), generator) @ torch.linalg.cholesky(self.scale).T
+        )
+
+    def log_density(self, z: Tensor) -> Tensor:
+        factor, n, d = torch.linalg.cholesky(self.scale), self.freedom, len(self.mean)
+        constant = math.lgamma((n + d) / 2) - math.lgamma(n / 2) - d * math.log(n * math.pi) / 2
+        return (
+            constant
+            - _log_volume(factor)
+            - (n + d) / 2 * (_squared_distances(z, self.mean, factor) / n).log1p()
+        )

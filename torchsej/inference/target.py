@@ -1,0 +1,106 @@
+"""The posterior as samplers see it: a prior and a likelihood estimate, on rows of free parameters.
+
+Samplers keep their own arithmetic on the CPU in float64. Only the filters live on the device.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.filters.results import FilterResult, FilterState
+from torchsej.models.fields import Params
+from torchsej.models.model import Model
+
+
+@dataclass(frozen=True)
+class Points:
+    """Parameter rows `theta` `[N, D]`, each with its filter.
+
+    The log target is `log_prior + log_likelihood + exponent * pending`, where `pending` is the part of the
+    log-likelihood that tempering is bringing in.
+    """
+
+    theta: Tensor
+    log_prior: Tensor
+    log_likelihood: Tensor
+    pending: Tensor
+    state: FilterState
+
+    def log_target(self, exponent: float = 1.0) -> Tensor:
+        return self.log_prior + self.log_likelihood + exponent * self.pending
+
+    def settled(self) -> Self:
+        """The same points with nothing pending."""
+        return replace(
+            self, log_likelihood=self.log_likelihood + self.pending, pending=torch.zeros_like(self.pending)
+        )
+
+    def select(self, rows: Tensor) -> Self:
+        return type(self)(*(x[rows] for x in self._columns()), self.state.select(rows))  # type: ignore[call-arg]
+
+    def put(self, rows: Tensor, other: Self) -> Self:
+        """A copy with `rows` replaced by the points of `other`, in order."""
+        columns = (x.index_copy(0, rows, y) for x, y in zip(self._columns(), other._columns(), strict=True))
+        return type(self)(*columns, self.state.put(rows, other.state))  # type: ignore[call-arg]
+
+    def joined(self, other: Self) -> Self:
+        columns = map(torch.cat, zip(self._columns(), other._columns(), strict=True))
+        return type(self)(*columns, self.state.joined(other.state))  # type: ignore[call-arg]
+
+    def _columns(self) -> tuple[Tensor, ...]:
+        return self.theta, self.log_prior, self.log_likelihood, self.pending
+
+
+class Target:
+    """A model's prior and filter. Counts the particle-steps that it spends."""
+
+    def __init__(self, model: Model, engine: str, device: torch.device) -> None:
+        self.model, self.names = model, list(model.free_priors)
+        self.filter = ParticleFilter(model, engine=engine).to(device)
+        self.particle_steps = 0
+
+    def params(self, theta: Tensor) -> dict[str, Tensor]:
+        """Every parameter by name, the fixed ones too, each `[N]`."""
+        free = dict(zip(self.names, theta.unbind(1), strict=True))
+        return {
+            name: theta.new_full((len(theta),), prior) if isinstance(prior, float) else free[name]
+            for name, prior in self.model.priors.items()
+        }
+
+    def rows(self, params: dict[str, Tensor]) -> Tensor:
+        return torch.stack([params[name] for name in self.names], 1)
+
+    def bind(self, theta: Tensor) -> Params:
+        return self.filter._bind(self.params(theta))
+
+    def log_prior(self, theta: Tensor) -> Tensor:
+        density = self.model.log_prior(self.params(theta))
+        return torch.where(density < math.inf, density, -math.inf)
+
+    @torch.no_grad()
+    def advance(
+        self, p: Params, returns: Tensor, state: FilterState | None, particles: int, seed: int
+    ) -> FilterResult:
+        result = self.filter._advance(p, returns.to(self.filter.device), state, seed, particles=particles)
+        self.particle_steps += result.state.log_weights.numel() * len(returns)
+        return result
+
+    def evaluate(self, theta: Tensor, returns: Tensor, particles: int, seed: int) -> Points:
+        """Filter all of `returns` at rows inside the prior's support. The last return is left pending."""
+        result = self.advance(self.bind(theta), returns, None, particles, seed)
+        increments = result.increments.cpu()
+        return Points(
+            theta, self.log_prior(theta), increments[:, :-1].sum(1), increments[:, -1].clone(), result.state
+        )
+
+    def noise(self, theta: Tensor, returns: Tensor, particles: int, seed: int) -> float:
+        """The typical sd of the log-likelihood estimate at the rows of `theta`, from three runs at each."""
+        if self.filter.exact:
+            return 0.0
+        repeats = self.evaluate(theta.repeat(3, 1), returns, particles, seed).log_target().reshape(3, -1)
+        sds = repeats.std(0).nan_to_num(nan=math.inf).clamp(max=10)
+        return float(sds.mean()) / math.gamma(1.5)  # the sd of three normals is low by this factor
