@@ -64,18 +64,20 @@ def test_a_configuration_file_gives_data_and_dates_as_text(tmp_path):
     assert parser.parse_args(["--config", str(config), "wti"]).data == "wti"
 
 
-def test_help_needs_no_pandas_and_reading_no_torch():
+def test_inspect_needs_no_pandas_and_reading_no_torch(tmp_path):
+    path = tmp_path / "prices.csv"
+    path.write_text("date,close\n2021-03-15,10\n2021-03-16,11\n")
     script = """
 import contextlib, sys
 from torchsej.cli.main import main
 with contextlib.suppress(SystemExit):
     main(["inspect", "--help"])
 import torchsej.data.checks
+assert main(["inspect", "sp500"]) == main(["inspect", sys.argv[1]]) == 0
 assert "pandas" not in sys.modules
-assert main(["inspect", "sp500"]) == 0
 import torchsej.data.quotes
 assert not {"torch", "scipy", "arch", "great_tables"} & set(sys.modules)
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "--date-order" in done.stdout

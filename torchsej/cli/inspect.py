@@ -9,7 +9,7 @@ from jsonargparse import ArgumentParser, Namespace
 from torchsej.cli.data_arguments import add_data_arguments, read_options
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from torchsej.data.returns import Reading
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def run(arguments: Namespace) -> None:
     from torchsej.data.returns import read_returns
 
     reading = read_returns(arguments.data, read_options(arguments))
-    blocks = [_aligned(reading.facts), "\n".join(reading.notes), _aligned(_statistics(reading.returns))]
+    blocks = [_aligned(reading.facts), "\n".join(reading.notes), _aligned(_statistics(reading))]
     text = "\n\n".join(filter(None, blocks))
     encoding = sys.stdout.encoding or "utf-8"  # A column's name must not stop an ASCII terminal.
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
@@ -36,12 +36,12 @@ def _number(value: float, form: str) -> str:
     return "n/a" if math.isnan(value) else format(value, form)
 
 
-def _statistics(returns: "pd.Series") -> dict[str, str]:
+def _statistics(reading: "Reading") -> dict[str, str]:
     from torchsej.data.checks import day
     from torchsej.data.statistics import summarize
 
-    found, periods = summarize(returns), returns.attrs["periods_per_year"]
-    dates, values = returns.index.to_numpy(), returns.to_numpy()
+    dates, values, periods = reading.dates, reading.returns, reading.periods_per_year
+    found = summarize(values)
     yearly_sd = _number(found.sd * periods**0.5, ".2%")
     p_value = "< 0.001" if found.jarque_bera_p < 0.001 else f"= {_number(found.jarque_bera_p, '.3f')}"
     return {

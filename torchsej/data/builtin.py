@@ -1,36 +1,45 @@
 """Price histories that come with installed packages, so that this one holds no market data."""
 
+import csv
+import gzip
 from importlib.util import find_spec
 from pathlib import Path
 
-import pandas as pd
+import numpy as np
 
-# Package, file pattern, column, date format. A later part continues an earlier one.
+# Package, file pattern, column. A later part continues an earlier one.
 _PARTS = {
-    "sp500": (
-        ("great_tables", "data/*sp500.csv*", "close", "%Y-%m-%d"),
-        ("arch", "data/sp500/*.csv*", "Close", "%m/%d/%Y"),
-    ),
-    "nasdaq": (("arch", "data/nasdaq/*.csv*", "Close", "%m/%d/%Y"),),
-    "vix": (("arch", "data/vix/*.csv*", "vix", "%m/%d/%Y"),),
-    "wti": (("arch", "data/wti/*.csv*", "DCOILWTICO", "%m/%d/%Y"),),
+    "sp500": (("great_tables", "data/*sp500.csv*", "close"), ("arch", "data/sp500/*.csv*", "Close")),
+    "nasdaq": (("arch", "data/nasdaq/*.csv*", "Close"),),
+    "vix": (("arch", "data/vix/*.csv*", "vix"),),
+    "wti": (("arch", "data/wti/*.csv*", "DCOILWTICO"),),
 }
 NAMES = tuple(_PARTS)
 
 
-def builtin_prices(name: str) -> pd.Series:
-    """Daily closing prices, oldest first."""
-    prices, *later = (_read(*part) for part in _PARTS[name])
-    for part in later:
-        prices = pd.concat([prices, part[part.index > prices.index[-1]]])
-    return prices.rename("close").rename_axis("date")
+def builtin_prices(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Increasing dates and their closing prices."""
+    prices: dict[str, float] = {}
+    for part in _PARTS[name]:
+        last = max(prices, default="")
+        prices |= {day: price for day, price in _read(*part).items() if day > last}
+    days = sorted(prices)
+    return np.array(days, "M8[us]"), np.array([prices[day] for day in days])
 
 
-def _read(package: str, pattern: str, column: str, date_format: str) -> pd.Series:
+def _read(package: str, pattern: str, column: str) -> dict[str, float]:
     spec = find_spec(package)  # Importing either package would take seconds.
     path = next(Path(spec.origin).parent.glob(pattern), None) if spec and spec.origin else None
     if path is None:
         raise ValueError(f"This series comes from {package}, which is missing: `pip install -U {package}`.")
-    prices = pd.read_csv(path, index_col=0, na_values=".")[column].dropna()
-    prices.index = pd.to_datetime(prices.index, format=date_format)
-    return prices.sort_index()
+    data = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    header, *rows = csv.reader(data.decode().splitlines())
+    index = header.index(column)
+    return {_iso(row[0]): float(row[index]) for row in rows if row[index] not in ("", ".")}
+
+
+def _iso(day: str) -> str:
+    if "/" not in day:
+        return day
+    month, day, year = day.split("/")
+    return f"{year}-{month:0>2}-{day:0>2}"

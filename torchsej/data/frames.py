@@ -10,6 +10,8 @@ from torchsej.data.cells import Cell, Origin, Table, check_size
 
 def read_frame(data: pd.DataFrame | pd.Series, description: str) -> Table:
     """A table of the index, unless it only counts rows, and the columns. Rows are numbered from 1."""
+    if not isinstance(data, pd.DataFrame | pd.Series):
+        raise ValueError(f"Cannot read a {type(data).__name__}. Give a path, a DataFrame or a dated Series.")
     frame = (
         data.to_frame(name="value" if data.name is None else data.name)
         if isinstance(data, pd.Series)

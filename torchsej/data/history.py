@@ -35,10 +35,10 @@ def read_history(table: Table, options: ReadOptions) -> History:
     """Read the values that the returns from `start` to `end` need. Faults in other values do not matter."""
     key = date_column(table, options.date_column)
     column = value_column(table, key, options.column, options.kind)
-    missing = set() if options.kind == "prices" else _MISSING_RETURNS
-    filled = np.array(
-        [not is_blank(cell) and str(cell).strip() not in missing for cell in table.column(column)]
-    )
+    cells = table.column(column)
+    filled = ~np.array(list(map(is_blank, cells)))
+    if options.kind != "prices":
+        filled &= [str(cell).strip() not in _MISSING_RETURNS for cell in cells]
     if not filled.any():
         raise ValueError(f"The column {table.label(column)!r} is empty. Choose another with --column.")
     times, spelling = _times(table, key, filled, options)
@@ -52,7 +52,7 @@ def read_history(table: Table, options: ReadOptions) -> History:
     elif (steps < 0).any():
         table.notes.append("The newest row comes first; the rows were reversed.")
     positions = positions[np.argsort(times[positions], kind="stable")]
-    calendar = np.unique(times[positions])
+    calendar = _distinct(times[positions])
     first, last = calendar[date_range(calendar, options)][[0, -1]]
     positions = positions[(times[positions] >= first) & (times[positions] <= last)]
 
@@ -108,6 +108,12 @@ def parse_period(text: str, option: str) -> np.datetime64:
     raise ValueError(f"{option} {text!r} is not a date. Write it as 2012-12-31, 2012-12 or 2012.")
 
 
+def _distinct(times: np.ndarray) -> np.ndarray:
+    """As `np.unique`, which hashes, and is many times slower on times that are already in order."""
+    times = np.sort(times, kind="stable")
+    return times[np.concatenate([[True], times[1:] != times[:-1]])]
+
+
 def _rows(count: int) -> str:
     return f"{count:,} row{'s' * (count != 1)}"
 
@@ -130,7 +136,7 @@ def _times(table: Table, key: int, filled: np.ndarray, options: ReadOptions) -> 
         clocks = [index for index in range(len(table.headers)) if holds(table, index, _is_time)]
         seconds = np.array([split_time(str(cell))[1] for cell in table.column(clocks[0])] if clocks else 0.0)
         times = days + np.round(seconds * 1e6).astype("m8[us]")
-    if len(np.unique(times[filled])) >= 1.5 * len(np.unique(days[filled])) + 1:
+    if len(_distinct(times[filled])) >= 1.5 * len(_distinct(days[filled])) + 1:
         return times, f"{dates.spelling}, with times{' in UTC' * bool(dates.offsets.any())}"
     late = filled & (dates.local - days >= np.timedelta64(10, "h"))
     sundays, fridays = (

@@ -17,6 +17,7 @@ _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans
     "\u00a0\u202f\u2009\u3000\u2212\u2013\u2019", "    --'", "\u200b\u200e\u200f\ufeff"
 )
 _PARTS = re.compile(r"(\D*?)([.,]?\d(?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?)(\D*)")
+_SIMPLE = re.compile(r"-?\d{1,20}(?:\.\d+)?")
 _WHOLE = r"(?:\d*|[1-9]\d{0,2}(?:[ ']\d{3})+|[1-9]\d{0,2}(?:T\d{3})+|[1-9]\d?(?:T\d\d)+T\d{3})"
 _FORMS = {
     mark: re.compile(_WHOLE.replace("T", f"[{thousands}]") + rf"(?:[{mark}]\d+)?(?:[eE][-+]?\d+)?")
@@ -58,6 +59,9 @@ def read_numbers(
     """Read a column at `positions`, or all of it. `any_scale`: a common factor does not matter."""
     cells = table.column(index)
     mark = {"point": ".", "comma": ","}.get(decimal_mark or "") or _mark(table, index, cells, any_scale)
+    wanted = cells if positions is None else [cells[position] for position in positions]
+    if mark == "." and all(isinstance(cell, str) and _SIMPLE.fullmatch(cell) for cell in wanted):
+        return Numbers(np.array(list(map(float, wanted))), False)
     form, to_float = _FORMS[mark], _TO_FLOAT[mark]
     values: list[float] = []
     units: dict[str, int] = {}

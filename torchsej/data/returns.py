@@ -1,12 +1,16 @@
-"""Decimal log returns from a built-in series, a file or a pandas object."""
+"""Decimal log returns from a built-in series, a file or a pandas object.
+
+pandas is imported only to build the Series: it takes longer to load than `inspect` takes to answer.
+"""
+
+from __future__ import annotations
 
 import os
 import warnings
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from torchsej.data import diagnostics
 from torchsej.data.builtin import NAMES, builtin_prices
@@ -16,12 +20,17 @@ from torchsej.data.history import date_range, read_history
 from torchsej.data.options import ReadOptions
 from torchsej.data.sources import Source, read_table
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 @dataclass(frozen=True)
 class Reading:
     """Returns, with how their source was understood, what was done to it and what looks wrong."""
 
-    returns: pd.Series
+    dates: np.ndarray
+    returns: np.ndarray
+    periods_per_year: float
     facts: dict[str, str]
     notes: list[str]
     warnings: list[str]
@@ -36,13 +45,17 @@ def load_returns(
     "nasdaq", "vix" and "wti". `options` are the other fields of `ReadOptions`. What cannot be read with
     certainty is a ValueError; what looks wrong is a warning.
     """
+    import pandas as pd
+
     known = [option.name for option in fields(ReadOptions)]
     if unknown := sorted(set(options) - set(known)):
         raise ValueError(f"Unknown option {unknown[0]!r}. Choose from: {', '.join(known)}.")
     reading = read_returns(source, ReadOptions(start=start, end=end, column=column, **options))
     for message in reading.warnings:
         warnings.warn(message, stacklevel=2)
-    return reading.returns
+    returns = pd.Series(reading.returns, pd.DatetimeIndex(reading.dates, name="date"), name="log_return")
+    returns.attrs["periods_per_year"] = reading.periods_per_year
+    return returns
 
 
 def read_returns(source: Source | None, options: ReadOptions) -> Reading:
@@ -74,11 +87,11 @@ def read_returns(source: Source | None, options: ReadOptions) -> Reading:
 def _read_builtin(name: str, options: ReadOptions) -> Reading:
     if options.kind != "prices" or (options.column or "close").lower() != "close":
         raise ValueError(f"{name} is one column of closing prices. Leave out --column and --kind.")
-    prices = builtin_prices(name)
-    prices = prices.iloc[date_range(prices.index.to_numpy("M8[us]"), options)]
+    dates, prices = builtin_prices(name)
+    wanted = date_range(dates, options)
     facts = {"Format": "built-in series", "Values": "closing prices"}
-    dates, values = prices.index.to_numpy("M8[us]"), np.diff(np.log(prices.to_numpy()))
-    return _reading(dates, values, Frequency(252, "trading days", 7), options, facts, [], [])
+    values = np.diff(np.log(prices[wanted]))
+    return _reading(dates[wanted], values, Frequency(252, "trading days", 7), options, facts, [], [])
 
 
 def _reading(
@@ -93,9 +106,9 @@ def _reading(
     """Date the returns and add what is said of any series. For prices, `dates` has one more at its start."""
     periods = options.periods_per_year or frequency.periods_per_year
     index = dates[-len(values) :]
-    returns = pd.Series(values, index=pd.DatetimeIndex(index, name="date"), name="log_return")
-    returns.attrs["periods_per_year"] = int(periods) if periods == int(periods) else float(periods)
+    periods = int(periods) if periods == int(periods) else float(periods)
     how = "as given" if options.periods_per_year else frequency.name
     found = found + diagnostics.calendar_warnings(dates, frequency, options)
     found += diagnostics.return_warnings(index, values, periods)
-    return Reading(returns, facts | {"Periods per year": f"{periods:.10g} ({how})"}, notes, found)
+    facts = facts | {"Periods per year": f"{periods:.10g} ({how})"}
+    return Reading(index, values, periods, facts, notes, found)

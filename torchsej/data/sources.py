@@ -5,18 +5,18 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
-from typing import TypeAlias
-
-import pandas as pd
+from typing import TYPE_CHECKING, TypeAlias
 
 from torchsej.data.cells import MAX_BYTES, Table, check_size
-from torchsej.data.frames import read_frame, read_parquet
 from torchsej.data.options import ReadOptions
 from torchsej.data.table import find_table
 from torchsej.data.text import read_text
 from torchsej.data.workbook import read_workbook
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | pd.Series"
 
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old xls workbook, or one with a password",
@@ -27,12 +27,10 @@ _REFUSED = {
 
 def read_table(source: Source, options: ReadOptions) -> Table:
     """The table in a file or a pandas object."""
-    if isinstance(source, pd.DataFrame | pd.Series):
-        return read_frame(source, f"pandas {type(source).__name__}")
     if not isinstance(source, str | os.PathLike):
-        raise ValueError(
-            f"Cannot read a {type(source).__name__}. Give a path, a DataFrame or a dated Series."
-        )
+        from torchsej.data.frames import read_frame  # Text and workbooks are read without loading pandas.
+
+        return read_frame(source, f"pandas {type(source).__name__}")
     if "://" in str(source):
         raise ValueError(f"{source} is an address. Download the file and give its path.")
     path = Path(os.path.expanduser(source))
@@ -58,6 +56,8 @@ def _read_file(path: Path, options: ReadOptions) -> Table:
             if magic.startswith(start):
                 raise ValueError(f"{path.name} is {kind}. Save the data as CSV, xlsx or Parquet.")
         if magic == b"PAR1":
+            from torchsej.data.frames import read_parquet
+
             return read_parquet(path)
         if magic == b"PK\x03\x04":
             with zipfile.ZipFile(file) as archive:

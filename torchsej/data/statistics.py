@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-import pandas as pd
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -18,9 +18,8 @@ class Statistics:
     jarque_bera_p: float
 
 
-def summarize(returns: pd.Series) -> Statistics:
+def summarize(values: np.ndarray) -> Statistics:
     """The sample mean and standard deviation, the standardised moments, and the test of normality."""
-    values = returns.to_numpy()
     centred = values - values.mean()
     spread = float(centred.std())
     varies = spread > 1e-12
@@ -28,4 +27,5 @@ def summarize(returns: pd.Series) -> Statistics:
     statistic = len(values) / 6 * (skewness**2 + (kurtosis - 3) ** 2 / 4)
     # The statistic is chi-squared with two degrees of freedom, whose tail is exponential.
     p_value = math.exp(-statistic / 2)
-    return Statistics(float(values.mean()), float(returns.std()), skewness, kurtosis, statistic, p_value)
+    sd = float(values.std(ddof=1)) if len(values) > 1 else math.nan
+    return Statistics(float(values.mean()), sd, skewness, kurtosis, statistic, p_value)

@@ -1,5 +1,6 @@
 """Find the table among titles, notes, blank rows and totals."""
 
+import re
 from collections import Counter
 
 from torchsej.data.cells import Cell, Grid, Row, Table, is_blank, is_empty, list_lines, show
@@ -9,6 +10,7 @@ from torchsej.data.numbers import is_number
 
 SAMPLE_ROWS = 300
 _MAX_HEADER_ROWS = 4
+_NUMERALS = re.compile(r"\d[-\d/.:T+ ]{6,}\d")
 
 
 class NoTableError(ValueError):
@@ -62,7 +64,7 @@ def _is_key(cell: Cell) -> bool:
     if not isinstance(cell, str):
         return True
     text = cell.strip()
-    return 2 * sum(map(str.isdigit, text)) > len(text) or is_date(text)
+    return bool(_NUMERALS.fullmatch(text)) or 2 * sum(map(str.isdigit, text)) > len(text) or is_date(text)
 
 
 def _is_date_name(cell: Cell) -> bool:
