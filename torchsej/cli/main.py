@@ -16,6 +16,9 @@ from torchsej import __version__
 
 _COMMANDS = {
     "inspect": "Show how a file was read, and its summary statistics.",
+    "learn": "Learn a model from prices, and write a run folder.",
+    "filter": "Give the states and the likelihood at known parameters.",
+    "simulate": "Write a price history from a model.",
 }
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchsej.filters.resampling import multinomial
 from torchsej.models.fields import State
 
 
@@ -36,22 +37,28 @@ class FilterState:
 
     def select(self, rows: Tensor) -> Self:
         """The filters in `rows`, which may repeat."""
-        return self._combined(self, lambda x, _: x[rows])
+        return self._mapped(lambda x: x[rows])
 
     def put(self, rows: Tensor, other: Self) -> Self:
         """A copy with the filters in `rows` replaced by those of `other`, in order."""
-        return self._combined(other, lambda x, y: x.index_copy(0, rows.to(x.device), y))
+        return self._mapped(lambda x, y: x.index_copy(0, rows.to(x.device), y), other)
 
-    def joined(self, other: Self) -> Self:
-        """These filters, then those of `other`."""
-        return self._combined(other, lambda x, y: torch.cat([x, y]))
+    def joined(self, *others: Self) -> Self:
+        """These filters, then those of `others`."""
+        return self._mapped(lambda *parts: torch.cat(parts), *others)
 
-    def _combined(self, other: Self, combine: Callable[[Tensor, Tensor], Tensor]) -> Self:
+    def thinned(self, generator: torch.Generator) -> Self:
+        """One particle of each cloud, drawn by weight."""
+        chosen = multinomial(self.weights, 1, generator)
+        return self._mapped(lambda x: x.gather(1, chosen))
+
+    def _mapped(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        states = self, *others
         return replace(
             self,
-            values=State({name: combine(value, other.values[name]) for name, value in self.values.items()}),
-            log_weights=combine(self.log_weights, other.log_weights),
-            ancestors=combine(self.ancestors, other.ancestors),
+            values=State({name: function(*(x.values[name] for x in states)) for name in self.values}),
+            log_weights=function(*(x.log_weights for x in states)),
+            ancestors=function(*(x.ancestors for x in states)),
         )
 
 

@@ -65,6 +65,8 @@ class ClosingCheck:
         theta, weights = distinct(theta, weights)
         self.coordinates = Coordinates.fit(target.model, theta, weights)
         self.proposal = StudentT(*weighted_moments(self.coordinates.forward(theta), weights))
+        self._fitted = self.proposal  # without the stretch, for the final round
+        self._drift = torch.zeros_like(self.proposal.mean)
 
     def run(self, particles: int, max_particles: int) -> Generator[Progress, None, Finding]:
         rounds: list[_Round] = []
@@ -75,7 +77,7 @@ class ClosingCheck:
             level, ess = self._refit(rounds[-_POOLED_ROUNDS:])
             levels.append(level)
             yield self._progress(len(rounds), level, ess)
-            if self._settled(levels, ess):
+            if self._settled(levels[1:], ess):  # the first level rests on one round, and is too noisy
                 break
 
         theta = points.theta[
@@ -85,7 +87,7 @@ class ClosingCheck:
         # Importance sampling is most efficient near a noise of 1, lower than suits the moves.
         while noise > 1.3 and 2 * particles <= max_particles:
             particles, noise = 2 * particles, noise / math.sqrt(2)
-        finding = None
+        self.proposal, finding = self._fitted, None
         for batch in range(MOST_FINAL_BATCHES):
             points, z = self._draw(particles, MOST_ROUNDS + batch)
             log_weights = self._log_weights(points, z)
@@ -119,20 +121,24 @@ class ClosingCheck:
         z = torch.cat([past.z for past in rounds])
         log_mixture = torch.stack([past.proposal.log_density(z) for past in rounds]).logsumexp(0)
         log_weights = torch.cat([past.log_target for past in rounds]) - log_mixture
-        wanted = min(max(50, 6 * z.shape[1]), int(log_weights.isfinite().sum()) / 2)
+        wanted = min(max(40, 4 * z.shape[1]), int(log_weights.isfinite().sum()) / 2)
         exponent = largest_step(torch.zeros_like(log_weights), log_weights, 1.0, wanted)
         mean, covariance = weighted_moments(z, (exponent * log_weights).softmax(0))
-        # Keeping part of the old scale, stretched along the step just taken, stops it from shrinking faster than it moves.
-        step = mean - self.proposal.mean
-        self.proposal = StudentT(mean, torch.lerp(covariance, self.proposal.scale + step.outer(step), 0.3))
+        # Part of the old scale steadies the fit, and stretching it along the recent drift speeds a climb.
+        self._drift = 0.6 * self._drift + mean - self.proposal.mean
+        scale = torch.lerp(covariance, self.proposal.scale, 0.3) + self._drift.outer(self._drift) * 0.7
+        self.proposal, self._fitted = (
+            StudentT(mean, scale),
+            StudentT(mean, torch.lerp(covariance, self._fitted.scale, 0.4)),
+        )
         return float(log_weights.logsumexp(0)) - math.log(self.size), float(
             effective_sample_size(log_weights)
         )
 
     def _settled(self, levels: list[float], ess: float) -> bool:
         """Whether the evidence has stopped rising. The fewer draws it rests on, the longer that must hold."""
-        patience = 1 if ess >= self.size / 3 else 3 if ess >= RELIABLE_ESS else 5
-        return len(levels) > patience and max(levels[-patience:]) < levels[-patience - 1] + 0.4
+        patience = 1 if ess >= self.size / 2 else 3 if ess >= self.size / 4 else 6
+        return len(levels) > patience and max(levels[-patience:]) < max(levels[:-patience]) + 0.5
 
     def _progress(self, step: int, log_evidence: float, ess: float) -> Progress:
         scalars = {"closing_check/log_evidence": log_evidence, "closing_check/ess": ess}

@@ -69,7 +69,7 @@ class FoldedKernel:
         for fold in range(_FOLDS):
             others = _fold_of(theta) != fold
             fitted = mixture.refit(z[others], weights[others]) if others.sum() > 1 else mixture
-            kernels.append(Kernel(coordinates, fitted.widened(1.05), local_share))
+            kernels.append(Kernel(coordinates, fitted.with_tails(), local_share))
         return cls(kernels, _fold_of(moving))
 
     def propose(

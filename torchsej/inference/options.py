@@ -23,7 +23,7 @@ class ResampleMoveOptions:
         max_particles: M doubles up to this when the likelihood is noisy. Equal to particles, it fixes M.
         max_noise: The sd of the log-likelihood above which M doubles.
         ess_threshold: Resample and move when the effective sample size falls to this share of N.
-        min_moved: Repeat moves until this share of the particles has moved.
+        min_moved: Repeat moves until this share of the particles has moved, and few copies are left.
         max_sweeps: The most moves after one resampling.
         local_share: The share of proposals that are local; 0 gives the paper's independent ones alone.
         closing_check: End with importance sampling, which looks for mass that the population missed.
@@ -35,8 +35,8 @@ class ResampleMoveOptions:
     max_particles: int = 2048
     max_noise: float = 1.6
     ess_threshold: float = 0.5
-    min_moved: float = 0.5
-    max_sweeps: int = 6
+    min_moved: float = 0.45
+    max_sweeps: int = 10
     local_share: float = 0.3
     closing_check: bool = True
     engine: str = "auto"
@@ -50,6 +50,7 @@ class ResampleMoveOptions:
             raise ValueError(f"ess_threshold must be above 0 and at most 0.95, not {self.ess_threshold!r}.")
         if not self.max_noise > 0:
             raise ValueError(f"max_noise must be positive, not {self.max_noise!r}.")
+        self.particles = min(self.particles, self.max_particles)
 
 
 @dataclass
@@ -82,9 +83,11 @@ class ParticleLearningOptions:
 
     Args:
         draws: Particles, each with its own state and sufficient statistics.
+        closing_check: End with importance sampling on the likelihood, whose draws replace degenerate ones.
     """
 
-    draws: int = 16384
+    draws: int = 8192
+    closing_check: bool = True
 
     def __post_init__(self) -> None:
         _require_at_least(self, draws=16)
@@ -100,7 +103,7 @@ class PeaksOverThresholdOptions:
     """
 
     tail: float = 0.05
-    particles: int = 2048
+    particles: int = 1024
 
     def __post_init__(self) -> None:
         _require_at_least(self, particles=1)

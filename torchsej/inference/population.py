@@ -7,6 +7,7 @@ import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,6 +33,8 @@ class Effort:
     sweeps: int = 0
     accepted: float = 0.0
     noise: float = math.nan
+    #: The least `Population.variety` that moves left behind.
+    variety: float = math.nan
 
     @property
     def acceptance(self) -> float:
@@ -71,11 +74,7 @@ class Population:
         """Take in the last of `returns`; the others have been."""
         self.effort = Effort()
         advanced = self._start(returns) if len(returns) == 1 else self._advanced(returns)
-        if not (self.log_weights + advanced.pending).isfinite().any():
-            raise ValueError(
-                f"Every parameter draw gives return number {len(returns)}, {float(returns[-1]):g}, zero "
-                "likelihood. Check that return, or widen the priors."
-            )
+        self._require_support(advanced, f"return number {len(returns)}, {float(returns[-1]):g},")
         self.effort.ess = float(effective_sample_size(self.log_weights + advanced.pending))
         if (
             self.effort.ess < self._least_ess
@@ -85,6 +84,17 @@ class Population:
             advanced = self._advanced(returns)
         self.points = advanced
         self.log_evidence += yield from self._temper(self._evaluator(returns))
+
+    def take_in_at_once(self, returns: Tensor) -> Iterator[None]:
+        """Go from the prior to the posterior by tempering the whole likelihood."""
+
+        def all_pending(points: Points) -> Points:
+            total = points.log_likelihood + points.pending
+            return replace(points, log_likelihood=torch.zeros_like(total), pending=total)
+
+        self.points, evaluate = all_pending(self._start(returns)), self._evaluator(returns)
+        self._require_support(self.points, "the series")
+        self.log_evidence += yield from self._temper(lambda theta, seed: all_pending(evaluate(theta, seed)))
 
     def adopt(self, points: Points, log_weights: Tensor) -> None:
         """Become N equally weighted draws from other points."""
@@ -100,6 +110,12 @@ class Population:
     @property
     def _least_ess(self) -> float:
         return self.options.ess_threshold * self.options.draws
+
+    def _require_support(self, points: Points, what: str) -> None:
+        if not (self.log_weights + points.pending).isfinite().any():
+            raise ValueError(
+                f"Every parameter draw gives {what} zero likelihood. Check the data, or widen the priors."
+            )
 
     def _next_seed(self) -> int:
         self._streams += 1
@@ -193,7 +209,7 @@ class Population:
         )
         self.effort.resamplings += 1
         moved = torch.zeros(self.options.draws, dtype=torch.bool)
-        # An exact likelihood is cheap, and many moves remove what bias the fitted proposal leaves.
+        # An exact likelihood is cheap, so its particles are moved more thoroughly.
         rounds = 3 if self.target.filter.exact else 1
         for _ in range(rounds * self.options.max_sweeps):
             result = sweep(
@@ -213,6 +229,9 @@ class Population:
                 excess = float(result.accepted[result.local].double().mean()) - 0.17
                 self._local_scale = min(max(self._local_scale * math.exp(excess), 0.3), 1.2)
             yield
-            if 1 - moved.double().mean() <= (1 - self.options.min_moved) ** rounds:
+            # The particles that stay tend to be copies of a few, so the share that moved is not enough.
+            enough = 1 - moved.double().mean() <= (1 - self.options.min_moved) ** rounds
+            if enough and self.variety() >= self.options.min_moved * self.options.draws / 2:
                 break
+        self.effort.variety = float(np.fmin(self.effort.variety, self.variety()))
         self.p = self.target.bind(self.points.theta)

@@ -97,4 +97,5 @@ class Posterior:
     def __repr__(self) -> str:
         evidence = "" if self.log_evidence is None else f", log evidence {self.log_evidence:.2f}"
         title = f"{self.model.name} by {self.method}, {len(self.returns):,} returns{evidence}"
-        return "\n".join([title, self.summary().to_string(), *self.notes, *self.problems])
+        table = self.summary().rename_axis(None).to_string(float_format="{:.4g}".format)
+        return "\n".join([title, table, *self.notes, *(f"WARNING: {text}" for text in self.problems)])

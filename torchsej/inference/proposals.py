@@ -80,8 +80,14 @@ class GaussianMixture:
         factors = torch.linalg.cholesky(torch.lerp(torch.stack(covariances), overall, pull))
         return cls(shares / shares.sum(), torch.stack(means), factors)
 
-    def widened(self, factor: float) -> Self:
-        return type(self)(self.shares, self.means, self.factors * factor)
+    def with_tails(self) -> Self:
+        """The same, with some of the mass spread wider. A chain sticks wherever its proposal is too thin."""
+        shares = torch.cat([0.85 * self.shares, 0.15 * self.shares])
+        return type(self)(
+            shares,
+            self.means.repeat(2, 1),
+            torch.cat([self.factors, (1 + 1.5 / math.sqrt(self.means.shape[1])) * self.factors]),
+        )
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         chosen = torch.multinomial(self.shares, count, replacement=True, generator=generator)

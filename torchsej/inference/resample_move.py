@@ -72,7 +72,7 @@ class ResampleMove(Learner):
             "resamplings": effort.resamplings,
             "sweeps": effort.sweeps,
             "acceptance": effort.acceptance,
-            "variety": population.variety() if effort.resamplings else math.nan,
+            "variety": effort.variety,
             "noise": effort.noise,
             "particles": population.points.state.log_weights.shape[1],
         }

@@ -14,6 +14,15 @@ _MODELS = {
     "se-m3": "self_exciting:SelfExcitingM3",
     "se-m4": "self_exciting:SelfExcitingM4",
     "sv": "stochastic_volatility:StochasticVolatility",
+    "svj": "stochastic_volatility:StochasticVolatilityJumps",
+    "garch": "garch:Garch",
+    "merton": "merton:Merton",
+    "heston": "heston:Heston",
+    "bates": "heston:Bates",
+    "merton-sv": "heston:MertonSV",
+    "switching-gbm": "switching:SwitchingGBM",
+    "sejd": "hawkes:SEJD",
+    "ssejd": "hawkes:SSEJD",
 }
 
 

@@ -1,0 +1,20 @@
+# SE-M1 of Fulop, Li and Yu (2015) through the 1987 crash, with a small population.
+data: sp500
+start: 1980-01-03
+end: 1989-12-31
+model: se-m1
+seed: 0
+draws: 128
+max_particles: 512
+priors:  # their Table A1
+  mu: Normal(0.07, 0.15)
+  kappa1: TruncatedNormal(5, 7, low=0)
+  theta1: TruncatedNormal(0.03, 0.06, low=0)
+  sigma11: TruncatedNormal(0.3, 0.6, low=0)
+  rho: TruncatedNormal(-0.5, 0.6, low=-1, high=1)
+  sigma12: TruncatedNormal(0.5, 1, low=0)
+  omega: Normal(-0.05, 0.1)
+  eta: TruncatedNormal(0.03, 0.06, low=0)
+  nu: TruncatedNormal(0.8, 2, low=0)
+  kappa2: TruncatedNormal(15, 10, low=0)
+  sigma2: TruncatedNormal(55, 20, low=0)

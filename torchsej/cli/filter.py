@@ -1,0 +1,66 @@
+"""`torchsej filter`: the states and the likelihood at known parameters."""
+
+import math
+from dataclasses import asdict
+
+from jsonargparse import ArgumentParser, Namespace
+
+from torchsej.cli.data_arguments import add_data_arguments, read_options
+from torchsej.cli.model_arguments import (
+    add_device_argument,
+    add_model_arguments,
+    chosen_model,
+    chosen_seed,
+    new_file,
+    read_params,
+)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_data_arguments(parser)
+    add_model_arguments(parser, with_params=True)
+    parser.add_argument("--particles", type=int, default=2048, help="M, the state particles.")
+    parser.add_argument("--engine", type=str, default="auto", help="auto, fused or torch.")
+    add_device_argument(parser)
+    parser.add_argument("--out", type=str | None, help="A new CSV file for the states by date.")
+
+
+def run(arguments: Namespace) -> None:
+    from torchsej.data import load_returns
+
+    params, out = read_params(arguments.params), arguments.out and new_file(arguments.out)
+    returns = load_returns(arguments.data, **asdict(read_options(arguments)))
+    model = chosen_model(arguments, returns.attrs["periods_per_year"])
+    model.require_admissible(model.bind(params))
+
+    import pandas as pd
+
+    from torchsej.filters.particle_filter import ParticleFilter
+    from torchsej.inference.learn import resolve_device
+
+    pf = ParticleFilter(model, arguments.particles, arguments.engine).to(resolve_device(arguments.device))
+    seed = chosen_seed(arguments)
+    # Quantiles are slow, so without a file to write they are taken for the last date alone.
+    start = 0 if out else len(returns) - 1
+    earlier = pf(returns.iloc[:start], params, seed=seed) if start else None
+    later = pf(
+        returns.iloc[start:], params, seed=seed, state=earlier and earlier.state, quantiles=(0.05, 0.5, 0.95)
+    )
+    increments = pd.concat([part.to_frame().log_likelihood_increment for part in (earlier, later) if part])
+    if increments.sum() == -math.inf:
+        raise ValueError(
+            f"At these parameters the return of {increments.idxmin():%Y-%m-%d} has zero likelihood. Check their units."
+        )
+    table = later.to_frame()
+    last = {
+        name: {key: table[f"{name}_{key}"].iloc[-1] for key in ("mean", "q05", "q50", "q95")}
+        for name in later.means
+    }
+    how = "exact" if pf.exact else f"{pf.particles:,} particles, seed {seed}"
+    print(f"Log-likelihood of {len(returns):,} returns: {increments.sum():.3f} ({how})")
+    print(
+        f"\nOn {returns.index[-1]:%Y-%m-%d}:\n{pd.DataFrame(last).T.to_string(float_format='{:.4g}'.format)}"
+    )
+    if out:
+        table.to_csv(out, mode="x")
+        print(f"\nStates by date: {out}")

@@ -1,0 +1,126 @@
+"""A batch of pseudo-marginal Markov chains, and the tuning that their warm-up does."""
+
+import math
+from collections.abc import Generator
+
+import torch
+from torch import Tensor
+
+from torchsej.filters.resampling import systematic
+from torchsej.inference.coordinates import Coordinates
+from torchsej.inference.learner import Progress
+from torchsej.inference.moves import Kernel, Sweep, sweep
+from torchsej.inference.options import PMMHOptions, ResampleMoveOptions
+from torchsej.inference.population import Population
+from torchsej.inference.proposals import GaussianMixture, distinct
+from torchsej.inference.target import Points, Target
+from torchsej.seeds import derive_seed, make_generator
+
+#: The sd of the log-likelihood to aim for. Cost per effective draw is flat from about 1 to 1.8.
+_NOISE = 1.25
+_PILOT = ResampleMoveOptions(draws=128, particles=128, max_sweeps=3, local_share=0.5)
+
+
+class Chains:
+    """The chains' present points and their kernel, which only `start`, `tune_step` and `retune` change."""
+
+    points: Points
+    kernel: Kernel
+
+    def __init__(self, target: Target, returns: Tensor, options: PMMHOptions, seed: int) -> None:
+        self.target, self.returns, self.options, self.seed = target, returns, options, seed
+        self.particles = options.particles or min(_PILOT.particles, options.max_particles)
+        self.noise, self.local_scale = 0.0, 0.7
+        self._streams = 0
+        self._travel = torch.zeros(
+            2, 2, dtype=torch.float64
+        )  # [independent, local] x [squared distance, tries]
+
+    def start(self, estimate: dict[str, float] | None) -> Generator[Progress, None, None]:
+        """Temper a small population from the prior to the posterior, for starts and a first proposal.
+
+        If there is a point estimate, half of the chains start from it: R-hat then compares two routes.
+        """
+        pilot = Population(self.target, _PILOT, self._next_seed())
+        for sweeps, _ in enumerate(pilot.take_in_at_once(self.returns), 1):
+            yield Progress("pilot", sweeps, max(sweeps + 1, 60))
+        self._pilot = pilot.points.theta, pilot.weights
+        theta = pilot.points.theta[
+            systematic(pilot.weights, self.options.chains, make_generator(self._next_seed()))
+        ]
+        self._choose_particles(theta)
+        if estimate is not None:
+            theta[::2] = torch.tensor([estimate[name] for name in self.target.names], dtype=theta.dtype)
+        self.points = self._evaluate(theta, self._next_seed())
+        self._fit(*self._pilot, local_share=0.7)
+
+    def step(self) -> Sweep:
+        result = sweep(
+            self.target,
+            self.points,
+            self.kernel,
+            self._evaluate,
+            self._next_seed(),
+            local_scale=self.local_scale,
+        )
+        self.points = result.points
+        return result
+
+    def tune_step(self) -> Sweep:
+        """A step that also steers the random walk's acceptance, and notes how far each proposal carries."""
+        before = self.points.theta
+        result = self.step()
+        if result.local.any():
+            aim = 0.28 * math.erfc(min(self.noise, 1.5) / 3)  # noise lowers the best acceptance rate
+            excess = float(result.accepted[result.local].double().mean()) - aim
+            self.local_scale = min(max(self.local_scale * math.exp(0.1 * excess), 0.1), 1.5)
+        jumps = self.kernel.coordinates.forward(self.points.theta) - self.kernel.coordinates.forward(before)
+        distances = (jumps.square() / self.kernel.mixture.factors[0].square().sum(1)).sum(1)
+        self._travel.index_add_(
+            0, result.local.long(), torch.stack([distances, torch.ones_like(distances)], 1)
+        )
+        return result
+
+    def retune(self, history: Tensor) -> None:
+        """Refit the proposal and M to the later part of the warm-up so far, `[iterations, chains, D]`."""
+        dimension, level = history.shape[2], self.points.log_target()
+        lost = ~(level > level.max() - 15 - 2 * dimension)  # so far below that it is no part of the posterior
+        self.points = self.points.select(torch.where(lost, level.argmax(), torch.arange(len(level))))
+        recent = history[len(history) // 3 :, ~lost].flatten(0, 1)
+
+        # A random walk needs some 3 D accepted steps for one independent draw. The pilot is worth about 40.
+        effective = len(recent.unique(dim=0)) / (3 * dimension)
+        trust = effective / (effective + 40)
+        weights = torch.cat(
+            [recent.new_full((len(recent),), trust / len(recent)), (1 - trust) * self._pilot[1]]
+        )
+        independent, local = (self._travel[:, 0] / self._travel[:, 1].clamp(min=1) + 1e-9).tolist()
+        self._travel /= 4
+        self._fit(
+            torch.cat([recent, self._pilot[0]]), weights, min(max(local / (local + independent), 0.3), 0.85)
+        )
+        if self._choose_particles(self.points.theta):
+            self.points = self._evaluate(self.points.theta, self._next_seed())
+
+    def _fit(self, theta: Tensor, weights: Tensor, local_share: float) -> None:
+        theta, weights = distinct(theta, weights)
+        coordinates = Coordinates.fit(self.target.model, theta, weights)
+        mixture = GaussianMixture.fit(coordinates.forward(theta), weights, most=1)
+        self.kernel = Kernel(coordinates, mixture.with_tails(), local_share)
+
+    def _choose_particles(self, theta: Tensor) -> bool:
+        """Measure the noise, set M from it unless the user has, and say whether M changed."""
+        before, rows = self.particles, theta[torch.arange(16) % len(theta)]
+        self.noise = self.target.noise(rows, self.returns, before, self._next_seed())
+        excess = (self.noise / _NOISE) ** 2
+        if self.options.particles is None and not self.target.filter.exact and not 0.6 < excess < 1.4:
+            self.particles = min(32 * math.ceil(max(before * excess, 1) / 32), self.options.max_particles)
+            self.noise *= math.sqrt(before / self.particles)
+        return self.particles != before
+
+    def _evaluate(self, theta: Tensor, seed: int) -> Points:
+        return self.target.evaluate(theta, self.returns, self.particles, seed)
+
+    def _next_seed(self) -> int:
+        self._streams += 1
+        return derive_seed(self.seed, "chains", self._streams)

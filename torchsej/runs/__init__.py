@@ -1,0 +1,1 @@
+"""Runs: the Lightning runner, TensorBoard logging, and the run folder."""
