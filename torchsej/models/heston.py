@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, LogNormal, Normal, StudentT, Uniform, constraints
 
 from torchsej.models import normal_jumps
+from torchsej.models.conjugate import PREDICTIVE_TERMS, ConjugateJumps, Kernel, Location, Scale
 from torchsej.models.fields import Params, State
 from torchsej.models.merton import VARIANCE_FLOOR
 from torchsej.models.model import Model
@@ -39,7 +40,7 @@ class Heston(Model):
         return p.replace(drift=p.mu)
 
     def initial(self, p: Params, noise: Noise) -> State:
-        return State(variance=p.theta.clamp(min=VARIANCE_FLOOR))
+        return _from_log(noise.sample(_initial_log_variance(p)))
 
     def observation(self, p: Params, state: State) -> Normal:
         return self._diffusion(p, state)
@@ -67,6 +68,20 @@ class Heston(Model):
     def _moved(self, p: Params, state: State, shock: Tensor) -> State:
         variance = state.variance + self._change(p, state, shock)
         return state.replace(variance=variance.clamp(min=VARIANCE_FLOOR))
+
+
+def _initial_log_variance(p: Params) -> Normal:
+    """A log-normal variance with the mean and sd of the stationary gamma law, which has no cheap draw.
+
+    The sd is capped at three times the mean, since there is no stationary law as kappa falls to zero.
+    """
+    theta = p.theta.clamp(min=VARIANCE_FLOOR)
+    spread = torch.log1p((p.sigma**2 / (2 * p.kappa * theta).clamp(min=1e-12)).clamp(1e-20, 9))
+    return Normal(torch.log(theta) - spread / 2, torch.sqrt(spread))
+
+
+def _from_log(log_variance: Tensor) -> State:
+    return State(variance=torch.exp(log_variance).clamp(min=VARIANCE_FLOOR))
 
 
 class Bates(Heston):
@@ -116,7 +131,7 @@ class Bates(Heston):
         return normal_jumps.poisson_sampled(p.jump_rate * self.dt, 2, noise)
 
 
-class MertonSV(Bates):
+class MertonSV(Bates, ConjugateJumps):
     """Bates' model with rho = 0."""
 
     def default_priors(self) -> dict[str, Distribution]:
@@ -127,7 +142,62 @@ class MertonSV(Bates):
 
     def step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
         """The variance moves regardless of the return, so the jumps need not be drawn."""
-        diffusion, counts = self._diffusion(p, state), self._counts(p, noise)
-        mixture = normal_jumps.JumpMixture(p, counts, y - diffusion.loc, state.variance * self.dt)
-        state = self._moved(p, state, diffusion.scale * noise.normal())
+        mixture = self._mixture(p, state, self._counts(p, noise), y)
+        state = self._moved(p, state, self._diffusion(p, state).scale * noise.normal())
         return state.replace(**mixture.expected()), mixture.log_density
+
+    def _mixture(
+        self, p: Params, state: State, counts: normal_jumps.Counts, y: Tensor
+    ) -> normal_jumps.JumpMixture:
+        return normal_jumps.JumpMixture(
+            p, counts, y - self._diffusion(p, state).loc, state.variance * self.dt
+        )
+
+    # Particle learning. The statistics take each variance before its floor, where the Euler step is exactly
+    # a regression of the change on dt and v dt, with weight 1 / (v dt).
+
+    def start(self, p: Params, noise: Noise) -> tuple[State, State]:
+        log_variance = noise.sample(_initial_log_variance(p))
+        return _from_log(log_variance), State(first_log_variance=log_variance)
+
+    def predictive(self, p: Params, state: State, y: Tensor, noise: Noise) -> normal_jumps.JumpMixture:
+        counts = normal_jumps.poisson_sampled(p.jump_rate * self.dt, PREDICTIVE_TERMS, noise)
+        return self._mixture(p, state, counts, y)
+
+    def propagate(self, p: Params, state: State, diffusive: Tensor, noise: Noise) -> tuple[State, State]:
+        v = state.variance
+        shock = torch.sqrt(v * self.dt) * noise.normal()
+        change = self._change(p, state, shock)
+        return self._moved(p, state, shock), State(
+            return_over_v=diffusive / v + self.dt / 2,
+            dt_over_v=self.dt / v,
+            v_dt=v * self.dt,
+            change=change,
+            change_over_v=change / v,
+            change_squares=change**2 / (v * self.dt),
+        )
+
+    def kernels(self, p: Params, s: State) -> dict[str, Kernel]:
+        years, pull, precision = s.periods * self.dt, self._pull(p, s), p.sigma**-2
+        theta_total = p.kappa * (s.change_over_v + p.kappa * years)
+        return {
+            "mu": Location(s.dt_over_v, s.return_over_v + (p.mu - p.drift) * s.dt_over_v),
+            "kappa": Location(pull.weight * precision, pull.total * precision),
+            "theta": Location(p.kappa**2 * s.dt_over_v * precision, theta_total * precision),
+            "sigma": self._residuals(p, s),
+        } | super().kernels(p, s)
+
+    def complete_log_likelihood(self, p: Params, s: State) -> Tensor:
+        returns = p.drift * (s.return_over_v - p.drift * s.dt_over_v / 2)
+        first = _initial_log_variance(p).log_prob(s.first_log_variance)
+        changes = self._residuals(p, s).log_likelihood(p.sigma**2)
+        return super().complete_log_likelihood(p, s) + returns + first + changes
+
+    def _pull(self, p: Params, s: State) -> Location:
+        """The regression of the changes on (theta - v) dt, whose slope is kappa."""
+        weight = p.theta * (p.theta * s.dt_over_v - 2 * s.periods * self.dt) + s.v_dt
+        return Location(weight, p.theta * s.change_over_v - s.change)
+
+    def _residuals(self, p: Params, s: State) -> Scale:
+        pull = self._pull(p, s)
+        return Scale(s.periods, s.change_squares - p.kappa * (2 * pull.total - p.kappa * pull.weight))

@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.distributions import Distribution, LogNormal, Normal, StudentT, constraints
 
 from torchsej.models import normal_jumps
+from torchsej.models.conjugate import PREDICTIVE_TERMS, ConjugateJumps, Kernel, Location, Scale
 from torchsej.models.fields import Params, State
-from torchsej.models.model import Model
 from torchsej.models.noise import Noise
 
 # Per year. Without a floor, a run of unchanged prices would drive the likelihood to infinity.
@@ -16,7 +16,7 @@ VARIANCE_FLOOR = 1e-6
 _TERMS, _LARGEST_MEAN = 32, 10
 
 
-class Merton(Model):
+class Merton(ConjugateJumps):
     """Independent returns: a diffusion plus a Poisson number of normal jumps, exact for any period.
 
     `mu` is the expected rate of return: E[exp(y)] = exp(mu dt).
@@ -54,7 +54,8 @@ class Merton(Model):
         return State(mixture.expected()), mixture.log_density
 
     def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
-        return self._mixture(p, normal_jumps.poisson_head(p.jump_rate * self.dt, _TERMS), y).log_density
+        """With no state, every particle has the same guess, so a rough one does as well as any."""
+        return normal_jumps.heavy_tailed(y - p.drift * self.dt, p.variance * self.dt)
 
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         return {
@@ -64,3 +65,25 @@ class Merton(Model):
 
     def _mixture(self, p: Params, counts: normal_jumps.Counts, y: Tensor) -> normal_jumps.JumpMixture:
         return normal_jumps.JumpMixture(p, counts, y - p.drift * self.dt, p.variance * self.dt)
+
+    # Particle learning
+
+    def predictive(self, p: Params, state: State, y: Tensor, noise: Noise) -> normal_jumps.JumpMixture:
+        return self._mixture(
+            p, normal_jumps.poisson_sampled(p.jump_rate * self.dt, PREDICTIVE_TERMS, noise), y
+        )
+
+    def propagate(self, p: Params, state: State, diffusive: Tensor, noise: Noise) -> tuple[State, State]:
+        return state, State(return_sum=diffusive, return_squares=diffusive**2)
+
+    def kernels(self, p: Params, s: State) -> dict[str, Kernel]:
+        years = s.periods * self.dt
+        mu = Location(years / p.variance, (s.return_sum + (p.mu - p.drift) * years) / p.variance)
+        return {"mu": mu, "sigma": self._residuals(p, s)} | super().kernels(p, s)
+
+    def complete_log_likelihood(self, p: Params, s: State) -> Tensor:
+        return super().complete_log_likelihood(p, s) + self._residuals(p, s).log_likelihood(p.variance)
+
+    def _residuals(self, p: Params, s: State) -> Scale:
+        squares = s.return_squares / self.dt - p.drift * (2 * s.return_sum - p.drift * s.periods * self.dt)
+        return Scale(s.periods, squares)

@@ -4,10 +4,12 @@ Given `n` jumps of mean `p.jump_mean` and sd `p.jump_sd`, the return is normal. 
 mixture over `n`, and a filter can integrate the jumps out of its weights.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import reduce
 from operator import add
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -65,6 +67,16 @@ class JumpMixture:
             mean, gain = torch.where(chosen, self._jumps[k], mean), torch.where(chosen, self._gains[k], gain)
         # The bound keeps the root's gradient finite where there is no jump.
         return count, mean + torch.sqrt((gain * self._variance).clamp(min=1e-30)) * noise.normal()
+
+    def select(self, rows: Tensor) -> Self:
+        """The mixtures in `rows`, which may repeat."""
+        chosen = copy.copy(self)
+        chosen._variance, chosen.log_density = self._variance[rows], self.log_density[rows]
+        chosen._counts = [n[rows] if isinstance(n, Tensor) else n for n in self._counts]
+        chosen._jumps, chosen._gains, chosen._shares = (
+            [term[rows] for term in terms] for terms in (self._jumps, self._gains, self._shares)
+        )
+        return chosen
 
 
 def at_most_one(probability: Tensor) -> Counts:
