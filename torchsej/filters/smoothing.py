@@ -1,0 +1,100 @@
+"""Fixed-lag smoothing: each date's states, given the returns up to some periods later."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchsej.filters.inputs import as_returns
+from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.filters.results import FilterState, weighted_mean
+from torchsej.models.fields import Params, State
+from torchsej.models.regimes import HiddenMarkov
+from torchsej.seeds import resolve_seed
+
+#: From weights `[N, M]` on one day's cloud to the weights that they imply on the cloud of the day before.
+_Backward = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class SmoothingResult:
+    """N smoothers over T observations.
+
+    Attributes:
+        means: name -> `[N, T]`, given the returns up to `lag` periods later, or to the last if that is
+            sooner. NaN where those returns have zero likelihood.
+        index: the returns' dates, if they had any.
+    """
+
+    means: dict[str, Tensor]
+    lag: int
+    index: pd.Index | None = None
+
+    def to_frame(self, row: int = 0) -> pd.DataFrame:
+        """One smoother's results by date, in columns such as `jump_probability_mean`."""
+        return pd.DataFrame(
+            {f"{name}_mean": x[row].cpu().numpy() for name, x in self.means.items()}, self.index
+        )
+
+
+@torch.no_grad()
+def smooth(
+    pf: ParticleFilter, returns: Any, params: Mapping[str, Any], *, lag: int = 20, seed: int | None = None
+) -> SmoothingResult:
+    """The means of the states, of what the steps report, and of the derived quantities, with hindsight.
+
+    Only `lag + 1` clouds are held at a time. A longer lag sees more, but rests on fewer distinct ancestors.
+    Hindsight reaches a field through the particle's new state, so a step that reports an expectation, such as
+    a jump's probability, should give it conditional on that state.
+
+    Args:
+        returns: decimal log returns `[T]`, as a Series, array or tensor.
+        params: name -> a number or `[N]`.
+        lag: how many later returns inform each date. 0 gives the filtered means.
+    """
+    if not isinstance(pf, ParticleFilter):
+        raise ValueError(
+            f"pf must be a ParticleFilter, such as ParticleFilter(model), not {type(pf).__name__}."
+        )
+    if isinstance(lag, bool) or not isinstance(lag, int) or lag < 0:
+        raise ValueError(f"lag must be a whole number of periods, 0 or more, not {lag!r}.")
+    values, index = as_returns(returns)
+    p = pf._bind(params)
+    means: dict[str, Tensor] = {}
+    for t, (cloud, weights) in enumerate(
+        _with_hindsight(pf, p, values.to(pf.device), lag, resolve_seed(seed))
+    ):
+        for name, value in cloud.replace(**pf.model.derived(p, cloud)).items():
+            if name not in means:
+                means[name] = weights.new_empty(len(weights), len(values))
+            means[name][:, t] = weighted_mean(value, weights)
+    return SmoothingResult(means, lag, index)
+
+
+def _with_hindsight(
+    pf: ParticleFilter, p: Params, returns: Tensor, lag: int, seed: int
+) -> Iterator[tuple[State, Tensor]]:
+    """Each day's cloud in turn, with the weights that the filter gives it `lag` days later."""
+    window: deque[tuple[FilterState, _Backward]] = deque()
+    for t, day in enumerate(pf._days(p, returns, None, seed), 1):
+        window.append((day.state, _backward(pf, p, window[-1][0] if window else day.state, day.state)))
+        if len(window) > lag or t == len(returns):
+            weights = [day.state.weights]
+            for _, backward in reversed(list(window)[1:]):
+                weights.append(backward(weights[-1]))
+            for _ in range(len(window) if t == len(returns) else 1):
+                yield window.popleft()[0].values, weights.pop()
+
+
+def _backward(pf: ParticleFilter, p: Params, before: FilterState, after: FilterState) -> _Backward:
+    """A particle hands its weight to its parent. A regime of an exact filter shares it by Bayes' rule."""
+    if pf.exact and isinstance(pf.model, HiddenMarkov):
+        joint = before.weights[:, :, None] * pf.model.transition_matrix(p)[:, 0]
+        came_from = (joint / joint.sum(1, keepdim=True)).nan_to_num(0.0)
+        return lambda weights: (came_from * weights[:, None, :]).sum(2)
+    parents = after.ancestors.long()
+    return lambda weights: torch.zeros_like(weights).scatter_add_(1, parents, weights)
