@@ -23,7 +23,7 @@ _TINY = 1e-300
 class HamiltonEngine:
     """Its clouds have one particle per regime, weighted by that regime's probability. It works in float64.
 
-    A regime descends from all those of the day before, so `ancestors` says nothing: see `smoothed`.
+    A regime descends from all those of the day before, so `ancestors` is no genealogy to smooth by.
 
     Attributes:
         compiled: whether to run the recursion in numba, which needs the CPU and gives no gradients.
@@ -51,24 +51,21 @@ class HamiltonEngine:
         with unvalidated_distributions():
             observation = self.model.observation(p, State(regime=labels[:, None, None]))
 
-        blocks = []
-        recursion = _recur_in_numba if self.compiled else _recur_in_torch
-        for days in returns.split(max(64, _CACHED_DENSITIES // law.numel())):
-            with unvalidated_distributions():
-                log_densities = observation.log_prob(days).expand(size, len(law), -1)
-            top = log_densities.detach().amax(0)
-            densities = (log_densities - top).exp().nan_to_num(0.0)
-            laws, totals, ess = recursion(law, transition, densities)
-            law, increments = laws[..., -1].T, _log(totals) + top.nan_to_num(0.0, 0.0, 0.0)
-            blocks.append((increments, ess, laws) if means else (increments, ess))
-        increments, ess, *kept = (torch.cat(column, -1) for column in zip(*blocks, strict=True))
-
+        shape, block = (len(law), len(returns)), max(64, _CACHED_DENSITIES // law.numel())
+        increments, ess = law.new_empty(shape), law.new_empty(shape, dtype=torch.float32)
         values = State(regime=labels, **self.model.indicators(labels))
-        by_name = {
-            name: torch.where(ess > 0, torch.tensordot(value, laws, 1), math.nan)
-            for laws in kept
-            for name, value in values.items()
-        }
+        by_name = {name: law.new_empty(shape) for name in values if means}
+        recursion = _recur_in_numba if self.compiled else _recur_in_torch
+        for start in range(0, len(returns), block):
+            days = slice(start, start + block)
+            with unvalidated_distributions():
+                log_densities = observation.log_prob(returns[days]).expand(size, len(law), -1)
+            top = log_densities.detach().amax(0).nan_to_num(0.0, 0.0, 0.0)
+            laws, totals, ess[:, days] = recursion(law, transition, (log_densities - top).exp_())
+            law, increments[:, days] = laws[..., -1].T, _log(totals) + top
+            for name, mean in by_name.items():
+                mean[:, days] = torch.where(totals > 0, torch.tensordot(values[name], laws, 1), math.nan)
+
         after = FilterState(
             State({name: value.expand_as(law) for name, value in values.items()}),
             _log(law),
@@ -95,7 +92,7 @@ def _recur_in_torch(law: Tensor, transition: Tensor, densities: Tensor) -> tuple
         alive = total > _TINY
         law = torch.where(alive, joint, 0.0) / torch.where(alive, total, 1.0)
         laws.append(law.T)
-        totals.append(total * alive)
+        totals.append(torch.where(alive, total, 0.0))
     stacked = torch.stack(laws, -1)
     return stacked, torch.cat(totals, 1), stacked.detach().square().sum(0).reciprocal().nan_to_num(posinf=0.0)
 
@@ -104,7 +101,7 @@ def _recur_in_numba(law: Tensor, transition: Tensor, densities: Tensor) -> tuple
     """`_recur_in_torch`, overwriting `densities`."""
     first, matrix, laws = (np.ascontiguousarray(x.detach().numpy()) for x in (law, transition, densities))
     totals, ess = np.zeros(laws.shape[1:]), np.zeros(laws.shape[1:])
-    _compiled_loop()(first, matrix, laws, totals, ess)
+    _compiled_loop()((0,) * len(laws), first, matrix, laws, totals, ess)
     return torch.from_numpy(laws), torch.from_numpy(totals), torch.from_numpy(ess)
 
 
@@ -116,9 +113,15 @@ def _compiled_loop() -> Callable[..., None]:
 
 
 def _loop(
-    first: np.ndarray, matrix: np.ndarray, laws: np.ndarray, totals: np.ndarray, ess: np.ndarray
+    regimes: tuple[int, ...],
+    first: np.ndarray,
+    matrix: np.ndarray,
+    laws: np.ndarray,
+    totals: np.ndarray,
+    ess: np.ndarray,
 ) -> None:
-    size, filters, days = laws.shape
+    size = len(regimes)  # a tuple's length is known to the compiler, which then unrolls the inner loops
+    _, filters, days = laws.shape
     law, joint = np.empty(size), np.empty(size)
     for n in range(filters):
         law[:] = first[n]

@@ -17,7 +17,7 @@ from torchsej.models.noise import Noise
 # polynomials in t, to 1.5e-8 for t up to 9.6. The fused engine has no quantile function of its own.
 _NUMERATOR = (0.453642210148e-4, 0.0204231210245, 0.342242088547, 1.0, 0.322232431088)
 _DENOMINATOR = (0.0038560700634, 0.103537752850, 0.531103462366, 0.588581570495, 0.0993484626060)
-_FAR_TAIL = 12.0
+_FAR_TAIL = 14.0
 
 
 def psi(p: Params, z1: Tensor | float, z2: Tensor | float) -> Tensor:

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 from torchsej.models.priors import Prior, bounds, log_density
 from torchsej.seeds import global_stream
@@ -74,5 +74,6 @@ def _grid(priors: Mapping[str, Prior]) -> np.ndarray:
             if isinstance(prior, Distribution):
                 draws = prior.sample((_NODES,)).to("cpu", torch.float64).numpy().clip(1e-30, 1e30)
                 pieces += [draws, np.geomspace(draws.min() / 100, draws.max() * 100, _NODES)]
-                pieces.append(np.array([end for end in bounds(prior.support) if 0 < end < math.inf]))
+                ends = bounds(prior.support or constraints.positive)
+                pieces.append(np.array([end for end in ends if 0 < end < math.inf]))
     return np.sort(np.append(np.unique(np.concatenate(pieces)), fixed))

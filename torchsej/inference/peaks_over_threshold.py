@@ -1,0 +1,208 @@
+"""The peaks-over-threshold estimate of Hainaut and Moraux (2018, 3.2), whose equation numbers these are.
+
+It fits a switching GBM by Hamilton's filter, calls every large return a jump, and fits the jumps' sizes
+and intensity as if regimes and jumps had been observed.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import product
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.signal import lfilter
+from torch import Tensor
+
+from torchsej.filters.inputs import as_returns
+from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.inference.hindsight import filtered_states
+from torchsej.inference.learner import Learner, Progress
+from torchsej.inference.options import PeaksOverThresholdOptions
+from torchsej.inference.posterior import Posterior
+from torchsej.inference.prior_box import Batch, Point, PriorBox, as_batch
+from torchsej.inference.summaries import Table
+from torchsej.inference.target import Target
+from torchsej.models.fields import State
+from torchsej.models.hawkes import SEJD
+from torchsej.models.model import Model
+from torchsej.models.regimes import HiddenMarkov, RegimeSwitching
+from torchsej.models.switching import SwitchingGBM
+from torchsej.seeds import derive_seed
+
+_FEW_JUMPS = 10
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    point: Point
+    at_edge: list[str]
+    figures: dict[str, float] = field(default_factory=dict)
+
+
+def starting_point(model: Model, returns: pd.Series) -> dict[str, float] | None:
+    """The estimate of every parameter, inside the prior's support; None if the method does not fit.
+
+    The likelihood puts the rate of an event that never occurred at zero, which a chain is slow to leave.
+    So no rate starts below its prior's 5% quantile.
+    """
+    if not isinstance(model, HiddenMarkov | SEJD):
+        return None
+    point = _estimate(model, as_returns(returns)[0].cpu(), PeaksOverThresholdOptions.tail).point
+    rates = [*model.rate_names.values()] if isinstance(model, RegimeSwitching) else []
+    rates += ["alpha", "eta", *model.names("theta")] if isinstance(model, SEJD) else []
+    draws = model.sample_prior(4096, seed=0)
+    return point | {name: max(point[name], float(draws[name].quantile(0.05))) for name in rates}
+
+
+class PeaksOverThreshold(Learner):
+    """A point estimate, as a posterior of one draw, with the states filtered at it."""
+
+    @classmethod
+    def fits(cls, model: Model) -> bool:
+        return isinstance(model, HiddenMarkov | SEJD)
+
+    def steps(self, returns: pd.Series) -> Iterator[Progress]:
+        assert isinstance(self.model, HiddenMarkov | SEJD)
+        y = as_returns(returns)[0]
+        yield Progress("estimating", 0, 1)
+        estimate = _estimate(self.model, y, self.options.tail)
+        yield Progress("estimating", 1, 1)
+
+        params, target = as_batch([estimate.point]), Target(self.model, "auto", self.device)
+        theta, particles, parameters = target.rows(params), self.options.particles, Table()
+        parameters.append(params)
+        states = yield from filtered_states(target, theta, y, particles, self.seed)
+        last = target.evaluate(theta, y, particles, derive_seed(self.seed, "pot")).settled()
+
+        self._posterior = Posterior(
+            self.model,
+            "pot",
+            returns,
+            params,
+            theta.new_ones(1),
+            last.state,
+            parameters.to_frame(returns.index),
+            states.to_frame(returns.index),
+            pd.DataFrame({"log_evidence": math.nan, "increment": math.nan}, returns.index),
+            problems=_problems(estimate),
+            notes=_notes(estimate),
+            diagnostics={"log_likelihood": float(last.log_likelihood), **estimate.figures},
+            particle_steps=target.particle_steps,
+        )
+
+    def posterior(self) -> Posterior:
+        return self._posterior
+
+
+def _notes(estimate: _Estimate) -> list[str]:
+    notes = ["This is a point estimate, with no measure of uncertainty. For a posterior, use pmmh."]
+    if estimate.at_edge:
+        notes.append(f"Held at the edge of the prior's range: {', '.join(estimate.at_edge)}.")
+    return notes
+
+
+def _problems(estimate: _Estimate) -> list[str]:
+    jumps = estimate.figures.get("jumps", math.inf)
+    if jumps >= _FEW_JUMPS:
+        return []
+    return [
+        f"Only {jumps} returns pass the thresholds, too few to estimate jumps from. "
+        "Use a longer series, a larger tail, or pmmh."
+    ]
+
+
+@torch.no_grad()
+def _estimate(model: HiddenMarkov | SEJD, y: Tensor, tail: float) -> _Estimate:
+    box = PriorBox(model)
+    if isinstance(model, HiddenMarkov):
+        point = _fit_regimes(model, box, y)
+        return _Estimate(point, box.at_edge(point))
+
+    # The switching GBM shares the model's drifts and rates, but its volatilities take in the jumps too.
+    gbm = SwitchingGBM(regimes=model.regimes, periods_per_year=model.periods_per_year)
+    shared = dict(zip(gbm.names("mu"), model.names("mu"), strict=True))
+    shared |= {name: name for name in gbm.rate_names.values()}
+    priors = {theirs: model.priors[ours] for theirs, ours in shared.items()}
+    gbm = SwitchingGBM(regimes=model.regimes, periods_per_year=model.periods_per_year, priors=priors)
+    gbm_box = PriorBox(gbm)
+    for theirs, ours in shared.items():
+        gbm_box.low[theirs], gbm_box.high[theirs] = box.low[ours], box.high[ours]
+    fitted = _fit_regimes(gbm, gbm_box, y)
+    pf = ParticleFilter(gbm)
+    p = pf._bind(fitted)
+    means = pf._advance(p, y, None, 0, means=True).means
+    regime = 1.0 + torch.cat([means[name] for name in gbm.names("regime")]).argmax(0).double()
+
+    excess = y - gbm.observation(p, State(regime=regime)).mean[0]
+    threshold = NormalDist().inv_cdf(1 - tail) * float(y.std(correction=0))
+    jump = torch.where(excess.abs() > threshold, excess, 0.0)
+    point = {ours: fitted[theirs] for theirs, ours in shared.items()} | _fit_sizes(jump)
+    for i, name in enumerate(model.names("sigma"), 1):
+        calm = y[(regime == i) & (jump == 0)]
+        point[name] = float(calm.std()) / math.sqrt(model.dt) if len(calm) > 1 else fitted[f"sigma_{i}"]
+    point = _fit_intensity(model, box, box.confine(point), regime, jump)
+    return _Estimate(point, box.at_edge(point), {"threshold": threshold, "jumps": int(jump.count_nonzero())})
+
+
+def _fit_regimes(model: HiddenMarkov, box: PriorBox, y: Tensor) -> Point:
+    """Maximise (27). It has several peaks, so climb from the best start at each spread of volatilities."""
+    pf, size = ParticleFilter(model), model.regimes
+    volatility = max(float(y.std(correction=0)) / math.sqrt(model.dt), 1e-4)
+
+    def log_likelihood(params: Batch) -> Tensor:
+        return pf._advance(pf._bind(params), y, None, 0).log_likelihood
+
+    def guess(spread: float, stay: float) -> Point:
+        """The calmest and the wildest regime are `spread` apart, and each lasts `stay` periods."""
+        sigmas = volatility * spread ** (np.arange(size) / max(size - 1, 1) - 0.5)
+        rates = dict.fromkeys(model.rate_names.values(), 1 / (stay * model.dt * max(size - 1, 1)))
+        return box.confine(dict(zip(model.names("sigma"), sigmas, strict=True)) | rates)
+
+    units = dict.fromkeys(model.free_priors, 0.3)
+    units |= dict.fromkeys(model.names("sigma"), math.sqrt(size / (2 * len(y))))
+    units |= dict.fromkeys(model.names("mu"), volatility * math.sqrt(size / (len(y) * model.dt)))
+    peaks = []
+    for spread in (2.0, 5.0)[:size]:
+        starts = [guess(spread, stay) for stay in (5, 20, 80, 320)]
+        peaks.append(box.maximise(log_likelihood, starts[log_likelihood(as_batch(starts)).argmax()], units))
+    return max(peaks, key=lambda peak: peak[1])[0]
+
+
+def _fit_sizes(jump: Tensor) -> Point:
+    """The maximum of the likelihood (7), for the sides on which there are jumps."""
+    up, down = jump[jump > 0], jump[jump < 0]
+    point = {name: 1 / float(x.mean()) for name, x in (("rho_plus", up), ("rho_minus", down)) if len(x)}
+    return point | {"p": len(up) / (len(up) + len(down))} if point else {}
+
+
+def _fit_intensity(model: SEJD, box: PriorBox, point: Point, regime: Tensor, jump: Tensor) -> Point:
+    """Maximise (28) over alpha, eta and the thetas."""
+    thetas, zero = model.names("theta"), torch.zeros(1, dtype=torch.float64)
+
+    def log_likelihood(params: Batch) -> Tensor:
+        # (22) is linear in the intensity, so a linear filter gives its whole path.
+        p, days = model.bind(params), State(regime=regime, jump=jump)
+        inflow = model.next_intensity(p, days.replace(intensity=zero))
+        kept = model.next_intensity(p, days.replace(intensity=zero + 1))[:, 0] - inflow[:, 0]
+        inputs = torch.cat([p[thetas[int(regime[0]) - 1]], inflow[:, :-1]], 1)
+        paths = [
+            lfilter([1], [1, -share], row) for share, row in zip(kept.tolist(), inputs.numpy(), strict=True)
+        ]
+        chance = model.jump_chance(State(intensity=torch.from_numpy(np.array(paths))))
+        return torch.where(jump != 0, chance, 1 - chance).clamp(min=1e-12).log().sum(1)
+
+    count = max(int(jump.count_nonzero()), 1)
+    rate, size = count / (len(jump) * model.dt), max(float(jump.abs().sum()) / count, 1e-6)
+    starts = [
+        box.confine(
+            point
+            | {"alpha": alpha, "eta": excited * alpha / size}
+            | dict.fromkeys(thetas, (1 - excited) * rate)
+        )
+        for alpha, excited in product(np.array([0.01, 0.03, 0.1, 0.3]) / model.dt, (0.1, 0.4, 0.7))
+    ]
+    start = starts[log_likelihood(as_batch(starts)).argmax()]
+    return box.maximise(log_likelihood, start, dict.fromkeys(("alpha", "eta", *thetas), 0.2))[0]
