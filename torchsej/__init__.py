@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchsej.data import load_returns as load_returns
+    from torchsej.filters.particle_filter import ParticleFilter as ParticleFilter
+    from torchsej.filters.smoothing import smooth as smooth
     from torchsej.inference.learn import learn as learn
     from torchsej.inference.posterior import ConvergenceWarning as ConvergenceWarning
     from torchsej.inference.posterior import Posterior as Posterior
-    from torchsej.filters.particle_filter import ParticleFilter as ParticleFilter
     from torchsej.models.fields import Params as Params
     from torchsej.models.fields import State as State
     from torchsej.models.model import Model as Model
@@ -25,6 +26,7 @@ _HOMES = {
     "Posterior": "torchsej.inference.posterior",
     "ConvergenceWarning": "torchsej.inference.posterior",
     "ParticleFilter": "torchsej.filters.particle_filter",
+    "smooth": "torchsej.filters.smoothing",
     "Model": "torchsej.models.model",
     "State": "torchsej.models.fields",
     "Params": "torchsej.models.fields",

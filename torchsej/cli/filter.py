@@ -21,6 +21,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_model_arguments(parser, with_params=True)
     parser.add_argument("--particles", type=int, default=2048, help="M, the state particles.")
     parser.add_argument("--engine", type=str, default="auto", help="auto, fused or torch.")
+    parser.add_argument(
+        "--lag", type=int | None, help="Also give each state's mean with this many periods of hindsight."
+    )
     add_device_argument(parser)
     parser.add_argument("--out", type=str | None, help="A new CSV file for the states by date.")
 
@@ -29,6 +32,8 @@ def run(arguments: Namespace) -> None:
     from torchsej.data import load_returns
 
     params, out = read_params(arguments.params), arguments.out and new_file(arguments.out)
+    if arguments.lag is not None and not out:
+        raise ValueError("--lag adds columns to the table by date, so it needs --out.")
     returns = load_returns(arguments.data, **asdict(read_options(arguments)))
     model = chosen_model(arguments, returns.attrs["periods_per_year"])
     model.require_admissible(model.bind(params))
@@ -36,6 +41,7 @@ def run(arguments: Namespace) -> None:
     import pandas as pd
 
     from torchsej.filters.particle_filter import ParticleFilter
+    from torchsej.filters.smoothing import smooth
     from torchsej.inference.learn import resolve_device
 
     pf = ParticleFilter(model, arguments.particles, arguments.engine).to(resolve_device(arguments.device))
@@ -49,7 +55,8 @@ def run(arguments: Namespace) -> None:
     increments = pd.concat([part.to_frame().log_likelihood_increment for part in (earlier, later) if part])
     if increments.sum() == -math.inf:
         raise ValueError(
-            f"At these parameters the return of {increments.idxmin():%Y-%m-%d} has zero likelihood. Check their units."
+            f"At these parameters the return of {increments.idxmin():%Y-%m-%d} has zero likelihood. "
+            "Check their units."
         )
     table = later.to_frame()
     last = {
@@ -61,6 +68,9 @@ def run(arguments: Namespace) -> None:
     print(
         f"\nOn {returns.index[-1]:%Y-%m-%d}:\n{pd.DataFrame(last).T.to_string(float_format='{:.4g}'.format)}"
     )
+    if arguments.lag is not None:
+        hindsight = smooth(pf, returns, params, lag=arguments.lag, seed=seed).to_frame()
+        table = table.join(hindsight.rename(columns=lambda name: f"{name.removesuffix('_mean')}_smoothed"))
     if out:
         table.to_csv(out, mode="x")
         print(f"\nStates by date: {out}")

@@ -21,9 +21,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--config", action="config", help="A YAML file of these settings. Later flags override it."
-    )
+    parser.add_argument("--config", action="config", help="A YAML file of these settings. Flags override it.")
     add_data_arguments(parser)
     add_model_arguments(parser, with_params=False)
     parser.add_argument(
@@ -61,12 +59,11 @@ def run(arguments: Namespace) -> None:
     returns = load_returns(arguments.data, **asdict(read_options(arguments)))
     model = chosen_model(arguments, returns.attrs["periods_per_year"])
 
-    from torchsej.filters.inputs import as_series
     from torchsej.inference.learn import make_learner
 
     given = {name: arguments[name] for name in _method_flags() if arguments[name] is not None}
     learner = make_learner(model, arguments.method, given, chosen_seed(arguments), arguments.device)
-    _learn(learner, as_series(returns), arguments)
+    _learn(learner, returns, arguments)
 
 
 def _learn(learner: "Learner", returns: "pd.Series", arguments: Namespace) -> None:

@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from itertools import pairwise
 from typing import NoReturn
 
 from jsonargparse import ArgumentParser
@@ -42,7 +43,16 @@ def _dispatch(name: str, words: Sequence[str]) -> None:
     command = import_module(f"torchsej.cli.{name}")
     parser = _Parser(prog=f"torchsej {name}", description=_COMMANDS[name])
     command.add_arguments(parser)
-    command.run(parser.parse_args(list(words)))
+    command.run(parser.parse_args(_config_first(words)))
+
+
+def _config_first(words: Sequence[str]) -> list[str]:
+    """Later arguments win, and what the user typed should win over a file wherever it stands."""
+    in_config = [
+        word.partition("=")[0] == "--config" or before == "--config"
+        for before, word in pairwise(["", *words])
+    ]
+    return [word for _, word in sorted(zip(in_config, words, strict=True), key=lambda pair: not pair[0])]
 
 
 def main(argv: Sequence[str] | None = None) -> int:

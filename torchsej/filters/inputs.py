@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsej.data.checks import check_returns
 
 
-def as_returns(returns: Any) -> tuple[Tensor, pd.Index | None]:
+def as_returns(returns: Any, periods_per_year: float | None = None) -> tuple[Tensor, pd.Index | None]:
     """A float64 tensor `[T]` from a Series, array, list or tensor, and the Series' index."""
     index = returns.index if isinstance(returns, pd.Series) else None
     try:
@@ -27,13 +27,13 @@ def as_returns(returns: Any) -> tuple[Tensor, pd.Index | None]:
     if isinstance(index, pd.DatetimeIndex) and not (index.is_monotonic_increasing and index.is_unique):
         raise ValueError("returns must be in date order, oldest first, with each date once.")
     if not values.is_meta:
-        check_returns(values.detach().cpu().numpy(), index)
+        check_returns(values.detach().cpu().numpy(), index, periods_per_year=periods_per_year)
     return values, index
 
 
-def as_series(returns: Any, after: pd.Series | None = None) -> pd.Series:
+def as_series(returns: Any, periods_per_year: float, after: pd.Series | None = None) -> pd.Series:
     """Checked returns as a Series. Undated ones are numbered, from where those in `after` end."""
-    values, index = as_returns(returns)
+    values, index = as_returns(returns, periods_per_year)
     start = 0 if after is None else len(after)
     dated = isinstance(index, pd.DatetimeIndex)
     if after is not None and isinstance(after.index, pd.DatetimeIndex):

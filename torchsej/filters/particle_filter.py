@@ -95,7 +95,7 @@ class ParticleFilter(nn.Module):
         """
         if not all(0 < level < 1 for level in quantiles):
             raise ValueError(f"quantiles must lie strictly between 0 and 1, not {quantiles!r}.")
-        values, index = as_returns(returns)
+        values, index = as_returns(returns, self.model.periods_per_year)
         values, p, seed = values.to(self.device), self._bind(params), resolve_seed(seed)
         if state is not None and len(state.log_weights) != len(p[ADMISSIBLE]):
             raise ValueError(

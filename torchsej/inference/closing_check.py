@@ -8,6 +8,7 @@ climbs. The evidence comes from a final round alone, with the proposal held fixe
 import math
 from collections.abc import Generator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,6 +48,35 @@ class Finding:
     def standard_error(self) -> float:
         """Of `log_evidence`, by the delta method."""
         return math.sqrt(max(1 / max(self.ess, 1) - 1 / self.drawn, 0))
+
+    @property
+    def reliable(self) -> bool:
+        return self.ess >= RELIABLE_ESS
+
+    @property
+    def tolerance(self) -> float:
+        """How far another estimate of the log evidence may be from this one and still agree with it."""
+        return 0.5 + 3 * self.standard_error
+
+    def exceeds(self, log_evidence: float) -> bool:
+        """Whether this holds clearly more mass."""
+        return self.log_evidence > log_evidence + self.tolerance
+
+    def confirms(self, log_evidence: float) -> bool:
+        """Whether this accounts for that much mass. An unbiased estimate is seldom 20 times too high."""
+        return self.reliable and self.log_evidence > log_evidence - 3
+
+    def figures(self, log_evidence: float, replaced: bool) -> dict[str, Any]:
+        """For `Posterior.diagnostics`, after a comparison with `log_evidence`."""
+        return {
+            "observations": self.points.state.time,
+            "log_evidence": self.log_evidence,
+            "standard_error": self.standard_error,
+            "ess": self.ess,
+            "rounds": self.rounds,
+            "replaced": replaced,
+            "confirmed": self.confirms(log_evidence),
+        }
 
 
 @dataclass(frozen=True)

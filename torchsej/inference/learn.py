@@ -33,7 +33,7 @@ def learn(
     A result that fails the sampler's checks comes with a `ConvergenceWarning`, and `converged` False.
     """
     learner = make_learner(model, method, options, resolve_seed(seed), device)
-    for _ in learner.run(as_series(returns)):
+    for _ in learner.run(as_series(returns, model.periods_per_year)):
         pass
     posterior = learner.posterior()
     posterior._warn()

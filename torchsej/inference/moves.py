@@ -106,7 +106,7 @@ def sweep(
     local_scale: float,
     exponent: float = 1.0,
 ) -> Sweep:
-    """Propose once for every point. A rejected point keeps its likelihood estimate, which makes this exact."""
+    """Propose once for every point. A rejected one keeps its likelihood estimate, which makes this exact."""
     generator = torch.Generator().manual_seed(seed)
     theta, log_ratio, local = kernel.propose(points.theta, generator, local_scale)
     hurdle = torch.rand(len(theta), generator=generator, dtype=theta.dtype).log()

@@ -5,6 +5,8 @@ from typing import Any
 
 from torchsej.spelling import require_known
 
+_ENGINES = ("auto", "fused", "torch")
+
 
 def _require_at_least(options: Any, **lowest: int) -> None:
     for name, bound in lowest.items():
@@ -42,6 +44,7 @@ class ResampleMoveOptions:
     engine: str = "auto"
 
     def __post_init__(self) -> None:
+        require_known("engine", self.engine, _ENGINES)
         _require_at_least(self, draws=16, particles=1, max_particles=1, max_sweeps=1)
         for name in ("min_moved", "local_share"):
             if not 0 <= getattr(self, name) <= 1:
@@ -74,6 +77,7 @@ class PMMHOptions:
     engine: str = "auto"
 
     def __post_init__(self) -> None:
+        require_known("engine", self.engine, _ENGINES)
         _require_at_least(self, chains=2, warmup=20, iterations=8, particles=1, max_particles=1)
 
 

@@ -13,7 +13,6 @@ import pandas as pd
 import torch
 
 from torchsej.filters.resampling import systematic
-from torchsej.filters.results import FilterState
 from torchsej.inference.closing_check import RELIABLE_ESS, ClosingCheck, Finding
 from torchsej.inference.conjugate_particles import ConjugateParticles
 from torchsej.inference.learner import Learner, Progress
@@ -22,7 +21,6 @@ from torchsej.inference.posterior import Posterior
 from torchsej.inference.summaries import Table, reported_states, summarise
 from torchsej.inference.target import Target
 from torchsej.models.conjugate import ConjugateJumps
-from torchsej.models.fields import State
 from torchsej.models.model import Model
 from torchsej.seeds import derive_seed, make_generator
 
@@ -90,19 +88,10 @@ class ParticleLearning(Learner):
         equal = theta.new_full((len(theta),), 1 / len(theta))
         check = ClosingCheck(self.target, torch.tensor(self.returns.to_numpy()), theta, equal, seed)
         finding = yield from check.run(_CHECK_PARTICLES, _MOST_CHECK_PARTICLES)
-        gap = finding.log_evidence - self._evidence[-1]["log_evidence"]
-        confirmed = finding.ess >= RELIABLE_ESS and gap > -3
-        replaced = gap > 0.5 + 3 * finding.standard_error or (confirmed and self._degeneracy() is not None)
+        held = self._evidence[-1]["log_evidence"]
+        replaced = finding.exceeds(held) or (finding.confirms(held) and self._degeneracy() is not None)
         self._replacement = finding if replaced else None
-        self._check = {
-            "observations": len(self.returns),
-            "log_evidence": finding.log_evidence,
-            "standard_error": finding.standard_error,
-            "ess": finding.ess,
-            "rounds": finding.rounds,
-            "replaced": replaced,
-            "confirmed": confirmed,
-        }
+        self._check = finding.figures(held, replaced)
 
     def _advance_replacement(self) -> None:
         """Reweigh the check's draws by the returns that have come since."""
@@ -130,7 +119,8 @@ class ParticleLearning(Learner):
         log_evidence = sequential = self._evidence[-1]["log_evidence"]
         if (found := self._replacement) is not None:
             params, weights = self.target.params(found.points.theta), found.log_weights.softmax(0)
-            state, log_evidence = _one_particle_each(found.points.state, self.seed), found.log_evidence
+            state = found.points.state.thinned(make_generator(self.seed, "state", device=self.device))
+            log_evidence = found.log_evidence
         problems, notes = self._verdict(sequential)
         return Posterior(
             self.model,
@@ -172,7 +162,7 @@ class ParticleLearning(Learner):
             f"against the sequential {sequential:.1f}), because {degeneracy or 'it found more mass'}. "
             "The results by date are still the particles' own, and rough; resample-move gives better ones."
         )
-        if found.ess >= RELIABLE_ESS:
+        if found.reliable:
             return [], [note]
         cure = "Update with check=True." if self._check["confirmed"] else _CURE
         return [f"Not converged: the closing check's draws have an ESS of only {found.ess:.0f}. {cure}"], [
@@ -190,10 +180,3 @@ class ParticleLearning(Learner):
             f"the paths degenerated from {when}, to as few as {lineages.min():.1f} effective histories "
             f"among {self.particles.size:,} particles"
         )
-
-
-def _one_particle_each(state: FilterState, seed: int) -> FilterState:
-    chosen = systematic(state.weights, 1, make_generator(seed, "state", device=state.log_weights.device))
-    values = State({name: value.gather(1, chosen).double() for name, value in state.values.items()})
-    alone = torch.zeros_like(chosen)
-    return replace(state, values=values, log_weights=alone.double(), ancestors=alone)

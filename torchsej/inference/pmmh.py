@@ -121,6 +121,7 @@ def _verdict(diagnostics: dict[str, Any]) -> tuple[str, bool]:
     r_hat, ess = pd.Series(diagnostics["r_hat"]).fillna(math.inf), pd.Series(diagnostics["ess"]).fillna(0)
     text = (
         f"Split R-hat is at most {r_hat.max():.3f} ({r_hat.idxmax()}) and the ESS at least {ess.min():.0f} "
-        f"({ess.idxmin()}), at an acceptance of {diagnostics['acceptance']:.0%} and a noise of {diagnostics['noise']:.1f}."
+        f"({ess.idxmin()}), at an acceptance of {diagnostics['acceptance']:.0%} "
+        f"and a noise of {diagnostics['noise']:.1f}."
     )
     return text, r_hat.max() > _HIGHEST_R_HAT or ess.min() < _LOWEST_ESS

@@ -82,7 +82,7 @@ class Posterior:
         """Take in the returns that follow the last one, in place. `check` repeats the closing check."""
         if self._learner is None or not self._learner.sequential:
             raise ValueError(f"A {self.method} result cannot be updated. Learn again, or use resample-move.")
-        later = as_series(returns, after=self.returns)
+        later = as_series(returns, self.model.periods_per_year, after=self.returns)
         learner = copy.deepcopy(self._learner)  # so that an error or an interrupt leaves this as it was
         for _ in learner.run(later, closing=check):
             pass

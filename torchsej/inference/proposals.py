@@ -81,7 +81,7 @@ class GaussianMixture:
         return cls(shares / shares.sum(), torch.stack(means), factors)
 
     def with_tails(self) -> Self:
-        """The same, with some of the mass spread wider. A chain sticks wherever its proposal is too thin."""
+        """The same, with some of the mass spread wider. A chain sticks where its proposal is thin."""
         shares = torch.cat([0.85 * self.shares, 0.15 * self.shares])
         return type(self)(
             shares,

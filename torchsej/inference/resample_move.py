@@ -103,47 +103,37 @@ class ResampleMove(Learner):
         """Compare the check with the population, and say whether to replace it."""
         population = self.population
         held = population.log_evidence + self._verdict.correction
-        gap, tolerance = finding.log_evidence - held, 0.5 + 3 * finding.standard_error
-        reliable = finding.ess >= RELIABLE_ESS
+        more, confirmed = finding.exceeds(held), finding.confirms(held)
         found_mean, found_covariance = weighted_moments(finding.points.theta, finding.log_weights.softmax(0))
         mean, covariance = weighted_moments(population.points.theta, population.weights)
         spread = torch.maximum(covariance.diagonal(), found_covariance.diagonal()).sqrt()
         elsewhere = float(((found_mean - mean) / spread).abs().max()) > 0.8
-        replaced = gap > tolerance or (
-            reliable and gap > -3 and (elsewhere or population.variety() < RELIABLE_ESS)
-        )
+        replaced = more or (confirmed and (elsewhere or population.variety() < RELIABLE_ESS))
 
         verdict = self._verdict = _Verdict(self._verdict.correction, self._verdict.notes)
         both = f"log evidence {finding.log_evidence:.1f} against the sequential {population.log_evidence:.1f}"
-        if replaced or (reliable and -3 < gap < -tolerance):
-            verdict.correction += gap
+        if replaced or (confirmed and finding.log_evidence < held - finding.tolerance):
+            verdict.correction += finding.log_evidence - held
         if replaced:
-            found = "more posterior mass" if gap > tolerance else "a better sample of the posterior"
+            found = "more posterior mass" if more else "a better sample of the posterior"
             verdict.notes.append(
                 f"The closing check found {found} ({both}), and its draws replace the population. "
                 "The results by date are those of the sequential run."
             )
-        if replaced and not reliable:
+        if replaced and not finding.reliable:
             verdict.problems.append(
-                f"Not converged: the closing check found more mass, but its own ESS is {finding.ess:.0f}. {_CURE}"
+                f"Not converged: the closing check found more mass, but its own ESS is "
+                f"{finding.ess:.0f}. {_CURE}"
             )
-        elif reliable and gap <= -3:
+        elif finding.reliable and not confirmed:
             verdict.problems.append(
                 f"Not converged: the closing check cannot confirm the evidence ({both}). {_CURE}"
             )
-        elif not reliable:
+        elif not finding.reliable:
             verdict.notes.append(
                 f"The closing check found no more mass ({both}), but rests on an ESS of {finding.ess:.0f}."
             )
-        verdict.figures = {
-            "observations": len(self.returns),
-            "log_evidence": finding.log_evidence,
-            "standard_error": finding.standard_error,
-            "ess": finding.ess,
-            "rounds": finding.rounds,
-            "replaced": replaced,
-            "confirmed": reliable and gap > -3,
-        }
+        verdict.figures = finding.figures(held, replaced)
         return replaced
 
     def posterior(self) -> Posterior:
@@ -155,7 +145,8 @@ class ResampleMove(Learner):
             if collapse := self._collapse(dates):
                 if vouched_for:
                     notes.append(
-                        f"Results by date are rough where {collapse}. The final posterior passed the closing check."
+                        f"Results by date are rough where {collapse}. "
+                        "The final posterior passed the closing check."
                     )
                 else:
                     problems.append(f"Not converged: {collapse}. {_CURE}")

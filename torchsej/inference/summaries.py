@@ -51,10 +51,15 @@ class Table:
 
     def append(self, draws: Mapping[str, Tensor], weights: Tensor | None = None) -> None:
         """Add a date from draws `[N]` of each quantity, equally weighted unless `weights` is given."""
-        values = torch.stack(list(draws.values()))
+        values = (
+            torch.stack(list(draws.values())) if draws else torch.empty(0, 1)
+        )  # a model may have no state
         self._names = list(draws)
         self._rows.append(
-            summarise(values, torch.ones_like(values[0]) if weights is None else weights).cpu().numpy().copy()
+            summarise(values, values.new_ones(values.shape[1]) if weights is None else weights)
+            .cpu()
+            .numpy()
+            .copy()
         )
 
     def bands(self) -> Iterator[tuple[str, float]]:
@@ -65,5 +70,5 @@ class Table:
     def to_frame(self, index: pd.Index) -> pd.DataFrame:
         """The rows, dated by the end of `index`; earlier dates are left empty."""
         columns = [f"{name}_{statistic}" for name in self._names for statistic in STATISTICS]
-        rows = np.reshape(self._rows, (len(self._rows), -1))
+        rows = np.reshape(self._rows, (len(self._rows), len(columns)))
         return pd.DataFrame(rows, index[-len(rows) :], columns).reindex(index)

@@ -4,6 +4,7 @@ Samplers keep their own arithmetic on the CPU in float64. Only the filters live 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -40,19 +41,20 @@ class Points:
         )
 
     def select(self, rows: Tensor) -> Self:
-        return type(self)(*(x[rows] for x in self._columns()), self.state.select(rows))  # type: ignore[call-arg]
+        return self._mapped(lambda x: x[rows], self.state.select(rows))
 
     def put(self, rows: Tensor, other: Self) -> Self:
         """A copy with `rows` replaced by the points of `other`, in order."""
-        columns = (x.index_copy(0, rows, y) for x, y in zip(self._columns(), other._columns(), strict=True))
-        return type(self)(*columns, self.state.put(rows, other.state))  # type: ignore[call-arg]
+        return self._mapped(lambda x, y: x.index_copy(0, rows, y), self.state.put(rows, other.state), other)
 
     def joined(self, other: Self) -> Self:
-        columns = map(torch.cat, zip(self._columns(), other._columns(), strict=True))
-        return type(self)(*columns, self.state.joined(other.state))  # type: ignore[call-arg]
+        return self._mapped(lambda *parts: torch.cat(parts), self.state.joined(other.state), other)
 
-    def _columns(self) -> tuple[Tensor, ...]:
-        return self.theta, self.log_prior, self.log_likelihood, self.pending
+    def _mapped(self, function: Callable[..., Tensor], state: FilterState, *others: Self) -> Self:
+        names = "theta", "log_prior", "log_likelihood", "pending"
+        return type(self)(
+            state=state, **{name: function(*(getattr(x, name) for x in (self, *others))) for name in names}
+        )
 
 
 class Target:

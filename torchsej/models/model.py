@@ -46,7 +46,9 @@ class Model(nn.Module):
         self.periods_per_year = periods_per_year
         self.dt = 1 / periods_per_year
         defaults = self.default_priors()
-        self._supports = {name: prior.support for name, prior in defaults.items()} | self.supports()
+        self._supports = {
+            name: x.support or constraints.real for name, x in defaults.items()
+        } | self.supports()
         self.priors: dict[str, Prior] = dict(defaults)
         for name, given in (priors or {}).items():
             require_known("parameter", name, defaults)

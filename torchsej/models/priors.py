@@ -19,7 +19,7 @@ _FAMILIES = (
 )
 
 
-def bounds(support: constraints.Constraint) -> tuple[float, float]:
+def bounds(support: constraints.Constraint | None) -> tuple[float, float]:
     """The ends of a support, infinite where it has none."""
     return float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
 
@@ -100,7 +100,7 @@ def _parse(name: str, text: str) -> Prior:
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             raise ValueError("expected a number or a form such as Normal(0, 1)")
         require_known("distribution", call.func.id, _FAMILIES)
-        build = (
+        build: Any = (
             _truncated_normal if call.func.id == "TruncatedNormal" else getattr(distributions, call.func.id)
         )
         return build(*map(_number, call.args), **{str(k.arg): _number(k.value) for k in call.keywords})
@@ -109,7 +109,7 @@ def _parse(name: str, text: str) -> Prior:
 
 
 def _number(node: ast.expr) -> Tensor:
-    return torch.tensor(float(ast.unparse(node)), dtype=torch.float64)
+    return torch.tensor(float(ast.unparse(node)))  # in the dtype that the same call in Python would have
 
 
 def _truncated_normal(

@@ -34,7 +34,7 @@ def states_over_time(returns: pd.DataFrame, states: pd.DataFrame) -> Figure:
     names.sort(key=lambda name: name != "volatility")
     figure = Figure(figsize=(10, 1.6 * (len(names) + 1) + 0.3), layout="constrained")
     top, *rest = figure.subplots(len(names) + 1, sharex=True, squeeze=False)[:, 0]
-    top.plot(returns.index, returns["return"], color="0.25", linewidth=0.5)
+    top.plot(returns.index, returns.log_return, color="0.25", linewidth=0.5)
     top.yaxis.set_major_formatter(PercentFormatter(1))
     _dress(top, "log return")
     for axes, name in zip(rest, names, strict=True):

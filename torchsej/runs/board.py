@@ -21,7 +21,7 @@ class Board:
     def log(self, progress: Progress) -> None:
         for name, draws in progress.draws.items():
             if len(finite := draws[draws.isfinite()]):
-                self.writer.add_histogram(f"posterior/{name}", finite, progress.step, bins=30)  # type: ignore[arg-type]
+                self.writer.add_histogram(f"posterior/{name}", finite, progress.step, bins=30)
         if not progress.scalars:
             return
         # A long run is thinned, but never where something new is reported, as on a day with moves.

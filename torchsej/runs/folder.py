@@ -17,7 +17,6 @@ from torchsej import __version__
 from torchsej.inference.posterior import Posterior
 
 FORMAT_VERSION = 1
-_TABLES = ("returns", "parameters", "states", "evidence")
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,8 @@ class RunFolder:
 
     def write_results(self, posterior: Posterior, seconds: float) -> None:
         """`summary.json` comes last: a folder that has one is complete."""
-        for name in _TABLES:
+        posterior.returns.to_csv(self.path / "returns.csv", index_label="date", header=["log_return"])
+        for name in ("parameters", "states", "evidence"):
             getattr(posterior, name).to_csv(self.path / f"{name}.csv", index_label="date")
         torch.save(_checkpoint(posterior), self.path / "checkpoint.pt")
         text = json.dumps(_finite(_summary(posterior, seconds)), indent=2, allow_nan=False)
@@ -78,9 +78,7 @@ class RunFolder:
         return json.loads((self.path / "summary.json").read_text("utf-8"))
 
     def table(self, name: str) -> pd.DataFrame:
-        return pd.read_csv(
-            self.path / f"{name}.csv", index_col="date", parse_dates=True, float_precision="round_trip"
-        )
+        return pd.read_csv(self.path / f"{name}.csv", index_col="date", parse_dates=True)
 
 
 def _summary(posterior: Posterior, seconds: float) -> dict[str, Any]:

@@ -74,7 +74,7 @@ class _Bar(ProgressBar):
     def disable(self) -> None:
         self.display.disable = True
 
-    def on_train_batch_end(self, trainer: Trainer, runner: Any, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, runner: Any, *_: Any) -> None:
         if (latest := runner.latest) is None:
             return
         if latest.stage not in self.tasks:

@@ -83,7 +83,7 @@ def _emit_step(function: ir.Function, trace: Trace) -> None:
         for row, node in enumerate(inputs[trace.parameters : y_position]):
             values[node] = emitter.load(source, at(row, index))
         _evaluate(trace, emitter, values)
-        *fields, increment = (values[node] for node in trace.module.graph.output_node().args[0])  # type: ignore[union-attr,index]
+        *fields, increment = (values[node] for node in trace.module.graph.output_node().args[0])  # type: ignore[union-attr]
         for row, field in enumerate(fields):
             emitter.store(field, target, at(row, index))
         log_weight = emitter.load(old_weights, index) - emitter.splat(offset) + increment
@@ -143,7 +143,7 @@ def _evaluate(trace: Trace, emitter: Emitter, values: dict[fx.Node, Vector]) -> 
         elif node.op == "call_function" and operation_name(node) == "scalar_tensor":
             values[node] = emitter.constant(node.args[0])
         elif node.op == "call_function":
-            arguments, options = fx.node.map_arg((node.args, node.kwargs), values.__getitem__)
+            arguments, options = fx.node.map_arg((node.args, node.kwargs), values.__getitem__)  # type: ignore[arg-type]
             values[node] = OPERATIONS[operation_name(node)](*arguments, **options)
 
 

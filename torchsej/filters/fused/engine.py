@@ -59,17 +59,26 @@ class FusedEngine:
         fields = torch.zeros(filters, len(self.fields), stride, dtype=torch.float32)
         log_weights = torch.full((filters, stride), -math.inf, dtype=torch.float32)
         log_weights[:, :size] = before
-        for k, name in enumerate(self.carried if state else ()):
-            fields[:, k, :size] = state.values[name]  # type: ignore[union-attr]
+        if state is not None:
+            for k, name in enumerate(self.carried):
+                fields[:, k, :size] = state.values[name]
         ancestors = np.zeros((filters, size + 1), np.uint32)
         increments, ess = np.full((filters, days), -np.inf), np.zeros((filters, days), np.float32)
         averages = np.full((filters, days * means, len(self.fields)), np.nan, np.float32)
         constants = torch.cat([p[name].detach() for name in self.parameters], 1).float().numpy()
 
+        address = self.library.address
         program = driver.Program(
-            *map(self.library.address, driver.Program._fields[:5]),
-            len(self.carried), size, settings.resampling_level, settings.resampling == "stratified",
-        )  # fmt: skip
+            initial=address("initial"),
+            lookahead=address("lookahead") if settings.auxiliary else 0,
+            step=address("step"),
+            weigh=address("weigh"),
+            weigh_and_average=address("weigh_and_average"),
+            carried=len(self.carried),
+            particles=size,
+            ess_threshold=settings.resampling_level,
+            stratified=settings.resampling == "stratified",
+        )
         each = (constants, fields.numpy(), log_weights.numpy(), ancestors, increments, ess, averages)
         key, points = np.uint64(derive_seed(seed, "fused")), point_set(self.dimensions, size, stride)
         observed = np.array(returns.detach().numpy(), np.float32)

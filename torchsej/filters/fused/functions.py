@@ -19,7 +19,7 @@ _ROOT_HALF = math.sqrt(0.5)
 # name: (function, degree, low, high)
 _FITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], int, float, float]] = {
     "exprel": (special.exprel, 4, -_LN2 / 2, _LN2 / 2),
-    "log": (lambda f: (np.log1p(f) - f) / f**2, 5, _ROOT_HALF - 1, 2 * _ROOT_HALF - 1),
+    "log": (lambda f: (np.log1p(f) - f) / f**2, 6, _ROOT_HALF - 1, 2 * _ROOT_HALF - 1),
     "sin": (lambda s: np.sin(np.pi / 2 * np.sqrt(s)) / np.sqrt(s), 4, 0, 1),
     "cos": (lambda s: np.cos(np.pi / 2 * np.sqrt(s)), 4, 0, 1),
     "lgamma": (lambda a: special.gammaln(1 + a) / a, 6, 0, 1),

@@ -1,0 +1,37 @@
+"""The fused SV filter beside JAX and `particles`, at equal N and M. Run `make peers` first."""
+
+import json
+import statistics
+import subprocess
+from pathlib import Path
+
+import torchsej as sej
+from experiments.benchmarks.setting import FILTERS, PARAMS, PARTICLES, ours, timed
+
+_HERE = Path(__file__).resolve().parent
+
+
+def main() -> None:
+    returns = sej.load_returns("sp500", start="2006", end="2007")
+    steps = FILTERS * PARTICLES * len(returns) / 1e6
+    fused, estimates = timed(ours("sv", returns, engine="fused"), 3)
+    rows = [("torchsej, fused", fused, estimates.tolist())]
+    task = json.dumps([list(returns), PARAMS["sv"], FILTERS, PARTICLES])
+    for library in ("jax", "particles"):
+        python = _HERE.parents[1] / ".venv-peers" / library / "bin" / "python"
+        if not python.exists():
+            raise SystemExit(f"{library} is not installed: run `make peers`.")
+        printed = subprocess.check_output([python, _HERE / "peer_filters.py", library], input=task, text=True)
+        version, seconds, values = json.loads(printed.splitlines()[-1])
+        rows.append((f"{library} {version}", seconds, values))
+    print(f"SV, N = {FILTERS}, M = {PARTICLES:,}, {len(returns)} days")
+    for label, seconds, values in rows:
+        print(
+            f"{label:16} {steps / seconds:6.1f} million particle-steps a second, "
+            f"{seconds / fused:5.1f} times our time, log-likelihood {statistics.mean(values):.2f} "
+            f"with sd {statistics.stdev(values):.2f}"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+"""What the filter benchmarks share: the parameters, and how a filter is timed."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+import torch
+
+import torchsej as sej
+
+PARAMS = {
+    "sv": {"mu": 0.0, "alpha": -0.14, "beta": 0.985, "sigma": 0.15},
+    "se-m1": {  # Fulop, Li and Yu, Table A3
+        "mu": 0.043,
+        "kappa1": 6.015,
+        "theta1": 0.017,
+        "sigma11": 0.317,
+        "rho": -0.611,
+        "sigma12": 0.51,
+        "omega": -0.057,
+        "eta": 0.021,
+        "nu": 0.684,
+        "kappa2": 9.789,
+        "sigma2": 79.85,
+    },
+}
+FILTERS, PARTICLES = 256, 1024
+
+
+def timed(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+    """The least time of some runs, and the last one's result."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = run()
+        seconds.append(time.perf_counter() - started)
+    return min(seconds), result
+
+
+def ours(
+    name: str, returns: pd.Series, filters: int = FILTERS, particles: int = PARTICLES, **options: Any
+) -> Callable[[], torch.Tensor]:
+    """A call that gives the log-likelihoods, already compiled."""
+    pf = sej.ParticleFilter(sej.get_model(name), particles, **options)
+    params = {key: torch.full((filters,), value) for key, value in PARAMS[name].items()}
+    pf(returns[:1], params, seed=0)
+    return lambda: pf(returns, params, seed=0).log_likelihood

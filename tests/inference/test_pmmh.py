@@ -1,0 +1,62 @@
+import math
+
+import pytest
+import torch
+
+import torchsej as sej
+from tests.known import SV_2007_PRIORS, SV_2007_SIGMA_MEAN, SV_2007_SIGMA_SD, sp500
+from torchsej.inference import chains
+
+MODEL = sej.get_model("sv", priors=SV_2007_PRIORS)
+
+
+@pytest.mark.parametrize("particles", [None, 24])  # however noisy the estimate, the target is exact
+def test_the_sv_posterior_is_the_exact_one(particles):
+    posterior = sej.learn(
+        MODEL,
+        sp500("2007", "2007"),
+        method="pmmh",
+        seed=0,
+        chains=32,
+        warmup=60,
+        iterations=400,
+        particles=particles,
+    )
+    sigma, figures = posterior.summary().loc["sigma"], posterior.diagnostics
+    error = SV_2007_SIGMA_SD / math.sqrt(figures["ess"]["sigma"])
+    assert (
+        abs(sigma["mean"] - SV_2007_SIGMA_MEAN) < 4 * error
+        and abs(sigma["sd"] - SV_2007_SIGMA_SD) < 4 * error
+    )
+    assert posterior.converged and figures["r_hat"]["sigma"] < 1.1 and posterior.log_evidence is None
+    assert figures["particles"] == 24 if particles else 0.7 < figures["noise"] < 1.6
+    assert posterior.states.log_variance_mean.notna().all() and posterior.parameters.sigma_mean.count() == 1
+    last, filtered = posterior.sample(2000, seed=0)[1].log_variance, posterior.states.iloc[-1]
+    assert abs(float(last.mean()) - filtered.log_variance_mean) < 4 * filtered.log_variance_sd / math.sqrt(
+        figures["ess"]["sigma"] / 2
+    )
+
+
+def test_nothing_adapts_after_the_warm_up(monkeypatch):
+    used, sweep = [], chains.sweep
+
+    def watched(target, points, kernel, *arguments, local_scale):
+        used.append((id(kernel), local_scale, points.state.log_weights.shape[1]))
+        return sweep(target, points, kernel, *arguments, local_scale=local_scale)
+
+    monkeypatch.setattr(chains, "sweep", watched)
+    sej.learn(MODEL, sp500("2007-01", "2007-03"), method="pmmh", seed=0, chains=32, warmup=20, iterations=100)
+    assert len(used) == 120 and len(set(used[:20])) > 10 and len(set(used[20:])) == 1
+
+
+def test_short_chains_warn_are_repeatable_and_cannot_be_updated():
+    def run():
+        with pytest.warns(sej.ConvergenceWarning, match="R-hat"):
+            return sej.learn(
+                MODEL, sp500("2007-01", "2007-02"), method="pmmh", seed=3, chains=2, warmup=20, iterations=20
+            )
+
+    posterior = run()
+    assert torch.equal(posterior.params["sigma"], run().params["sigma"])
+    with pytest.raises(ValueError, match="cannot be updated"):
+        posterior.update(sp500("2007-03", "2007-03"))

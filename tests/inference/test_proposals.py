@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import torchsej as sej
+from tests.known import assert_mean
+from torchsej.inference.coordinates import Coordinates
+from torchsej.inference.proposals import GaussianMixture, StudentT, normals
+
+
+def test_a_mixture_finds_two_modes_and_its_draws_follow_its_density():
+    generator = torch.Generator().manual_seed(0)
+    z = normals(600, 2, generator)
+    z[:150, 0] += 9
+    mixture = GaussianMixture.fit(z, torch.full((600,), 1 / 600, dtype=torch.float64))
+    assert float(mixture.shares[mixture.means[:, 0] > 4.5].sum()) == pytest.approx(0.25, abs=0.01)
+    mixture = mixture.with_tails()
+    draws = mixture.sample(50_000, generator)
+    other = torch.tensor(stats.multivariate_normal([0, 0], 0.5).logpdf(draws))
+    assert_mean((other - mixture.log_density(draws)).exp(), 1.0)
+
+
+def test_the_t_is_scipys():
+    mean, scale = torch.tensor([1.0, -2.0]).double(), torch.tensor([[2.0, 0.9], [0.9, 1.0]]).double()
+    proposal = StudentT(mean, scale)
+    draws = proposal.sample(20_000, torch.Generator().manual_seed(0))
+    np.testing.assert_allclose(
+        proposal.log_density(draws), stats.multivariate_t(mean, scale, 6).logpdf(draws)
+    )
+    assert stats.kstest(draws.sum(1), stats.t(6, -1, 4.8**0.5).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("maps", [("plain", "plain", "logit", "log"), ("plain", "plain", "plain", "root")])
+def test_coordinates_invert_and_their_jacobian_is_autograds(maps):
+    model = sej.get_model("sv", priors={"beta": "Uniform(0.5, 0.9)"})
+    theta = torch.stack(list(model.sample_prior(500, seed=0).values()), 1)
+    fitted = Coordinates.fit(model, theta, torch.full((500,), 1 / 500, dtype=torch.float64))
+    assert fitted.maps[3] == "log"  # the prior is log-normal
+    coordinates = Coordinates(maps, fitted.origin, fitted.unit)
+    z = coordinates.forward(theta).requires_grad_()
+    torch.testing.assert_close(coordinates.inverse(z), theta)
+    (slopes,) = torch.autograd.grad(coordinates.inverse(z).sum(), z)
+    torch.testing.assert_close(coordinates.log_jacobian(z), slopes.log().sum(1))
