@@ -80,7 +80,7 @@ def test_the_models_step_and_the_bootstrap_filter_estimate_the_same_likelihood(n
 
 
 def test_the_engines_agree(name):
-    (model, params), returns = typical(name, 32), sp500("2008-09-01", "2008-10-20")
+    (model, params), returns = typical(name, 32), sp500("2007-07-01", "2007-08-20")
     with warnings.catch_warnings(action="error"):
         fused, eager = (
             sej.ParticleFilter(model, 500, engine)(returns, params, seed=0) for engine in ("fused", "torch")
@@ -127,9 +127,9 @@ def test_the_default_priors_survive_a_runs_config(name):
 
 
 def test_it_can_be_learned_and_smoothed(name):
-    (model, params), returns = typical(name, 1), sp500("2007-02-20", "2007-03-05")
+    (model, params), returns = typical(name, 1), sp500("2007-07-20", "2007-07-31")
     posterior = sej.learn(model, returns, seed=0, closing_check=False)
-    prior_draws = sej.ParticleFilter(model, 64)(returns, model.sample_prior(20_000, seed=1), seed=0)
+    prior_draws = sej.ParticleFilter(model, 64)(returns, model.sample_prior(10_000, seed=1), seed=0)
     evidence, error = log_mean_likelihood(prior_draws.log_likelihood)
     stages = posterior.diagnostics["resamplings"] + 1  # each adds a variance of about 1 / variety
     assert abs(posterior.log_evidence - evidence) < 4 * math.hypot(

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 import torchsej as sej
 from experiments.benchmarks.switching_noise import ESTIMATES, WINDOW, repeated
-from tests.known import log_mean_likelihood
+from tests.known import assert_mean, log_mean_likelihood
 from torchsej.models.noise import TorchNoise
 
 pytestmark = pytest.mark.filterwarnings("error:The fused engine")
@@ -171,3 +171,19 @@ def test_gradients_are_finite_and_meta_tensors_run(name):
     assert all(x.grad.isfinite().all() and x.grad.any() for x in params.values())
     result = sej.ParticleFilter(model, 8).to("meta")([0.01], ESTIMATES[name], seed=0)
     assert result.log_likelihood.is_meta
+
+
+def test_hindsight_raises_the_odds_of_a_jump_that_another_follows():
+    """Knowing both days, a first day is weighted by how well it predicts the second."""
+    pf, days = shared_filter("sejd", "fused"), [-0.017, -0.06]
+    params = repeated(ESTIMATES["sejd"], 200)
+    first = pf(days[:1], params, seed=0).state
+    joint = (
+        first.weights * pf.model.lookahead(pf.model.bind(params), first.values, torch.tensor(days[1])).exp()
+    )
+    expected = float((joint * (first.values.jump != 0)).sum() / joint.sum())
+    filtered, smoothed = (
+        sej.smooth(pf, days, params, lag=lag, seed=1).means["jump_probability"][:, 0] for lag in (0, 1)
+    )
+    assert_mean(smoothed, expected, exact_error=4 * float(smoothed.std()) / math.sqrt(200))
+    assert smoothed.mean() > 1.3 * filtered.mean()

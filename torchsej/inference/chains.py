@@ -85,7 +85,9 @@ class Chains:
         """Refit the proposal and M to the later part of the warm-up so far, `[iterations, chains, D]`."""
         dimension, level = history.shape[2], self.points.log_target()
         lost = ~(level > level.max() - 15 - 2 * dimension)  # so far below that it is no part of the posterior
-        self.points = self.points.select(torch.where(lost, level.argmax(), torch.arange(len(level))))
+        best = self.points.theta[~lost]
+        if 2 * len(history) >= self.options.warmup:  # until then it may still be climbing
+            self.points = self.points.select(torch.where(lost, level.argmax(), torch.arange(len(level))))
         recent = history[len(history) // 3 :, ~lost].flatten(0, 1)
 
         # A random walk needs some 3 D accepted steps for one independent draw. The pilot is worth about 40.
@@ -99,7 +101,7 @@ class Chains:
         self._fit(
             torch.cat([recent, self._pilot[0]]), weights, min(max(local / (local + independent), 0.3), 0.85)
         )
-        if self._choose_particles(self.points.theta):
+        if self._choose_particles(best):
             self.points = self._evaluate(self.points.theta, self._next_seed())
 
     def _fit(self, theta: Tensor, weights: Tensor, local_share: float) -> None:

@@ -110,7 +110,7 @@ class GaussianMixture:
 
 @dataclass(frozen=True)
 class StudentT:
-    """A multivariate t. Its scale matrix is set to a covariance, so it is wider than what it was fitted to."""
+    """A multivariate t. With a covariance as its scale matrix, it is wider than what it was fitted to."""
 
     mean: Tensor
     scale: Tensor

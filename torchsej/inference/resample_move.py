@@ -22,6 +22,7 @@ from torchsej.seeds import derive_seed, make_generator
 
 _CURE = "Raise draws and max_particles, or narrow the priors, and compare two seeds."
 _HISTOGRAM_EVERY = 50
+_OUTLIVED_AFTER = 20  # times as many returns
 
 
 @dataclass
@@ -140,16 +141,13 @@ class ResampleMove(Learner):
         population, verdict, index = self.population, self._verdict, self.returns.index
         evidence = pd.DataFrame(self._evidence, index)
         notes, problems = list(verdict.notes), list(verdict.problems)
+        # A collapse is outlived once the check has confirmed what followed, or far more data has come.
         checked = verdict.figures["observations"] if verdict.figures.get("confirmed") else 0
-        for vouched_for, dates in ((True, evidence.iloc[:checked]), (False, evidence.iloc[checked:])):
-            if collapse := self._collapse(dates):
-                if vouched_for:
-                    notes.append(
-                        f"Results by date are rough where {collapse}. "
-                        "The final posterior passed the closing check."
-                    )
-                else:
-                    problems.append(f"Not converged: {collapse}. {_CURE}")
+        outlived = max(checked, len(evidence) // _OUTLIVED_AFTER)
+        if collapse := self._collapse(evidence.iloc[:outlived]):
+            notes.append(f"The results by date are rough for a while where {collapse}.")
+        if collapse := self._collapse(evidence.iloc[outlived:]):
+            problems.append(f"Not converged: {collapse}. {_CURE}")
         moves = evidence[evidence.sweeps > 0]
         diagnostics = {
             "draws": self.options.draws,

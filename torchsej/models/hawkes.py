@@ -76,7 +76,8 @@ class SEJD(Model):
         share = chance / density.clamp(min=1e-35)
         up, either, u = share * residual.up, share * (residual.up + residual.down), noise.uniform()
         jump = torch.where(u < either, residual.draw(u < up, noise.uniform()), 0.0)
-        state = state.replace(jump_probability=either.clamp(max=1), jump=jump)
+        # The indicator and not `either`: later returns speak to a smoother through the jump that was drawn.
+        state = state.replace(jump_probability=(u < either).to(jump.dtype), jump=jump)
         return self.feedback(p, state, y, noise), residual.log_scale + torch.log(density)
 
     def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
