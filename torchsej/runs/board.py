@@ -41,7 +41,7 @@ class Board:
     def _lay_out(self, names: list[str]) -> None:
         """Put each mean and its band on one chart, under Custom Scalars."""
         layout: dict[str, dict[str, list]] = {}
-        for name in names:
+        for name in reversed(names):  # TensorBoard shows them last first
             group = "Parameters" if name in self.parameters else "States"
             chart = ["Margin", [f"{name}/mean", f"{name}/q05", f"{name}/q95"]]
             layout.setdefault(f"{group}: mean and 5-95% band", {})[name] = chart
