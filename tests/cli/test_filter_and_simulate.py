@@ -46,6 +46,11 @@ def test_filter_prints_the_likelihood_and_writes_the_states(capsys):
     assert eve.volatility_smoothed > 1.3 * eve.volatility_mean
 
 
+def test_a_request_that_cannot_fit_in_memory_gets_a_message(capsys):
+    assert main([*FILTER, "--particles", str(10**17)]) == 2
+    assert "memory" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("periods_per_year", [252, 52])
 def test_a_simulated_file_reads_back_as_the_simulated_returns(periods_per_year):
     words = [

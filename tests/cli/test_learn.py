@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -111,6 +112,26 @@ def test_every_method_writes_the_same_folder_and_a_files_name_stays_text(options
     assert tag in events_of(folder).Tags()["scalars"]
     page = (folder / "report.html").read_text()
     assert "&lt;img src=x&gt;&amp;.csv" in page and "<img src=x>" not in page and "data:image/png" in page
+
+
+def test_sigterm_is_no_success(tmp_path, monkeypatch):
+    record = ResampleMove._record
+    monkeypatch.setattr(
+        ResampleMove, "_record", lambda *given: signal.raise_signal(signal.SIGTERM) or record(*given)
+    )
+    with pytest.raises(SystemExit, match="143"):
+        main(["learn", "sp500", *SMALL, "--model", "sv", "--out", str(tmp_path)])
+
+
+def test_a_flag_changes_one_prior_and_keeps_the_configs_others(tmp_path):
+    assert (
+        experiments.main(
+            ["--end", "1980-01-04", "--priors", "{mu: 0}", "--priors.rho", "-0.5", "--out", str(tmp_path)]
+        )
+        == 0
+    )
+    priors = yaml.safe_load((tmp_path / "config.yaml").read_text())["priors"]
+    assert (priors["mu"], priors["rho"]) == (0, -0.5) and priors["nu"].startswith("TruncatedNormal(0.8")
 
 
 def test_an_interrupt_ends_quietly(tmp_path, monkeypatch, capsys):

@@ -63,6 +63,10 @@ FUNCTIONS = {
     "constants": lambda x: (
         torch.sub(torch.ones_like(x), x, alpha=3) + torch.full_like(x, 2) + (1 - x) / 3 + torch.tensor(4.0)
     ),
+    "negative base": lambda x: (-x.clamp(0.5, 2).abs()) ** x.clamp(-3, 3).floor() + x ** torch.tensor(2.0),
+    "flags": lambda x: (
+        ((x > 0) + (x > 1)) * 1.0 + torch.div(torch.full_like(x, 41), 41, rounding_mode="floor")
+    ),
     "student": lambda x: StudentT(5.0, 0.1, 2.0).log_prob(x),
 }
 
@@ -101,13 +105,14 @@ def test_one_particles_draws_have_their_laws_and_are_independent():
             "e": noise.exponential(),
         }
 
-    found = run(draws, torch.zeros(50_000), particles=3)
+    found = run(draws, torch.zeros(50_000), particles=35)
     laws = {"u": stats.uniform, "a": stats.norm, "b": stats.norm, "c": stats.norm, "e": stats.expon}
-    for name, law in laws.items():
-        assert stats.kstest(found[name][:, 1], law.cdf).pvalue > 1e-3
-    columns = torch.stack([found[name][:, 1] for name in laws])
-    for values in (columns, columns**2):
-        assert (values.corrcoef() - torch.eye(5)).abs().max() < 4 / math.sqrt(50_000)
+    for particle in (1, 10, 19, 34):  # normals are turned once more in each quarter of a vector
+        for name, law in laws.items():
+            assert stats.kstest(found[name][:, particle], law.cdf).pvalue > 1e-3
+        columns = torch.stack([found[name][:, particle] for name in laws])
+        for values in (columns, columns**2):
+            assert (values.corrcoef() - torch.eye(5)).abs().max() < 4 / math.sqrt(50_000)
 
 
 def test_draws_across_particles_are_spread_evenly():
@@ -128,13 +133,24 @@ class Branching(StochasticVolatility):
         return state if y > 0 else state.replace()
 
 
+class Leaving(StochasticVolatility):
+    def feedback(self, p, state, y, noise):
+        return state.replace(size=torch.tensor(abs(y.tolist())))
+
+
 class Rejecting(StochasticVolatility):
     def feedback(self, p, state, y, noise):
         return state.replace(size=noise.gamma(p.sigma))
 
 
 @pytest.mark.parametrize(
-    ("model", "named"), [(Sorted, "cumsum"), (Branching, "Python branch"), (Rejecting, "noise.gamma")]
+    ("model", "named"),
+    [
+        (Sorted, "cumsum"),
+        (Branching, "Python branch"),
+        (Leaving, "outside torch"),
+        (Rejecting, "noise.gamma"),
+    ],
 )
 def test_a_step_that_cannot_be_traced_falls_back_with_one_warning(model, named):
     pf = sej.ParticleFilter(model(), 128)

@@ -14,7 +14,9 @@ def fused(stratified):
         padded = np.pad(weights.float().numpy(), ((0, 0), (0, -count % 32)))
         ancestors = np.zeros((len(weights), count + 1), np.uint32)
         for row, key in enumerate(torch.randint(2**62, (len(weights),), generator=generator).tolist()):
-            choose_ancestors(padded[row], count, np.uint64(key), stratified, ancestors[row])
+            choose_ancestors(
+                padded[row], float(padded[row].sum()), count, np.uint64(key), stratified, ancestors[row]
+            )
         return torch.from_numpy(ancestors[:, :count].astype(np.int64))
 
     return resample

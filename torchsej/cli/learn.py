@@ -7,6 +7,7 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import yaml
 from docstring_parser import parse
 from jsonargparse import ArgumentParser, Namespace
 
@@ -53,9 +54,16 @@ def _method_flags() -> dict[str, tuple[Any, list[str]]]:
     return flags
 
 
+def _configured_priors(arguments: Namespace) -> dict[str, Any]:
+    """The priors in the config files, which a whole `--priors {...}` on the command line would replace."""
+    files = [yaml.safe_load(Path(path).read_bytes()) or {} for path in arguments.config or () if path]
+    return {name: prior for file in files for name, prior in (file.get("priors") or {}).items()}
+
+
 def run(arguments: Namespace) -> None:
     from torchsej.data import load_returns
 
+    arguments.priors = _configured_priors(arguments) | arguments.priors
     returns = load_returns(arguments.data, **asdict(read_options(arguments)))
     model = chosen_model(arguments, returns.attrs["periods_per_year"])
 

@@ -4,6 +4,7 @@ A subcommand is a module of this package with `add_arguments(parser)` and `run(a
 asked for is imported, and it imports torch inside `run`, so that help comes at once.
 """
 
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -67,6 +68,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             _dispatch(name, words)
     except (ValueError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
+        return 2
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not re.search("allocate memory|out of memory", str(error)):
+            raise
+        print("error: There is not enough memory. Use fewer draws, particles or periods.", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

@@ -149,7 +149,8 @@ class ParticleFilter(nn.Module):
         for day in self._days(p, returns, state, seed):
             reported = day.state.values.replace(**self.model.derived(p, day.state.values))
             weights = day.state.weights
-            values = torch.stack([value.to(weights.dtype).expand_as(weights) for value in reported.values()])
+            columns = [value.to(weights.dtype).expand_as(weights) for value in reported.values()]
+            values = torch.stack(columns) if columns else weights.new_empty(0, *weights.shape)
             summaries = weighted_mean(values, weights), weighted_quantiles(values, weights, levels)
             records.append((day.increments[:, 0], day.ess[:, 0], *(x.movedim(0, -1) for x in summaries)))
         increments, ess, *stacked = (torch.stack(column, 1) for column in zip(*records, strict=True))

@@ -21,10 +21,14 @@ from torchsej.inference.target import Points, Target
 from torchsej.inference.tempering import largest_step
 from torchsej.seeds import derive_seed, make_generator
 
-MOST_ROUNDS, MOST_FINAL_BATCHES = 24, 8
+MOST_ROUNDS, MOST_FINAL_BATCHES = 40, 8
 #: The ESS below which the final round's estimates are not relied on.
 RELIABLE_ESS = 20
-_POOLED_ROUNDS = 3
+_POOLED_ROUNDS = 2
+
+
+class _LostError(Exception):
+    """No draw of a round has any weight."""
 
 
 @dataclass(frozen=True)
@@ -95,10 +99,18 @@ class ClosingCheck:
         theta, weights = distinct(theta, weights)
         self.coordinates = Coordinates.fit(target.model, theta, weights)
         self.proposal = StudentT(*weighted_moments(self.coordinates.forward(theta), weights))
-        self._fitted = self.proposal  # without the stretch, for the final round
+        self._fitted = self.proposal  # without the lead and the stretch, for the final round
+        self._rounds_at_rest = 0
         self._drift = torch.zeros_like(self.proposal.mean)
 
-    def run(self, particles: int, max_particles: int) -> Generator[Progress, None, Finding]:
+    def run(self, particles: int, max_particles: int) -> Generator[Progress, None, Finding | None]:
+        """The final round, or None if the proposal lost the posterior's support altogether."""
+        try:
+            return (yield from self._search(particles, max_particles))
+        except _LostError:
+            return None
+
+    def _search(self, particles: int, max_particles: int) -> Generator[Progress, None, Finding]:
         rounds: list[_Round] = []
         levels: list[float] = []
         while len(rounds) < MOST_ROUNDS:
@@ -107,7 +119,7 @@ class ClosingCheck:
             level, ess = self._refit(rounds[-_POOLED_ROUNDS:])
             levels.append(level)
             yield self._progress(len(rounds), level, ess)
-            if self._settled(levels[1:], ess):  # the first level rests on one round, and is too noisy
+            if self._settled(levels, ess):
                 break
 
         theta = points.theta[
@@ -136,7 +148,10 @@ class ClosingCheck:
     def _draw(self, particles: int, number: int) -> tuple[Points, Tensor]:
         """A round's draws that lie inside the prior's support; the rest weigh nothing."""
         z = self.proposal.sample(self.size, make_generator(self.seed, "draws", number))
-        z = z[self.target.log_prior(self.coordinates.inverse(z)).isfinite()]
+        inside = self.target.log_prior(self.coordinates.inverse(z)).isfinite()
+        if not inside.any():
+            raise _LostError
+        z = z[inside]
         seed = derive_seed(self.seed, "filters", number)
         return self.target.evaluate(self.coordinates.inverse(z), self.returns, particles, seed).settled(), z
 
@@ -151,24 +166,30 @@ class ClosingCheck:
         z = torch.cat([past.z for past in rounds])
         log_mixture = torch.stack([past.proposal.log_density(z) for past in rounds]).logsumexp(0)
         log_weights = torch.cat([past.log_target for past in rounds]) - log_mixture
-        wanted = min(max(40, 4 * z.shape[1]), int(log_weights.isfinite().sum()) / 2)
+        if log_weights.isfinite().sum() < 2:
+            raise _LostError
+        wanted = min(max(self.size / 4, 3 * z.shape[1]), int(log_weights.isfinite().sum()) / 2)
         exponent = largest_step(torch.zeros_like(log_weights), log_weights, 1.0, wanted)
         mean, covariance = weighted_moments(z, (exponent * log_weights).softmax(0))
-        # Part of the old scale steadies the fit, and stretching it along the recent drift speeds a climb.
-        self._drift = 0.6 * self._drift + mean - self.proposal.mean
-        scale = torch.lerp(covariance, self.proposal.scale, 0.3) + self._drift.outer(self._drift) * 0.7
-        self.proposal, self._fitted = (
-            StudentT(mean, scale),
-            StudentT(mean, torch.lerp(covariance, self._fitted.scale, 0.4)),
-        )
+        # Part of the old scale steadies the fit. Leading and stretching along the drift speeds a climb.
+        self._drift = drift = 0.8 * self._drift + mean - self._fitted.mean
+        self._fitted = StudentT(mean, torch.lerp(covariance, self._fitted.scale, 0.4))
+        self.proposal = StudentT(mean + drift / 2, self._fitted.scale + drift.outer(drift))
+        # At rest, noise alone gives the drift a squared length of about 1.4 D / ESS.
+        travelling = drift @ torch.linalg.solve(self._fitted.scale, drift) > 0.2 + 2.2 * len(drift) / wanted
+        self._rounds_at_rest = 0 if travelling else self._rounds_at_rest + 1
         return float(log_weights.logsumexp(0)) - math.log(self.size), float(
             effective_sample_size(log_weights)
         )
 
     def _settled(self, levels: list[float], ess: float) -> bool:
-        """Whether the evidence has stopped rising. The fewer draws it rests on, the longer that must hold."""
-        patience = 1 if ess >= self.size / 2 else 3 if ess >= self.size / 4 else 6
-        return len(levels) > patience and max(levels[-patience:]) < max(levels[:-patience]) + 0.5
+        """Whether the proposal is at rest and the evidence level. On fewer draws, that must hold longer.
+
+        The evidence alone would not do: along a ridge it can stay flat, within its noise, for many rounds.
+        """
+        patience = 2 if ess >= self.size / 2 else 3 if ess >= self.size / 4 else 5
+        rested = len(levels) > patience and self._rounds_at_rest >= patience
+        return rested and max(levels[-patience:]) < max(levels[:-patience]) + 0.5
 
     def _progress(self, step: int, log_evidence: float, ess: float) -> Progress:
         scalars = {"closing_check/log_evidence": log_evidence, "closing_check/ess": ess}

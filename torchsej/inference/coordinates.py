@@ -47,12 +47,17 @@ class Coordinates:
         frames = [_frame(*bounds(prior.support)) for prior in model.free_priors.values()]
         origin, unit = torch.tensor([frame[:2] for frame in frames], dtype=torch.float64).unbind(1)
         theta, weights = theta[weights > 0], weights[weights > 0]
+        chance = 2 * float(weights.square().sum())
         best = cls(tuple(frame[2][0] for frame in frames), origin, unit)
         for column, (_, _, choices) in [*enumerate(frames)] * 2:
             rivals = [
                 cls((*best.maps[:column], name, *best.maps[column + 1 :]), origin, unit) for name in choices
             ]
-            best = min(rivals, key=lambda rival: rival._misfit(theta, weights)) if len(rivals) > 1 else best
+            if len(rivals) > 1:  # the first choice stands unless another beats it by more than chance would
+                misfits = [
+                    rival._misfit(theta, weights) + (chance if k else 0) for k, rival in enumerate(rivals)
+                ]
+                best = rivals[misfits.index(min(misfits))]
         return best
 
     def forward(self, theta: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """`learn`: from a model and returns to a posterior."""
 
+import re
 from importlib import import_module
 from typing import Any
 
@@ -60,7 +61,7 @@ def resolve_device(device: str | torch.device) -> torch.device:
     if device == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     kind, _, number = str(device).partition(":")
-    if kind not in ("cpu", "cuda") or not (number.isdigit() or not number):
+    if not re.fullmatch(r"cpu|cuda(:\d+)?", str(device)):
         raise ValueError(f"Unknown device {device!r}. Choose from: auto, cpu, cuda, cuda:N.")
     if kind == "cuda" and int(number or 0) >= torch.cuda.device_count():
         raise ValueError(f"Device {device} was asked for, but torch finds no such GPU. Use cpu.")

@@ -22,7 +22,7 @@ class ResampleMoveOptions:
     Args:
         draws: N, the parameter particles.
         particles: M, the state particles of each filter, at the start.
-        max_particles: M doubles up to this when the likelihood is noisy. Equal to particles, it fixes M.
+        max_particles: M grows up to this when the likelihood is noisy. If not above particles, M is fixed.
         max_noise: The sd of the log-likelihood above which M doubles.
         ess_threshold: Resample and move when the effective sample size falls to this share of N.
         min_moved: Repeat moves until this share of the particles has moved, and few copies are left.
@@ -53,7 +53,7 @@ class ResampleMoveOptions:
             raise ValueError(f"ess_threshold must be above 0 and at most 0.95, not {self.ess_threshold!r}.")
         if not self.max_noise > 0:
             raise ValueError(f"max_noise must be positive, not {self.max_noise!r}.")
-        self.particles = min(self.particles, self.max_particles)
+        self.max_particles = max(self.particles, self.max_particles)
 
 
 @dataclass

@@ -88,6 +88,8 @@ class ParticleLearning(Learner):
         equal = theta.new_full((len(theta),), 1 / len(theta))
         check = ClosingCheck(self.target, torch.tensor(self.returns.to_numpy()), theta, equal, seed)
         finding = yield from check.run(_CHECK_PARTICLES, _MOST_CHECK_PARTICLES)
+        if finding is None:
+            return
         held = self._evidence[-1]["log_evidence"]
         replaced = finding.exceeds(held) or (finding.confirms(held) and self._degeneracy() is not None)
         self._replacement = finding if replaced else None

@@ -126,6 +126,11 @@ class Population:
 
     def _start(self, returns: Tensor) -> Points:
         theta = self.target.rows(self.target.model.sample_prior(self.options.draws, self._next_seed()))
+        for name, draws in zip(self.target.names, theta.T, strict=True):
+            if not draws.isfinite().all() or (draws.abs() < 1e-30).double().mean() > 0.05:
+                raise ValueError(
+                    f"The prior of {name} is so wide that its draws overflow or underflow. Narrow it."
+                )
         points, self.p = self._evaluator(returns)(theta, self._next_seed()), self.target.bind(theta)
         self.log_weights[~points.log_prior.isfinite()] = -math.inf  # a draw rounded onto its support's edge
         return points

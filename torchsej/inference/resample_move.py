@@ -21,6 +21,9 @@ from torchsej.models.model import Model
 from torchsej.seeds import derive_seed, make_generator
 
 _CURE = "Raise draws and max_particles, or narrow the priors, and compare two seeds."
+_UNCHECKED = (
+    "The closing check could not fit this posterior ({}), so the result is unchecked. Compare two seeds."
+)
 _HISTOGRAM_EVERY = 50
 _OUTLIVED_AFTER = 20  # times as many returns
 
@@ -94,7 +97,9 @@ class ResampleMove(Learner):
         seed = derive_seed(self.seed, "closing check", len(returns))
         check = ClosingCheck(self.target, returns, population.points.theta, population.weights, seed)
         finding = yield from check.run(population.particles, self.options.max_particles)
-        if self._judge(finding):
+        if finding is None:
+            self._verdict.notes.append(_UNCHECKED.format("none of its draws had any weight"))
+        elif self._judge(finding):
             population.adopt(finding.points, finding.log_weights)
             if finding.ess < 2 * RELIABLE_ESS:
                 for done, _ in enumerate(population.rejuvenate(returns), 1):
@@ -115,6 +120,8 @@ class ResampleMove(Learner):
         both = f"log evidence {finding.log_evidence:.1f} against the sequential {population.log_evidence:.1f}"
         if replaced or (confirmed and finding.log_evidence < held - finding.tolerance):
             verdict.correction += finding.log_evidence - held
+            if not replaced:
+                verdict.notes.append(f"The closing check found less mass ({both}); its figure is reported.")
         if replaced:
             found = "more posterior mass" if more else "a better sample of the posterior"
             verdict.notes.append(
@@ -131,9 +138,7 @@ class ResampleMove(Learner):
                 f"Not converged: the closing check cannot confirm the evidence ({both}). {_CURE}"
             )
         elif not finding.reliable:
-            verdict.notes.append(
-                f"The closing check found no more mass ({both}), but rests on an ESS of {finding.ess:.0f}."
-            )
+            verdict.notes.append(_UNCHECKED.format(f"an ESS of {finding.ess:.0f}, {both}"))
         verdict.figures = finding.figures(held, replaced)
         return replaced
 

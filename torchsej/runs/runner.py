@@ -1,8 +1,10 @@
 """Run any learner under Lightning, with a progress bar and TensorBoard."""
 
 import logging
+import sys
 import time
 import warnings
+from contextlib import closing, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from rich import progress as bars
 from rich.console import Console
 
@@ -109,7 +112,7 @@ def run_learner(learner: Learner, returns: pd.Series, log_directory: Path) -> Po
         ) as display,
     ):
         warnings.filterwarnings("ignore", module="lightning")  # advice on optimisers and data loaders
-        Trainer(
+        trainer = Trainer(
             accelerator=device.type,
             devices=[device.index or 0] if device.type == "cuda" else 1,
             plugins=[LightningEnvironment()],  # one process, also inside a cluster's job
@@ -118,8 +121,12 @@ def run_learner(learner: Learner, returns: pd.Series, log_directory: Path) -> Po
             max_epochs=1,
             enable_checkpointing=False,
             enable_model_summary=False,
-        ).fit(runner)
-    logger.experiment.close()
+        )
+        with closing(logger.experiment), suppress(SIGTERMException):  # which would exit with code 0
+            trainer.fit(runner)
+    if trainer.received_sigterm:
+        print("terminated", file=sys.stderr)
+        raise SystemExit(143)
     if runner.interrupted:
         raise KeyboardInterrupt
     return learner.posterior()

@@ -6,10 +6,12 @@ Arrays hold one row of `stride` floats per field, where `stride` is a multiple o
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
+from itertools import chain, count
 from typing import Any
 
 import llvmlite.binding as llvm
+import torch
 from llvmlite import ir
 from numba.core.compiler_lock import global_compiler_lock
 from torch import fx
@@ -22,9 +24,9 @@ from torchsej.filters.fused.vectors import FLOAT, FLOATS, INT, WIDTH, Emitter, V
 _INDEX, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _ARRAY, _BITS = FLOAT.as_pointer(), INT.as_pointer()
 
-# (states in, fields out, log weights in, log weights out, parameters, points, shifts, y, offset, stride)
-# -> the largest log weight. `offset` is subtracted from the log weights. In and out may be one array.
-STEP_TYPE = ir.FunctionType(FLOAT, [*[_ARRAY] * 5, _BITS, _BITS, FLOAT, FLOAT, _INDEX])
+# (states in, fields out, log weights in, log weights out, parameters, scratch, points, shifts, y, offset,
+# stride) -> the largest log weight. `offset` is subtracted from the log weights. In and out may be one array.
+STEP_TYPE = ir.FunctionType(FLOAT, [*[_ARRAY] * 6, _BITS, _BITS, FLOAT, FLOAT, _INDEX])
 # (log weights, weights out, fields, sums out, largest log weight, stride). The sums are those of the
 # weights, of their squares, and of each field times the weights.
 WEIGH_TYPE = ir.FunctionType(ir.VoidType(), [*[_ARRAY] * 3, _DOUBLE.as_pointer(), FLOAT, _INDEX])
@@ -62,24 +64,45 @@ def build(steps: Mapping[str, Trace], averaged: Mapping[str, int]) -> Library:
 
 
 def _emit_step(function: ir.Function, trace: Trace) -> None:
-    source, target, old_weights, new_weights, parameters, points, shifts, y, offset, stride = function.args
+    source, target, old_weights, new_weights, parameters, scratch, points, shifts, y, offset, stride = (
+        function.args
+    )
     builder = ir.IRBuilder(function.append_basic_block())
     emitter = Emitter(builder)
 
-    def scalars(base: ir.Value, count: int) -> list[Vector]:
-        return [emitter.splat(builder.load(builder.gep(base, [_INDEX(i)]))) for i in range(count)]
+    def scalars(base: ir.Value, length: int) -> list[Vector]:
+        return [emitter.splat(builder.load(builder.gep(base, [_INDEX(i)]))) for i in range(length)]
 
     def at(row: int, index: ir.Value) -> ir.Value:
         return builder.add(builder.mul(stride, _INDEX(row)), index)
 
     inputs = [node for node in trace.module.graph.nodes if node.op == "placeholder"]
     y_position = trace.parameters + trace.carried
+    normals = dimensions(trace) - sum(kind != "normal" for kind in trace.draws)
     values = dict(zip(inputs, scalars(parameters, trace.parameters), strict=False))
     values[inputs[y_position]] = emitter.splat(y)
 
+    def bits(draw: int, index: ir.Value, quartered: bool = False) -> Vector:
+        return emitter.load(points, at(4 * draw + 2 * quartered, index)) + random_shifts[draw]
+
+    # Normals get a loop of their own: in the main one, a quarter of the lanes would hold up all the rest.
+    def fill_normals(index: ir.Value, _: Sequence[Vector]) -> list[Vector]:
+        for row in range(0, normals, 2):
+            pair = functions.normal_pair(
+                bits(row, index, quartered=True), bits(row + 1, index, quartered=True)
+            )
+            for k, normal in enumerate(pair):
+                emitter.store(normal, scratch, at(row + k, index))
+        return []
+
+    def draws(index: ir.Value) -> Iterator[Vector]:
+        stored = (emitter.load(scratch, at(row, builder.lshr(index, _INDEX(2)))) for row in range(normals))
+        ready, rows = chain.from_iterable(map(functions.turned, stored, stored)), count(normals)
+        for kind in trace.draws:
+            yield next(ready) if kind == "normal" else getattr(functions, kind)(bits(next(rows), index))
+
     def body(index: ir.Value, totals: Sequence[Vector]) -> list[Vector]:
-        bits = (emitter.load(points, at(2 * d, index)) + shift for d, shift in enumerate(random_shifts))
-        values.update(zip(inputs[y_position + 1 :], _draws(trace.draws, bits), strict=True))
+        values.update(zip(inputs[y_position + 1 :], draws(index), strict=True))
         for row, node in enumerate(inputs[trace.parameters : y_position]):
             values[node] = emitter.load(source, at(row, index))
         _evaluate(trace, emitter, values)
@@ -93,13 +116,12 @@ def _emit_step(function: ir.Function, trace: Trace) -> None:
 
     with _denormals_flushed(emitter):
         random_shifts = scalars(shifts, dimensions(trace))
+        _loop(emitter, builder.lshr(stride, _INDEX(2)), [], fill_normals)
         _evaluate(trace, emitter, values)  # what depends on the parameters and y alone, outside the loop
         for value in values.values():
             value.reciprocal = 1 / value
         (largest,) = _loop(emitter, stride, [emitter.constant(float("-inf"))], body)
-    builder.ret(
-        emitter.intrinsic(f"llvm.vector.reduce.fmax.v{WIDTH}f32", FLOAT, largest.value, fastmath=("nnan",))
-    )
+    builder.ret(largest.reduce("fmax"))
 
 
 def _emit_weigh(function: ir.Function, fields: int) -> None:
@@ -118,19 +140,9 @@ def _emit_weigh(function: ir.Function, fields: int) -> None:
 
     with _denormals_flushed(emitter):
         for k, total in enumerate(_loop(emitter, stride, [emitter.constant(0)] * (2 + fields), body)):
-            lanes = [builder.fpext(lane, _DOUBLE) for lane in total.lanes()]
-            builder.store(reduce(builder.fadd, lanes), builder.gep(sums, [_INDEX(k)]))
+            total_of_lanes = builder.fpext(total.reduce("fadd", FLOAT(-0.0)), _DOUBLE)
+            builder.store(total_of_lanes, builder.gep(sums, [_INDEX(k)]))
     builder.ret_void()
-
-
-def _draws(kinds: Sequence[str], bits: Iterator[Vector]) -> Iterator[Vector]:
-    spare: list[Vector] = []
-    for kind in kinds:
-        if kind != "normal":
-            yield getattr(functions, kind)(next(bits))
-            continue
-        spare = spare or list(functions.normal_pair(next(bits), next(bits)))
-        yield spare.pop(0)
 
 
 def _evaluate(trace: Trace, emitter: Emitter, values: dict[fx.Node, Vector]) -> None:
@@ -144,7 +156,10 @@ def _evaluate(trace: Trace, emitter: Emitter, values: dict[fx.Node, Vector]) -> 
             values[node] = emitter.constant(node.args[0])
         elif node.op == "call_function":
             arguments, options = fx.node.map_arg((node.args, node.kwargs), values.__getitem__)  # type: ignore[arg-type]
-            values[node] = OPERATIONS[operation_name(node)](*arguments, **options)
+            value = OPERATIONS[operation_name(node)](*arguments, **options)
+            values[node] = (
+                value.flags() if node.meta["val"].dtype == torch.bool else value
+            )  # True + True is True
 
 
 def _loop(

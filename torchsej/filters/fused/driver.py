@@ -53,25 +53,24 @@ _weigh: Any = _caller(WEIGH_TYPE, types.none)
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def choose_ancestors(
-    weights: np.ndarray, particles: int, key: np.uint64, stratified: bool, ancestors: np.ndarray
+    weights: np.ndarray, total: float, particles: int, key: np.uint64, stratified: bool, ancestors: np.ndarray
 ) -> None:
     """Systematic or stratified resampling in O(M), by counting offspring; `ancestors` has a spare slot."""
     last = particles - 1
     while last > 0 and weights[last] == 0:
         last -= 1
-    quarters = np.zeros(4)  # four sums, since one would wait on every addition
-    for i in range(0, len(weights), 4):
-        for lane in range(4):
-            quarters[lane] += weights[i + lane]
-    scale, position, offset = particles / quarters.sum(), 0.0, uniform(key, 0)
+    scale, position, offset = particles / total, 0.0, uniform(key, 0)
     for i in range(particles):
         ancestors[i] = 0
     # A particle marks the slot after its last child with its successor, who overwrites a childless one.
-    for i in range(last):
-        position += weights[i] * scale
-        if stratified:
-            offset = uniform(key, int(position))
-        ancestors[np.uint32(min(int(position + offset), particles))] = i + 1
+    if stratified:
+        for i in range(last):
+            position += weights[i] * scale
+            ancestors[np.uint64(min(int(position + uniform(key, int(position))), particles))] = i + 1
+    else:
+        for i in range(last):
+            offset += weights[i] * scale
+            ancestors[np.uint64(min(int(offset), particles))] = i + 1
     parent = ancestors[0]
     for i in range(particles):
         parent = max(parent, ancestors[i])
@@ -100,13 +99,11 @@ def run_filter(
     """
     size, stride, zero = program.particles, len(log_weights), np.float32(0)
     gathered, weights, guided = np.zeros_like(fields), np.zeros_like(log_weights), np.zeros_like(log_weights)
-    shifts, sums, flat = np.zeros(len(points), np.uint32), np.zeros(2 + len(fields)), points.reshape(-1)
+    shifts, sums = np.zeros(len(points), np.uint32), np.zeros(2 + len(fields))
+    flat, scratch = points.reshape(-1), np.zeros((len(points) + 1, stride), np.float32)
     if time == 0:
-        window = flat[shift_points(mix(key, -1), shifts, size) :]
-        _step(
-            program.initial,
-            (fields, fields, log_weights, log_weights, parameters, window, shifts, zero, zero, stride),
-        )
+        given = parameters, scratch, flat[shift_points(mix(key, -1), shifts, size) :], shifts, zero
+        _step(program.initial, (fields, fields, log_weights, log_weights, *given, zero, stride))
     largest = np.float32(-np.inf)
     for i in range(size):
         largest = max(largest, log_weights[i])
@@ -115,16 +112,13 @@ def run_filter(
     for t in range(len(returns)):
         if largest == -np.inf:
             return
-        y, day, source, log_scale = returns[t], mix(key, time + t), fields, -np.log(sums[0])
-        window, top = flat[shift_points(mix(day, 0), shifts, size) :], zero
+        day, source, log_scale, top = mix(key, time + t), fields, -np.log(sums[0]), zero
+        given = parameters, scratch, flat[shift_points(mix(day, 0), shifts, size) :], shifts, returns[t]
         if program.lookahead:
-            top = _step(
-                program.lookahead,
-                (fields, fields, log_weights, guided, parameters, window, shifts, y, largest, stride),
-            )
+            top = _step(program.lookahead, (fields, fields, log_weights, guided, *given, largest, stride))
             _weigh(program.weigh, (guided, weights, fields, sums, top, stride))
         if sums[0] * sums[0] < program.ess_threshold * size * sums[1]:
-            choose_ancestors(weights, size, mix(day, 1), program.stratified, ancestors)
+            choose_ancestors(weights, sums[0], size, mix(day, 1), program.stratified, ancestors)
             for k in range(program.carried):
                 old, new = fields[k], gathered[k]
                 for i in range(size):
@@ -132,16 +126,15 @@ def run_filter(
             if program.lookahead:  # the guess is taken out of the weights again
                 for i in range(size):
                     weights[i] = log_weights[ancestors[i]] - largest - guided[ancestors[i]]
-            for i in range(size):
-                log_weights[i] = weights[i] if program.lookahead else zero
+                log_weights[:size] = weights[:size]
+            else:
+                for i in range(size):
+                    log_weights[i] = zero
             source, largest, log_scale = gathered, zero, log_scale + top + np.log(sums[0] / size)
         elif t == len(returns) - 1:
             for i in range(size):
                 ancestors[i] = i
-        largest = _step(
-            program.step,
-            (source, fields, log_weights, log_weights, parameters, window, shifts, y, largest, stride),
-        )
+        largest = _step(program.step, (source, fields, log_weights, log_weights, *given, largest, stride))
         if largest > -np.inf:
             weigh = program.weigh_and_average if len(means) else program.weigh
             _weigh(weigh, (log_weights, weights, fields, sums, largest, stride))

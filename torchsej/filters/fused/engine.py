@@ -103,9 +103,8 @@ def _spread(filters: int, steps_each: int, run: Callable[[np.ndarray], None]) ->
     """
     steps = filters * steps_each
     threads = max(1, min(available_threads(), filters, steps // _STEPS_WORTH_A_THREAD))
-    pieces = np.array_split(
-        np.arange(filters), min(filters, max(threads, steps // (100 * _STEPS_WORTH_A_THREAD)))
-    )
+    turns = max(1, steps // (100 * _STEPS_WORTH_A_THREAD * threads))
+    pieces = np.array_split(np.arange(filters), min(filters, turns * threads))
     if threads == 1:
         for piece in pieces:
             run(piece)

@@ -133,3 +133,8 @@ def normal_pair(radius_bits: Vector, angle_bits: Vector) -> tuple[Vector, Vector
     half = angle_bits.floats() * 2.0**-31
     sine, cosine = half * _polynomial("sin", half * half), _polynomial("cos", half * half)
     return radius * (1 - 2 * sine * sine), radius * (2 * sine * cosine)
+
+
+def turned(x: Vector, y: Vector) -> tuple[Vector, Vector]:
+    """Four normal pairs from each in the first quarter of the lanes, by right angles: free and antithetic."""
+    return Vector.from_quarters(x, -y, -x, y), Vector.from_quarters(y, x, -y, -x)

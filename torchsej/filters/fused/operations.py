@@ -17,14 +17,16 @@ def _scaled(x: Any, alpha: float) -> Any:
 
 
 def _divide(x: Vector, y: Any, rounding_mode: str | None = None) -> Vector:
-    return x / y if rounding_mode is None else (x / y).apply(rounding_mode)
+    return x / y if rounding_mode is None else x.divide(y).apply(rounding_mode)
 
 
 def _power(x: Any, y: Any) -> Vector:
     if not isinstance(x, Vector):
-        return f.exp(y * math.log(x))
+        return _power(y.emitter.constant(x), y)
     if isinstance(y, Vector):
-        return y.equals(0).select(1, f.exp(y * f.log(x)))
+        whole, even = y.equals(y.apply("floor")), (y / 2).equals((y / 2).apply("floor"))
+        sign = (x < 0).select(even.select(1, whole.select(-1, math.nan)), 1)
+        return y.equals(0).select(1, sign * f.exp(y * f.log(abs(x))))
     if y < 0:
         return 1 / _power(x, -y)
     if y == int(y):

@@ -14,10 +14,11 @@ from numba import njit
 
 @lru_cache(maxsize=32)
 def point_set(dimensions: int, particles: int, stride: int) -> np.ndarray:
-    """uint32 `[dimensions, 2 stride]`: multiples of the roots of the primes, shuffled, then repeated.
+    """uint32 `[dimensions, 2, 2 stride]`: multiples of the roots of the primes, shuffled, then repeated.
 
     Any `particles` consecutive columns hold each point once. Starting each step at a random column keeps
-    two particles from staying a fixed distance apart.
+    two particles from staying a fixed distance apart. Each dimension's second row has a quarter as many
+    points, for normals, which are drawn for four particles at once.
     """
     primes: list[int] = []
     candidate = 2
@@ -25,8 +26,10 @@ def point_set(dimensions: int, particles: int, stride: int) -> np.ndarray:
         if all(candidate % prime for prime in primes):
             primes.append(candidate)
         candidate += 1
-    order = np.resize(np.random.RandomState(0).permutation(particles), 2 * stride)
-    return (np.outer(np.sqrt(primes), order) % 1 * 2**32).astype(np.uint32)
+    orders = [
+        np.resize(np.random.RandomState(0).permutation(n), 2 * stride) for n in (particles, stride // 4)
+    ]
+    return (np.multiply.outer(np.sqrt(primes), orders) % 1 * 2**32).astype(np.uint32)
 
 
 @njit(cache=True, nogil=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any
 
 import torch
@@ -60,7 +61,7 @@ class _PlaceholderNoise(Noise):
 
 
 def _example(*shape: int) -> Tensor:
-    return torch.full(shape, 0.5, dtype=torch.float32, device="cpu")
+    return torch.rand(shape, dtype=torch.float32, device="cpu")
 
 
 def trace(function: Function, parameters: Sequence[str], carried: Sequence[str]) -> Trace:
@@ -74,18 +75,20 @@ def trace(function: Function, parameters: Sequence[str], carried: Sequence[str])
         return [*(result[name] for name in fields), log_weight]
 
     def with_draws(*inputs: Tensor) -> list[Tensor]:
-        return flat(_PlaceholderNoise(iter(inputs[len(given) :])), *inputs[: len(given)])
+        return flat(_PlaceholderNoise(iter(inputs[len(shapes) :])), *inputs[: len(shapes)])
 
-    given = [
-        *(_example(_ROWS, 1) for _ in parameters),
-        *(_example(_ROWS, _COLUMNS) for _ in carried),
-        _example(),
-    ]
+    shapes = [*[(_ROWS, 1)] * len(parameters), *[(_ROWS, _COLUMNS)] * len(carried), ()]
     counter = _PlaceholderNoise(iter(lambda: _example(_ROWS, _COLUMNS), None))
     with unvalidated_distributions(), torch.no_grad(), torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
         try:
-            flat(counter, *given)
-            module = make_fx(with_draws)(*given, *(_example(_ROWS, _COLUMNS) for _ in counter.kinds))
+            flat(counter, *starmap(_example, shapes))
+            every_shape = shapes + [(_ROWS, _COLUMNS)] * len(counter.kinds)
+            module = make_fx(with_draws)(*starmap(_example, every_shape))
+            # What leaves torch, as through numpy or `tolist`, is recorded as a constant without a word.
+            others = [-x if x.ndim == 0 else x for x in starmap(_example, every_shape)]
+            pairs = zip(module(*others), with_draws(*others), strict=True)
+            faithful = all(torch.allclose(recorded, direct, equal_nan=True) for recorded, direct in pairs)
         except (RuntimeError, IndexError) as error:
             depends_on_data = "_local_scalar_dense" in str(error) or "data-dependent" in str(error)
             reason = (
@@ -97,6 +100,8 @@ def trace(function: Function, parameters: Sequence[str], carried: Sequence[str])
     module.graph.eliminate_dead_code()
     for node in module.graph.nodes:
         _check(module, node)
+    if not faithful:
+        raise UntraceableError("a value computed outside torch")
     return Trace(module, len(parameters), len(carried), tuple(counter.kinds), tuple(fields))
 
 
@@ -109,5 +114,11 @@ def operation_name(node: fx.Node) -> str:
 def _check(module: fx.GraphModule, node: fx.Node) -> None:
     if node.op == "call_function" and operation_name(node) not in (*OPERATIONS, "scalar_tensor"):
         raise UntraceableError(str(node.target))
+    if (
+        node.op == "call_function"
+        and "bitwise" in operation_name(node)
+        and node.meta["val"].dtype != torch.bool
+    ):
+        raise UntraceableError(f"{node.target} on integers")
     if node.op == "get_attr" and getattr(module, str(node.target)).numel() != 1:
         raise UntraceableError("a constant tensor of several elements")

@@ -166,5 +166,23 @@ class Vector:
     def at_most(self, bound: Any) -> "Vector":
         return (self > bound).select(bound, self)
 
-    def lanes(self) -> list[ir.Value]:
-        return [self.emitter.builder.extract_element(self.value, INT(lane)) for lane in range(WIDTH)]
+    @staticmethod
+    def from_quarters(a: "Vector", b: "Vector", c: "Vector", d: "Vector") -> "Vector":
+        """The first quarter of each one's lanes, side by side."""
+
+        def heads(left: ir.Value, right: ir.Value, count: int) -> ir.Value:
+            lanes = [*range(count), *range(left.type.count, left.type.count + count)]
+            return a.emitter.builder.shuffle_vector(
+                left, right, ir.Constant(ir.VectorType(INT, 2 * count), lanes)
+            )
+
+        return a.wrap(
+            heads(heads(a.value, b.value, WIDTH // 4), heads(c.value, d.value, WIDTH // 4), WIDTH // 2)
+        )
+
+    def reduce(self, operation: str, *start: ir.Value) -> ir.Value:
+        """One float from all lanes."""
+        name = f"llvm.vector.reduce.{operation}.v{WIDTH}f32"
+        return self.emitter.intrinsic(
+            name, FLOAT, *start, self.value, fastmath=("nnan" if operation == "fmax" else "reassoc",)
+        )
