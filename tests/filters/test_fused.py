@@ -67,6 +67,9 @@ FUNCTIONS = {
     "flags": lambda x: (
         ((x > 0) + (x > 1)) * 1.0 + torch.div(torch.full_like(x, 41), 41, rounding_mode="floor")
     ),
+    "exponents": lambda x: (
+        x / (2 * torch.exp(x / 20) ** 2) + torch.log(3 * torch.exp(x)) - 2 * x.tanh().exp()
+    ),
     "student": lambda x: StudentT(5.0, 0.1, 2.0).log_prob(x),
 }
 

@@ -66,6 +66,20 @@ def test_agrees_with_importance_sampling_under_the_same_priors(name, fixed):
     assert posterior.states.jump_probability_mean.idxmax() == SERIES.idxmin()
 
 
+def test_agrees_with_mcmc_on_the_exact_likelihood():
+    model = sej.get_model("merton", priors=PRIORS["merton"])
+    particles = run(model, draws=8192)
+    chains = learn(model, SERIES, method="pmmh", chains=32, warmup=100, iterations=300, seed=0)
+    assert chains.converged and chains.diagnostics["noise"] == 0
+    for name, ess in chains.diagnostics["ess"].items():
+        error = math.sqrt(1 / particles.diagnostics["lineages"] + 1 / ess)
+        for level in (0.25, 0.5, 0.75):
+            share = float(
+                particles.weights[particles.params[name] <= chains.params[name].quantile(level)].sum()
+            )
+            assert abs(share - level) < 4 * error * math.sqrt(level * (1 - level)), name
+
+
 @pytest.mark.parametrize("name", PRIORS)
 def test_redrawing_the_parameters_keeps_the_prior(name):
     """Geweke's test: given statistics simulated from prior draws, a redraw is again a prior draw."""

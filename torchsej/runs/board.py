@@ -15,7 +15,7 @@ class Board:
 
     def __init__(self, writer: SummaryWriter, parameters: list[str]) -> None:
         self.writer, self.parameters = writer, parameters
-        self._tags: set[str] = set()
+        self._usual: dict[str, set[str]] = {}
         self._has_layout = False
 
     def log(self, progress: Progress) -> None:
@@ -24,14 +24,11 @@ class Board:
                 self.writer.add_histogram(f"posterior/{name}", finite, progress.step, bins=30)
         if not progress.scalars:
             return
-        # A long run is thinned, but never where something new is reported, as on a day with moves.
-        tags, before = set(progress.scalars), self._tags
-        self._tags = tags
-        if (
-            progress.step % math.ceil(progress.total / _POINTS_A_CHART)
-            and progress.step < progress.total
-            and tags <= before
-        ):
+        # A long run is thinned, but never where more than usual is reported, as on a day with moves.
+        tags = set(progress.scalars)
+        usual = self._usual[progress.stage] = self._usual.get(progress.stage, tags) & tags
+        due = (progress.total - progress.step) % math.ceil(progress.total / _POINTS_A_CHART) == 0
+        if not due and tags == usual:
             return
         if not self._has_layout:
             self._lay_out([tag.removesuffix("/q05") for tag in progress.scalars if tag.endswith("/q05")])

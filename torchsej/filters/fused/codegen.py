@@ -130,7 +130,7 @@ def _emit_weigh(function: ir.Function, fields: int) -> None:
     emitter = Emitter(builder)
 
     def body(index: ir.Value, totals: Sequence[Vector]) -> list[Vector]:
-        weight = functions.exp(emitter.load(log_weights, index) - emitter.splat(largest))
+        weight = functions.exp_of_bounded(emitter.load(log_weights, index) - emitter.splat(largest))
         emitter.store(weight, weights, index)
         rows = [
             emitter.load(values, builder.add(builder.mul(stride, _INDEX(k)), index)) for k in range(fields)

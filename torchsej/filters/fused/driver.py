@@ -6,6 +6,7 @@ The model's loops arrive as addresses, so this is compiled once for all models a
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
@@ -28,7 +29,7 @@ class Program(NamedTuple):
 
 
 def _caller(function_type: Any, result: Any) -> Any:
-    """A numba function of (address, arguments) that calls compiled code, passing arrays as pointers."""
+    """A numba function of (address, arguments) that calls compiled code; a pointer is an array or an int."""
 
     @intrinsic
     def call(_: Any, address: Any, arguments: Any) -> Any:
@@ -38,6 +39,8 @@ def _caller(function_type: Any, result: Any) -> Any:
                 value = builder.extract_value(values[1], position)
                 if isinstance(kind, types.Array):
                     value = builder.bitcast(context.make_array(kind)(context, builder, value).data, wanted)
+                elif isinstance(wanted, ir.PointerType):
+                    value = builder.inttoptr(value, wanted)
                 passed.append(value)
             returned = builder.call(builder.inttoptr(values[0], function_type.as_pointer()), passed)
             return context.get_dummy_value() if result is types.none else returned
@@ -100,9 +103,10 @@ def run_filter(
     size, stride, zero = program.particles, len(log_weights), np.float32(0)
     gathered, weights, guided = np.zeros_like(fields), np.zeros_like(log_weights), np.zeros_like(log_weights)
     shifts, sums = np.zeros(len(points), np.uint32), np.zeros(2 + len(fields))
-    flat, scratch = points.reshape(-1), np.zeros((len(points) + 1, stride), np.float32)
+    scratch = np.zeros((len(points) + 1, stride), np.float32)
+    origin = np.int64(points.ctypes.data)  # an address, since a view a step costs atomic reference counts
     if time == 0:
-        given = parameters, scratch, flat[shift_points(mix(key, -1), shifts, size) :], shifts, zero
+        given = parameters, scratch, origin + 4 * shift_points(mix(key, -1), shifts, size), shifts, zero
         _step(program.initial, (fields, fields, log_weights, log_weights, *given, zero, stride))
     largest = np.float32(-np.inf)
     for i in range(size):
@@ -113,20 +117,20 @@ def run_filter(
         if largest == -np.inf:
             return
         day, source, log_scale, top = mix(key, time + t), fields, -np.log(sums[0]), zero
-        given = parameters, scratch, flat[shift_points(mix(day, 0), shifts, size) :], shifts, returns[t]
+        given = parameters, scratch, origin + 4 * shift_points(mix(day, 0), shifts, size), shifts, returns[t]
         if program.lookahead:
             top = _step(program.lookahead, (fields, fields, log_weights, guided, *given, largest, stride))
             _weigh(program.weigh, (guided, weights, fields, sums, top, stride))
         if sums[0] * sums[0] < program.ess_threshold * size * sums[1]:
             choose_ancestors(weights, sums[0], size, mix(day, 1), program.stratified, ancestors)
             for k in range(program.carried):
-                old, new = fields[k], gathered[k]
                 for i in range(size):
-                    new[i] = old[ancestors[i]]
+                    gathered[k, i] = fields[k, ancestors[i]]
             if program.lookahead:  # the guess is taken out of the weights again
                 for i in range(size):
                     weights[i] = log_weights[ancestors[i]] - largest - guided[ancestors[i]]
-                log_weights[:size] = weights[:size]
+                for i in range(size):
+                    log_weights[i] = weights[i]
             else:
                 for i in range(size):
                     log_weights[i] = zero

@@ -42,15 +42,20 @@ def _polynomial(name: str, x: Vector) -> Vector:
 
 
 def exp(x: Vector) -> Vector:
-    bounded = x.at_least(-88.0).at_most(89.0)  # where the power of two below is 0 and infinity
+    result = exp_of_bounded(x.at_most(89.0))  # where it is infinite already
+    result.exponent = x
+    return result
+
+
+def exp_of_bounded(x: Vector) -> Vector:
+    """For x of at most 89."""
+    bounded = x.at_least(-88.0)  # where the power of two below is 0
     rounding = (
         1.5 * 2**23 + 127
     )  # adding it leaves the nearest integer, plus the exponent's bias, in the low bits
     shifted = bounded * (1 / _LN2) + rounding
     rest = bounded - (shifted - rounding) * _LN2
-    result = (1 + rest * _polynomial("exprel", rest)) * (shifted.reinterpreted() << 23).reinterpreted()
-    result.exponent = x
-    return result
+    return (1 + rest * _polynomial("exprel", rest)) * (shifted.reinterpreted() << 23).reinterpreted()
 
 
 def expm1(x: Vector) -> Vector:

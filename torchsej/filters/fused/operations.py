@@ -16,8 +16,21 @@ def _scaled(x: Any, alpha: float) -> Any:
     return x if alpha == 1 else x * alpha
 
 
+# Exponentials are multiplied, divided and raised through their exponents. The normal density of a
+# log-variance model then takes one exp and no division; LLVM drops what is left unused.
+
+
+def _multiply(x: Vector, y: Any) -> Vector:
+    product = x * y
+    if x.exponent is not None and not isinstance(y, Vector) and y > 0:
+        product.exponent = x.exponent + math.log(y)
+    return product
+
+
 def _divide(x: Vector, y: Any, rounding_mode: str | None = None) -> Vector:
-    return x / y if rounding_mode is None else x.divide(y).apply(rounding_mode)
+    if rounding_mode is not None:
+        return x.divide(y).apply(rounding_mode)
+    return x * f.exp(-y.exponent) if isinstance(y, Vector) and y.exponent is not None else x / y
 
 
 def _power(x: Any, y: Any) -> Vector:
@@ -27,6 +40,8 @@ def _power(x: Any, y: Any) -> Vector:
         whole, even = y.equals(y.apply("floor")), (y / 2).equals((y / 2).apply("floor"))
         sign = (x < 0).select(even.select(1, whole.select(-1, math.nan)), 1)
         return y.equals(0).select(1, sign * f.exp(y * f.log(abs(x))))
+    if x.exponent is not None:
+        return f.exp(x.exponent * y)
     if y < 0:
         return 1 / _power(x, -y)
     if y == int(y):
@@ -72,7 +87,7 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "add": lambda x, y, alpha=1: x + _scaled(y, alpha),
     "sub": lambda x, y, alpha=1: x - _scaled(y, alpha),
     "rsub": lambda x, y, alpha=1: y - _scaled(x, alpha),
-    "mul": mul,
+    "mul": _multiply,
     "div": _divide,
     "neg": lambda x: -x,
     "abs": abs,

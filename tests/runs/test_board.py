@@ -1,0 +1,20 @@
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
+
+from torchsej.inference.learner import Progress
+from torchsej.runs.board import Board
+
+
+def test_a_long_run_is_thinned_but_keeps_its_last_day_and_every_day_with_moves(tmp_path):
+    moved = [1001, 1002, 1003, 4000]
+    with SummaryWriter(tmp_path) as writer:
+        board = Board(writer, [])
+        for step in range(1, 8002):
+            board.log(
+                Progress(
+                    "learning", step, 8001, {"ess": 1.0} | ({"acceptance": 0.2} if step in moved else {})
+                )
+            )
+    events = EventAccumulator(str(tmp_path), size_guidance={"scalars": 0}).Reload()
+    assert [event.step for event in events.Scalars("acceptance")] == moved
+    assert 1000 < len(events.Scalars("ess")) <= 2000 and events.Scalars("ess")[-1].step == 8001
