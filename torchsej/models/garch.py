@@ -12,6 +12,8 @@ from torch.distributions import Beta, Distribution, LogNormal, Normal, StudentT
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
+from torchsej.models.risk_neutral.discrete import GarchForm
+from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.models.stochastic_volatility import LOG_VARIANCE_FLOOR
 from torchsej.seeds import derive_seed, resolve_seed
 
@@ -54,6 +56,9 @@ class Garch(Model):
 
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         return {"volatility": torch.sqrt(state.variance / self.dt)}
+
+    def risk_neutral(self) -> RiskNeutral:
+        return GarchForm(self)
 
     def sample_prior(self, size: int, seed: int | None = None) -> dict[str, Tensor]:
         seed, batch = resolve_seed(seed), math.ceil((1.2 * size + 30) / self._stationary_mass)

@@ -19,6 +19,8 @@ from torchsej.models.model import Model
 from torchsej.models.noise import Noise
 from torchsej.models.priors import Truncated
 from torchsej.models.regimes import RegimeSwitching, brownian_priors, brownian_return, pick
+from torchsej.models.risk_neutral.form import RiskNeutral
+from torchsej.models.risk_neutral.switching import HawkesForm
 
 _MODULATED = ("mu", "sigma", "theta")
 
@@ -88,6 +90,9 @@ class SEJD(Model):
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         sigma = self._in_regime(p, state).sigma
         return {"volatility": torch.sqrt(sigma**2 + p.jump_variance * state.intensity)}
+
+    def risk_neutral(self) -> RiskNeutral:
+        return HawkesForm(self, self.names)
 
     def jump_chance(self, state: State) -> Tensor:
         """The probability of a jump in a period that opens in `state`."""

@@ -16,6 +16,8 @@ from torchsej.models.fields import Params, State
 from torchsej.models.merton import VARIANCE_FLOOR
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
+from torchsej.models.risk_neutral.form import RiskNeutral
+from torchsej.models.risk_neutral.jump_diffusions import BatesForm, HestonForm
 
 
 class Heston(Model):
@@ -53,6 +55,9 @@ class Heston(Model):
 
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         return {"volatility": torch.sqrt(state.variance)}
+
+    def risk_neutral(self) -> RiskNeutral:
+        return HestonForm(self)
 
     def _diffusion(self, p: Params, state: State) -> Normal:
         """The return without its jumps."""
@@ -126,6 +131,9 @@ class Bates(Heston):
             "volatility": torch.sqrt(state.variance + p.jump_rate * normal_jumps.mean_square_jump(p)),
             "diffusion_volatility": torch.sqrt(state.variance),
         }
+
+    def risk_neutral(self) -> RiskNeutral:
+        return BatesForm(self)
 
     def _counts(self, p: Params, noise: Noise) -> normal_jumps.Counts:
         return normal_jumps.poisson_sampled(p.jump_rate * self.dt, 2, noise)

@@ -8,6 +8,8 @@ from torchsej.models import normal_jumps
 from torchsej.models.conjugate import PREDICTIVE_TERMS, ConjugateJumps, Kernel, Location, Scale
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
+from torchsej.models.risk_neutral.form import RiskNeutral
+from torchsej.models.risk_neutral.jump_diffusions import MertonForm
 
 # Per year. Without a floor, a run of unchanged prices would drive the likelihood to infinity.
 VARIANCE_FLOOR = 1e-6
@@ -62,6 +64,9 @@ class Merton(ConjugateJumps):
             "volatility": torch.sqrt(p.variance + p.jump_rate * normal_jumps.mean_square_jump(p)),
             "diffusion_volatility": torch.sqrt(p.variance),
         }
+
+    def risk_neutral(self) -> RiskNeutral:
+        return MertonForm(self)
 
     def _mixture(self, p: Params, counts: normal_jumps.Counts, y: Tensor) -> normal_jumps.JumpMixture:
         return normal_jumps.JumpMixture(p, counts, y - p.drift * self.dt, p.variance * self.dt)

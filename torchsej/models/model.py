@@ -10,7 +10,7 @@ Simulation and the bootstrap filter follow from these. A model gets a better fil
 `propose`, or `step` as a whole.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
 import torch
@@ -20,6 +20,7 @@ from torch.distributions import Distribution, constraints
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
 from torchsej.models.priors import Prior, bounds, log_density, make_prior
+from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.seeds import derive_seed, global_stream, resolve_seed
 from torchsej.spelling import require_known
 
@@ -110,6 +111,10 @@ class Model(nn.Module):
         """Quantities to report beside the state. `volatility` is per year, in decimals."""
         return {}
 
+    def risk_neutral(self) -> RiskNeutral:
+        """The model under the pricing measure."""
+        raise ValueError(f"{self.name} cannot price options: give it a risk_neutral method.")
+
     # What follows from the above
 
     def bootstrap_step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
@@ -132,6 +137,10 @@ class Model(nn.Module):
         """The priors of the parameters that are not fixed."""
         return {name: prior for name, prior in self.priors.items() if isinstance(prior, Distribution)}
 
+    def limits(self, name: str) -> tuple[float, float]:
+        """The ends of a parameter's support."""
+        return bounds(self._supports[name])
+
     def sample_prior(self, size: int, seed: int | None = None) -> dict[str, Tensor]:
         """Draw `size` parameter sets: name -> float64 tensor `[size]`, fixed parameters included."""
         with global_stream(derive_seed(resolve_seed(seed), "prior")):
@@ -147,17 +156,23 @@ class Model(nn.Module):
         densities = [log_density(prior, params[name]) for name, prior in self.free_priors.items()]
         return torch.stack(densities).sum(0)
 
-    def bind(self, params: Mapping[str, Any], device: torch.device | str = "cpu") -> Params:
+    def bind(
+        self, params: Mapping[str, Any], device: torch.device | str = "cpu", may_vanish: Collection[str] = ()
+    ) -> Params:
         """Check a user's parameters, and give them as float64 `[N, 1]`, with `prepare`'s constants.
 
-        Each is a number or has shape `[N]`. One that the priors fix may be left out.
+        Each is a number or has shape `[N]`. One that the priors fix may be left out. Those named in
+        `may_vanish` may be zero, whatever their support.
         """
         given = dict(params)
         for name in given:
             require_known(f"{self.name} parameter", name, self.priors)
         if missing := [name for name in self.free_priors if name not in given]:
             raise ValueError(f"Missing {self.name} parameters: {', '.join(missing)}. Give a value for each.")
-        values = {name: self._check_value(name, given.get(name, fix)) for name, fix in self.priors.items()}
+        values = {
+            name: self._check_value(name, given.get(name, fix), name in may_vanish)
+            for name, fix in self.priors.items()
+        }
         sizes = {name: len(value) for name, value in values.items() if len(value) != 1}
         if len(set(sizes.values())) > 1:
             raise ValueError(f"Parameters must be numbers or share one length N, but have lengths {sizes}.")
@@ -170,7 +185,7 @@ class Model(nn.Module):
             if not holds.is_meta and not holds.all():
                 raise ValueError(f"{self.name} needs {condition}, which these parameters break.")
 
-    def _check_value(self, name: str, given: Any) -> Tensor:
+    def _check_value(self, name: str, given: Any, may_vanish: bool = False) -> Tensor:
         try:
             value = (
                 given.double()
@@ -182,6 +197,7 @@ class Model(nn.Module):
         if value.ndim > 1 or value.numel() == 0:
             raise ValueError(f"Parameter {name} must be a number or have shape [N], not {list(value.shape)}.")
         support, value = self._supports[name], value.reshape(-1)
+        support = constraints.nonnegative if may_vanish else support
         if not value.is_meta and (outside := ~(support.check(value) & value.isfinite())).any():
             low, high = bounds(support)
             raise ValueError(

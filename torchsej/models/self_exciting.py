@@ -14,6 +14,8 @@ from torch.distributions import Distribution, LogNormal, Normal, StudentT, Unifo
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
+from torchsej.models.risk_neutral.form import RiskNeutral
+from torchsej.models.risk_neutral.self_exciting import SelfExcitingForm
 from torchsej.spelling import require_known
 
 VARIANCE_FLOOR = 1e-6  # the Euler step (A2) can go negative
@@ -121,6 +123,9 @@ class SelfExciting(Model):
             "volatility": torch.sqrt(state.v1 + p.jump_variance * state.v2),
             "diffusion_volatility": torch.sqrt(state.v1),
         }
+
+    def risk_neutral(self) -> RiskNeutral:
+        return SelfExcitingForm(self)
 
     def conditional_mean(self, p: Params, state: State, horizon: float | Tensor) -> State:
         """E[v1] and E[v2] `horizon` years ahead, (10) and (8), for `p` from `bind`.

@@ -10,6 +10,8 @@ from torchsej.models import normal_jumps
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
+from torchsej.models.risk_neutral.discrete import LogVarianceForm, LogVarianceJumpsForm
+from torchsej.models.risk_neutral.form import RiskNeutral
 
 # Without a floor, a run of unchanged prices would drive the likelihood to infinity.
 LOG_VARIANCE_FLOOR = -24.0
@@ -47,6 +49,9 @@ class StochasticVolatility(Model):
     def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
         return normal_jumps.heavy_tailed(y - p.mu, _variance(p.alpha + p.beta * state.log_variance))
 
+    def risk_neutral(self) -> RiskNeutral:
+        return LogVarianceForm(self)
+
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         return {"volatility": math.sqrt(self.periods_per_year) * torch.exp(state.log_variance / 2)}
 
@@ -77,6 +82,9 @@ class StochasticVolatilityJumps(StochasticVolatility):
     def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
         variance = _variance(p.alpha + p.beta * state.log_variance)
         return normal_jumps.heavy_tailed_mixture(p, normal_jumps.at_most_one(p.jump_prob), y - p.mu, variance)
+
+    def risk_neutral(self) -> RiskNeutral:
+        return LogVarianceJumpsForm(self)
 
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         jump_variance = p.jump_prob * normal_jumps.mean_square_jump(p) - (p.jump_prob * p.jump_mean) ** 2

@@ -5,6 +5,8 @@ from torch.distributions import Distribution, Normal
 
 from torchsej.models.fields import Params, State
 from torchsej.models.regimes import HiddenMarkov, brownian_priors, brownian_return, pick
+from torchsej.models.risk_neutral.form import RiskNeutral
+from torchsej.models.risk_neutral.switching import SwitchingForm
 
 
 class SwitchingGBM(HiddenMarkov):
@@ -16,6 +18,9 @@ class SwitchingGBM(HiddenMarkov):
     def observation(self, p: Params, state: State) -> Normal:
         mu, sigma = (pick(self._each(p, symbol), state.regime) for symbol in ("mu", "sigma"))
         return brownian_return(mu, sigma, self.dt)
+
+    def risk_neutral(self) -> RiskNeutral:
+        return SwitchingForm(self, self.names)
 
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         volatility = pick(self._each(p, "sigma"), state.regime).expand_as(p.sigma_1 + state.regime)

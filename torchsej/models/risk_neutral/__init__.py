@@ -1,0 +1,1 @@
+"""Each model under the pricing measure Q: a step of its paths and, if it is affine, its transform."""

@@ -1,0 +1,61 @@
+"""The per-period models under Q: each return keeps its variance, and its mean makes it a fair bet.
+
+For GARCH this is Duan's (1995) locally risk-neutral measure. A maturity that falls within a period gets
+the share of that period's variance that has passed.
+"""
+
+import torch
+from torch import Tensor
+from torch.distributions import Normal, constraints
+
+from torchsej.models import normal_jumps
+from torchsej.models.fields import Params, State
+from torchsej.models.noise import Noise
+from torchsej.models.risk_neutral.form import RiskNeutral, Step
+
+
+class _NormalReturns(RiskNeutral):
+    time = "discrete"
+
+    def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
+        if step.start == 0:
+            state = self._open(p, state, noise)
+        law = self.model.observation(p, state)
+        assert isinstance(law, Normal)
+        sd = law.scale * (step.end - step.start) ** 0.5
+        x = sd * (noise.normal() - sd / 2)
+        state = state.replace(so_far=x + step.carry + (state.so_far if step.start else 0))
+        return self.model.feedback(p, state, state.so_far, noise) if step.end == 1 else state, x
+
+    def _open(self, p: Params, state: State, noise: Noise) -> State:
+        return self.model.transition(p, state, noise)
+
+
+class GarchForm(_NormalReturns):
+    """The variance still responds to the return less the physical `mu`."""
+
+    def states(self) -> dict[str, constraints.Constraint]:
+        return {"variance": constraints.nonnegative}
+
+
+class LogVarianceForm(_NormalReturns):
+    """The log-variance keeps its law."""
+
+    def states(self) -> dict[str, constraints.Constraint]:
+        return {"log_variance": constraints.real}
+
+    def unused(self) -> list[str]:
+        return ["mu"]
+
+
+class LogVarianceJumpsForm(LogVarianceForm):
+    """A period's jump keeps its law, and arrives at a uniform time within it."""
+
+    def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
+        state, x = super().advance(p, state, step, noise)
+        jump = torch.where((step.start <= state.arrival) & (state.arrival < step.end), state.jump, 0.0)
+        k = p.jump_prob * normal_jumps.mean_price_jump(p)
+        return state, x + jump - torch.log((1 + step.end * k) / (1 + step.start * k))
+
+    def _open(self, p: Params, state: State, noise: Noise) -> State:
+        return super()._open(p, state, noise).replace(arrival=noise.uniform())

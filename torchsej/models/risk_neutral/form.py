@@ -1,0 +1,88 @@
+"""The contract between a model's risk-neutral form and every pricer.
+
+A form describes `x = log(S / F)`, the log of the price over its forward, so that `E[exp(x)] = 1`. As in
+`Model`, parameters arrive as `[N, 1]` and states as `[N, M]`.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from torchsej.models.fields import Params, State
+from torchsej.models.noise import Noise
+
+if TYPE_CHECKING:
+    from torchsej.models.model import Model
+
+
+@dataclass(frozen=True)
+class Step:
+    """A stretch of `years`, over which the log forward grows by `carry`.
+
+    For a discrete form it lies within one period, from the share `start` of it to the share `end`.
+    """
+
+    years: float
+    carry: float
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class Range:
+    """The open interval that a risk premium must lie in, and why. At `singular` ends a moment explodes."""
+
+    low: Tensor
+    high: Tensor
+    reason: str
+    singular: bool = False
+
+
+class RiskNeutral:
+    """What `Model.risk_neutral` returns."""
+
+    #: The names of the risk premia. They arrive among the parameters, and are zero unless given.
+    premia: ClassVar[tuple[str, ...]] = ()
+
+    #: "continuous" needs short steps, "exact" takes any, and "discrete" follows the model's own periods.
+    time: ClassVar[Literal["continuous", "exact", "discrete"]] = "continuous"
+
+    def __init__(self, model: "Model") -> None:
+        self.model = model
+
+    def states(self) -> dict[str, Constraint]:
+        """The fields of the state that prices depend on, each with the values it may take."""
+        return {}
+
+    def unused(self) -> list[str]:
+        """Parameters that no price depends on, and that may be left out."""
+        return []
+
+    def may_vanish(self) -> list[str]:
+        """Parameters that must be positive for a likelihood, but may be zero for a price."""
+        return []
+
+    def premium_ranges(self, p: Params) -> dict[str, Range]:
+        """The admissible values of each premium that has limits."""
+        return {}
+
+    def change_measure(self, p: Params) -> Params:
+        """The parameters under Q, from the physical ones and the premia. The methods below get these."""
+        return p
+
+    def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
+        """The state after a step, and the change in x."""
+        raise NotImplementedError(f"{type(self).__name__} must define advance.")
+
+
+class Affine(RiskNeutral):
+    """A form with an exact transform."""
+
+    def transform(self, p: Params, state: State, z: Tensor, years: Tensor, tolerance: float) -> Tensor:
+        """`[N, T, U]`: E[exp(z x)] at increasing `years` `[T]`, for complex `z` `[U]` with 0 <= Re z < 1.
+
+        A numerical solution may be off by about `tolerance * (1 + |z|)`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define transform.")

@@ -1,0 +1,132 @@
+"""The switching and Hawkes models under the Esscher measure of Hainaut and Moraux (2018, 5).
+
+The Esscher parameter of regime i is `(r - mu_i) / sigma_i**2`, the opposite of the printed one. It turns
+each drift into r, as in (31), and leaves the chain and the jumps alone, so there is no premium to choose.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchsej.models.double_exponential import absolute_moment, psi
+from torchsej.models.fields import Params, State
+from torchsej.models.noise import Noise
+from torchsej.models.regimes import RegimeSwitching, pick
+from torchsej.models.risk_neutral import riccati
+from torchsej.models.risk_neutral.complex_functions import exp
+from torchsej.models.risk_neutral.form import Affine, Step
+
+if TYPE_CHECKING:
+    from torchsej.models.model import Model
+
+_MOST_JUMPS = 1e9  # in a step: an explosive intensity would overflow the Poisson sampler
+
+
+class SwitchingForm(Affine):
+    """A Brownian motion whose volatility follows the regime. `names` gives a symbol's name in each."""
+
+    def __init__(self, model: "Model", names: Callable[[str], list[str]]) -> None:
+        super().__init__(model)
+        self.names, self.regimes = names, len(names("sigma"))
+
+    def states(self) -> dict[str, constraints.Constraint]:
+        switching = isinstance(self.model, RegimeSwitching)
+        return {"regime": constraints.integer_interval(1, self.regimes)} if switching else {}
+
+    def unused(self) -> list[str]:
+        return self.names("mu")
+
+    def may_vanish(self) -> list[str]:
+        return self.names("sigma")
+
+    def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
+        after = state
+        if self.regimes > 1:
+            chances = torch.linalg.matrix_exp(self._generator(p) * step.years).unbind(-1)
+            regime = 1 + noise.categorical([pick(column.unbind(-1), state.regime) for column in chances])
+            after = state.replace(regime=regime)
+        variance = step.years * self._over_step([p[name] ** 2 for name in self.names("sigma")], state, after)
+        return after, torch.sqrt(variance) * noise.normal() - variance / 2
+
+    def transform(self, p: Params, state: State, z: Tensor, years: Tensor, tolerance: float) -> Tensor:
+        """`a[regime]`, where a' = (Q + diag(sigma**2) (z**2 - z) / 2) a, from a = 1."""
+        linear, switches = self._chain(p, z)
+        weights = 1 / (1 + z.abs())
+        a = riccati.solve(
+            linear,
+            lambda t, a: switches(a),
+            torch.ones_like(linear),
+            years.tolist(),
+            lambda t, a: weights,
+            tolerance,
+        )
+        return self._in_regime(a, state)
+
+    def _generator(self, p: Params) -> Tensor:
+        if isinstance(self.model, RegimeSwitching):
+            return self.model.generator(p)
+        return torch.zeros_like(p.sigma)[..., None, None]
+
+    def _chain(self, p: Params, z: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The diagonal of a's equation, `[regimes, N, U]`, and the product of the rest with a."""
+        q = self._generator(p)[:, 0]
+        leaving = q.diagonal(dim1=1, dim2=2)
+        between = (q - torch.diag_embed(leaving)).permute(2, 1, 0)[..., None].to(z.dtype)
+        linear = self._stacked(p, "sigma") ** 2 * z * (z - 1) / 2 + leaving.T[..., None]
+        return linear, lambda a: (between * a[:, None]).sum(0)
+
+    def _stacked(self, p: Params, symbol: str) -> Tensor:
+        return torch.stack([p[name] for name in self.names(symbol)])
+
+    def _in_regime(self, a: Tensor, state: State) -> Tensor:
+        return pick(a.unbind(), state.regime[..., None]) if self.regimes > 1 else a[0]
+
+    def _over_step(self, values: Sequence[Tensor], before: State, after: State) -> Tensor:
+        """The mean over a step of a value by regime, with any switch at mid-step."""
+        if self.regimes == 1:
+            return values[0]
+        return (pick(values, before.regime) + pick(values, after.regime)) / 2
+
+
+class HawkesForm(SwitchingForm):
+    """Adds self-exciting jumps in continuous time, (11), of which a step may hold any number."""
+
+    def states(self) -> dict[str, constraints.Constraint]:
+        return super().states() | {"intensity": constraints.nonnegative}
+
+    def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
+        """The jumps fall at mid-step, on a clock that allows for their own excitation."""
+        after, x = super().advance(p, state, step, noise)
+        h, theta = step.years, self._over_step([p[name] for name in self.names("theta")], state, after)
+        decay = torch.exp(-p.alpha * h / 2)
+        intensity = theta + (state.intensity - theta) * decay
+        clock = (intensity * (h + p.eta * absolute_moment(p, 1) * h**2 / 2)).clamp(max=_MOST_JUMPS)
+        up = noise.gamma(noise.poisson(p.p * clock)) / p.rho_plus
+        down = noise.gamma(noise.poisson((1 - p.p) * clock)) / p.rho_minus
+        intensity = theta + (intensity + p.eta * (up - down) - theta) * decay
+        return after.replace(intensity=intensity), x + up + down - p.k * clock
+
+    def transform(self, p: Params, state: State, z: Tensor, years: Tensor, tolerance: float) -> Tensor:
+        """Proposition 2.5: `a[regime] exp(B intensity)`, where a' gains alpha theta B a, and
+
+        B' = psi(z, eta B) - 1 - z k - alpha B, from zero.
+        """
+        linear, switches = self._chain(p, z)
+        inflow, drift = (p.alpha * self._stacked(p, "theta")).to(z.dtype), 1 + z * p.k
+        loading = 1 + state.intensity + self._stacked(p, "theta").amax(0)
+
+        def rest(t: float, y: Tensor) -> Tensor:
+            a, b = y[:-1], y[-1]
+            return torch.cat([switches(a) + inflow * b * a, (psi(p, z, p.eta * b) - drift)[None]])
+
+        def weigh(t: float, y: Tensor) -> Tensor:
+            size = y[:-1].abs().amax(0, keepdim=True)
+            return torch.cat([torch.ones_like(y[:-1].real), loading * size]) / (1 + z.abs())
+
+        start = torch.cat([torch.ones_like(linear), torch.zeros_like(linear[:1])])
+        linear = torch.cat([linear, -p.alpha.expand_as(linear[:1])])
+        y = riccati.solve(linear, rest, start, years.tolist(), weigh, tolerance)
+        return self._in_regime(y[:-1], state) * exp(y[-1] * state.intensity[..., None])
