@@ -1,0 +1,111 @@
+"""A model under Q at N checked sets of parameters, premia and states."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchsej.models.fields import Params, State
+from torchsej.models.model import Model
+from torchsej.models.priors import bounds
+from torchsej.models.risk_neutral.form import Affine, RiskNeutral
+from torchsej.pricing.contracts import numbers
+from torchsej.spelling import require_known
+
+Values = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """`p` is under Q. Every tensor is float64 `[N, 1]`."""
+
+    form: RiskNeutral
+    p: Params
+    state: State
+
+    @classmethod
+    def of(cls, model: Model, params: Values, state: Values | None, premia: Values | None) -> Self:
+        """Each value is a number or has shape `[N]`. The work goes to the device of any tensor among them."""
+        form, p, start = checked(model, params, state, premia)
+        for name, allowed in form.premium_ranges(p).items():
+            low, high, reason = allowed.low, allowed.high, allowed.reason
+            if not low.is_meta and (outside := ~((low < p[name]) & (p[name] < high))).any():
+                value, least, most = (float(x.detach()[outside][0]) for x in (p[name], low, high))
+                where = f" in {int(outside.sum())} of {len(low)} parameter sets" if len(low) > 1 else ""
+                raise ValueError(
+                    f"The risk premium {name} = {value:g} is outside its admissible range{where}: {reason}. "
+                    f"Choose a value between {least:.5g} and {most:.5g}."
+                )
+        return cls(form, form.change_measure(p), start)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.p.values())))
+
+    @property
+    def device(self) -> torch.device:
+        return next(iter(self.p.values())).device
+
+    def blocks(self, size: int) -> Iterator[Self]:
+        """The rows in order, `size` at a time."""
+        for first in range(0, len(self), size):
+            p, state = ({k: v[first : first + size] for k, v in x.items()} for x in (self.p, self.state))
+            yield replace(self, p=Params(p), state=State(state))
+
+    def transform(self, z: Tensor, maturities: Tensor, tolerance: float) -> Tensor:
+        """`[N, T, U]`: E[(S / F)**z], for maturities in any order."""
+        if not isinstance(self.form, Affine):
+            raise ValueError(
+                f"{self.form.model.name} has no exact transform. Price it by monte-carlo or paths-fft."
+            )
+        if (maturities.diff() > 0).all():
+            return self.form.transform(self.p, self.state, z, maturities, tolerance)
+        years, position = maturities.unique(return_inverse=True)
+        return self.form.transform(self.p, self.state, z, years, tolerance)[:, position]
+
+
+def checked(
+    model: Model, params: Values, state: Values | None, premia: Values | None
+) -> tuple[RiskNeutral, Params, State]:
+    """The form, the physical parameters with the premia among them, and the state."""
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a Model, such as get_model('heston'), not {model!r}.")
+    form = model.risk_neutral()
+    params, state, premia = _named("params", params), _named("state", state), _named("premia", premia)
+    for name in premia:
+        require_known(f"{model.name} risk premium", name, form.premia)
+    if missing := [name for name in form.states() if name not in state]:
+        raise ValueError(f"The state of {model.name} needs a value for {', '.join(missing)}.")
+    tensors = [x for x in (*params.values(), *state.values(), *premia.values()) if isinstance(x, Tensor)]
+    device = next((x.device for x in tensors if x.device.type != "cpu"), torch.device("cpu"))
+    p = model.bind(dict.fromkeys(form.unused(), 0.0) | params, device, form.may_vanish())
+    p |= {name: _column(name, premia.get(name, 0.0), constraints.real) for name in form.premia}
+    start = {name: _column(name, state[name], support) for name, support in form.states().items()}
+    sizes = {len(x) for x in (*p.values(), *start.values())} - {1}
+    if len(sizes) > 1:
+        raise ValueError(f"Parameters, state and premia must share one length N, not {sorted(sizes)}.")
+    size = max(sizes, default=1)
+    wide = [{name: x.to(device).expand(size, 1) for name, x in group.items()} for group in (p, start)]
+    return form, Params(wide[0]), State(wide[1])
+
+
+def _named(what: str, given: Values | None) -> dict[str, Any]:
+    if given is not None and not hasattr(given, "keys"):
+        raise ValueError(f"{what} must be a dict of names and values, not {given!r}.")
+    return {} if given is None else dict(given)
+
+
+def _column(name: str, given: Any, support: constraints.Constraint) -> Tensor:
+    value = numbers(name, given)
+    if value.ndim > 1 or not value.numel():
+        raise ValueError(f"{name} must be a number or have shape [N], not {list(value.shape)}.")
+    value = value.reshape(-1, 1)
+    if not value.is_meta and (outside := ~(support.check(value) & value.isfinite())).any():
+        low, high = bounds(support)
+        raise ValueError(
+            f"{name} = {float(value.detach()[outside][0]):g} is outside its support: it must be "
+            f"{'a whole number' if support.is_discrete else 'finite and'} between {low:g} and {high:g}."
+        )
+    return value

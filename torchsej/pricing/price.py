@@ -1,0 +1,95 @@
+"""`price` and `price_paths`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsej.models.model import Model
+from torchsej.pricing import carr_madan, fourier, monte_carlo, paths_fft
+from torchsej.pricing.black_scholes import intrinsic
+from torchsej.pricing.contracts import Market, Prices, one_sign, positive_list
+from torchsej.pricing.dynamics import Dynamics, Values
+from torchsej.pricing.monte_carlo import Payoff
+from torchsej.pricing.paths import PATHS, Paths, Sampling, path_blocks
+from torchsej.spelling import require_known
+
+TRANSFORMS = {"fourier": fourier.time_values, "carr-madan": carr_madan.time_values}
+SIMULATIONS = ("monte-carlo", "paths-fft")
+
+
+def price(
+    model: Model,
+    params: Values,
+    state: Values | None = None,
+    *,
+    spot: Any,
+    strikes: Any,
+    maturities: Any,
+    rate: Any = 0.0,
+    dividend: Any = 0.0,
+    kind: str = "call",
+    method: str = "fourier",
+    premia: Values | None = None,
+    paths: int = PATHS,
+    steps_per_year: float | None = None,
+    seed: int | None = None,
+) -> Prices:
+    """European option prices `[N, maturities, strikes]`.
+
+    Args:
+        params, state, premia: by name, each a number or of shape `[N]`. Premia default to zero.
+        maturities: in years.
+        rate, dividend: yearly and continuously compounded; one number, or one for each maturity.
+        kind: "call" or "put".
+        method: "fourier", "carr-madan", "monte-carlo" or "paths-fft".
+        paths, steps_per_year, seed: for the last two methods, as in `simulate_paths`.
+    """
+    require_known("method", method, (*TRANSFORMS, *SIMULATIONS))
+    dynamics, sign = Dynamics.of(model, params, state, premia), one_sign(kind)
+    market = Market.of(spot, maturities, rate, dividend, dynamics.device)
+    levels = positive_list("strike", strikes).to(market.forward.device)
+    if method in TRANSFORMS:
+        k = torch.log(levels / market.forward[:, None])
+        return Prices(with_intrinsic(TRANSFORMS[method](dynamics, market.maturities, k), k, market, sign))
+    blocks = [
+        price_paths(block, levels, kind=kind, method=method)
+        for block in path_blocks(dynamics, market, Sampling(paths, steps_per_year), seed)
+    ]
+    return Prices(*(torch.cat([getattr(block, name) for block in blocks]) for name in ("price", "stderr")))
+
+
+def price_paths(
+    paths: Paths,
+    strikes: Any,
+    *,
+    kind: str = "call",
+    payoff: str | Payoff = "european",
+    barrier: float | None = None,
+    method: str = "monte-carlo",
+    control: bool = True,
+) -> Prices:
+    """Prices `[N, maturities, strikes]` on paths from `simulate_paths`.
+
+    Args:
+        payoff: "european", "digital" (pays 1), "asian", "up-and-out", "up-and-in", "down-and-out" or
+            "down-and-in"; or a function of the paths and one strike that gives `[N, maturities, paths]`.
+        method: "monte-carlo", or for European options "paths-fft".
+        control: use the martingale as a control variate. Put-call parity then holds exactly.
+    """
+    if not isinstance(paths, Paths):
+        raise ValueError(f"paths must come from simulate_paths, not be this {type(paths).__name__}.")
+    require_known("method", method, SIMULATIONS)
+    levels, sign = positive_list("strike", strikes).detach(), one_sign(kind)
+    function = payoff if callable(payoff) else monte_carlo.named_payoff(payoff, sign, barrier)
+    monte_carlo.check_martingale(paths)
+    if method == "paths-fft":
+        if payoff != "european":
+            raise ValueError("paths-fft prices European options only. Use monte-carlo for this payoff.")
+        return paths_fft.estimate(paths, levels.to(paths.terminal.device), sign, control)
+    return monte_carlo.estimate(paths, levels, function, control)
+
+
+def with_intrinsic(time_values: Tensor, k: Tensor, market: Market, sign: float) -> Tensor:
+    """Prices `[N, T, K]` from time values."""
+    return (market.discount * market.forward)[:, None] * (time_values + intrinsic(k, sign))
