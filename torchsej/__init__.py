@@ -15,7 +15,17 @@ if TYPE_CHECKING:
     from torchsej.models.model import Model as Model
     from torchsej.models.noise import Noise as Noise
     from torchsej.models.registry import get_model as get_model
+    from torchsej.models.risk_neutral.form import RiskNeutral as RiskNeutral
     from torchsej.models.simulation import simulate as simulate
+    from torchsej.pricing.black_scholes import black_scholes as black_scholes
+    from torchsej.pricing.black_scholes import implied_volatility as implied_volatility
+    from torchsej.pricing.contracts import Prices as Prices
+    from torchsej.pricing.greeks import greeks as greeks
+    from torchsej.pricing.paths import Paths as Paths
+    from torchsej.pricing.paths import simulate_paths as simulate_paths
+    from torchsej.pricing.price import price as price
+    from torchsej.pricing.price import price_paths as price_paths
+    from torchsej.pricing.vix import vix as vix
 
 __version__ = "0.1.0"
 
@@ -33,6 +43,16 @@ _HOMES = {
     "Noise": "torchsej.models.noise",
     "get_model": "torchsej.models.registry",
     "simulate": "torchsej.models.simulation",
+    "RiskNeutral": "torchsej.models.risk_neutral.form",
+    "price": "torchsej.pricing.price",
+    "Prices": "torchsej.pricing.contracts",
+    "simulate_paths": "torchsej.pricing.paths",
+    "Paths": "torchsej.pricing.paths",
+    "price_paths": "torchsej.pricing.price",
+    "black_scholes": "torchsej.pricing.black_scholes",
+    "implied_volatility": "torchsej.pricing.black_scholes",
+    "greeks": "torchsej.pricing.greeks",
+    "vix": "torchsej.pricing.vix",
 }
 __all__ = list(_HOMES)
 

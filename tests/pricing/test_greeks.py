@@ -1,0 +1,73 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import torchsej as sej
+from tests.pricing.cases import AFFINE, EVERY, HESTON, on
+
+MARKET = {"strikes": [95, 100, 105], "maturities": [0.05], "rate": 0.0}
+
+
+@pytest.mark.parametrize(("kind", "shift"), [("call", 0), ("put", 1)])
+def test_the_black_scholes_limit(kind, shift):
+    params, state = HESTON | {"sigma": 0, "kappa": 0}, {"variance": [0.04, 0.09]}
+    found = sej.greeks(
+        sej.get_model("heston"), params, state, spot=100, kind=kind, sensitivities=[], **MARKET
+    )
+    sd = np.sqrt(0.05 * np.array([[0.04], [0.09]]))
+    d1 = np.log(100 / np.array(MARKET["strikes"])) / sd + sd / 2
+    np.testing.assert_allclose(found.delta[:, 0], stats.norm.cdf(d1) - shift, atol=1e-8)
+    np.testing.assert_allclose(found.gamma[:, 0], stats.norm.pdf(d1) / (100 * sd), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "names"),
+    [("bates", None), ("se-m1", ["v1", "v2", "sigma2", "gamma_J"]), ("ssejd", ["intensity", "q_32", "eta"])],
+)
+def test_against_differences(name, names):
+    found, model = on(name, sej.greeks, spot=100, sensitivities=names, **MARKET), sej.get_model(name)
+    down, level, up = (on(name, spot=spot, **MARKET).price for spot in (99.98, 100, 100.02))
+    assert (found.delta - (up - down) / 0.04).abs().max() < 1e-5
+    assert (found.gamma - (up - 2 * level + down) / 0.02**2).abs().max() < 1e-5
+    for key, slope in found.sensitivities.items():
+        bump = torch.tensor([0.999, 1.001], dtype=torch.float64)
+        params, state, premia = ({k: x * bump if k == key else x for k, x in g.items()} for g in AFFINE[name])
+        prices = sej.price(model, params, state, premia=premia, spot=100, **MARKET).price
+        change = (params | state | premia)[key].diff()
+        torch.testing.assert_close(slope, prices.diff(dim=0) / change, rtol=1e-3, atol=1e-8)
+
+
+def test_prices_carry_gradients():
+    variance = torch.tensor(0.04, dtype=torch.float64, requires_grad=True)
+    params = HESTON | {"sigma": 0, "kappa": 0}
+    sej.price(
+        sej.get_model("heston"), params, {"variance": variance}, spot=100, strikes=100, maturities=1
+    ).price.backward()
+    assert float(variance.grad) == pytest.approx(100 * stats.norm.pdf(0.1) / 0.4)
+
+
+def test_the_vix_of_bates():
+    pull = 0.9 * 30 / 365
+    share, jumps = -math.expm1(-pull) / pull, 6 * (math.expm1(-0.04 + 0.05**2 / 2) + 0.04)
+    expected = 100 * math.sqrt(0.03 * share + 0.06 / 0.9 * (1 - share) + jumps)
+    assert on("bates", sej.vix).item() == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["se-m1", "ssejd"])
+def test_the_vix_is_the_price_of_a_strip_of_options(name):
+    strikes = 100 * torch.linspace(-3, 1, 2001, dtype=torch.float64).exp()
+    out = on(name, spot=100, strikes=strikes, maturities=30 / 365).price[0, 0] - (100 - strikes).clamp(min=0)
+    variance = 2 * 365 / 30 * torch.trapezoid(out / strikes, strikes.log())
+    assert on(name, sej.vix).item() == pytest.approx(100 * float(variance.sqrt()), abs=0.005)
+
+
+def test_the_vix_of_sv():
+    params, n = sej.Params(EVERY["sv"][0]), np.arange(1, 22)
+    decay, level = params.beta**n, params.alpha / (1 - params.beta)
+    daily = np.exp(level + (-9 - level) * decay + params.sigma**2 * (1 - decay**2) / (1 - params.beta**2) / 2)
+    # 8,192 pairs give a variance to about 2%, and so its root to 1%.
+    found = on("sv", sej.vix, days=365 / 12, paths=2**14, seed=0).item()
+    assert found == pytest.approx(100 * math.sqrt(12 * daily.sum()), rel=0.04)

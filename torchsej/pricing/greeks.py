@@ -1,0 +1,89 @@
+"""Derivatives of Fourier prices, by automatic differentiation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchsej.models.model import Model
+from torchsej.pricing import fourier
+from torchsej.pricing.contracts import Market, numbers, one_sign, positive_list
+from torchsej.pricing.dynamics import Dynamics, Values, checked
+from torchsej.pricing.price import with_intrinsic
+from torchsej.spelling import require_known
+
+_GAMMA_TOLERANCE = 1e-11  # two derivatives multiply the integrand by the square of the frequency
+
+
+@dataclass(frozen=True)
+class Greeks:
+    """Each `[N, maturities, strikes]`. `sensitivities` is by state, physical parameter and premium."""
+
+    price: Tensor
+    delta: Tensor
+    gamma: Tensor
+    sensitivities: dict[str, Tensor]
+
+
+def greeks(
+    model: Model,
+    params: Values,
+    state: Values | None = None,
+    *,
+    spot: Any,
+    strikes: Any,
+    maturities: Any,
+    rate: Any = 0.0,
+    dividend: Any = 0.0,
+    kind: str = "call",
+    premia: Values | None = None,
+    sensitivities: list[str] | None = None,
+) -> Greeks:
+    """The derivatives of `price` for an affine model. `sensitivities` names those wanted: by default all."""
+    form, p, start = checked(model, params, state, premia)
+    groups = [{name: p[name] for name in model.priors}, start, {name: p[name] for name in form.premia}]
+    groups = [{name: value.detach()[:, 0] for name, value in group.items()} for group in groups]
+    fixed = form.unused() + [name for name, support in form.states().items() if support.is_discrete]
+    known = [name for group in groups for name in group if name not in fixed]
+    names = known if sensitivities is None else list(sensitivities)
+    for name in names:
+        require_known("sensitivity", name, known)
+    dynamics, sign = Dynamics.of(model, *groups), one_sign(kind)
+    levels = positive_list("strike", strikes).to(dynamics.device)
+
+    def prices(dynamics: Dynamics, level: Tensor, tolerance: float) -> Tensor:
+        market = Market.of(level, maturities, rate, dividend, dynamics.device)
+        k = torch.log(levels / market.forward[:, None])
+        return with_intrinsic(fourier.time_values(dynamics, market.maturities, k, tolerance), k, market, sign)
+
+    with torch.enable_grad():
+        level = numbers("spot", spot).detach().requires_grad_()
+        value = prices(dynamics, level, _GAMMA_TOLERANCE)
+        delta = _derivative(value, level)
+        gamma = _derivative(delta, level)
+
+    # Forward mode keeps no graph of the Riccati steps. Each name has its own copy of the rows.
+    def seeded(name: str, x: Tensor) -> Tensor:
+        direction = x.new_tensor([name == other for other in names]).repeat_interleave(len(x))
+        return (
+            forward_ad.make_dual(x.repeat(len(names)), direction) if name in names else x.repeat(len(names))
+        )
+
+    slopes = {}
+    if names:
+        with forward_ad.dual_level():
+            duals = [{name: seeded(name, x) for name, x in group.items()} for group in groups]
+            dual = prices(Dynamics.of(model, *duals), level.detach(), fourier.TOLERANCE)
+            tangent = forward_ad.unpack_dual(dual).tangent
+            assert tangent is not None
+            slopes = dict(zip(names, tangent.detach().chunk(len(names)), strict=True))
+    return Greeks(value.detach(), delta.detach(), gamma.detach(), slopes)
+
+
+def _derivative(values: Tensor, scalar: Tensor) -> Tensor:
+    """Of every element: the gradient of a weighted sum is linear in the weights."""
+    weights = torch.zeros_like(values, requires_grad=True)
+    (total,) = torch.autograd.grad(values, scalar, weights, create_graph=True)
+    return torch.autograd.grad(total.sum(), weights, create_graph=True)[0]
