@@ -18,7 +18,7 @@ from torchsej.inference.conjugate_particles import ConjugateParticles
 from torchsej.inference.learner import Learner, Progress
 from torchsej.inference.options import ParticleLearningOptions
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.summaries import Table, reported_states, summarise
+from torchsej.inference.summaries import JointDraws, Table, reported_states, summarise
 from torchsej.inference.target import Target
 from torchsej.models.conjugate import ConjugateJumps
 from torchsej.models.model import Model
@@ -49,6 +49,7 @@ class ParticleLearning(Learner):
         self.target = Target(model, "auto", device)
         self.returns = pd.Series(dtype=float)
         self._parameters, self._states = Table(), Table()
+        self._draws = JointDraws(seed)
         self._evidence: list[dict[str, float]] = []
         self._check: dict[str, Any] = {}
         self._replacement: Finding | None = None
@@ -66,6 +67,7 @@ class ParticleLearning(Learner):
         )
         draws = {name: value[rows] for name, value in particles.params.items()}
         self._parameters.append(draws)
+        self._draws.append(particles.params, weights, particles.state)
         self._states.append(reported_states(self.model, particles.p, particles.state, weights, self.seed))
         before = self._evidence[-1]["log_evidence"] if self._evidence else 0.0
         evidence = {"log_evidence": before + increment, "increment": increment}
@@ -144,6 +146,7 @@ class ParticleLearning(Learner):
             },
             particle_steps=particles.size * particles.time + self.target.particle_steps,
             _learner=self,
+            draws_by_date=self._draws.by_name(),
         )
 
     def _verdict(self, sequential: float) -> tuple[list[str], list[str]]:

@@ -41,6 +41,8 @@ class Posterior:
         notes: what the user should know, though nothing is wrong.
         diagnostics: the method's own figures, as JSON types.
         particle_steps: state particles times observations, over every filter that was run.
+        draws_by_date: from a sequential method, name -> float32 `[T, 32]`: equally weighted joint draws of
+            the parameters and states, given the returns up to each date. Otherwise empty.
     """
 
     model: Model
@@ -59,6 +61,7 @@ class Posterior:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     particle_steps: int = 0
     _learner: Learner | None = None
+    draws_by_date: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -72,11 +75,7 @@ class Posterior:
 
     def sample(self, size: int, seed: int | None = None) -> tuple[dict[str, Tensor], State]:
         """`size` equally weighted joint draws of the parameters and the last state, each `[size]`."""
-        joint = self.weights.to(self.state.log_weights.device)[:, None] * self.state.weights
-        generator = make_generator(resolve_seed(seed), "posterior", device=joint.device)
-        rows, columns = torch.unravel_index(systematic(joint.flatten(), size, generator), joint.shape)
-        state = State({name: self.state.values[name][rows, columns] for name in self.state.carried})
-        return {name: value.to(rows.device)[rows] for name, value in self.params.items()}, state
+        return sample_jointly(self.params, self.weights, self.state, size, resolve_seed(seed))
 
     def update(self, returns: Any, *, check: bool = False) -> "Posterior":
         """Take in the returns that follow the last one, in place. `check` repeats the closing check."""
@@ -99,3 +98,14 @@ class Posterior:
         title = f"{self.model.name} by {self.method}, {len(self.returns):,} returns{evidence}"
         table = self.summary().rename_axis(None).to_string(float_format="{:.4g}".format)
         return "\n".join([title, table, *self.notes, *(f"WARNING: {text}" for text in self.problems)])
+
+
+def sample_jointly(
+    params: dict[str, Tensor], weights: Tensor, filters: FilterState, size: int, seed: int
+) -> tuple[dict[str, Tensor], State]:
+    """Equally weighted draws from N weighted parameter sets and their filters."""
+    joint = weights.to(filters.log_weights.device)[:, None] * filters.weights
+    generator = make_generator(seed, "posterior", device=joint.device)
+    rows, columns = torch.unravel_index(systematic(joint.flatten(), size, generator), joint.shape)
+    state = State({name: filters.values[name][rows, columns] for name in filters.carried})
+    return {name: value.to(rows.device)[rows] for name, value in params.items()}, state

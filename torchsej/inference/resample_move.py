@@ -15,7 +15,7 @@ from torchsej.inference.options import ResampleMoveOptions
 from torchsej.inference.population import Population
 from torchsej.inference.posterior import Posterior
 from torchsej.inference.proposals import weighted_moments
-from torchsej.inference.summaries import Table, reported_states
+from torchsej.inference.summaries import JointDraws, Table, reported_states
 from torchsej.inference.target import Target
 from torchsej.models.model import Model
 from torchsej.seeds import derive_seed, make_generator
@@ -47,6 +47,7 @@ class ResampleMove(Learner):
         self.population = Population(self.target, options, seed)
         self.returns = pd.Series(dtype=float)
         self._parameters, self._states = Table(), Table()
+        self._draws = JointDraws(seed)
         self._evidence: list[dict[str, float]] = []
         self._verdict = _Verdict()
 
@@ -63,6 +64,7 @@ class ResampleMove(Learner):
         population, effort = self.population, self.population.effort
         params, weights = self.target.params(population.points.theta), population.weights
         self._parameters.append(params, weights)
+        self._draws.append(params, weights, population.points.state)
         self._states.append(
             reported_states(self.model, population.p, population.points.state, weights, self.seed)
         )
@@ -175,6 +177,7 @@ class ResampleMove(Learner):
             diagnostics,
             self.target.particle_steps,
             self,
+            self._draws.by_name(),
         )
 
     def _collapse(self, evidence: pd.DataFrame) -> str | None:

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.filters.resampling import systematic
+from torchsej.filters.resampling import multinomial, systematic
 from torchsej.filters.results import FilterState, quantile_label, weighted_mean, weighted_quantiles
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
@@ -19,6 +19,7 @@ STATISTICS = ["mean", "sd", *map(quantile_label, LEVELS)]
 # States are summarised from this many of the N M particles, since sorting them all would cost more than
 # the filters. A mean is then good to 2% of the posterior sd.
 _STATE_DRAWS = 2048
+_JOINT_DRAWS = 32
 
 
 def summarise(values: Tensor, weights: Tensor) -> Tensor:
@@ -72,3 +73,29 @@ class Table:
         columns = [f"{name}_{statistic}" for name in self._names for statistic in STATISTICS]
         rows = np.reshape(self._rows, (len(self._rows), len(columns)))
         return pd.DataFrame(rows, index[-len(rows) :], columns).reindex(index)
+
+
+class JointDraws:
+    """A few equally weighted draws of the parameters and the carried states together, on every date."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self._names: Sequence[str] = ()
+        self._rows: list[np.ndarray] = []
+
+    def append(self, params: Mapping[str, Tensor], weights: Tensor, state: FilterState) -> None:
+        """Add a date from N parameter sets, their weights and their filters."""
+        generator = make_generator(self._seed, "joint draws", state.time, device=state.log_weights.device)
+        rows = systematic(weights.to(state.log_weights.device), _JOINT_DRAWS, generator)
+        columns = multinomial(state.log_weights[rows].softmax(1), 1, generator)[:, 0]
+        table = torch.stack(list(params.values()))
+        draws = [
+            table[:, rows.to(table.device)],
+            *(state.values[name][rows, columns] for name in state.carried),
+        ]
+        self._names = [*params, *state.carried]
+        self._rows.append(np.vstack([x.cpu().numpy() for x in draws], dtype=np.float32))
+
+    def by_name(self) -> dict[str, Tensor]:
+        """name -> float32 `[dates, draws]`."""
+        return dict(zip(self._names, torch.from_numpy(np.stack(self._rows, 1)), strict=True))

@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 import re
 from dataclasses import dataclass
 from datetime import datetime
@@ -37,6 +38,16 @@ class RunFolder:
         name = re.sub(r"[^\w.-]+", "-", f"{label}-{datetime.now():%Y%m%d-%H%M%S}")
         paths = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
         return next(filter(None, map(cls._claim, paths)))
+
+    @classmethod
+    def open(cls, path: str) -> Self:
+        """A finished run."""
+        folder = cls(Path(path).expanduser())
+        if not (folder.path / "summary.json").is_file():
+            raise ValueError(f"{path} is not the folder of a finished run. Make one with `torchsej learn`.")
+        if (version := folder.summary().get("format_version")) != FORMAT_VERSION:
+            raise ValueError(f"{path} has format {version!r}, and this torchsej reads {FORMAT_VERSION}.")
+        return folder
 
     @classmethod
     def _claim(cls, path: Path) -> Self | None:
@@ -76,6 +87,13 @@ class RunFolder:
 
     def summary(self) -> dict[str, Any]:
         return json.loads((self.path / "summary.json").read_text("utf-8"))
+
+    def checkpoint(self) -> dict[str, Any]:
+        path = self.path / "checkpoint.pt"
+        try:
+            return torch.load(path, weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError, IndexError, KeyError):
+            raise ValueError(f"{path} is damaged, or holds more than tensors. Learn again.") from None
 
     def table(self, name: str) -> pd.DataFrame:
         return pd.read_csv(self.path / f"{name}.csv", index_col="date", parse_dates=True)
@@ -125,4 +143,5 @@ def _checkpoint(posterior: Posterior) -> dict[str, Any]:
         "weights": own(posterior.weights),
         "state": {name: own(state.values[name]) for name in state.carried},
         "state_log_weights": own(state.log_weights),
+        "draws_by_date": {name: own(value) for name, value in posterior.draws_by_date.items()},
     }
