@@ -20,6 +20,8 @@ _COMMANDS = {
     "learn": "Learn a model from prices, and write a run folder.",
     "filter": "Give the states and the likelihood at known parameters.",
     "simulate": "Write a price history from a model.",
+    "price": "Price options from a run, with credible bands.",
+    "calibrate": "Fit a run's risk premia to option quotes.",
 }
 
 

@@ -1,0 +1,123 @@
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchsej as sej
+from tests.pricing.cases import EVERY
+from torchsej.pricing.calibration import calibrate
+from torchsej.pricing.chains import Screen, usable_quotes
+from torchsej.pricing.draws import Draws
+
+DATES = pd.date_range("2020-01-01", periods=2)
+STRIKES, MATURITIES = [88.0, 94, 98, 100, 103, 106], [0.08, 0.2]
+
+
+def draws_of(name, **changes):
+    groups = ({"mu": 0.0} | EVERY[name][0], EVERY[name][1])
+    return Draws(
+        *({k: x * torch.tensor(changes.get(k, [1.0, 1.0])).double() for k, x in g.items()} for g in groups)
+    )
+
+
+def chain(name, draws, premia, date=DATES[0], **options):
+    """Calls and puts at the mean price over the draws, with no rate or dividend yield beside them."""
+    market = {"spot": 100, "strikes": STRIKES, "maturities": MATURITIES, "rate": 0.04, "dividend": 0.01}
+    calls = sej.price(
+        sej.get_model(name), draws.params, draws.state, premia=premia, **market, **options
+    ).price
+    frame = pd.MultiIndex.from_product([MATURITIES, STRIKES], names=["maturity", "strike"]).to_frame(
+        index=False
+    )
+    frame = frame.assign(date=date, spot=100.0, price=calls.mean(0).flatten().numpy(), kind="call")
+    parity = 100 * np.exp(-0.01 * frame.maturity) - frame.strike * np.exp(-0.04 * frame.maturity)
+    both = pd.concat([frame, frame.assign(price=frame.price - parity, kind="put")], ignore_index=True)
+    return both.assign(**dict.fromkeys(("bid", "ask", "rate", "dividend"), math.nan))
+
+
+def fit(name, quotes, beliefs, free=()):
+    return calibrate(sej.get_model(name), usable_quotes(quotes, DATES, Screen()).quotes, beliefs, free)
+
+
+def test_premia_are_recovered_from_a_panel():
+    truth = {"gamma_J": 3.85, "gamma_V": -8.42}
+    beliefs = {
+        DATES[0]: draws_of("se-m1", v1=[0.8, 1.3]),
+        DATES[1]: draws_of("se-m1", v1=[3, 4], nu=[1, 0.7]),
+    }
+    result = fit("se-m1", pd.concat([chain("se-m1", x, truth, date) for date, x in beliefs.items()]), beliefs)
+    assert result.premia == pytest.approx(truth, abs=1e-3)
+    assert result.converged and result.rmse < 1e-5 and result.starting_rmse > 0.01 and not result.notes
+    assert result.errors().quotes.sum() == len(result.quotes)
+
+
+def test_a_parameter_and_a_state_are_recovered_with_the_premium():
+    quotes = chain("heston", draws_of("heston"), {"gamma_V": -2})
+    result = fit(
+        "heston", quotes, {DATES[0]: draws_of("heston", rho=[0.2, 0.5], variance=[2, 1])}, ["rho", "variance"]
+    )
+    assert result.premia | result.free == pytest.approx(
+        {"gamma_V": -2, "rho": -0.7, "variance": 0.03}, abs=1e-3
+    )
+
+
+def test_a_model_with_no_transform_is_fitted_by_simulation(monkeypatch):
+    monkeypatch.setattr("torchsej.pricing.calibration._PATHS", 8192)
+    quotes = chain("garch", draws_of("garch"), {}, method="monte-carlo", paths=8192, seed=1)
+    result = fit("garch", quotes, {DATES[0]: draws_of("garch", variance=[2, 2])}, ["variance"])
+    assert result.free["variance"] == pytest.approx(1e-4, rel=0.15)  # prices are good to 1-2%
+
+
+def test_a_premium_stops_at_the_edge_of_its_range_and_says_so():
+    result = fit(
+        "heston", chain("heston", draws_of("heston", variance=[4, 4]), {}), {DATES[0]: draws_of("heston")}
+    )
+    assert result.premia["gamma_V"] == pytest.approx(-5, abs=0.01) and "edge" in result.notes[0]
+
+
+def test_only_draws_near_a_singular_end_are_held_back():
+    model = sej.get_model("se-m1")
+    params = {k: x[:1].repeat(3) for k, x in draws_of("se-m1").params.items()} | {
+        "nu": torch.tensor([0.6, 0.7, 9])
+    }
+    draws = Draws(params, {"v1": torch.ones(3), "v2": torch.ones(3)})
+    premia, held = draws.nearest_premia(model, {"gamma_J": 5})
+    assert held.tolist() == [False, False, True] and premia["gamma_J"][:2].tolist() == [5, 5]
+    most = draws.premium_ranges(model)["gamma_J"][1]
+    assert float(premia["gamma_J"][2] / most[2]) == pytest.approx(0.5, rel=0.01)
+
+
+def test_the_forward_comes_from_parity_despite_a_stale_quote():
+    quotes = chain("heston", draws_of("heston"), {})
+    quotes.loc[0, "price"] += 1.5
+    used = usable_quotes(quotes.assign(spot=math.nan), DATES, Screen()).quotes
+    np.testing.assert_allclose(used.forward, 100 * np.exp(0.03 * used.maturity))
+    np.testing.assert_allclose(used.discount, np.exp(-0.04 * used.maturity))
+
+
+def test_each_unusable_quote_is_counted_under_its_reason():
+    good = {"date": DATES[0], "maturity": 0.1, "strike": 101.0, "kind": "call", "price": math.nan, "bid": 2.0}
+    good |= {"ask": 2.2, "spot": 100.0, "rate": 0.0, "dividend": 0.0}
+    faults = {
+        "outside the run": {"date": pd.Timestamp("2021-01-01")},
+        "expired": {"maturity": 0.0},
+        "under 5 days": {"maturity": 0.01},
+        "over 100 days": {"maturity": 1.0},
+        "zero bid": {"bid": 0.0},
+        "bid above the ask": {"bid": 3.0},
+        "no positive price": {"ask": math.nan},
+        "no forward": {"maturity": 0.2, "rate": math.nan},
+        "in the money": {"kind": "put"},
+        "no-arbitrage": {"strike": 90.0},
+        "under intrinsic": {"strike": 95.0, "bid": 4.9, "ask": 6.0},
+        "delta under": {"strike": 130.0, "bid": 0.01, "ask": 0.02},
+    }
+    chains = usable_quotes(
+        pd.DataFrame([good | x for x in [{}, *faults.values()]]), DATES, Screen(max_days=100)
+    )
+    assert chains.quotes.price.tolist() == [2.1] and set(chains.dropped.values()) == {1}
+    assert all(words in reason for words, reason in zip(faults, chains.dropped, strict=True))
+    with pytest.raises(ValueError, match="None of the 1 quotes is usable: 1 with a zero bid"):
+        usable_quotes(pd.DataFrame([good | {"bid": 0.0}]), DATES, Screen())

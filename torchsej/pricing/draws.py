@@ -1,0 +1,63 @@
+"""What is believed on a date, as draws that all bear the same risk premia."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsej.models.model import Model
+from torchsej.models.risk_neutral.form import Range
+from torchsej.pricing.dynamics import checked
+
+_NEARLY = 0.999
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Equally weighted joint draws: name -> `[N]`."""
+
+    params: dict[str, Tensor]
+    state: dict[str, Tensor]
+
+    def __len__(self) -> int:
+        return len(next(iter(self.params.values())))
+
+    def fixing(self, values: Mapping[str, float]) -> Self:
+        """With the parameters and states among `values` set to them."""
+        return type(self)(
+            *(
+                {name: torch.zeros_like(x).double() + values.get(name, x) for name, x in group.items()}
+                for group in (self.params, self.state)
+            )
+        )
+
+    def premium_ranges(self, model: Model) -> dict[str, tuple[Tensor, Tensor]]:
+        """For each premium, the least and the most `[N]` that each draw admits."""
+        form, p, _ = checked(model, self.params, self.state, None)
+        return {name: _inside(allowed, _NEARLY, _NEARLY) for name, allowed in form.premium_ranges(p).items()}
+
+    def nearest_premia(self, model: Model, premia: Mapping[str, float]) -> tuple[dict[str, Tensor], Tensor]:
+        """The premia by draw, each held within that draw's admissible range, and which draws were held.
+
+        A posterior's tail always has a few draws whose range is tiny, and near a singular end one of them
+        would swamp the mean price. So a draw goes only half way to such an end, or as far as the median does.
+        """
+        form, p, _ = checked(model, self.params, self.state, premia)
+        nearest = {name: p[name][:, 0] for name in form.premia}
+        held = torch.zeros_like(next(iter(self.params.values())), dtype=torch.bool)
+        for name, allowed in form.premium_ranges(p).items():
+            shares, wanted = [_NEARLY, _NEARLY], nearest[name]
+            if allowed.singular:
+                medians = ((p[name] / end).median() * (1 + 1e-12) for end in (allowed.low, allowed.high))
+                shares = [float(median.clamp(0.5, _NEARLY)) for median in medians]
+            nearest[name] = wanted.clamp(*_inside(allowed, *shares))
+            held |= nearest[name] != wanted
+        return nearest, held
+
+
+def _inside(allowed: Range, low_share: float, high_share: float) -> tuple[Tensor, Tensor]:
+    """These shares of the way from zero to each end, or as far beyond an end that leaves zero out."""
+    low, high = allowed.low[:, 0], allowed.high[:, 0]
+    return low * (1 + (1 - low_share) * low.sign()), high * (1 - (1 - high_share) * high.sign())

@@ -1,0 +1,121 @@
+"""What a finished run believes on a date, in the three cases of Fulop, Li and Yu (2015).
+
+Case I knows only the returns up to that date. Case II has the whole sample's posterior of the parameters,
+and Case III their posterior means, with the states filtered up to the date.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.filters.results import FilterState, weighted_mean
+from torchsej.inference.posterior import sample_jointly
+from torchsej.models.fields import State
+from torchsej.models.registry import get_model
+from torchsej.pricing.draws import Draws
+from torchsej.runs.folder import RunFolder
+from torchsej.seeds import make_generator
+from torchsej.spelling import require_known
+
+CASES = ("I", "II", "III")
+_PARTICLES, _PLUG_IN_PARTICLES = 512, 8192
+
+
+class Beliefs:
+    """A run's model, dates and draws. The draws are delivered on `device`."""
+
+    def __init__(self, folder: RunFolder, seed: int, device: torch.device) -> None:
+        config, self.seed, self.device = folder.config(), seed, device
+        self.model = get_model(
+            config["model"],
+            periods_per_year=config["periods_per_year"],
+            priors=config["priors"],
+            **config["model_options"],
+        )
+        self.returns = folder.table("returns").log_return
+        self.dates, self._saved = pd.DatetimeIndex(self.returns.index), folder.checkpoint()
+
+    def position(self, date: pd.Timestamp) -> int:
+        """That of the last return on or before a day."""
+        if not self.dates[0].normalize() <= date <= self.dates[-1]:
+            raise ValueError(
+                f"{date:%Y-%m-%d} is outside the run, which covers {self.dates[0]:%Y-%m-%d} to "
+                f"{self.dates[-1]:%Y-%m-%d}. Choose one of those dates, or learn from prices that reach it."
+            )
+        return int(self.dates.normalize().searchsorted(date, "right")) - 1
+
+    def knows(self, date: pd.Timestamp) -> bool:
+        """Whether Case I is there to be had."""
+        return self.position(date) == len(self.dates) - 1 or bool(self._saved.get("draws_by_date"))
+
+    def on(self, dates: Sequence[pd.Timestamp], case: str, size: int) -> dict[pd.Timestamp, Draws]:
+        """Up to `size` draws on each of some increasing dates."""
+        require_known("case", case, CASES)
+        if size < 1:
+            raise ValueError(f"draws must be at least 1, not {size}.")
+        positions = [self.position(date) for date in dates]
+        if case == "III":
+            found = list(self._plug_in(positions))
+        elif case == "II" and positions[0] < len(self.dates) - 1:
+            found = list(self._hindsight(positions, size))
+        elif self.knows(dates[0]):
+            found = [self._known(position, size) for position in positions]
+        else:
+            raise ValueError(
+                f"This run keeps no draws for {dates[0]:%Y-%m-%d}, only for its last date. Learn again by "
+                "resample-move or particle-learning, or accept hindsight with --case II or III."
+            )
+        return dict(zip(dates, found, strict=True))
+
+    def _known(self, position: int, size: int) -> Draws:
+        if position == len(self.dates) - 1:
+            return self._draws(*self._final(size))
+        kept = {name: x[position] for name, x in self._saved["draws_by_date"].items()}
+        generator = make_generator(self.seed, "beliefs", position)
+        chosen = torch.randperm(len(next(iter(kept.values()))), generator=generator)[:size]
+        params = {name: kept.pop(name)[chosen] for name in self.model.priors}
+        return self._draws(params, {name: x[chosen] for name, x in kept.items()})
+
+    def _final(self, size: int) -> tuple[dict[str, Tensor], State]:
+        saved, log_weights = self._saved, self._saved["state_log_weights"]
+        filters = FilterState(State(saved["state"]), log_weights, log_weights, tuple(saved["state"]), 0)
+        return sample_jointly(saved["params"], saved["weights"], filters, size, self.seed)
+
+    def _hindsight(self, positions: Sequence[int], size: int) -> Iterator[Draws]:
+        params = self._final(size)[0]
+        for filters in self._filtered(params, positions, _PARTICLES):
+            equal = torch.ones(size, dtype=torch.float64)
+            yield self._draws(*sample_jointly(params, equal, filters, size, self.seed + filters.time))
+
+    def _plug_in(self, positions: Sequence[int]) -> Iterator[Draws]:
+        """The filtered mean of each state, or for a regime the most probable one."""
+        params = {k: weighted_mean(x, self._saved["weights"])[None] for k, x in self._saved["params"].items()}
+        for filters in self._filtered(params, positions, _PLUG_IN_PARTICLES):
+            state, weights = {}, filters.weights.double()
+            for name, support in self.model.risk_neutral().states().items():
+                x = filters.values[name]
+                if support.is_discrete:
+                    state[name] = torch.bincount(x[0].long(), weights[0]).argmax()[None]
+                else:
+                    state[name] = weighted_mean(x, weights)
+            yield self._draws(params, state)
+
+    def _filtered(
+        self, params: dict[str, Tensor], positions: Sequence[int], particles: int
+    ) -> Iterator[FilterState]:
+        self.model.require_admissible(self.model.bind(params))
+        pf, filters, done = ParticleFilter(self.model, particles), None, 0
+        for position in positions:
+            if position >= done:
+                filters = pf(
+                    self.returns.iloc[done : position + 1], params, seed=self.seed, state=filters
+                ).state
+                done = position + 1
+            assert filters is not None
+            yield filters
+
+    def _draws(self, *groups: dict[str, Tensor]) -> Draws:
+        return Draws(*({name: x.to(self.device, torch.float64) for name, x in g.items()} for g in groups))
