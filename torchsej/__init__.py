@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchsej.data import load_returns as load_returns
+    from torchsej.data.quotes import load_quotes as load_quotes
     from torchsej.filters.particle_filter import ParticleFilter as ParticleFilter
     from torchsej.filters.smoothing import smooth as smooth
     from torchsej.inference.learn import learn as learn
@@ -32,6 +33,7 @@ __version__ = "0.1.0"
 # Each name is imported on first use, so that reading a file or asking for help does not load torch.
 _HOMES = {
     "load_returns": "torchsej.data",
+    "load_quotes": "torchsej.data.quotes",
     "learn": "torchsej.inference.learn",
     "Posterior": "torchsej.inference.posterior",
     "ConvergenceWarning": "torchsej.inference.posterior",
