@@ -21,7 +21,7 @@ from torchsej.inference.target import Points, Target
 from torchsej.inference.tempering import largest_step
 from torchsej.seeds import derive_seed, make_generator
 
-MOST_ROUNDS, MOST_FINAL_BATCHES = 40, 8
+MOST_ROUNDS, MOST_FINAL_BATCHES = 40, 16
 #: The ESS below which the final round's estimates are not relied on.
 RELIABLE_ESS = 20
 _POOLED_ROUNDS = 2
@@ -140,7 +140,9 @@ class ClosingCheck:
                 )
             finding = Finding(points, log_weights, (batch + 1) * self.size, len(rounds))
             yield self._progress(len(rounds) + batch + 1, finding.log_evidence, finding.ess)
-            if batch > 0 and finding.ess >= max(self.size / 4, 2 * RELIABLE_ESS):
+            # The second half of the batches is spent only on reaching an ESS that can be relied on.
+            ample = batch > 0 and finding.ess >= max(self.size / 4, 2 * RELIABLE_ESS)
+            if ample or (2 * (batch + 1) >= MOST_FINAL_BATCHES and finding.reliable):
                 break
         assert finding is not None
         return finding
