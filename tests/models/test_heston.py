@@ -30,7 +30,7 @@ def test_agrees_with_a_grid_filter(name, engine, proposal):
     # A blind proposal seldom finds the crash, and needs more particles even without it.
     returns, particles = (RETURNS[:20], 1024) if proposal == "model" else (RETURNS[:10], 2048)
     pf, grid = sej.ParticleFilter(sej.get_model(name), particles, engine, proposal=proposal), grid_of(name)
-    result = pf(returns, repeated(CASES[name], 24), seed=0)
+    result = pf(returns, repeated(CASES[name], 192 if engine == "fused" else 24), seed=0)
     assert list(result.means) == ["variance", "jump_probability", "jump"][: 1 if name == "heston" else 3]
     assert_unbiased(result.log_likelihood, grid.log_likelihood(returns), 0.06)
     assert_fields(result.means, grid.means(returns))

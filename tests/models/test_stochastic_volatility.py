@@ -43,7 +43,7 @@ def test_svj_gives_the_known_likelihood(sp500, engine, particles, precision):
 )
 def test_svj_filters_the_jumps_as_the_grid_does(engine, proposal):
     pf, grid = sej.ParticleFilter(sej.get_model("svj"), 2048, engine, proposal=proposal), grid_of("svj")
-    result = pf(RETURNS, repeated(CASES["svj"], 24), seed=0)
+    result = pf(RETURNS, repeated(CASES["svj"], 192 if engine == "fused" else 24), seed=0)
     assert list(result.means) == ["log_variance", "jump_probability", "jump"]
     assert_unbiased(result.log_likelihood, grid.log_likelihood(RETURNS), 0.06)
     assert_fields(result.means, grid.means(RETURNS))

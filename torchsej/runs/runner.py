@@ -57,7 +57,7 @@ class Runner(LightningModule):
                 self.figures |= {
                     form: form.format(scalars[tag]) for tag, form in _SHOWN.items() if tag in scalars
                 }
-                if time.monotonic() > deadline:
+                if time.monotonic() > deadline or self.latest.step == self.latest.total:
                     return
         except KeyboardInterrupt:  # Lightning would end the whole process
             self.interrupted = True
