@@ -1,6 +1,5 @@
 """SE-M1 on the S&P 500 under the priors of Fulop, Li and Yu."""
 
-import warnings
 from pathlib import Path
 
 import pytest
@@ -33,9 +32,7 @@ def test_the_full_sample_reaches_the_main_mass():
     assert posterior.particle_steps <= 2.5e11
 
 
-def test_on_a_hard_window_a_starved_sampler_agrees_with_a_full_one_or_says_that_it_failed():
-    full = learn("2007")
-    with warnings.catch_warnings(action="ignore", category=sej.ConvergenceWarning):
-        starved = learn("2007", particles=256, max_particles=256)
-    assert full.converged
-    assert not starved.converged or abs(starved.log_evidence - full.log_evidence) < 2
+def test_on_a_hard_window_a_sampler_held_to_a_small_m_says_that_it_failed():
+    with pytest.warns(sej.ConvergenceWarning, match="Not converged"):
+        posterior = learn("2007", particles=256, max_particles=256)
+    assert not posterior.converged and posterior.evidence.acceptance.min() < 0.1
