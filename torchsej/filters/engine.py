@@ -28,6 +28,8 @@ class Settings:
     ess_threshold: float
     proposal: str
     auxiliary: bool
+    #: Each row's number in a larger batch of which this call is a part. By default, 0 to N - 1.
+    keys: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.particles, int) or self.particles < 1:
@@ -63,7 +65,8 @@ class Engine(Protocol):
         """Filter `returns` `[T]` from `state`, or from the model's initial state if it is None.
 
         The noise depends on the seed, the row and the time alone, so a series gives the same result
-        whole or in pieces. `means` says whether to record filtered means.
+        whole or in pieces. On the fused engine so does a batch, given `settings.keys`.
+        `means` says whether to record filtered means.
         """
 
 

@@ -125,11 +125,12 @@ class ParticleFilter(nn.Module):
         *,
         means: bool = False,
         particles: int | None = None,
+        keys: Sequence[int] | None = None,
     ) -> FilterResult:
-        settings = (
-            self._settings
-            if particles is None or self.exact
-            else replace(self._settings, particles=particles)
+        settings = replace(
+            self._settings,
+            particles=self.particles if particles is None or self.exact else particles,
+            keys=None if keys is None else tuple(keys),
         )
         return self._engine_for(p, returns).advance(settings, p, returns, state, seed, means)
 

@@ -12,7 +12,7 @@ from torchsej.filters.results import FilterResult, FilterState, weighted_mean
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
-from torchsej.seeds import make_generator
+from torchsej.seeds import derive_seed, make_generator
 from torchsej.threads import available_threads, torch_threads
 
 
@@ -36,6 +36,8 @@ class TorchEngine:
         log_weights = starting_log_weights(settings, p, state, self.dtype)
         p = Params({name: value.to(self.dtype) for name, value in p.items()})
         increments, ess, averages = [], [], []
+        if settings.keys and settings.keys[0]:  # one generator serves a call, so each part needs its own
+            seed = derive_seed(seed, "part", settings.keys[0])
         with unvalidated_distributions(), torch_threads(available_threads()):
             values = (
                 self.model.initial(p, self._noise(log_weights, seed, -1)) if state is None else state.values

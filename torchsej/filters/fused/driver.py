@@ -158,9 +158,9 @@ def run_filters(
     each: Any,
 ) -> None:
     """Run the filters in `rows`. `each` holds the arrays that have one row per filter."""
-    parameters, fields, log_weights, ancestors, increments, ess, means = each
+    keys, parameters, fields, log_weights, ancestors, increments, ess, means = each
     for n in rows:
         run_filter(
-            program, mix(seed, n), parameters[n], points, returns, time,
+            program, mix(seed, keys[n]), parameters[n], points, returns, time,
             fields[n], log_weights[n], ancestors[n], increments[n], ess[n], means[n],
         )  # fmt: skip

@@ -79,7 +79,8 @@ class FusedEngine:
             ess_threshold=settings.resampling_level,
             stratified=settings.resampling == "stratified",
         )
-        each = (constants, fields.numpy(), log_weights.numpy(), ancestors, increments, ess, averages)
+        keys = np.array(settings.keys or range(filters), np.int64)
+        each = (keys, constants, fields.numpy(), log_weights.numpy(), ancestors, increments, ess, averages)
         key, points = np.uint64(derive_seed(seed, "fused")), point_set(self.dimensions, size, stride)
         observed = np.array(returns.detach().numpy(), np.float32)
         _spread(
