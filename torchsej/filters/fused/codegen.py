@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from itertools import chain, count
+from operator import add
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -19,7 +20,7 @@ from torch import fx
 from torchsej.filters.fused import functions
 from torchsej.filters.fused.operations import OPERATIONS
 from torchsej.filters.fused.tracing import Trace, operation_name
-from torchsej.filters.fused.vectors import FLOAT, FLOATS, INT, WIDTH, Emitter, Vector
+from torchsej.filters.fused.vectors import FLOAT, INT, WIDTH, Emitter, Vector
 
 _INDEX, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _ARRAY, _BITS = FLOAT.as_pointer(), INT.as_pointer()
@@ -112,7 +113,7 @@ def _emit_step(function: ir.Function, trace: Trace) -> None:
         log_weight = emitter.load(old_weights, index) - emitter.splat(offset) + increment
         log_weight = (log_weight < float("inf")).select(log_weight, float("-inf"))  # NaN weighs nothing
         emitter.store(log_weight, new_weights, index)
-        return [totals[0].at_least(log_weight)]
+        return [totals[0].at_least(log_weight.folded(Vector.at_least))]
 
     with _denormals_flushed(emitter):
         random_shifts = scalars(shifts, dimensions(trace))
@@ -120,7 +121,7 @@ def _emit_step(function: ir.Function, trace: Trace) -> None:
         _evaluate(trace, emitter, values)  # what depends on the parameters and y alone, outside the loop
         for value in values.values():
             value.reciprocal = 1 / value
-        (largest,) = _loop(emitter, stride, [emitter.constant(float("-inf"))], body)
+        (largest,) = _loop(emitter, stride, [emitter.constant(float("-inf")).folded(Vector.at_least)], body)
     builder.ret(largest.reduce("fmax"))
 
 
@@ -136,10 +137,12 @@ def _emit_weigh(function: ir.Function, fields: int) -> None:
             emitter.load(values, builder.add(builder.mul(stride, _INDEX(k)), index)) for k in range(fields)
         ]
         terms = [weight, weight * weight, *(weight * (weight > 0).select(row, 0) for row in rows)]
-        return [total + term for total, term in zip(totals, terms, strict=True)]
+        return [total + term.folded(add) for total, term in zip(totals, terms, strict=True)]
 
     with _denormals_flushed(emitter):
-        for k, total in enumerate(_loop(emitter, stride, [emitter.constant(0)] * (2 + fields), body)):
+        for k, total in enumerate(
+            _loop(emitter, stride, [emitter.constant(0).folded(add)] * (2 + fields), body)
+        ):
             total_of_lanes = builder.fpext(total.reduce("fadd", FLOAT(-0.0)), _DOUBLE)
             builder.store(total_of_lanes, builder.gep(sums, [_INDEX(k)]))
     builder.ret_void()
@@ -173,7 +176,7 @@ def _loop(
     entry, top = builder.block, builder.append_basic_block()
     builder.branch(top)
     builder.position_at_end(top)
-    index, totals = builder.phi(_INDEX), [builder.phi(FLOATS) for _ in start]
+    index, totals = builder.phi(_INDEX), [builder.phi(total.value.type) for total in start]
     updated = body(index, [Vector(emitter, total) for total in totals])
     following = builder.add(index, _INDEX(WIDTH))
     first, later = [_INDEX(0), *(x.value for x in start)], [following, *(x.value for x in updated)]

@@ -137,13 +137,13 @@ class Vector:
         return self.floats(), other.floats() if isinstance(other, Vector) else self.emitter.constant(other)
 
     def floats(self) -> "Vector":
-        if self.value.type == FLOATS:
+        if self.value.type.element == FLOAT:
             return self
         convert = self.emitter.builder.uitofp if self.value.type == FLAGS else self.emitter.builder.sitofp
         return self.wrap(convert(self.value, FLOATS))
 
     def flags(self) -> "Vector":
-        return self if self.value.type == FLAGS else ~self.equals(0)
+        return self if self.value.type.element == FLAGS.element else ~self.equals(0)
 
     def reinterpreted(self) -> "Vector":
         """The same bits, as integers if they were floats and as floats if they were integers."""
@@ -180,9 +180,16 @@ class Vector:
             heads(heads(a.value, b.value, WIDTH // 4), heads(c.value, d.value, WIDTH // 4), WIDTH // 2)
         )
 
+    def folded(self, combine: Callable[["Vector", "Vector"], "Vector"]) -> "Vector":
+        """A quarter as many lanes. A running total of the full width would crowd the registers."""
+        size, shuffle = WIDTH // 4, self.emitter.builder.shuffle_vector
+        lanes = (ir.Constant(ir.VectorType(INT, size), [*range(k, k + size)]) for k in range(0, WIDTH, size))
+        a, b, c, d = (self.wrap(shuffle(self.value, self.value, part)) for part in lanes)
+        return combine(combine(a, b), combine(c, d))
+
     def reduce(self, operation: str, *start: ir.Value) -> ir.Value:
         """One float from all lanes."""
-        name = f"llvm.vector.reduce.{operation}.v{WIDTH}f32"
+        name = f"llvm.vector.reduce.{operation}.v{self.value.type.count}f32"
         return self.emitter.intrinsic(
             name, FLOAT, *start, self.value, fastmath=("nnan" if operation == "fmax" else "reassoc",)
         )
