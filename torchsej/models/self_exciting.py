@@ -96,6 +96,9 @@ class SelfExciting(Model):
         Sizes are in units of the gamma scale. A blind size comes from the beta-prime law with density
         `a x**(a-1) (1+x)**(-a-1)`. It needs no rejection sampling, has the gamma's pole at zero, and the
         gamma density over it, `exp(-x) (1+x)**(a+1) / gamma(1+a)`, is bounded for every shape `a`.
+
+        The two proposals split a size's weight at odds that may be any function of it (Veach and Guibas,
+        1995). Ours are near their density ratio, but vanish at zero, where the informed one is cut off.
         """
         a, diffusion, rising = self._jump_shape(p, state), self._diffusion(p, state), y > 0
         scale_u, scale_d = p.mu_u * p.nu, -p.mu_d * p.nu
@@ -107,14 +110,14 @@ class SelfExciting(Model):
         sd = diffusion.scale / near_scale.abs()
         distance = (((y - diffusion.loc - far_scale * far) / near_scale) / sd - sd).clamp(min=0)
         share = self._informed_share(a, distance)
-        informed = (sd * (distance + noise.normal())).abs()
-        near = torch.where(noise.bernoulli(share), informed.clamp(min=1e-12), blind)
+        informed, typical = noise.bernoulli(share), sd * (1 + distance)
+        near = torch.where(informed, (sd * (distance + noise.normal())).clamp(min=1e-12), blind)
 
-        z, growth = near / sd, (1 + a) * torch.log(1 + near)
-        folded = torch.exp((1 - a) * torch.log(near) + growth - (z - distance) ** 2 / 2)
-        informed_over_blind = folded * (1 + torch.exp(-2 * z * distance)) / (math.sqrt(2 * math.pi) * a * sd)
-        log_ratio = growth - near + (1 + a) * torch.log(1 + far) - far - 2 * torch.lgamma(1 + a)
-        log_ratio = log_ratio - torch.log(1 - share + share * informed_over_blind)
+        z = near / sd
+        odds = z * near * torch.exp(-((z - distance) ** 2) / 2) / (math.sqrt(2 * math.pi) * a * typical)
+        powers = (1 + a) * torch.log(torch.where(informed, near, 1 + near) * (1 + far))
+        split = torch.where(informed, typical, 1) * (1 - share + share * odds)
+        log_ratio = powers - near - far - 2 * torch.lgamma(1 + a) - torch.log(split)
         up, down = torch.where(rising, near, far), torch.where(rising, far, near)
         return state.replace(jump_up=scale_u * up, jump_down=scale_d * down), log_ratio
 
