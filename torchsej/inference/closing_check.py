@@ -25,9 +25,10 @@ MOST_ROUNDS, MOST_FINAL_BATCHES = 40, 16
 #: The ESS below which the final round's estimates are not relied on.
 RELIABLE_ESS = 20
 _POOLED_ROUNDS = 2
+_FINAL_FREEDOM = 10  # the search's heavier tails would waste a third of the final draws
 
 
-class _LostError(Exception):
+class LostError(Exception):
     """No draw of a round has any weight."""
 
 
@@ -90,6 +91,18 @@ class _Round:
     log_target: Tensor
 
 
+def _pooled(rounds: list[_Round]) -> tuple[Tensor, Tensor]:
+    """The rounds' draws, and their log weights as draws from the sum of the rounds' proposals."""
+    z = torch.cat([past.z for past in rounds])
+    log_mixture = torch.stack([past.proposal.log_density(z) for past in rounds]).logsumexp(0)
+    return z, torch.cat([past.log_target for past in rounds]) - log_mixture
+
+
+def _tempered(log_weights: Tensor, ess: float) -> Tensor:
+    """The weights, flattened as far as it takes to reach `ess`."""
+    return (largest_step(torch.zeros_like(log_weights), log_weights, 1.0, ess) * log_weights).softmax(0)
+
+
 class ClosingCheck:
     """The search from one weighted population, in rounds of as many draws as it has."""
 
@@ -99,7 +112,8 @@ class ClosingCheck:
         theta, weights = distinct(theta, weights)
         self.coordinates = Coordinates.fit(target.model, theta, weights)
         self.proposal = StudentT(*weighted_moments(self.coordinates.forward(theta), weights))
-        self._fitted = self.proposal  # without the lead and the stretch, for the final round
+        self._fitted = self.proposal  # without the lead and the stretch
+        self._rounds: list[_Round] = []
         self._rounds_at_rest = 0
         self._drift = torch.zeros_like(self.proposal.mean)
 
@@ -107,12 +121,12 @@ class ClosingCheck:
         """The final round, or None if the proposal lost the posterior's support altogether."""
         try:
             return (yield from self._search(particles, max_particles))
-        except _LostError:
+        except LostError:
             return None
 
-    def _search(self, particles: int, max_particles: int) -> Generator[Progress, None, Finding]:
-        rounds: list[_Round] = []
-        levels: list[float] = []
+    def climb(self, particles: int) -> Generator[Progress, None, tuple[Tensor, Tensor]]:
+        """Adapt until the proposal is at rest. Returns weighted rows that cover the mass it has found."""
+        rounds, levels = self._rounds, list[float]()
         while len(rounds) < MOST_ROUNDS:
             points, z = self._draw(particles, len(rounds))
             rounds.append(_Round(self.proposal, z, points.log_target() + self.coordinates.log_jacobian(z)))
@@ -121,15 +135,19 @@ class ClosingCheck:
             yield self._progress(len(rounds), level, ess)
             if self._settled(levels, ess):
                 break
+        z, log_weights = _pooled(rounds[-(self._rounds_at_rest + _POOLED_ROUNDS) :])
+        wanted = min(max(len(z) / 7, 4 * z.shape[1]), int(log_weights.isfinite().sum()) / 2)
+        return self.coordinates.inverse(z), _tempered(log_weights, wanted)
 
-        theta = points.theta[
-            systematic(self._log_weights(points, z).softmax(0), 16, make_generator(self.seed))
-        ]
+    def _search(self, particles: int, max_particles: int) -> Generator[Progress, None, Finding]:
+        theta, weights = yield from self.climb(particles)
+        self.proposal = StudentT(*weighted_moments(self.coordinates.forward(theta), weights), _FINAL_FREEDOM)
+        theta, rounds = theta[systematic(weights, 16, make_generator(self.seed))], self._rounds
         noise = self.target.noise(theta, self.returns, particles, derive_seed(self.seed, "noise"))
         # Importance sampling is most efficient near a noise of 1, lower than suits the moves.
         while noise > 1.3 and 2 * particles <= max_particles:
             particles, noise = 2 * particles, noise / math.sqrt(2)
-        self.proposal, finding = self._fitted, None
+        finding = None
         for batch in range(MOST_FINAL_BATCHES):
             points, z = self._draw(particles, MOST_ROUNDS + batch)
             log_weights = self._log_weights(points, z)
@@ -152,7 +170,7 @@ class ClosingCheck:
         z = self.proposal.sample(self.size, make_generator(self.seed, "draws", number))
         inside = self.target.log_prior(self.coordinates.inverse(z)).isfinite()
         if not inside.any():
-            raise _LostError
+            raise LostError
         z = z[inside]
         seed = derive_seed(self.seed, "filters", number)
         return self.target.evaluate(self.coordinates.inverse(z), self.returns, particles, seed).settled(), z
@@ -165,14 +183,11 @@ class ClosingCheck:
 
         Returns the log evidence and the ESS of the untempered weights.
         """
-        z = torch.cat([past.z for past in rounds])
-        log_mixture = torch.stack([past.proposal.log_density(z) for past in rounds]).logsumexp(0)
-        log_weights = torch.cat([past.log_target for past in rounds]) - log_mixture
+        z, log_weights = _pooled(rounds)
         if log_weights.isfinite().sum() < 2:
-            raise _LostError
+            raise LostError
         wanted = min(max(self.size / 4, 3 * z.shape[1]), int(log_weights.isfinite().sum()) / 2)
-        exponent = largest_step(torch.zeros_like(log_weights), log_weights, 1.0, wanted)
-        mean, covariance = weighted_moments(z, (exponent * log_weights).softmax(0))
+        mean, covariance = weighted_moments(z, _tempered(log_weights, wanted))
         # Part of the old scale steadies the fit. Leading and stretching along the drift speeds a climb.
         self._drift = drift = 0.8 * self._drift + mean - self._fitted.mean
         self._fitted = StudentT(mean, torch.lerp(covariance, self._fitted.scale, 0.4))
