@@ -1,16 +1,20 @@
-"""How quickly PMMH converges on the SSEJD, on the sample of Hainaut and Moraux (2018)."""
+"""How quickly PMMH converges on the SSEJD, with the sample and priors of Hainaut and Moraux (2018)."""
 
 import time
+from pathlib import Path
 
 import pandas as pd
+import yaml
 
 import torchsej as sej
 
 
 def main() -> None:
-    returns = sej.load_returns("sp500", start="2000-05-12", end="2016-05-10")
+    config = yaml.safe_load((Path(__file__).parents[2] / "configs" / "ssejd.yaml").read_text("utf-8"))
+    returns = sej.load_returns(config["data"], start=str(config["start"]), end=str(config["end"]))
+    model = sej.get_model("ssejd", priors=config["priors"])
     started = time.perf_counter()
-    posterior = sej.learn(sej.get_model("ssejd"), returns, method="pmmh", seed=0)
+    posterior = sej.learn(model, returns, method="pmmh", seed=config["seed"], warmup=config["warmup"])
     minutes = (time.perf_counter() - started) / 60
     figures = pd.DataFrame({name: posterior.diagnostics[name] for name in ("r_hat", "ess")})
     print(posterior, figures.round(3), sep="\n")

@@ -42,3 +42,14 @@ def test_coordinates_invert_and_their_jacobian_is_autograds(maps):
     torch.testing.assert_close(coordinates.inverse(z), theta)
     (slopes,) = torch.autograd.grad(coordinates.inverse(z).sum(), z)
     torch.testing.assert_close(coordinates.log_jacobian(z), slopes.log().sum(1))
+
+
+@pytest.mark.parametrize("step", [0.2, 0.7, 1.0])
+def test_a_crank_nicolson_move_is_reversible_under_its_t(step):
+    law = StudentT(torch.tensor([1.0, -2.0]).double(), torch.tensor([[2.0, 0.9], [0.9, 1.0]]).double())
+    generator = torch.Generator().manual_seed(0)
+    before = law.sample(40_000, generator)
+    after = law.refresh(before, torch.full((40_000, 1), step).double(), generator)
+    assert stats.kstest(after.sum(1), stats.t(6, -1, 4.8**0.5).cdf).pvalue > 1e-3
+    was, now = (torch.stack([x[:, 0].abs() > 4, x[:, 1] < -2]).double() for x in (before, after))
+    assert_mean(was[0] * now[1] - now[0] * was[1], 0.0)

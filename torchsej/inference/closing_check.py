@@ -24,6 +24,7 @@ from torchsej.seeds import derive_seed, make_generator
 MOST_ROUNDS, MOST_FINAL_BATCHES = 40, 16
 #: The ESS below which the final round's estimates are not relied on.
 RELIABLE_ESS = 20
+_STAGE = "closing check"
 _POOLED_ROUNDS = 2
 _FINAL_FREEDOM = 10  # the search's heavier tails would waste a third of the final draws
 
@@ -124,7 +125,7 @@ class ClosingCheck:
         except LostError:
             return None
 
-    def climb(self, particles: int) -> Generator[Progress, None, tuple[Tensor, Tensor]]:
+    def climb(self, particles: int, stage: str = _STAGE) -> Generator[Progress, None, tuple[Tensor, Tensor]]:
         """Adapt until the proposal is at rest. Returns weighted rows that cover the mass it has found."""
         rounds, levels = self._rounds, list[float]()
         while len(rounds) < MOST_ROUNDS:
@@ -132,7 +133,7 @@ class ClosingCheck:
             rounds.append(_Round(self.proposal, z, points.log_target() + self.coordinates.log_jacobian(z)))
             level, ess = self._refit(rounds[-_POOLED_ROUNDS:])
             levels.append(level)
-            yield self._progress(len(rounds), level, ess)
+            yield self._progress(stage, len(rounds), level, ess)
             if self._settled(levels, ess):
                 break
         z, log_weights = _pooled(rounds[-(self._rounds_at_rest + _POOLED_ROUNDS) :])
@@ -157,7 +158,7 @@ class ClosingCheck:
                     torch.cat([finding.log_weights, log_weights]),
                 )
             finding = Finding(points, log_weights, (batch + 1) * self.size, len(rounds))
-            yield self._progress(len(rounds) + batch + 1, finding.log_evidence, finding.ess)
+            yield self._progress(_STAGE, len(rounds) + batch + 1, finding.log_evidence, finding.ess)
             # The second half of the batches is spent only on reaching an ESS that can be relied on.
             ample = batch > 0 and finding.ess >= max(self.size / 4, 2 * RELIABLE_ESS)
             if ample or (2 * (batch + 1) >= MOST_FINAL_BATCHES and finding.reliable):
@@ -208,6 +209,6 @@ class ClosingCheck:
         rested = len(levels) > patience and self._rounds_at_rest >= patience
         return rested and max(levels[-patience:]) < max(levels[:-patience]) + 0.5
 
-    def _progress(self, step: int, log_evidence: float, ess: float) -> Progress:
+    def _progress(self, stage: str, step: int, log_evidence: float, ess: float) -> Progress:
         scalars = {"closing_check/log_evidence": log_evidence, "closing_check/ess": ess}
-        return Progress("closing check", step, MOST_ROUNDS + MOST_FINAL_BATCHES, scalars)
+        return Progress(stage, step, MOST_ROUNDS + MOST_FINAL_BATCHES, scalars)

@@ -123,6 +123,17 @@ class StudentT:
             + radius * normals(count, len(self.mean), generator) @ torch.linalg.cholesky(self.scale).T
         )
 
+    def refresh(self, z: Tensor, steps: Tensor, generator: torch.Generator) -> Tensor:
+        """Crank-Nicolson moves of `z`, reversible under this law (Grumitt, Karamanis and Seljak, 2024).
+
+        `steps` `[N, 1]` run from 0, which stays, through a random walk, to 1, a draw that forgets `z`.
+        """
+        (count, dimension), factor = z.shape, torch.linalg.cholesky(self.scale)
+        chi_square = normals(count, self.freedom + dimension, generator).square().sum(1)
+        radius = ((self.freedom + _squared_distances(z, self.mean, factor)) / chi_square).sqrt()[:, None]
+        innovation = radius * normals(count, dimension, generator) @ factor.T
+        return self.mean + (1 - steps**2).sqrt() * (z - self.mean) + steps * innovation
+
     def log_density(self, z: Tensor) -> Tensor:
         factor, n, d = torch.linalg.cholesky(self.scale), self.freedom, len(self.mean)
         constant = math.lgamma((n + d) / 2) - math.lgamma(n / 2) - d * math.log(n * math.pi) / 2
