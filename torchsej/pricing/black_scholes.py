@@ -31,7 +31,7 @@ def black_scholes(
     if (sigma < 0).any():
         raise ValueError(f"A volatility cannot be negative, but one is {float(sigma.detach().min()):g}.")
     sigma, k, years, scale, sign = _standardise(sigma, spot, strike, maturity, rate, dividend, kind)
-    return scale * _black(k, sigma * years.sqrt(), sign)
+    return scale * black(k, sigma * years.sqrt(), sign)
 
 
 def implied_volatility(
@@ -73,7 +73,7 @@ def intrinsic(k: Tensor, sign: Tensor | float) -> Tensor:
 
 
 def time_value(k: Tensor, sd: Tensor) -> Tensor:
-    return _black(k, sd, torch.where(k < 0, -1.0, 1.0))
+    return black(k, sd, torch.where(k < 0, -1.0, 1.0))
 
 
 def vega(k: Tensor, sd: Tensor) -> Tensor:
@@ -108,7 +108,8 @@ def _newton(sd: Tensor, k: Tensor, target: Tensor) -> Tensor:
     return (torch.log(target) - torch.log(scaled) + d1**2 / 2) * scaled * _ROOT_TWO_PI
 
 
-def _black(k: Tensor, sd: Tensor, sign: Tensor) -> Tensor:
+def black(k: Tensor, sd: Tensor, sign: Tensor) -> Tensor:
+    """The undiscounted call (`sign` 1) or put (-1), over the forward."""
     sd = sd.clamp(min=1e-100)
     d1, scale = sd / 2 - k / sd, -sign.to(k.dtype) * _ROOT_HALF
     return (sign / 2 * (torch.erfc(scale * d1) - torch.exp(k) * torch.erfc(scale * (d1 - sd)))).abs()

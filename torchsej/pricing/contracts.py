@@ -19,6 +19,20 @@ class Prices:
 
 
 @dataclass(frozen=True)
+class Greeks:
+    """Each `[N, maturities, strikes]`. `sensitivities` is by state, physical parameter and premium.
+
+    `stderr` holds the Monte Carlo error of each, and is None from a transform.
+    """
+
+    price: Tensor
+    delta: Tensor
+    gamma: Tensor
+    sensitivities: dict[str, Tensor]
+    stderr: "Greeks | None" = None
+
+
+@dataclass(frozen=True)
 class Market:
     """Today's `spot`, and by maturity `[T]` the `forward` and the `discount` factor."""
 

@@ -1,6 +1,5 @@
-"""Derivatives of Fourier prices, by automatic differentiation."""
+"""Derivatives of prices by automatic differentiation: through the transform, or else through paths."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -8,23 +7,16 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchsej.models.model import Model
+from torchsej.models.risk_neutral.form import Affine
 from torchsej.pricing import fourier
-from torchsej.pricing.contracts import Market, numbers, one_sign, positive_list
+from torchsej.pricing.contracts import Greeks, Market, numbers, one_sign, positive_list
 from torchsej.pricing.dynamics import Dynamics, Values, checked
+from torchsej.pricing.path_greeks import path_greeks
+from torchsej.pricing.paths import PATHS, Sampling
 from torchsej.pricing.price import with_intrinsic
 from torchsej.spelling import require_known
 
 _GAMMA_TOLERANCE = 1e-11  # two derivatives multiply the integrand by the square of the frequency
-
-
-@dataclass(frozen=True)
-class Greeks:
-    """Each `[N, maturities, strikes]`. `sensitivities` is by state, physical parameter and premium."""
-
-    price: Tensor
-    delta: Tensor
-    gamma: Tensor
-    sensitivities: dict[str, Tensor]
 
 
 def greeks(
@@ -40,18 +32,26 @@ def greeks(
     kind: str = "call",
     premia: Values | None = None,
     sensitivities: list[str] | None = None,
+    paths: int = PATHS,
+    seed: int | None = None,
 ) -> Greeks:
-    """The derivatives of `price` for an affine model. `sensitivities` names those wanted: by default all."""
+    """The derivatives of `price`. `sensitivities` names those wanted: by default all.
+
+    A model with no transform is simulated, with `paths` and `seed`.
+    """
     form, p, start = checked(model, params, state, premia)
     groups = [{name: p[name] for name in model.priors}, start, {name: p[name] for name in form.premia}]
     groups = [{name: value.detach()[:, 0] for name, value in group.items()} for group in groups]
     fixed = form.unused() + [name for name, support in form.states().items() if support.is_discrete]
     known = [name for group in groups for name in group if name not in fixed]
-    names = known if sensitivities is None else list(sensitivities)
+    names = known if sensitivities is None else list(dict.fromkeys(sensitivities))
     for name in names:
         require_known("sensitivity", name, known)
     dynamics, sign = Dynamics.of(model, *groups), one_sign(kind)
     levels = positive_list("strike", strikes).to(dynamics.device)
+    if not isinstance(form, Affine):
+        market = Market.of(spot, maturities, rate, dividend, dynamics.device)
+        return path_greeks(Dynamics(form, p, start), market, levels, sign, names, Sampling(paths), seed)
 
     def prices(dynamics: Dynamics, level: Tensor, tolerance: float) -> Tensor:
         market = Market.of(level, maturities, rate, dividend, dynamics.device)

@@ -19,7 +19,6 @@ from torchsej.seeds import make_generator, resolve_seed
 
 PATHS = 2**16
 _FEWEST_PATHS, _FEWEST_STEPS, _STEPS_PER_YEAR = 64, 16, 504
-_CHUNK = {"cpu": 2**14}  # paths in step at once: on a CPU they then stay in the cache
 
 
 @dataclass(frozen=True)
@@ -96,12 +95,17 @@ def simulate_paths(
     return replace(blocks[0], **joined)
 
 
+def chunk_size(device: torch.device) -> int:
+    """How many paths are in step at once: on a CPU they then stay in the cache."""
+    return 2**14 if device.type == "cpu" else 2**22
+
+
 def path_blocks(dynamics: Dynamics, market: Market, sampling: Sampling, seed: int | None) -> Iterator[Paths]:
     """The paths of a few parameter sets at a time."""
-    device, chunk = dynamics.device, _CHUNK.get(dynamics.device.type, 2**22)
+    device, chunk = dynamics.device, chunk_size(dynamics.device)
     generator = make_generator(resolve_seed(seed), "paths", device=device)
-    schedule = _schedule(dynamics.form, market, sampling)
-    source = _AntitheticNoise if sampling.antithetic else TorchNoise
+    schedule = make_schedule(dynamics.form, market, sampling)
+    source = AntitheticNoise if sampling.antithetic else TorchNoise
     terms = [x.detach().to(device) for x in (market.maturities, market.forward, market.discount)]
     for block in dynamics.blocks(max(1, chunk // sampling.paths)):
         shape = (4 if sampling.monitor else 1, len(block), len(market.maturities), sampling.paths)
@@ -115,7 +119,7 @@ def path_blocks(dynamics: Dynamics, market: Market, sampling: Sampling, seed: in
 
 
 @dataclass(frozen=True)
-class _Leg:
+class Leg:
     """Equal steps up to a period's close, or to the maturities at the positions `expiring`, or both."""
 
     step: Step
@@ -124,7 +128,7 @@ class _Leg:
     expiring: list[int]
 
 
-def _schedule(form: RiskNeutral, market: Market, sampling: Sampling) -> list[_Leg]:
+def make_schedule(form: RiskNeutral, market: Market, sampling: Sampling) -> list[Leg]:
     periods_per_year = form.model.periods_per_year
     years, position = np.unique(market.maturities.detach().cpu().numpy(), return_inverse=True)
     growth = torch.log(market.forward / market.spot).detach().cpu().numpy()
@@ -141,11 +145,11 @@ def _schedule(form: RiskNeutral, market: Market, sampling: Sampling) -> list[_Le
         count = max(1, math.ceil(needed - 1e-6)) if form.time == "continuous" else 1
         carry = float(np.interp(end, *knots) - np.interp(start, *knots))
         step = Step(length / count, carry / count, start % 1, end - math.floor(start))
-        legs.append(_Leg(step, count, end % 1 == 0, np.flatnonzero(ends[position] == end).tolist()))
+        legs.append(Leg(step, count, end % 1 == 0, np.flatnonzero(ends[position] == end).tolist()))
     return legs
 
 
-def _walk(dynamics: Dynamics, schedule: list[_Leg], noise: TorchNoise, kept: Tensor) -> None:
+def _walk(dynamics: Dynamics, schedule: list[Leg], noise: TorchNoise, kept: Tensor) -> None:
     """Fill `kept` `[statistics, N, T, paths]`, for a spot of one."""
     state, log_price, closes = dynamics.state, torch.zeros_like(kept[0, :, 0]), 0
     total, lowest, highest = log_price, log_price + 1, log_price + 1
@@ -163,7 +167,7 @@ def _walk(dynamics: Dynamics, schedule: list[_Leg], noise: TorchNoise, kept: Ten
             kept[:, :, position] = torch.stack(now)
 
 
-class _AntitheticNoise(TorchNoise):
+class AntitheticNoise(TorchNoise):
     """Neighbouring paths get opposite normal and uniform draws."""
 
     def normal(self) -> Tensor:

@@ -11,21 +11,22 @@ from torch.distributions import Normal, constraints
 from torchsej.models import normal_jumps
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
-from torchsej.models.risk_neutral.form import RiskNeutral, Step
+from torchsej.models.risk_neutral.form import ConditionallyNormal, Step
 
 
-class _NormalReturns(RiskNeutral):
+class _NormalReturns(ConditionallyNormal):
     time = "discrete"
 
-    def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
+    def before_shock(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor, Tensor]:
         if step.start == 0:
             state = self._open(p, state, noise)
         law = self.model.observation(p, state)
         assert isinstance(law, Normal)
-        sd = law.scale * (step.end - step.start) ** 0.5
-        x = sd * (noise.normal() - sd / 2)
+        return state, law.scale.new_zeros(()), law.scale * (step.end - step.start) ** 0.5
+
+    def after_shock(self, p: Params, state: State, step: Step, x: Tensor, noise: Noise) -> State:
         state = state.replace(so_far=x + step.carry + (state.so_far if step.start else 0))
-        return self.model.feedback(p, state, state.so_far, noise) if step.end == 1 else state, x
+        return self.model.feedback(p, state, state.so_far, noise) if step.end == 1 else state
 
     def _open(self, p: Params, state: State, noise: Noise) -> State:
         return self.model.transition(p, state, noise)
@@ -51,11 +52,11 @@ class LogVarianceForm(_NormalReturns):
 class LogVarianceJumpsForm(LogVarianceForm):
     """A period's jump keeps its law, and arrives at a uniform time within it."""
 
-    def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
-        state, x = super().advance(p, state, step, noise)
+    def before_shock(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor, Tensor]:
+        state, _, sd = super().before_shock(p, state, step, noise)
         jump = torch.where((step.start <= state.arrival) & (state.arrival < step.end), state.jump, 0.0)
         k = p.jump_prob * normal_jumps.mean_price_jump(p)
-        return state, x + jump - torch.log((1 + step.end * k) / (1 + step.start * k))
+        return state, jump - torch.log((1 + step.end * k) / (1 + step.start * k)), sd
 
     def _open(self, p: Params, state: State, noise: Noise) -> State:
         return super()._open(p, state, noise).replace(arrival=noise.uniform())

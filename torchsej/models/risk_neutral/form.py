@@ -86,3 +86,23 @@ class Affine(RiskNeutral):
         A numerical solution may be off by about `tolerance * (1 + |z|)`.
         """
         raise NotImplementedError(f"{type(self).__name__} must define transform.")
+
+
+class ConditionallyNormal(RiskNeutral):
+    """A form in which a step's return is normal given its other draws, so that Greeks can be simulated.
+
+    Those draws must be smooth in the parameters, or come from `noise.bernoulli`.
+    """
+
+    def before_shock(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor, Tensor]:
+        """The state, `shift` and `sd`, where x will change by `shift + sd * (normal - sd / 2)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define before_shock.")
+
+    def after_shock(self, p: Params, state: State, step: Step, x: Tensor, noise: Noise) -> State:
+        """The state once the change `x` is known. Only a model with `feedback` needs it."""
+        return state
+
+    def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
+        state, shift, sd = self.before_shock(p, state, step, noise)
+        x = shift + sd * (noise.normal() - sd / 2)
+        return self.after_shock(p, state, step, x, noise), x
