@@ -125,6 +125,17 @@ def _self_exciting(sets: int, paths: int) -> None:
     near = (torch.tensor(MARKET["strikes"]) - MARKET["spot"]).abs() < 5
     distance = ((rough.price - exact.price[:few]).abs() / rough.stderr)[..., near]
     print(f"  within 5% of the spot they differ by at most {float(distance.max()):.1f} standard errors")
+    # A bias would come back on other paths, and chance would not.
+    row, term, strike = (int(x) for x in np.unravel_index(int(distance.argmax()), distance.shape))
+    again = price(
+        *({name: x[row] for name, x in group.items()} for group in (params, state)),
+        maturities=np.divide(DAYS[: term + 1], 365),
+        method="monte-carlo",
+        paths=4 * paths,
+        seed=1,
+    )
+    gap = ((again.price - exact.price[row, : term + 1]).abs() / again.stderr)[0, term, near][strike]
+    print(f"  that option, of {DAYS[term]} days, on four times as many fresh paths: {float(gap):.1f}")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

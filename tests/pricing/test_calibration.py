@@ -53,6 +53,24 @@ def test_premia_are_recovered_from_a_panel():
     assert result.errors().quotes.sum() == len(result.quotes)
 
 
+def test_a_pilot_search_leaves_the_answer_to_the_whole_panel(monkeypatch):
+    """The pilot sees the first date alone. One strike is quoted twice, as under two roots."""
+    model, dates = sej.get_model("heston"), pd.date_range("2020-01-01", periods=4)
+    beliefs = dict.fromkeys(dates, draws_of("heston"))
+    odd, usual = (chain("heston", draws_of("heston"), {"gamma_V": x}) for x in (2, -2))
+    panel = pd.concat([odd, odd[3:4], *(usual.assign(date=date) for date in dates[1:])])
+    quotes = usable_quotes(panel.assign(rate=0.04, dividend=0.01), dates, Screen()).quotes
+    heard = []
+    monkeypatch.setattr("torchsej.pricing.calibration._PILOT_DATES", 1)
+    result = calibrate(model, quotes, beliefs, report=heard.append)
+    assert min(heard) < 1e-4 < result.objective
+    assert result.premia["gamma_V"] == pytest.approx(-1.05, abs=0.15)  # near the dates' mean
+    again = chain("heston", draws_of("heston"), result.premia).merge(
+        result.quotes, on=["maturity", "strike", "kind"]
+    )
+    np.testing.assert_allclose(again.price_x, again.model_price, atol=1e-5)
+
+
 def test_a_parameter_and_a_state_are_recovered_with_the_premium():
     quotes = chain("heston", draws_of("heston"), {"gamma_V": -2})
     result = fit(
@@ -87,6 +105,9 @@ def test_only_draws_near_a_singular_end_are_held_back():
     assert held.tolist() == [False, False, True] and premia["gamma_J"][:2].tolist() == [5, 5]
     most = draws.premium_ranges(model)["gamma_J"][1]
     assert float(premia["gamma_J"][2] / most[2]) == pytest.approx(0.5, rel=0.01)
+    draws.require_bearable(model, {"gamma_J": 5})
+    with pytest.raises(ValueError, match="gamma_J = 25 is outside its admissible range in 2 of 3 draws"):
+        draws.require_bearable(model, {"gamma_J": 25})
 
 
 def test_the_forward_comes_from_parity_despite_a_stale_quote():

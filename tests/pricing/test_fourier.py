@@ -88,6 +88,28 @@ def test_the_self_exciting_transform_with_premia_against_scipy():
     assert abs(found.item() - np.exp(y @ [0.02, 3, 1])) < 1e-8
 
 
+def test_the_premia_have_the_signs_of_the_papers_table_5():
+    """Case III of panel A. The posterior's sigma11 is not printed, and Table A3's stands in for it."""
+    means = SE_PAPER | {"omega": -0.058, "eta": 0.023, "kappa1": 5.793, "theta1": 0.017}
+    premia = {"gamma_J": 3.42, "gamma_V": -9.47}
+    q = Dynamics.of(sej.get_model("se-m1"), means, {"v1": 0.02, "v2": 1}, premia).p
+    found = [float(x) for x in (q.omega, q.eta, q.kappa, q.inflow / q.kappa)]
+    assert found == pytest.approx([-0.070, 0.025, 2.847, 0.035], rel=0.03)  # 0.017 is rounded by up to 3%
+
+
+def test_hestons_logarithm_stays_on_its_branch_where_rho_sigma_exceeds_kappa():
+    z = 0.9 + 1j * np.array([0, 0.1, 1, 3, 10])
+
+    def slope(t, y):
+        return np.append((z * z - z) / 2 + (0.95 * 2 * z - 0.1) * y[:5] + 2 * y[:5] ** 2, 0.03 * y[:5])
+
+    y = integrate.solve_ivp(slope, (0, 10), np.zeros(10, complex), rtol=1e-10, atol=1e-12).y[:, -1]
+    name, params, state = heston(0.04, 0.1, 0.3, 2, 0.95)
+    dynamics = Dynamics.of(sej.get_model(name), params, state, None)
+    found = dynamics.transform(torch.tensor(z), torch.tensor([10.0], dtype=torch.float64), 0)
+    np.testing.assert_allclose(found[0, 0], np.exp(0.04 * y[:5] + y[5:]), atol=1e-8)
+
+
 def test_the_volatility_premium_moves_kappa_and_keeps_kappa_theta():
     moved = HESTON | {"kappa": 0.9, "theta": 0.06 / 0.9}
     expected = sej.price(sej.get_model("heston"), moved, {"variance": 0.03}, **MARKET).price
@@ -157,6 +179,12 @@ def test_leverage_and_downward_jumps_make_the_smile_fall(name):
     strikes = STRIKES[3:9]
     calls = on(name, spot=100, strikes=strikes, maturities=0.25).price
     assert sej.implied_volatility(calls, spot=100, strike=strikes, maturity=0.25).diff().max() < 0
+
+
+def test_a_long_chain_is_priced_as_its_parts():
+    strikes, maturities = torch.linspace(70, 130, 1201, dtype=torch.float64), [0.1, 0.5, 0.3]
+    whole, few = (on("bates", spot=100, strikes=x, maturities=maturities).price for x in (strikes, STRIKES))
+    assert (whole[..., ::100] - few).abs().max() < 1e-9
 
 
 def test_rows_and_unordered_maturities_are_independent():

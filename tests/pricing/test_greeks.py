@@ -25,7 +25,11 @@ def test_the_black_scholes_limit(kind, shift):
 
 @pytest.mark.parametrize(
     ("name", "names"),
-    [("bates", None), ("se-m1", ["v1", "v2", "sigma2", "gamma_J"]), ("ssejd", ["intensity", "q_32", "eta"])],
+    [
+        ("bates", None),
+        ("se-m1", ["v1", "v2", "sigma2", "gamma_J"]),
+        pytest.param("ssejd", ["intensity", "q_32", "eta"], marks=pytest.mark.slow),
+    ],
 )
 def test_against_differences(name, names):
     found, model = on(name, sej.greeks, spot=100, sensitivities=names, **MARKET), sej.get_model(name)

@@ -27,7 +27,10 @@ def test_known_prices(case, size):
 
 
 @pytest.mark.parametrize("count", [8192, pytest.param(2**19, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize(
+    "name",  # the restricted models run the code of se-m1, with zeros
+    [pytest.param(x, marks=pytest.mark.slow) if x in ("se-m2", "se-m3") else x for x in EVERY],
+)
 def test_martingale_parity_convexity_and_agreement(name, count):
     paths = on(name, sej.simulate_paths, **MARKET, paths=count, monitor=False, seed=1)
     assert_mean(paths.terminal[0, 1].view(-1, 2).mean(1), 100 * math.exp(0.002))

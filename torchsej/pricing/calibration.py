@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from torchsej.spelling import require_known
 
 _TOLERANCE, _PATHS, _MAX_EVALUATIONS = 1e-7, 2**15, 60
 _PREMIUM_SCALE = 3.0
+_PILOT_DATES = 16  # a panel of at least four times as many is first searched on about this many
 _DAYS = {30: "up to 30", 90: "31 to 90", 180: "91 to 180", math.inf: "over 180"}
 _MONEYNESS = {
     0.9: "under 0.90",
@@ -91,11 +93,11 @@ def calibrate(
     k, years, observed, volatility = (
         numbers(name, quotes[name]) for name in ("k", "maturity", "time_value", "implied_volatility")
     )
-    vegas = vega(k, volatility * years.sqrt()) * years.sqrt()
+    vegas = torch.cat([day.vegas for day in days])
 
-    def values(points: np.ndarray) -> Tensor:
+    def residuals(points: np.ndarray, stride: int = 1) -> np.ndarray:
         trials = [dict(zip(names, point, strict=True)) for point in points.tolist()]
-        return torch.cat([day.time_values(trials) for day in days], 1)
+        return torch.cat([day.residuals(trials) for day in days[::stride]], 1).numpy()
 
     def errors(time_values: Tensor) -> Tensor:
         return implied_sd(time_values.clamp(min=0), k) / years.sqrt() - volatility
@@ -107,22 +109,17 @@ def calibrate(
         # A wide step for a premium strides over the kinks where single draws are held back.
         exact = isinstance(model.risk_neutral(), Affine)
         step = scale * [1e-4 if exact and name not in premia else 2e-2 for name in names]
-        best, converged = _minimise(
-            lambda points: ((values(points) - observed) / vegas).numpy(),
-            start,
-            scale,
-            step,
-            low,
-            high,
-            report,
-        )
+        if (stride := len(days) // _PILOT_DATES) >= 4:
+            start = _minimise(partial(residuals, stride=stride), start, scale, step, low, high, report)[0]
+        best, left, converged = _minimise(residuals, start, scale, step, low, high, report)
         found = dict(zip(names, best.tolist(), strict=True))
         if free:  # which may have moved the premia's range
             _, _, least, most = _search_box(model, [day.draws.fixing(found) for day in days], names)
             best = best.clip(least, most)
+            left = residuals(best[None])[0]
             low, high = np.maximum(low, least), np.minimum(high, most)
             found = dict(zip(names, best.tolist(), strict=True))
-        fitted = values(best[None])[0]
+        fitted = observed + vegas * torch.tensor(left)
         at_edge = np.minimum(best - low, high - best) < 1e-3 * scale
         notes += [f"{name} is at the edge of its admissible range." for name in np.array(names)[at_edge]]
     chosen = {name: found.pop(name) for name in premia}
@@ -146,11 +143,17 @@ class _Day:
     def __init__(self, model: Model, draws: Draws, quotes: pd.DataFrame, seed: int) -> None:
         self.model, self.draws, self.quotes, self.seed = model, draws, quotes, seed
         years, self.rows = numbers("maturity", quotes.maturity).unique(return_inverse=True)
-        self.columns = torch.tensor(quotes.groupby("maturity").cumcount().to_numpy())
+        self.columns = torch.tensor(quotes.groupby("maturity").k.rank("dense").to_numpy(int) - 1)
         k = years.new_zeros(len(years), int(self.columns.max()) + 1)
         k[self.rows, self.columns] = numbers("k", quotes.k)
         device = next(iter(draws.params.values())).device
         self.years, self.k = years.to(device), k.to(device)
+        root, volatility = years[self.rows].sqrt(), numbers("volatility", quotes.implied_volatility)
+        self.vegas = vega(numbers("k", quotes.k), volatility * root) * root
+
+    def residuals(self, trials: Sequence[Mapping[str, float]]) -> Tensor:
+        """`[trials, quotes]`: the terms of (16), before they are squared."""
+        return (self.time_values(trials) - numbers("time_value", self.quotes.time_value)) / self.vegas
 
     def time_values(self, trials: Sequence[Mapping[str, float]]) -> Tensor:
         """`[trials, quotes]`: the mean over the draws, with the premia and free values of each trial."""
@@ -226,8 +229,11 @@ def _minimise(
     low: np.ndarray,
     high: np.ndarray,
     report: Callable[[float], None],
-) -> tuple[np.ndarray, bool]:
-    """By a trust region. One batch holds a trial point and the neighbours that give its Jacobian."""
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The best point, its residuals, and whether the trust-region search settled.
+
+    One batch holds a trial point and the neighbours that give its Jacobian.
+    """
     jacobians: dict[bytes, np.ndarray] = {}
 
     def trial(scaled: np.ndarray) -> np.ndarray:
@@ -249,7 +255,7 @@ def _minimise(
         gtol=1e-12,
         max_nfev=_MAX_EVALUATIONS,
     )
-    return start + (result.x - 1) * scale, bool(result.success)
+    return start + (result.x - 1) * scale, result.fun, bool(result.success)
 
 
 def _rms(errors: np.ndarray | pd.Series) -> float:

@@ -12,6 +12,7 @@ from torchsej.models.risk_neutral.form import Range
 from torchsej.pricing.dynamics import checked
 
 _NEARLY = 0.999
+_MOST_OUTSIDE, _MOST_EXPLODING = 0.9, 0.5  # shares of the draws, beyond an ordinary and a singular end
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,18 @@ class Draws:
         """For each premium, the least and the most `[N]` that each draw admits."""
         form, p, _ = checked(model, self.params, self.state, None)
         return {name: _inside(allowed, _NEARLY, _NEARLY) for name, allowed in form.premium_ranges(p).items()}
+
+    def require_bearable(self, model: Model, premia: Mapping[str, float]) -> None:
+        """Refuse a premium that too few draws admit: those held at their ends would set the price."""
+        form, p, _ = checked(model, self.params, self.state, premia)
+        for name, allowed in form.premium_ranges(p).items():
+            outside = ~((allowed.low < p[name]) & (p[name] < allowed.high))
+            if outside.double().mean() > (_MOST_EXPLODING if allowed.singular else _MOST_OUTSIDE):
+                raise ValueError(
+                    f"The risk premium {name} = {float(p[name][0]):g} is outside its admissible range in "
+                    f"{int(outside.sum())} of {len(self)} draws: {allowed.reason}. Choose a value between "
+                    f"{float(allowed.low.median()):.5g} and {float(allowed.high.median()):.5g}."
+                )
 
     def nearest_premia(self, model: Model, premia: Mapping[str, float]) -> tuple[dict[str, Tensor], Tensor]:
         """The premia by draw, each held within that draw's admissible range, and which draws were held.

@@ -27,6 +27,7 @@ _FAST = (
 )
 _OMITTED_MEAN = 0.06  # the most that an omitted Legendre polynomial times exp(-i u k) averages on a panel
 _BLOCK_CURVES = 3072  # rows times maturities: bounds the memory
+_BLOCK_WEIGHTS = 8192  # maturities times strikes times panels: keeps a long chain's weights in the cache
 
 
 def time_values(dynamics: Dynamics, maturities: Tensor, k: Tensor, tolerance: float = TOLERANCE) -> Tensor:
@@ -93,6 +94,9 @@ def _omitted(values: Tensor) -> Tensor:
 
 def _integral(values: Tensor, panels: Tensor, carrier: Tensor, k: Tensor) -> Tensor:
     """`[N, T, K]`: the real part of the integral over these panels."""
+    if len(k) > (size := max(1, _BLOCK_WEIGHTS // (k.shape[1] * len(panels)))):
+        parts = zip(values.split(size, 1), carrier.split(size), k.split(size), strict=True)
+        return torch.cat([_integral(x, panels, slope, row) for x, slope, row in parts], 1)
     half, k = panels.diff()[:, 0] / 2, k[..., None]
     shift = half * torch.exp(-1j * panels.mean(1) * k)
     weights = (shift[..., None] * _filon((k - carrier[:, None]) * half)).flatten(2)

@@ -13,10 +13,8 @@ from torchsej.models.risk_neutral.form import Affine
 from torchsej.pricing.black_scholes import implied_sd, intrinsic
 from torchsej.pricing.contracts import Market, one_sign, positive_list
 from torchsej.pricing.draws import Draws
-from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.price import price
 
-_MOST_MOVED = 0.9  # of the draws: a premium that more of them cannot bear is refused
 _RESOLVED = 1e-8  # a time value below this share of the forward is too near the pricer's error to invert
 
 
@@ -41,9 +39,8 @@ def posterior_surface(
 
     Each has a band `_q05` to `_q95`, and a simulation adds `stderr`. `options` go to `price`.
     """
+    draws.require_bearable(model, premia)
     nearest, moved = draws.nearest_premia(model, premia)
-    if moved.double().mean() > _MOST_MOVED:
-        Dynamics.of(model, draws.params, draws.state, premia)  # which names the premium and its range
     if moved.any():
         warnings.warn(
             f"{int(moved.sum())} of {len(draws)} draws take smaller risk premia, since these are near or "
