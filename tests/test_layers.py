@@ -2,7 +2,7 @@ import ast
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "torchsej"
-LAYERS = ["data", "models", "filters", "inference", "pricing", "runs", "report", "cli"]
+LAYERS = ["data", "models", "filters", "inference", "pricing", "analysis", "runs", "report", "cli"]
 
 
 def test_imports_point_one_way():

@@ -4,10 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchsej.analysis.comparison import compare as compare
+    from torchsej.analysis.evaluation import evaluate as evaluate
+    from torchsej.analysis.forecast import forecast as forecast
+    from torchsej.analysis.predictions import predictions as predictions
     from torchsej.data import load_returns as load_returns
     from torchsej.data.quotes import load_quotes as load_quotes
     from torchsej.filters.particle_filter import ParticleFilter as ParticleFilter
     from torchsej.filters.smoothing import smooth as smooth
+    from torchsej.inference.filter_likelihood import FilterLikelihood as FilterLikelihood
     from torchsej.inference.learn import learn as learn
     from torchsej.inference.posterior import ConvergenceWarning as ConvergenceWarning
     from torchsej.inference.posterior import Posterior as Posterior
@@ -27,6 +32,7 @@ if TYPE_CHECKING:
     from torchsej.pricing.price import price as price
     from torchsej.pricing.price import price_paths as price_paths
     from torchsej.pricing.vix import vix as vix
+    from torchsej.runs.load import load_run as load_run
 
 __version__ = "0.1.0"
 
@@ -55,6 +61,12 @@ _HOMES = {
     "implied_volatility": "torchsej.pricing.black_scholes",
     "greeks": "torchsej.pricing.greeks",
     "vix": "torchsej.pricing.vix",
+    "FilterLikelihood": "torchsej.inference.filter_likelihood",
+    "predictions": "torchsej.analysis.predictions",
+    "forecast": "torchsej.analysis.forecast",
+    "compare": "torchsej.analysis.comparison",
+    "evaluate": "torchsej.analysis.evaluation",
+    "load_run": "torchsej.runs.load",
 }
 __all__ = list(_HOMES)
 

@@ -19,6 +19,10 @@ from torchsej import __version__
 _COMMANDS = {
     "inspect": "Show how a file was read, and its summary statistics.",
     "learn": "Learn a model from prices, and write a run folder.",
+    "update": "Take in the returns after a run's last date.",
+    "resume": "Finish an interrupted run.",
+    "compare": "Compare runs by evidence and by their forecasts.",
+    "forecast": "Forecast return, volatility and risk from runs.",
     "filter": "Give the states and the likelihood at known parameters.",
     "simulate": "Write a price history from a model.",
     "price": "Price options from a run, with credible bands.",
