@@ -1,0 +1,1 @@
+"""From a posterior to decisions: predictions, forecasts, model comparison and backtests."""

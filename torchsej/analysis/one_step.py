@@ -1,0 +1,116 @@
+"""The law of the next return, from joint draws of the parameters and the state."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Self
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from torchsej.analysis.mixture import Mixture
+from torchsej.analysis.tail_noise import TailNoise
+from torchsej.inference.posterior import Posterior
+from torchsej.models.fields import Params, State
+from torchsej.models.model import Model
+from torchsej.models.noise import unvalidated_distributions
+
+#: The tail probabilities of value at risk and expected shortfall, by the suffix of their columns.
+RISK_LEVELS = {"01": 0.01, "05": 0.05}
+
+_BANDWIDTH = 0.1  # of a sampled observation's sd
+_FINAL_DRAWS, _FINAL_POINTS = 4096, 32
+
+
+@dataclass(frozen=True)
+class NextReturn:
+    """A mixture over the draws and over the period's shocks, one to a row.
+
+    Attributes:
+        jump: for each component, the part of its mean that is due to the fields which last one period.
+        diffusion: for each component, the variance of `Model.observation`.
+        sampled: whether that law is not normal, so that random draws of it stand in its place.
+    """
+
+    law: Mixture
+    jump: Tensor
+    diffusion: Tensor
+    sampled: bool
+
+    @classmethod
+    def of(cls, model: Model, p: Params, state: State, rows: range, points: int) -> Self:
+        """From prepared parameters and states, each `[rows * draws, 1]`, with `points` shocks for each."""
+        size = len(next(iter(p.values())))
+        noise = TailNoise(rows, size // len(rows), points)
+        with unvalidated_distributions():
+            moved = model.transition(p, state, noise)
+            observed = model.observation(p, moved)
+            if isinstance(observed, Normal):
+                loc, scale = observed.loc, observed.scale
+                calm = moved.replace(**{name: 0 * x for name, x in moved.items() if name not in state})
+                jump, diffusion = loc - model.observation(p, calm).mean, scale**2
+            else:
+                draws = noise.sample(observed)
+                centre = draws.mean(1, keepdim=True)
+                loc = centre + math.sqrt(1 - _BANDWIDTH**2) * (draws - centre)
+                scale = _BANDWIDTH * draws.std(1, keepdim=True)
+                jump = diffusion = torch.full_like(centre, math.nan)
+        usable = reduce(torch.logical_and, model.admissible(p).values(), loc.isfinite() & scale.isfinite())
+        weights = torch.where(usable & (scale > 0), noise.log_weight.exp().nan_to_num(0.0), 0.0)
+        parts = torch.broadcast_tensors(weights, loc, scale, jump, diffusion, weights.new_empty(size, 1))
+        weights, loc, scale, jump, diffusion = (x.reshape(len(rows), -1) for x in parts[:-1])
+        if not (kept := weights > 0).all():
+            loc, jump, diffusion = (torch.where(kept, x, 0.0) for x in (loc, jump, diffusion))
+            scale = torch.where(kept, scale, 1.0)
+        law = Mixture(weights / weights.sum(1, keepdim=True), loc, scale)
+        return cls(law, jump, diffusion, not isinstance(observed, Normal))
+
+    @classmethod
+    def after(cls, posterior: Posterior, seed: int = 0) -> Self:
+        """One row, for the return that follows the last, from the whole of the final population."""
+        params, state = posterior.sample(_FINAL_DRAWS, seed)
+        p = posterior.model.prepare(Params(as_columns(params)))
+        return cls.of(posterior.model, p, State(as_columns(state)), range(1), _FINAL_POINTS)
+
+    def figures(self, periods_per_year: float) -> dict[str, Tensor]:
+        """The moments and the risk figures, each `[rows]`."""
+        law = self.law
+        moments = law.moments()
+        return {
+            "mean": moments["mean"],
+            "volatility": torch.sqrt(moments["variance"] * periods_per_year),
+            "variance": moments["variance"],
+            "diffusion_variance": law.expect(self.diffusion),
+            "jump_variance": law.expect((self.jump - law.expect(self.jump)[:, None]) ** 2),
+            "skewness": moments["skewness"],
+            "kurtosis": moments["kurtosis"],
+        } | risk_figures(law)
+
+
+def risk_figures(law: Mixture) -> dict[str, Tensor]:
+    """Value at risk and expected shortfall, as positive losses of log return."""
+    figures = {}
+    for suffix, level in RISK_LEVELS.items():
+        quantile = law.quantile(level)
+        figures[f"value_at_risk_{suffix}"] = -quantile
+        figures[f"expected_shortfall_{suffix}"] = -law.tail_mean(level, quantile)
+    return figures
+
+
+def as_columns(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Draws in the shape that a model takes: float64 `[N, 1]`."""
+    return {name: x.detach().to("cpu", torch.float64).reshape(-1, 1) for name, x in values.items()}
+
+
+def require_one_series(posterior: Posterior) -> None:
+    """Forecasts need a scalar return that depends on nothing but its own past."""
+    if not isinstance(posterior, Posterior):
+        raise ValueError(f"Give a result of learn or load_run, not this {type(posterior).__name__}.")
+    if not isinstance(posterior.returns, pd.Series):
+        raise ValueError(
+            f"{posterior.model.name} has several observations a period, or covariates, and forecasts are "
+            "only for a single series of returns. Use the posterior's states, or its draws from sample()."
+        )
