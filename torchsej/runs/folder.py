@@ -96,7 +96,9 @@ class RunFolder:
             raise ValueError(f"{path} is damaged, or holds more than tensors. Learn again.") from None
 
     def table(self, name: str) -> pd.DataFrame:
-        return pd.read_csv(self.path / f"{name}.csv", index_col="date", parse_dates=True)
+        return pd.read_csv(
+            self.path / f"{name}.csv", index_col="date", parse_dates=True, float_precision="round_trip"
+        )
 
 
 def _summary(posterior: Posterior, seconds: float) -> dict[str, Any]:

@@ -1,0 +1,46 @@
+"""Writes that a crash or a full disk cannot leave half done, and tables that are safe in a spreadsheet."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+import pandas as pd
+
+#: The end of the name of a file that is still being written.
+PARTIAL = ".partial"
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once the block has ended and the bytes are on the disk."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write {path}: {error.strerror or error}") from error
+    finally:
+        partial.unlink(missing_ok=True)
+    with suppress(OSError):  # not every system can sync a directory
+        directory = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(directory)
+        finally:
+            os.close(directory)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Atomically, in UTF-8."""
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
+    """A table of numbers by date. A name that a spreadsheet would run as a formula gets an apostrophe."""
+    names = [f"'{name}" if str(name).lstrip()[:1] in tuple("=+-@") else name for name in table.columns]
+    return table.set_axis(names, axis=1).to_csv(index_label="date", header=header, lineterminator="\n")
