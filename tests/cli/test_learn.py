@@ -56,9 +56,7 @@ def test_the_folder_holds_what_learn_returns(run):
         pd.testing.assert_frame_equal(
             table, getattr(posterior, name), check_index_type=False, check_freq=False
         )
-    assert torch.equal(
-        torch.load(run / "checkpoint.pt", weights_only=True)["params"]["nu"], posterior.params["nu"]
-    )
+    assert torch.equal(sej.load_run(run).params["nu"], posterior.params["nu"])
 
 
 def test_the_saved_config_repeats_the_run_in_a_folder_of_its_own(run, tmp_path, monkeypatch, capsys):
@@ -107,7 +105,9 @@ def test_every_method_writes_the_same_folder_and_a_files_name_stays_text(options
     data, folder = tmp_path / "<img src=x>&.csv", tmp_path / "run"
     (100 * sp500("2008-08", "2008-12").cumsum().map(lambda x: 2.718**x)).to_csv(data, header=["close"])
     assert main(["learn", str(data), *options, "--seed", "0", "--out", str(folder)]) == 0
-    assert {path.name for path in folder.iterdir()} == {path.name for path in run.iterdir()}
+    missing = set() if "particle-learning" in options else {"forecasts.csv"}
+    assert {path.name for path in folder.iterdir()} == {path.name for path in run.iterdir()} - missing
+    assert sej.load_run(folder).summary().to_dict("index") == summary_of(folder)["parameters"]
     assert list(summary_of(folder)) == list(summary_of(run))
     assert tag in events_of(folder).Tags()["scalars"]
     page = (folder / "report.html").read_text()

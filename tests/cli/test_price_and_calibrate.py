@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -69,13 +70,13 @@ def test_draws_by_date_use_no_later_return_and_follow_the_tables(posterior):
         )
     for name, table in (("variance", posterior.states), ("kappa", posterior.parameters)):
         errors = (posterior.draws_by_date[name].mean(1).numpy() - table[f"{name}_mean"]) / table[f"{name}_sd"]
-        assert errors.abs().max() < 4 / 32**0.5
+        assert errors.abs().max() < 4 / 64**0.5
 
 
 @pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning")
 def test_particle_learning_keeps_draws_too():
     draws = learned(EARLIER, "merton-sv", {}, method="particle-learning").draws_by_date
-    assert draws["variance"].shape == draws["jump_sd"].shape == (12, 32)
+    assert draws["variance"].shape == draws["jump_sd"].shape == (12, 64)
 
 
 def test_price_averages_over_the_posterior_and_overwrites_nothing(posterior, run, capsys):
@@ -156,9 +157,9 @@ def test_other_kinds_of_model(name, tmp_path):
 
 
 def test_mistakes(run, quotes, tmp_path, capsys):
-    late, old = tmp_path / "late.csv", shutil.copytree(run, tmp_path / "old")
+    late, old = tmp_path / "late.csv", tmp_path / "old"
     late.write_text(quotes.read_text().replace("2008", "2009"))
-    torch.save(RunFolder(run).checkpoint() | {"draws_by_date": {}}, old / "checkpoint.pt")
+    saved(replace(sej.load_run(run), draws_by_date={}, _learner=None), old, PRIORS)
     unsafe = shutil.copytree(run, tmp_path / "unsafe")
     torch.save({"params": Path("x")}, unsafe / "checkpoint.pt")
     for words, message in [

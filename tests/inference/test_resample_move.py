@@ -156,9 +156,7 @@ def test_updating_gives_what_learning_at_once_does_and_earlier_rows_ignore_later
     returns, options = sp500("2007-01", "2007-05"), {"draws": 64, "seed": 1}
     before = torch.get_rng_state(), torch.get_num_threads()
     whole, parts = sej.learn(sv(), returns, **options), sej.learn(sv(), returns[:30], **options)
-    with pytest.raises(ValueError, match="only the later ones"):
-        parts.update(returns[29:])
-    parts.update(returns[30:])
+    parts.update(returns[29:50]).update(returns[50:]).update(returns)
     for table in ("parameters", "states", "evidence"):
         pd.testing.assert_frame_equal(
             getattr(parts, table), getattr(whole, table), check_exact=True, check_freq=False

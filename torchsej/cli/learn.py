@@ -1,8 +1,6 @@
 """`torchsej learn`: from prices to a run folder."""
 
-import shlex
 import sys
-import time
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,13 +9,13 @@ import yaml
 from docstring_parser import parse
 from jsonargparse import ArgumentParser, Namespace
 
+from torchsej.cli import work
 from torchsej.cli.data_arguments import add_data_arguments, read_options
-from torchsej.cli.model_arguments import add_device_argument, add_model_arguments, chosen_model, chosen_seed
+from torchsej.cli.model_arguments import add_model_arguments, chosen_model, chosen_seed
 from torchsej.inference.options import METHODS
+from torchsej.runs.cluster import Cluster
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from torchsej.inference.learner import Learner
 
 
@@ -32,7 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="By parameter, as in --priors.rho 'Uniform(-1, 0)'; a number fixes it.",
     )
     parser.add_argument("--method", type=str, default="resample-move", help=f"{', '.join(METHODS)}.")
-    add_device_argument(parser)
+    work.add_work_arguments(parser)
     parser.add_argument(
         "--out", type=str | None, help="The run folder, new or empty. Otherwise a new one in runs/."
     )
@@ -60,49 +58,49 @@ def _configured_priors(arguments: Namespace) -> dict[str, Any]:
     return {name: prior for file in files for name, prior in (file.get("priors") or {}).items()}
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> dict[str, Any]:
+    return work.on_first_rank(arguments, _learn)
+
+
+def _learn(arguments: Namespace, cluster: Cluster) -> dict[str, Any]:
     from torchsej.data import load_returns
 
     arguments.priors = _configured_priors(arguments) | arguments.priors
     returns = load_returns(arguments.data, **asdict(read_options(arguments)))
     model = chosen_model(arguments, returns.attrs["periods_per_year"])
 
+    from torchsej.filters.inputs import as_series
     from torchsej.inference.learn import make_learner
+    from torchsej.runs.checkpoint import Checkpoint
+    from torchsej.runs.folder import RunFolder
 
     given = {name: arguments[name] for name in _method_flags() if arguments[name] is not None}
-    learner = make_learner(model, arguments.method, given, chosen_seed(arguments), arguments.device)
-    _learn(learner, returns, arguments)
-
-
-def _learn(learner: "Learner", returns: "pd.Series", arguments: Namespace) -> None:
-    from torchsej.report.page import write_report
-    from torchsej.runs.folder import RunFolder
-    from torchsej.runs.runner import run_learner
-
-    folder = RunFolder.create(arguments.out, f"{learner.model.name}-{Path(arguments.data).stem}")
-    folder.write_config(_resolved(learner, arguments))
-    watch = f"tensorboard --logdir {shlex.quote(str(folder.tensorboard))}"
-    print(
-        f"Learning {learner.model.name} from {len(returns):,} returns. Watch with: {watch}", file=sys.stderr
+    learner = make_learner(
+        model, arguments.method, given, chosen_seed(arguments), arguments.device, cluster.size
     )
-    started = time.monotonic()
-    posterior = run_learner(learner, returns, folder.tensorboard)
-    folder.write_results(posterior, time.monotonic() - started)
-    write_report(folder)
-    print(f"\n{posterior}\n\nReport:      {folder.report}\nTensorBoard: {watch}")
+    config, returns = _resolved(learner, arguments), as_series(returns, model.periods_per_year)
+    saved = Checkpoint.before(config, returns, arguments.method, learner)
+    model = saved.model(arguments.model)  # to the last digit the one that a resumed run will have
+    work.require_feasible(saved, model, arguments, cluster)
+
+    folder = RunFolder.create(arguments.out, f"{model.name}-{Path(arguments.data).stem}")
+    with folder.locked():
+        folder.require_empty()
+        saved.write(folder.checkpoint_path)
+        folder.write_config(config)
+        watch = work.watch_command(folder)
+        print(f"Learning {model.name} from {len(returns):,} returns. Watch with: {watch}", file=sys.stderr)
+        from torchsej.runs.runner import fit
+
+        return work.finish(folder, saved, model, arguments, cluster, fit)
 
 
 def _resolved(learner: "Learner", arguments: Namespace) -> dict[str, Any]:
     """Every setting, defaults included, in the form that --config reads."""
-    from torchsej.data.builtin import NAMES
     from torchsej.models.priors import prior_text
 
-    reading = {name: value for name, value in asdict(read_options(arguments)).items() if value is not None}
     return {
-        "data": arguments.data
-        if arguments.data in NAMES
-        else str(Path(arguments.data).expanduser().resolve()),
-        **reading,
+        **work.source_settings(arguments.data, read_options(arguments)),
         "periods_per_year": learner.model.periods_per_year,
         "model": arguments.model,
         "model_options": arguments.model_options,

@@ -13,8 +13,9 @@ from torchsej.inference.moves import Kernel, Sweep, sweep
 from torchsej.inference.options import PMMHOptions, ResampleMoveOptions
 from torchsej.inference.population import Population
 from torchsej.inference.proposals import GaussianMixture, distinct
+from torchsej.inference.streams import Streams
 from torchsej.inference.target import Points, Target
-from torchsej.seeds import derive_seed, make_generator
+from torchsej.seeds import make_generator
 
 #: The sd of the log-likelihood to aim for. Cost per effective draw is flat from about 1 to 1.8.
 _NOISE = 1.25
@@ -28,10 +29,10 @@ class Chains:
     kernel: Kernel
 
     def __init__(self, target: Target, returns: Tensor, options: PMMHOptions, seed: int) -> None:
-        self.target, self.returns, self.options, self.seed = target, returns, options, seed
+        self.target, self.returns, self.options = target, returns, options
         self.particles = options.particles or min(_PILOT.particles, options.max_particles)
         self.noise, self.local_scale = 0.0, 0.7
-        self._streams = 0
+        self._seeds = Streams(seed, "chains")
         self._travel = torch.zeros(
             2, 2, dtype=torch.float64
         )  # [independent, local] x [squared distance, tries]
@@ -41,17 +42,17 @@ class Chains:
 
         If there is a point estimate, half of the chains start from it: R-hat then compares two routes.
         """
-        pilot = Population(self.target, _PILOT, self._next_seed())
+        pilot = Population(self.target, _PILOT, self._seeds.next())
         for sweeps, _ in enumerate(pilot.take_in_at_once(self.returns), 1):
             yield Progress("pilot", sweeps, max(sweeps + 1, 60))
         self._pilot = pilot.points.theta, pilot.weights
         theta = pilot.points.theta[
-            systematic(pilot.weights, self.options.chains, make_generator(self._next_seed()))
+            systematic(pilot.weights, self.options.chains, make_generator(self._seeds.next()))
         ]
         self._choose_particles(theta)
         if estimate is not None:
             theta[::2] = torch.tensor([estimate[name] for name in self.target.names], dtype=theta.dtype)
-        self.points = self._evaluate(theta, self._next_seed())
+        self.points = self._evaluate(theta, self._seeds.next())
         self._fit(*self._pilot, local_share=0.7)
 
     def step(self) -> Sweep:
@@ -60,7 +61,7 @@ class Chains:
             self.points,
             self.kernel,
             self._evaluate,
-            self._next_seed(),
+            self._seeds.next(),
             local_scale=self.local_scale,
         )
         self.points = result.points
@@ -102,7 +103,7 @@ class Chains:
             torch.cat([recent, self._pilot[0]]), weights, min(max(local / (local + independent), 0.3), 0.85)
         )
         if self._choose_particles(best):
-            self.points = self._evaluate(self.points.theta, self._next_seed())
+            self.points = self._evaluate(self.points.theta, self._seeds.next())
 
     def _fit(self, theta: Tensor, weights: Tensor, local_share: float) -> None:
         theta, weights = distinct(theta, weights)
@@ -113,7 +114,7 @@ class Chains:
     def _choose_particles(self, theta: Tensor) -> bool:
         """Measure the noise, set M from it unless the user has, and say whether M changed."""
         before, rows = self.particles, theta[torch.arange(16) % len(theta)]
-        self.noise = self.target.noise(rows, self.returns, before, self._next_seed())
+        self.noise = self.target.noise(rows, self.returns, before, self._seeds.next())
         excess = (self.noise / _NOISE) ** 2
         if self.options.particles is None and not self.target.filter.exact and not 0.6 < excess < 1.4:
             self.particles = min(32 * math.ceil(max(before * excess, 1) / 32), self.options.max_particles)
@@ -122,7 +123,3 @@ class Chains:
 
     def _evaluate(self, theta: Tensor, seed: int) -> Points:
         return self.target.evaluate(theta, self.returns, self.particles, seed)
-
-    def _next_seed(self) -> int:
-        self._streams += 1
-        return derive_seed(self.seed, "chains", self._streams)

@@ -11,6 +11,7 @@ each draw to the model's own prior, so the posterior and evidence are those that
 import math
 from collections.abc import Mapping
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,6 +54,27 @@ class ConjugateParticles:
         """As `size` filters of one particle each."""
         alone = torch.zeros_like(self._log_weights)[:, None]
         return FilterState(self._state, alone, alone.long(), self._carried, self.time)
+
+    def saved(self) -> dict[str, Any]:
+        """All that outlasts a day."""
+        return {
+            "time": self.time,
+            "p": dict(self.p),
+            "state": dict(self._state),
+            "statistics": dict(self._statistics),
+            "log_weights": self._log_weights,
+            "lineage": self._lineage,
+            "acceptance": dict(self.acceptance),
+        }
+
+    def load(self, saved: dict[str, Any]) -> None:
+        p, state, statistics = (
+            {name: x.to(self.device) for name, x in saved[key].items()}
+            for key in ("p", "state", "statistics")
+        )
+        self.p, self._state, self._statistics = Params(p), State(state), State(statistics)
+        self._log_weights, self._lineage = (saved[key].to(self.device) for key in ("log_weights", "lineage"))
+        self.time, self.acceptance = saved["time"], dict(saved["acceptance"])
 
     def lineages(self) -> float:
         """The effective number of first ancestors. While it is large, var(log evidence) is its inverse."""

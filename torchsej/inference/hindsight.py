@@ -19,6 +19,6 @@ def filtered_states(
     table, state = Table(), None
     for y in returns.split(1):
         state = target.advance(p, y, state, particles, seed).state
-        table.append(reported_states(target.model, p, state, weights, seed))
-        yield Progress("filtering", state.time, len(returns), dict(table.bands()))
+        table.append(reported_states(target.model, p, state, weights, seed)[1])
+        yield Progress("filtering", state.time, len(returns), table.bands())
     return table

@@ -8,10 +8,12 @@ import torch
 
 from torchsej.filters.inputs import as_series
 from torchsej.inference.learner import Learner
+from torchsej.inference.memory import require_room
 from torchsej.inference.options import METHODS, method_options
 from torchsej.inference.posterior import Posterior
 from torchsej.models.model import Model
 from torchsej.seeds import resolve_seed
+from torchsej.spelling import require_known
 
 
 def learn(
@@ -42,18 +44,27 @@ def learn(
 
 
 def make_learner(
-    model: Model, method: str, options: dict[str, Any], seed: int, device: str | torch.device
+    model: Model,
+    method: str,
+    options: dict[str, Any],
+    seed: int,
+    device: str | torch.device,
+    processes: int = 1,
 ) -> Learner:
-    """Check that the method suits the model, and set it up."""
+    """Check that the method suits the model, the processes and the memory, and set it up."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, such as get_model('sv'), not {model!r}.")
     settings = method_options(method, options)
     if not model.free_priors:
         raise ValueError("The priors fix every parameter, so there is nothing to learn. Use the filter.")
-    if not _learner_class(method).fits(model):
-        suitable = ", ".join(name for name in METHODS if _learner_class(name).fits(model))
+    if not learner_class(method).fits(model):
+        suitable = ", ".join(name for name in METHODS if learner_class(name).fits(model))
         raise ValueError(f"The method {method} does not fit the model {model.name}. These do: {suitable}.")
-    return _learner_class(method)(model, settings, seed, resolve_device(device))
+    learner, device = learner_class(method), resolve_device(device)
+    if processes > 1 and not learner.distributed:
+        raise ValueError(f"The method {method} runs in one process. Use resample-move or pmmh for several.")
+    require_room(model, *learner.largest_batch(settings), device, processes)
+    return learner(model, settings, seed, device)
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -68,6 +79,7 @@ def resolve_device(device: str | torch.device) -> torch.device:
     return torch.device(device)
 
 
-def _learner_class(method: str) -> type[Learner]:
+def learner_class(method: str) -> type[Learner]:
+    require_known("method", method, METHODS)
     module, _, name = METHODS[method][1].partition(":")
     return getattr(import_module(f"torchsej.inference.{module}"), name)

@@ -40,6 +40,8 @@ class Learner(ABC):
 
     #: Whether `steps` may be called again, on a copy, with the returns that follow.
     sequential: ClassVar[bool] = False
+    #: Whether its filters can be shared among several processes.
+    distributed: ClassVar[bool] = False
 
     def __init__(self, model: Model, options: Any, seed: int, device: torch.device) -> None:
         self.model, self.options, self.seed, self.device = model, options, seed, device
@@ -48,6 +50,27 @@ class Learner(ABC):
     def fits(cls, model: Model) -> bool:
         """Whether the method applies, judged by what the model offers and not by its name."""
         return True
+
+    @classmethod
+    def largest_batch(cls, options: Any) -> tuple[int, int]:
+        """N and M, the most filters and particles that it may come to hold."""
+        return 1, 1
+
+    @property
+    def reached(self) -> int:
+        """How many returns a sequential method has taken in."""
+        return 0
+
+    def checkpoint(self) -> dict[str, Any]:
+        """What `restore` needs, as tensors and plain values. By default nothing: the work starts afresh."""
+        return {}
+
+    def restore(self, saved: dict[str, Any], returns: pd.Series, *, replay: bool = True) -> pd.Series:
+        """Put a new learner where `checkpoint` was called, and give those of all `returns` to `run` it on.
+
+        Without `replay` it goes back to the last state that it saved whole.
+        """
+        return returns
 
     def run(self, returns: pd.Series, *, closing: bool = True) -> Iterator[Progress]:
         """`steps`, then `closing_steps`, as a runner should take them."""

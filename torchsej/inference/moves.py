@@ -1,7 +1,7 @@
 """Pseudo-marginal Metropolis-Hastings moves on a batch of points."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -38,25 +38,20 @@ class Kernel:
 
         `local_scale` multiplies the random walk's step, which at 1 is the best for a normal target.
         """
-        z = self.coordinates.forward(theta)
-        count, dimension = z.shape
-        local = torch.rand(count, generator=generator, dtype=z.dtype) < self.local_share
-        walked = z + local_scale * 2.38 / math.sqrt(dimension) * self.mixture.steps(count, generator)
-        proposed = torch.where(local[:, None], walked, self.mixture.sample(count, generator))
-        log_ratio = torch.where(local, 0.0, self.mixture.log_density(z) - self.mixture.log_density(proposed))
-        log_ratio = log_ratio + self.coordinates.log_jacobian(proposed) - self.coordinates.log_jacobian(z)
-        return self.coordinates.inverse(proposed), log_ratio, local
+        return _propose(self, [(slice(None), self.mixture)], theta, generator, local_scale)
 
 
 @dataclass(frozen=True)
 class FoldedKernel:
-    """One kernel for each fold of a population, fitted to the other folds.
+    """A `Kernel` with one mixture for each fold of a population, fitted to the other folds.
 
     A proposal fitted to the very particle that it moves is too high there, so the particle leaves too
     readily. With a few hundred particles in ten dimensions, that shrinks the population move by move.
     """
 
-    kernels: Sequence[Kernel]
+    coordinates: Coordinates
+    mixtures: Sequence[GaussianMixture]
+    local_share: float
     folds: Tensor
 
     @classmethod
@@ -65,21 +60,38 @@ class FoldedKernel:
         theta, weights = distinct(theta, weights)
         coordinates = Coordinates.fit(model, theta, weights)
         z = coordinates.forward(theta)
-        mixture, kernels = GaussianMixture.fit(z, weights), []
+        mixture, mixtures = GaussianMixture.fit(z, weights), []
         for fold in range(_FOLDS):
             others = _fold_of(theta) != fold
             fitted = mixture.refit(z[others], weights[others]) if others.sum() > 1 else mixture
-            kernels.append(Kernel(coordinates, fitted.with_tails(), local_share))
-        return cls(kernels, _fold_of(moving))
+            mixtures.append(fitted.with_tails())
+        return cls(coordinates, mixtures, local_share, _fold_of(moving))
 
     def propose(
         self, theta: Tensor, generator: torch.Generator, local_scale: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        each = [kernel.propose(theta, generator, local_scale) for kernel in self.kernels]
-        proposed, log_ratio, local = (
-            torch.stack(x)[self.folds, torch.arange(len(theta))] for x in zip(*each, strict=True)
-        )
-        return proposed, log_ratio, local
+        groups = [(self.folds == fold, self.mixtures[fold]) for fold in self.folds.unique().tolist()]
+        return _propose(self, groups, theta, generator, local_scale)
+
+
+def _propose(
+    kernel: Kernel | FoldedKernel,
+    groups: Iterable[tuple[Tensor | slice, GaussianMixture]],
+    theta: Tensor,
+    generator: torch.Generator,
+    local_scale: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`Kernel.propose`, with each group of rows drawn from its own mixture."""
+    coordinates, z = kernel.coordinates, kernel.coordinates.forward(theta)
+    local = torch.rand(len(z), generator=generator, dtype=z.dtype) < kernel.local_share
+    proposed, log_ratio = torch.empty_like(z), z.new_empty(len(z))
+    for rows, mixture in groups:
+        old = z[rows]
+        walked = old + local_scale * 2.38 / math.sqrt(z.shape[1]) * mixture.steps(len(old), generator)
+        proposed[rows] = new = torch.where(local[rows, None], walked, mixture.sample(len(old), generator))
+        log_ratio[rows] = torch.where(local[rows], 0.0, mixture.log_density(old) - mixture.log_density(new))
+    log_ratio = log_ratio + coordinates.log_jacobian(proposed) - coordinates.log_jacobian(z)
+    return coordinates.inverse(proposed), log_ratio, local
 
 
 def _fold_of(theta: Tensor) -> Tensor:

@@ -11,30 +11,28 @@ from typing import Any
 
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torchsej.filters.resampling import systematic
 from torchsej.inference.closing_check import RELIABLE_ESS, ClosingCheck, Finding
 from torchsej.inference.conjugate_particles import ConjugateParticles
-from torchsej.inference.learner import Learner, Progress
+from torchsej.inference.learner import Progress
 from torchsej.inference.options import ParticleLearningOptions
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.summaries import JointDraws, Table, reported_states, summarise
-from torchsej.inference.target import Target
+from torchsej.inference.sequential import Sequential
+from torchsej.inference.summaries import summarise
 from torchsej.models.conjugate import ConjugateJumps
 from torchsej.models.model import Model
 from torchsej.seeds import derive_seed, make_generator
 
 _FEWEST_LINEAGES = 10  # where the log evidence has an sd of about 0.3
-_SUMMARY_DRAWS = 2048  # sorting every particle each day would cost more than the learning
 _CHECK_DRAWS, _CHECK_PARTICLES, _MOST_CHECK_PARTICLES = 256, 128, 2048
-_HISTOGRAM_EVERY = 50
 _CURE = "Use resample-move, or raise draws, or narrow the priors."
 
 
-class ParticleLearning(Learner):
-    """Keeps the particles, their record by date, and the judgement of whether they can be trusted."""
+class ParticleLearning(Sequential):
+    """Keeps the particles, and the judgement of whether they can be trusted."""
 
-    sequential = True
     options: ParticleLearningOptions
 
     @classmethod
@@ -46,40 +44,33 @@ class ParticleLearning(Learner):
     ) -> None:
         super().__init__(model, options, seed, device)
         self.particles = ConjugateParticles(model, options.draws, seed, device)
-        self.target = Target(model, "auto", device)
-        self.returns = pd.Series(dtype=float)
-        self._parameters, self._states = Table(), Table()
-        self._draws = JointDraws(seed)
-        self._evidence: list[dict[str, float]] = []
         self._check: dict[str, Any] = {}
         self._replacement: Finding | None = None
 
-    def steps(self, returns: pd.Series) -> Iterator[Progress]:
-        self.returns = pd.concat([self.returns, returns]) if len(self.returns) else returns
-        for y in torch.tensor(self.returns.to_numpy()[self.particles.time :], device=self.device):
-            yield self._record(*self.particles.take_in(y))
-        self._advance_replacement()
+    @classmethod
+    def largest_batch(cls, options: ParticleLearningOptions) -> tuple[int, int]:
+        return options.draws, 1
 
-    def _record(self, increment: float, ess: float) -> Progress:
-        particles, weights, done = self.particles, self.particles.weights, self.particles.time
-        rows = systematic(
-            weights, _SUMMARY_DRAWS, make_generator(self.seed, "table", done, device=self.device)
-        )
-        draws = {name: value[rows] for name, value in particles.params.items()}
-        self._parameters.append(draws)
-        self._draws.append(particles.params, weights, particles.state)
-        self._states.append(reported_states(self.model, particles.p, particles.state, weights, self.seed))
-        before = self._evidence[-1]["log_evidence"] if self._evidence else 0.0
-        evidence = {"log_evidence": before + increment, "increment": increment}
+    def _state(self) -> dict[str, Any]:
+        found = self._replacement and vars(self._replacement)
+        return super()._state() | {"particles": self.particles.saved(), "check": self._check, "found": found}
+
+    def _load(self, state: dict[str, Any]) -> None:
+        super()._load(state)
+        self.particles.load(state["particles"])
+        self._check, self._replacement = state["check"], state["found"] and Finding(**state["found"])
+
+    @property
+    def _log_evidence(self) -> float:
+        return float(self._evidence.arrays()["log_evidence"][-1]) if self.reached else 0.0
+
+    def _take_in(self, returns: Tensor) -> Iterator[Progress]:
+        particles = self.particles
+        increment, ess = particles.take_in(returns[-1].to(self.device))
+        self._advance_replacement(returns[-1:])
+        evidence = {"log_evidence": self._log_evidence + increment, "increment": increment}
         sampler = {"ess": ess, "lineages": particles.lineages()}
-        self._evidence.append(evidence | sampler)
-        scalars = dict([*self._parameters.bands(), *self._states.bands()])
-        scalars |= {f"evidence/{name}": value for name, value in evidence.items()}
-        scalars |= {f"sampler/{name}": value for name, value in sampler.items()}
-        shown = self.target.names if done % _HISTOGRAM_EVERY == 0 or done == len(self.returns) else []
-        return Progress(
-            "learning", done, len(self.returns), scalars, {name: draws[name].cpu() for name in shown}
-        )
+        yield self._record(particles.p, particles.weights, particles.state, evidence, sampler)
 
     def closing_steps(self) -> Iterator[Progress]:
         if not self.options.closing_check:
@@ -90,65 +81,53 @@ class ParticleLearning(Learner):
         equal = theta.new_full((len(theta),), 1 / len(theta))
         check = ClosingCheck(self.target, torch.tensor(self.returns.to_numpy()), theta, equal, seed)
         finding = yield from check.run(_CHECK_PARTICLES, _MOST_CHECK_PARTICLES)
-        if finding is None:
-            return
-        held = self._evidence[-1]["log_evidence"]
-        replaced = finding.exceeds(held) or (finding.confirms(held) and self._degeneracy() is not None)
-        self._replacement = finding if replaced else None
-        self._check = finding.figures(held, replaced)
+        if finding is not None:
+            held = self._log_evidence
+            replaced = finding.exceeds(held) or (finding.confirms(held) and self._degeneracy() is not None)
+            self._replacement = finding if replaced else None
+            self._check = finding.figures(held, replaced)
+        self._mark()
 
-    def _advance_replacement(self) -> None:
-        """Reweigh the check's draws by the returns that have come since."""
-        if self._replacement is None or self._replacement.points.state.time == len(self.returns):
-            return
-        points = self._replacement.points
-        later, particles = (
-            torch.tensor(self.returns.to_numpy()[points.state.time :]),
-            points.state.weights.shape[1],
-        )
-        result = self.target.advance(
-            self.target.bind(points.theta), later, points.state, particles, derive_seed(self.seed, "later")
-        )
-        gain = result.log_likelihood.cpu()
-        points = replace(points, log_likelihood=points.log_likelihood + gain, state=result.state)
-        self._replacement = replace(
-            self._replacement, points=points, log_weights=self._replacement.log_weights + gain
-        )
+    def _advance_replacement(self, later: Tensor) -> None:
+        """Reweigh the check's draws by returns that have come since."""
+        if (found := self._replacement) is not None:
+            p, seed = self.target.bind(found.points.theta), derive_seed(self.seed, "later")
+            points = self.target.extend(found.points, p, later, seed)
+            log_weights = found.log_weights + points.pending
+            self._replacement = replace(found, points=points.settled(), log_weights=log_weights)
 
     def posterior(self) -> Posterior:
-        particles, index = self.particles, self.returns.index
+        particles, by_date = self.particles, self._by_date()
         params, weights, state = particles.params, particles.weights, particles.state
-        parameters = self._parameters.to_frame(index)
-        parameters.iloc[-1] = summarise(torch.stack(list(params.values())), weights).flatten().tolist()
-        log_evidence = sequential = self._evidence[-1]["log_evidence"]
+        exact = summarise(torch.stack(list(params.values())), weights)
+        by_date["parameters"].iloc[-1] = exact.flatten().tolist()
+        log_evidence = sequential = self._log_evidence
         if (found := self._replacement) is not None:
             params, weights = self.target.params(found.points.theta), found.log_weights.softmax(0)
-            state = found.points.state.thinned(make_generator(self.seed, "state", device=self.device))
+            state = found.points.state.gathered().thinned(
+                make_generator(self.seed, "state", device=self.device)
+            )
             log_evidence = found.log_evidence
         problems, notes = self._verdict(sequential)
         return Posterior(
             self.model,
             "particle-learning",
-            self.returns,
-            {name: value.cpu() for name, value in params.items()},
-            weights.cpu(),
-            state,
-            parameters,
-            self._states.to_frame(index),
-            pd.DataFrame(self._evidence, index),
+            params={name: value.cpu() for name, value in params.items()},
+            weights=weights.cpu(),
+            state=state,
             log_evidence=log_evidence,
             sequential_log_evidence=sequential,
             problems=problems,
             notes=notes,
             diagnostics={
                 "draws": particles.size,
-                "lineages": self._evidence[-1]["lineages"],
+                "lineages": float(by_date["evidence"].lineages.iloc[-1]),
                 "last_acceptance": dict(particles.acceptance),
                 "closing_check": self._check or None,
             },
             particle_steps=particles.size * particles.time + self.target.particle_steps,
             _learner=self,
-            draws_by_date=self._draws.by_name(),
+            **by_date,
         )
 
     def _verdict(self, sequential: float) -> tuple[list[str], list[str]]:
@@ -176,7 +155,7 @@ class ParticleLearning(Learner):
 
     def _degeneracy(self) -> str | None:
         """In words, from when too few histories were left."""
-        lineages = pd.Series([row["lineages"] for row in self._evidence], self.returns.index)
+        lineages = pd.Series(self._evidence.arrays()["lineages"], self.returns.index)
         if lineages.min() >= _FEWEST_LINEAGES:
             return None
         first = (lineages < _FEWEST_LINEAGES).idxmax()

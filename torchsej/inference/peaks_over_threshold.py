@@ -64,6 +64,10 @@ class PeaksOverThreshold(Learner):
     def fits(cls, model: Model) -> bool:
         return isinstance(model, HiddenMarkov | SEJD)
 
+    @classmethod
+    def largest_batch(cls, options: PeaksOverThresholdOptions) -> tuple[int, int]:
+        return 1, options.particles
+
     def steps(self, returns: pd.Series) -> Iterator[Progress]:
         assert isinstance(self.model, HiddenMarkov | SEJD)
         y = as_returns(returns)[0]
@@ -83,7 +87,7 @@ class PeaksOverThreshold(Learner):
             returns,
             params,
             theta.new_ones(1),
-            last.state,
+            last.state.gathered(),
             parameters.to_frame(returns.index),
             states.to_frame(returns.index),
             pd.DataFrame({"log_evidence": math.nan, "increment": math.nan}, returns.index),

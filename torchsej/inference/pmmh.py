@@ -12,13 +12,13 @@ from torch import Tensor
 from torchsej.filters.results import FilterState
 from torchsej.inference.chains import Chains
 from torchsej.inference.hindsight import filtered_states
-from torchsej.inference.learner import Learner, Progress
+from torchsej.inference.learner import Progress
 from torchsej.inference.moves import Sweep
 from torchsej.inference.options import PMMHOptions
 from torchsej.inference.peaks_over_threshold import starting_point
 from torchsej.inference.posterior import Posterior
+from torchsej.inference.resumable import Resumable
 from torchsej.inference.summaries import Table
-from torchsej.inference.target import Target
 from torchsej.seeds import make_generator
 
 _HIGHEST_R_HAT, _LOWEST_ESS = 1.1, 100
@@ -26,16 +26,18 @@ _RETUNE_AT = (0.1, 0.25, 0.5, 0.85)  # shares of the warm-up
 _FILTERED_DRAWS = 32
 
 
-class PMMH(Learner):
+class PMMH(Resumable):
     """The draws are in order of chain, then iteration, each with one draw of its last state."""
 
+    distributed = True
     options: PMMHOptions
 
+    @classmethod
+    def largest_batch(cls, options: PMMHOptions) -> tuple[int, int]:
+        return max(options.chains, 48), options.particles or options.max_particles  # 48 measure the noise
+
     def steps(self, returns: pd.Series) -> Iterator[Progress]:
-        target, values = (
-            Target(self.model, self.options.engine, self.device),
-            torch.tensor(returns.to_numpy()),
-        )
+        target, values = self.target, torch.tensor(returns.to_numpy())
         chains = Chains(target, values, self.options, self.seed)
         yield from chains.start(starting_point(self.model, returns))
         yield from self._warm_up(chains)
@@ -48,7 +50,7 @@ class PMMH(Learner):
         parameters.append(target.params(theta))
         diagnostics = {
             "chains": self.options.chains,
-            "particles": chains.points.state.log_weights.shape[1],
+            "particles": chains.points.state.particles,
             "noise": chains.noise,
             "acceptance": acceptance,
             "r_hat": dict(zip(target.names, split_gelman_rubin(trace).tolist(), strict=True)),
@@ -88,7 +90,7 @@ class PMMH(Learner):
         """The trace `[chains, iterations, D]`, its last states, and the acceptance rate."""
         history, states, accepted = [], [], 0.0
         warmup, iterations = self.options.warmup, self.options.iterations
-        generator = make_generator(self.seed, "last states", device=self.device)
+        generator = make_generator(self.seed, "last states")
         for kept in range(1, iterations + 1):
             result = chains.step()
             history.append(chains.points.theta)
@@ -112,7 +114,7 @@ class PMMH(Learner):
             for chain, value in enumerate(column, 1)
         }
         scalars["sampler/acceptance"] = self._acceptance
-        scalars["sampler/particles"] = chains.points.state.log_weights.shape[1]
+        scalars["sampler/particles"] = chains.points.state.particles
         return Progress(stage, step, total, scalars)
 
 

@@ -6,6 +6,7 @@ Both are tempered: a new return, and a change from M state particles to more.
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from torchsej.filters.resampling import effective_sample_size, systematic
 from torchsej.inference.moves import Evaluate, FoldedKernel, sweep
 from torchsej.inference.options import ResampleMoveOptions
 from torchsej.inference.proposals import distinct
+from torchsej.inference.streams import Streams
 from torchsej.inference.target import Points, Target
 from torchsej.inference.tempering import largest_step
 from torchsej.models.fields import Params
@@ -49,12 +51,12 @@ class Population:
     p: Params
 
     def __init__(self, target: Target, options: ResampleMoveOptions, seed: int) -> None:
-        self.target, self.options, self.seed = target, options, seed
+        self.target, self.options = target, options
         self.particles = options.particles
         self.log_weights = torch.zeros(options.draws, dtype=torch.float64)
         self.log_evidence = 0.0
         self.effort = Effort()
-        self._streams = 0
+        self._seeds = Streams(seed, "population")
         self._local_scale = 0.8
         self._earlier: tuple[Tensor, Tensor] | None = None
 
@@ -65,6 +67,24 @@ class Population:
     @property
     def ess(self) -> float:
         return float(effective_sample_size(self.log_weights))
+
+    def state(self) -> dict[str, Any]:
+        """All that outlasts a day."""
+        return {
+            "points": self.points,
+            "log_weights": self.log_weights,
+            "log_evidence": self.log_evidence,
+            "particles": self.particles,
+            "seeds": self._seeds.used,
+            "local_scale": self._local_scale,
+            "earlier": self._earlier,
+        }
+
+    def load(self, state: dict[str, Any]) -> None:
+        self.points, self.log_weights = state["points"], state["log_weights"]
+        self.log_evidence, self.particles = state["log_evidence"], state["particles"]
+        self._seeds.used, self._local_scale = state["seeds"], state["local_scale"]
+        self._earlier, self.p = state["earlier"], self.target.bind(self.points.theta)
 
     def variety(self) -> float:
         """The effective number of different parameter rows."""
@@ -99,7 +119,7 @@ class Population:
     def adopt(self, points: Points, log_weights: Tensor) -> None:
         """Become N equally weighted draws from other points."""
         self.points, self.log_weights, self._earlier = points, log_weights, None
-        self.particles = points.state.log_weights.shape[1]
+        self.particles = points.state.particles
         self._resample()
 
     def rejuvenate(self, returns: Tensor) -> Iterator[None]:
@@ -117,27 +137,22 @@ class Population:
                 f"Every parameter draw gives {what} zero likelihood. Check the data, or widen the priors."
             )
 
-    def _next_seed(self) -> int:
-        self._streams += 1
-        return derive_seed(self.seed, "population", self._streams)
-
     def _evaluator(self, returns: Tensor) -> Evaluate:
         return lambda theta, seed: self.target.evaluate(theta, returns, self.particles, seed)
 
     def _start(self, returns: Tensor) -> Points:
-        theta = self.target.rows(self.target.model.sample_prior(self.options.draws, self._next_seed()))
+        theta = self.target.rows(self.target.model.sample_prior(self.options.draws, self._seeds.next()))
         for name, draws in zip(self.target.names, theta.T, strict=True):
             if not draws.isfinite().all() or (draws.abs() < 1e-30).double().mean() > 0.05:
                 raise ValueError(
                     f"The prior of {name} is so wide that its draws overflow or underflow. Narrow it."
                 )
-        points, self.p = self._evaluator(returns)(theta, self._next_seed()), self.target.bind(theta)
+        points, self.p = self._evaluator(returns)(theta, self._seeds.next()), self.target.bind(theta)
         self.log_weights[~points.log_prior.isfinite()] = -math.inf  # a draw rounded onto its support's edge
         return points
 
     def _advanced(self, returns: Tensor) -> Points:
-        day = self.target.advance(self.p, returns[-1:], self.points.state, self.particles, self._next_seed())
-        return replace(self.points, pending=day.increments[:, 0].cpu(), state=day.state)
+        return self.target.extend(self.points, self.p, returns[-1:], self._seeds.next())
 
     def _particles_wanted(self, advanced: Points, returns: Tensor) -> int:
         """M for the moves to come, from the noise with the new return included, where it leads."""
@@ -145,8 +160,8 @@ class Population:
             return self.particles
         step = largest_step(self.log_weights, advanced.pending, 1.0, _NOISE_POINTS / 2)
         weights = (self.log_weights + step * advanced.pending).softmax(0)
-        theta = advanced.theta[systematic(weights, _NOISE_POINTS, make_generator(self._next_seed()))]
-        self.effort.noise = self.target.noise(theta, returns, self.particles, self._next_seed())
+        theta = advanced.theta[systematic(weights, _NOISE_POINTS, make_generator(self._seeds.next()))]
+        self.effort.noise = self.target.noise(theta, returns, self.particles, self._seeds.next())
         excess = (self.effort.noise / self.options.max_noise) ** 2
         return min(
             self.particles * (1 if excess <= 1 else 2 if excess <= 2.5 else 4), self.options.max_particles
@@ -169,7 +184,7 @@ class Population:
             )
 
         smaller = self._evaluator(returns)
-        self.points = with_larger(self.points, self._next_seed())
+        self.points = with_larger(self.points, self._seeds.next())
         yield from self._temper(lambda theta, seed: with_larger(smaller(theta, seed).settled(), seed))
         self.particles = particles
 
@@ -195,7 +210,7 @@ class Population:
 
     def _resample(self) -> None:
         self.points = self.points.select(
-            systematic(self.weights, self.options.draws, make_generator(self._next_seed()))
+            systematic(self.weights, self.options.draws, make_generator(self._seeds.next()))
         )
         self.log_weights = torch.zeros(self.options.draws, dtype=torch.float64)
         self.p = self.target.bind(self.points.theta)
@@ -222,7 +237,7 @@ class Population:
                 self.points,
                 kernel,
                 evaluate,
-                self._next_seed(),
+                self._seeds.next(),
                 local_scale=self._local_scale,
                 exponent=exponent,
             )

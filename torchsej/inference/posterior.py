@@ -1,6 +1,5 @@
 """What every learning method returns."""
 
-import copy
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,9 +8,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.filters.inputs import as_series
-from torchsej.filters.resampling import systematic
 from torchsej.filters.results import FilterState
+from torchsej.inference.cloud import draw_jointly
+from torchsej.inference.continuation import later_returns
 from torchsej.inference.learner import Learner
 from torchsej.inference.summaries import STATISTICS, summarise
 from torchsej.models.fields import State
@@ -41,8 +40,9 @@ class Posterior:
         notes: what the user should know, though nothing is wrong.
         diagnostics: the method's own figures, as JSON types.
         particle_steps: state particles times observations, over every filter that was run.
-        draws_by_date: from a sequential method, name -> float32 `[T, 32]`: equally weighted joint draws of
-            the parameters and states, given the returns up to each date. Otherwise empty.
+        draws_by_date: from a sequential method, name -> float32 `[T, 64]`: equally weighted joint draws of
+            the parameters and states, given the returns up to each date, in order of volatility and
+            stratified by it. Otherwise empty.
     """
 
     model: Model
@@ -78,11 +78,18 @@ class Posterior:
         return sample_jointly(self.params, self.weights, self.state, size, resolve_seed(seed))
 
     def update(self, returns: Any, *, check: bool = False) -> "Posterior":
-        """Take in the returns that follow the last one, in place. `check` repeats the closing check."""
-        if self._learner is None or not self._learner.sequential:
+        """Take in the returns after the last date, in place. `check` repeats the closing check.
+
+        Earlier dates among them must agree with what has been learned. No run folder is changed.
+        """
+        if (old := self._learner) is None or not old.sequential:
             raise ValueError(f"A {self.method} result cannot be updated. Learn again, or use resample-move.")
-        later = as_series(returns, self.model.periods_per_year, after=self.returns)
-        learner = copy.deepcopy(self._learner)  # so that an error or an interrupt leaves this as it was
+        later = later_returns(self.returns, returns, self.model.periods_per_year)
+        if not len(later) and not check:
+            return self
+        # A copy does the work, so that an error or an interrupt leaves this as it was.
+        learner = type(old)(old.model, old.options, old.seed, old.device)
+        learner.restore(old.checkpoint(), self.returns)
         for _ in learner.run(later, closing=check):
             pass
         self.__dict__.update(learner.posterior().__dict__)
@@ -104,8 +111,7 @@ def sample_jointly(
     params: dict[str, Tensor], weights: Tensor, filters: FilterState, size: int, seed: int
 ) -> tuple[dict[str, Tensor], State]:
     """Equally weighted draws from N weighted parameter sets and their filters."""
-    joint = weights.to(filters.log_weights.device)[:, None] * filters.weights
-    generator = make_generator(seed, "posterior", device=joint.device)
-    rows, columns = torch.unravel_index(systematic(joint.flatten(), size, generator), joint.shape)
-    state = State({name: filters.values[name][rows, columns] for name in filters.carried})
-    return {name: value.to(rows.device)[rows] for name, value in params.items()}, state
+    rows, drawn = draw_jointly(weights, filters, size, make_generator(seed, "posterior"))
+    device = filters.log_weights.device
+    state = State({name: drawn[name].to(device) for name in filters.carried})
+    return {name: value.cpu()[rows].to(device) for name, value in params.items()}, state

@@ -1,30 +1,28 @@
 """Marginalised resample-move (Fulop and Li, 2013), also known as SMC²: one return at a time."""
 
-import math
 from collections.abc import Iterator
+from copy import copy, deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 import torch
+from torch import Tensor
 
-from torchsej.filters.resampling import systematic
 from torchsej.inference.closing_check import RELIABLE_ESS, ClosingCheck, Finding
-from torchsej.inference.learner import Learner, Progress
+from torchsej.inference.learner import Progress
 from torchsej.inference.options import ResampleMoveOptions
 from torchsej.inference.population import Population
 from torchsej.inference.posterior import Posterior
 from torchsej.inference.proposals import weighted_moments
-from torchsej.inference.summaries import JointDraws, Table, reported_states
-from torchsej.inference.target import Target
+from torchsej.inference.sequential import Sequential
 from torchsej.models.model import Model
-from torchsej.seeds import derive_seed, make_generator
+from torchsej.seeds import derive_seed
 
 _CURE = "Raise draws and max_particles, or narrow the priors, and compare two seeds."
 _UNCHECKED = (
     "The closing check could not fit this posterior ({}), so the result is unchecked. Compare two seeds."
 )
-_HISTOGRAM_EVERY = 50
 _OUTLIVED_AFTER = 20  # times as many returns
 
 
@@ -38,40 +36,36 @@ class _Verdict:
     figures: dict[str, Any] = field(default_factory=dict)
 
 
-class ResampleMove(Learner):
-    """Keeps the population, its record by date, and the judgement of whether it can be trusted."""
+class ResampleMove(Sequential):
+    """Keeps the population, and the judgement of whether it can be trusted."""
 
-    sequential = True
+    distributed = True
     options: ResampleMoveOptions
 
     def __init__(self, model: Model, options: ResampleMoveOptions, seed: int, device: torch.device) -> None:
         super().__init__(model, options, seed, device)
-        self.target = Target(model, options.engine, device)
         self.population = Population(self.target, options, seed)
-        self.returns = pd.Series(dtype=float)
-        self._parameters, self._states = Table(), Table()
-        self._draws = JointDraws(seed)
-        self._evidence: list[dict[str, float]] = []
         self._verdict = _Verdict()
 
-    def steps(self, returns: pd.Series) -> Iterator[Progress]:
-        self.returns = pd.concat([self.returns, returns]) if len(self.returns) else returns
-        values = torch.tensor(self.returns.to_numpy())
-        for time in range(len(self._evidence), len(values)):
-            before = self.population.log_evidence
-            for _ in self.population.take_in(values[: time + 1]):
-                yield Progress("learning", time, len(values))
-            yield self._record(self.population.log_evidence - before)
+    @classmethod
+    def largest_batch(cls, options: ResampleMoveOptions) -> tuple[int, int]:
+        return options.draws, options.max_particles
 
-    def _record(self, increment: float) -> Progress:
-        population, effort = self.population, self.population.effort
-        params, weights = self.target.params(population.points.theta), population.weights
-        self._parameters.append(params, weights)
-        self._draws.append(params, weights, population.points.state)
-        self._states.append(
-            reported_states(self.model, population.p, population.points.state, weights, self.seed)
-        )
-        evidence = {"log_evidence": population.log_evidence, "increment": increment}
+    def _state(self) -> dict[str, Any]:
+        verdict = {name: copy(value) for name, value in vars(self._verdict).items()}
+        return super()._state() | {"population": self.population.state(), "verdict": verdict}
+
+    def _load(self, state: dict[str, Any]) -> None:
+        super()._load(state)
+        self.population.load(state["population"])
+        self._verdict = _Verdict(**deepcopy(state["verdict"]))
+
+    def _take_in(self, returns: Tensor) -> Iterator[Progress]:
+        population, before = self.population, self.population.log_evidence
+        for _ in population.take_in(returns):
+            yield Progress("learning", len(returns) - 1, len(self.returns))
+        effort = population.effort
+        evidence = {"log_evidence": population.log_evidence, "increment": population.log_evidence - before}
         sampler = {
             "ess": population.ess,
             "ess_untempered": effort.ess,
@@ -80,17 +74,9 @@ class ResampleMove(Learner):
             "acceptance": effort.acceptance,
             "variety": effort.variety,
             "noise": effort.noise,
-            "particles": population.points.state.log_weights.shape[1],
+            "particles": population.points.state.particles,
         }
-        self._evidence.append(evidence | sampler)
-        scalars = dict([*self._parameters.bands(), *self._states.bands()])
-        scalars |= {f"evidence/{name}": value for name, value in evidence.items()}
-        scalars |= {f"sampler/{name}": value for name, value in sampler.items() if not math.isnan(value)}
-        done, draws = len(self._evidence), {}
-        if done % _HISTOGRAM_EVERY == 0 or done == len(self.returns):
-            rows = systematic(weights, len(weights), make_generator(self.seed, "histogram"))
-            draws = {name: params[name][rows] for name in self.target.names}
-        return Progress("learning", done, len(self.returns), scalars, draws)
+        yield self._record(population.p, population.weights, population.points.state, evidence, sampler)
 
     def closing_steps(self) -> Iterator[Progress]:
         if not self.options.closing_check:
@@ -106,6 +92,7 @@ class ResampleMove(Learner):
             if finding.ess < 2 * RELIABLE_ESS:
                 for done, _ in enumerate(population.rejuvenate(returns), 1):
                     yield Progress("moving", done, max(done, self.options.max_sweeps))
+        self._mark()
 
     def _judge(self, finding: Finding) -> bool:
         """Compare the check with the population, and say whether to replace it."""
@@ -145,8 +132,8 @@ class ResampleMove(Learner):
         return replaced
 
     def posterior(self) -> Posterior:
-        population, verdict, index = self.population, self._verdict, self.returns.index
-        evidence = pd.DataFrame(self._evidence, index)
+        population, verdict, by_date = self.population, self._verdict, self._by_date()
+        evidence = by_date["evidence"]
         notes, problems = list(verdict.notes), list(verdict.problems)
         # A collapse is outlived once the check has confirmed what followed, or far more data has come.
         checked = verdict.figures["observations"] if verdict.figures.get("confirmed") else 0
@@ -158,7 +145,7 @@ class ResampleMove(Learner):
         moves = evidence[evidence.sweeps > 0]
         diagnostics = {
             "draws": self.options.draws,
-            "particles": population.points.state.log_weights.shape[1],
+            "particles": population.points.state.particles,
             "distinct_draws": population.variety(),
             "resamplings": int(evidence.resamplings.sum()),
             "sweeps": int(evidence.sweeps.sum()),
@@ -168,21 +155,17 @@ class ResampleMove(Learner):
         return Posterior(
             self.model,
             "resample-move",
-            self.returns,
-            self.target.params(population.points.theta),
-            population.weights,
-            population.points.state,
-            self._parameters.to_frame(index),
-            self._states.to_frame(index),
-            evidence,
-            population.log_evidence + verdict.correction,
-            population.log_evidence,
-            problems,
-            notes,
-            diagnostics,
-            self.target.particle_steps,
-            self,
-            self._draws.by_name(),
+            params=self.target.params(population.points.theta),
+            weights=population.weights,
+            state=population.points.state.gathered(),
+            log_evidence=population.log_evidence + verdict.correction,
+            sequential_log_evidence=population.log_evidence,
+            problems=problems,
+            notes=notes,
+            diagnostics=diagnostics,
+            particle_steps=self.target.particle_steps,
+            _learner=self,
+            **by_date,
         )
 
     def _collapse(self, evidence: pd.DataFrame) -> str | None:

@@ -1,25 +1,28 @@
 """Posterior summaries of parameters and states, and the tables that hold them by date."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.filters.resampling import multinomial, systematic
 from torchsej.filters.results import FilterState, quantile_label, weighted_mean, weighted_quantiles
+from torchsej.inference.bank import Filters
+from torchsej.inference.cloud import draw_jointly
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.seeds import make_generator
 
 LEVELS = (0.05, 0.5, 0.95)
 STATISTICS = ["mean", "sd", *map(quantile_label, LEVELS)]
+_BAND = {key: STATISTICS.index(key) for key in ("mean", "q05", "q95")}
 
 # States are summarised from this many of the N M particles, since sorting them all would cost more than
 # the filters. A mean is then good to 2% of the posterior sd.
-_STATE_DRAWS = 2048
-_JOINT_DRAWS = 32
+STATE_DRAWS = 2048
 
 
 def summarise(values: Tensor, weights: Tensor) -> Tensor:
@@ -32,70 +35,92 @@ def summarise(values: Tensor, weights: Tensor) -> Tensor:
     return torch.cat([mean, sd, quantiles], 1)
 
 
-def reported_states(model: Model, p: Params, state: FilterState, weights: Tensor, seed: int) -> State:
-    """Equally weighted draws of the states and derived quantities, over filters that have `weights` `[N]`."""
-    joint = weights.to(state.log_weights)[:, None] * state.weights
-    generator = make_generator(seed, "states", state.time, device=joint.device)
-    chosen = systematic(joint.flatten(), _STATE_DRAWS, generator)
-    rows, columns = chosen // joint.shape[1], chosen % joint.shape[1]
-    drawn = State({name: value[rows, columns, None].double() for name, value in state.values.items()})
-    drawn = drawn.replace(**model.derived(Params({name: value[rows] for name, value in p.items()}), drawn))
-    return State({name: value[:, 0] for name, value in drawn.items()})
+@np.errstate(all="ignore")
+def _summarise_equally(values: np.ndarray) -> np.ndarray:
+    """`summarise` under equal weights. numpy sorts bare values some twenty times as fast as torch."""
+    ordered = np.sort(values).astype(np.float64, copy=False)
+    quantiles = ordered[:, [math.ceil(level * values.shape[1]) - 1 for level in LEVELS]]
+    ordered -= quantiles[:, 1:2]
+    return np.column_stack([quantiles[:, 1] + ordered.mean(1), ordered.std(1), quantiles])
+
+
+@torch.no_grad()
+def reported_states(
+    model: Model, p: Params, filters: FilterState | Filters, weights: Tensor, seed: int
+) -> tuple[Params, State]:
+    """Equally weighted joint draws over filters that have `weights` `[N]`.
+
+    Gives the parameters, each `[STATE_DRAWS, 1]`, and the states and derived quantities `[STATE_DRAWS, ...]`.
+    """
+    rows, drawn = draw_jointly(weights, filters, STATE_DRAWS, make_generator(seed, "states", filters.time))
+    rows = rows.to(next(iter(p.values())).device)
+    p = Params({name: value.index_select(0, rows) for name, value in p.items()})
+    drawn = State({name: value[:, None].to(rows.device, torch.float64) for name, value in drawn.items()})
+    return p, State({name: value[:, 0] for name, value in (drawn | model.derived(p, drawn)).items()})
+
+
+class Columns:
+    """Named arrays that grow by a row at a time. A row, once added, never changes."""
+
+    def __init__(self, arrays: Mapping[str, Any] | None = None) -> None:
+        self._arrays = {name: np.asarray(rows) for name, rows in (arrays or {}).items()}
+        self._size = max(map(len, self._arrays.values()), default=0)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def append(self, row: Mapping[str, Any]) -> None:
+        for name, value in row.items():
+            array = self._arrays.get(name)
+            if array is None:
+                array = self._arrays[name] = np.array([value])
+            elif len(array) == self._size:
+                array = self._arrays[name] = np.concatenate([array, array[: 1 + self._size // 4]])
+            array[self._size] = value
+        self._size += 1
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Views of the rows so far."""
+        return {name: array[: self._size] for name, array in self._arrays.items()}
 
 
 class Table:
     """The `STATISTICS` of some named quantities, one row per date."""
 
-    def __init__(self) -> None:
-        self._names: Sequence[str] = ()
-        self._rows: list[np.ndarray] = []
+    def __init__(self, arrays: Mapping[str, Any] | None = None) -> None:
+        self._columns = Columns(arrays)
 
     def append(self, draws: Mapping[str, Tensor], weights: Tensor | None = None) -> None:
-        """Add a date from draws `[N]` of each quantity, equally weighted unless `weights` is given."""
-        values = (
-            torch.stack(list(draws.values())) if draws else torch.empty(0, 1)
-        )  # a model may have no state
-        self._names = list(draws)
-        self._rows.append(
-            summarise(values, values.new_ones(values.shape[1]) if weights is None else weights)
-            .cpu()
-            .numpy()
-            .copy()
-        )
+        """Add a date from draws `[N]` of each quantity, equally weighted unless `weights` is given.
 
-    def bands(self) -> Iterator[tuple[str, float]]:
+        A quantity of shape `[N, d]` is summarised as `name_1` to `name_d`.
+        """
+        scalars: dict[str, Tensor] = {}
+        for name, x in draws.items():
+            scalars |= (
+                {name: x} if x.ndim == 1 else {f"{name}_{k}": y for k, y in enumerate(x.flatten(1).T, 1)}
+            )
+        if not scalars:  # a model may have no state
+            return
+        values = torch.stack(list(scalars.values())).detach()
+        if weights is None:
+            rows = _summarise_equally(values.cpu().numpy())
+        else:
+            rows = summarise(values, weights).cpu().numpy()
+        self._columns.append(dict(zip(scalars, rows, strict=True)))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """name -> `[dates, 5]`."""
+        return self._columns.arrays()
+
+    def bands(self) -> dict[str, float]:
         """The last date's mean and 5-95% band of each quantity, as `Progress.scalars`."""
-        for name, row in zip(self._names, self._rows[-1].tolist(), strict=True):
-            yield from ((f"{name}/{key}", row[STATISTICS.index(key)]) for key in ("mean", "q05", "q95"))
+        last = {name: rows[-1].tolist() for name, rows in self.arrays().items()}
+        return {f"{name}/{key}": row[place] for name, row in last.items() for key, place in _BAND.items()}
 
     def to_frame(self, index: pd.Index) -> pd.DataFrame:
         """The rows, dated by the end of `index`; earlier dates are left empty."""
-        columns = [f"{name}_{statistic}" for name in self._names for statistic in STATISTICS]
-        rows = np.reshape(self._rows, (len(self._rows), len(columns)))
-        return pd.DataFrame(rows, index[-len(rows) :], columns).reindex(index)
-
-
-class JointDraws:
-    """A few equally weighted draws of the parameters and the carried states together, on every date."""
-
-    def __init__(self, seed: int) -> None:
-        self._seed = seed
-        self._names: Sequence[str] = ()
-        self._rows: list[np.ndarray] = []
-
-    def append(self, params: Mapping[str, Tensor], weights: Tensor, state: FilterState) -> None:
-        """Add a date from N parameter sets, their weights and their filters."""
-        generator = make_generator(self._seed, "joint draws", state.time, device=state.log_weights.device)
-        rows = systematic(weights.to(state.log_weights.device), _JOINT_DRAWS, generator)
-        columns = multinomial(state.log_weights[rows].softmax(1), 1, generator)[:, 0]
-        table = torch.stack(list(params.values()))
-        draws = [
-            table[:, rows.to(table.device)],
-            *(state.values[name][rows, columns] for name in state.carried),
-        ]
-        self._names = [*params, *state.carried]
-        self._rows.append(np.vstack([x.cpu().numpy() for x in draws], dtype=np.float32))
-
-    def by_name(self) -> dict[str, Tensor]:
-        """name -> float32 `[dates, draws]`."""
-        return dict(zip(self._names, torch.from_numpy(np.stack(self._rows, 1)), strict=True))
+        arrays, size = self.arrays(), len(self._columns)
+        columns = [f"{name}_{statistic}" for name in arrays for statistic in STATISTICS]
+        rows = np.hstack([np.empty((size, 0)), *arrays.values()])
+        return pd.DataFrame(rows, index[len(index) - size :], columns).reindex(index)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsej.filters.particle_filter import ParticleFilter
 from torchsej.filters.results import FilterResult, FilterState
+from torchsej.inference.bank import FilterBank, Filters
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
 
@@ -29,7 +30,7 @@ class Points:
     log_prior: Tensor
     log_likelihood: Tensor
     pending: Tensor
-    state: FilterState
+    state: Filters
 
     def log_target(self, exponent: float = 1.0) -> Tensor:
         return self.log_prior + self.log_likelihood + exponent * self.pending
@@ -50,7 +51,7 @@ class Points:
     def joined(self, other: Self) -> Self:
         return self._mapped(lambda *parts: torch.cat(parts), self.state.joined(other.state), other)
 
-    def _mapped(self, function: Callable[..., Tensor], state: FilterState, *others: Self) -> Self:
+    def _mapped(self, function: Callable[..., Tensor], state: Filters, *others: Self) -> Self:
         names = "theta", "log_prior", "log_likelihood", "pending"
         return type(self)(
             state=state, **{name: function(*(getattr(x, name) for x in (self, *others))) for name in names}
@@ -63,6 +64,7 @@ class Target:
     def __init__(self, model: Model, engine: str, device: torch.device) -> None:
         self.model, self.names = model, list(model.free_priors)
         self.filter = ParticleFilter(model, engine=engine).to(device)
+        self.bank = FilterBank(self.filter)
         self.particle_steps = 0
 
     def params(self, theta: Tensor) -> dict[str, Tensor]:
@@ -87,17 +89,27 @@ class Target:
     def advance(
         self, p: Params, returns: Tensor, state: FilterState | None, particles: int, seed: int
     ) -> FilterResult:
+        """Run filters that the caller keeps: in this process alone, and again after a resumption."""
         result = self.filter._advance(p, returns.to(self.filter.device), state, seed, particles=particles)
         self.particle_steps += result.state.log_weights.numel() * len(returns)
         return result
 
     def evaluate(self, theta: Tensor, returns: Tensor, particles: int, seed: int) -> Points:
         """Filter all of `returns` at rows inside the prior's support. The last return is left pending."""
-        result = self.advance(self.bind(theta), returns, None, particles, seed)
-        increments = result.increments.cpu()
-        return Points(
-            theta, self.log_prior(theta), increments[:, :-1].sum(1), increments[:, -1].clone(), result.state
-        )
+        earlier, last, filters = self._run(self.bind(theta), returns, None, particles, seed)
+        return Points(theta, self.log_prior(theta), earlier, last, filters)
+
+    def extend(self, points: Points, p: Params, returns: Tensor, seed: int) -> Points:
+        """Go on from settled `points`, whose rows are bound as `p`. All of `returns` are left pending."""
+        earlier, last, filters = self._run(p, returns, points.state, points.state.particles, seed)
+        return replace(points, pending=earlier + last, state=filters)
+
+    def _run(
+        self, p: Params, returns: Tensor, origin: Filters | None, particles: int, seed: int
+    ) -> tuple[Tensor, Tensor, Filters]:
+        earlier, last, filters = self.bank.run(p, returns, origin, particles, seed)
+        self.particle_steps += len(last) * filters.particles * len(returns)
+        return earlier, last, filters
 
     def noise(self, theta: Tensor, returns: Tensor, particles: int, seed: int) -> float:
         """The typical sd of the log-likelihood estimate at the rows of `theta`, from three runs at each."""

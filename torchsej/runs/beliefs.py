@@ -13,10 +13,9 @@ from torch import Tensor
 from torchsej.filters.particle_filter import ParticleFilter
 from torchsej.filters.results import FilterState, weighted_mean
 from torchsej.inference.posterior import sample_jointly
-from torchsej.models.fields import State
-from torchsej.models.registry import get_model
 from torchsej.pricing.draws import Draws
 from torchsej.runs.folder import RunFolder
+from torchsej.runs.load import load_run
 from torchsej.seeds import make_generator
 from torchsej.spelling import require_known
 
@@ -27,16 +26,10 @@ _PARTICLES, _PLUG_IN_PARTICLES = 512, 8192
 class Beliefs:
     """A run's model, dates and draws. The draws are delivered on `device`."""
 
-    def __init__(self, folder: RunFolder, seed: int, device: torch.device) -> None:
-        config, self.seed, self.device = folder.config(), seed, device
-        self.model = get_model(
-            config["model"],
-            periods_per_year=config["periods_per_year"],
-            priors=config["priors"],
-            **config["model_options"],
-        )
-        self.returns = folder.table("returns").log_return
-        self.dates, self._saved = pd.DatetimeIndex(self.returns.index), folder.checkpoint()
+    def __init__(self, folder: RunFolder, seed: int, device: torch.device, model: str | None = None) -> None:
+        self._posterior, self.seed, self.device = load_run(folder.path, model=model), seed, device
+        self.model, self.returns = self._posterior.model, self._posterior.returns
+        self.dates = pd.DatetimeIndex(self.returns.index)
 
     def position(self, date: pd.Timestamp) -> int:
         """That of the last return on or before a day."""
@@ -49,7 +42,7 @@ class Beliefs:
 
     def knows(self, date: pd.Timestamp) -> bool:
         """Whether Case I is there to be had."""
-        return self.position(date) == len(self.dates) - 1 or bool(self._saved.get("draws_by_date"))
+        return self.position(date) == len(self.dates) - 1 or bool(self._posterior.draws_by_date)
 
     def on(self, dates: Sequence[pd.Timestamp], case: str, size: int) -> dict[pd.Timestamp, Draws]:
         """Up to `size` draws on each of some increasing dates."""
@@ -72,27 +65,24 @@ class Beliefs:
 
     def _known(self, position: int, size: int) -> Draws:
         if position == len(self.dates) - 1:
-            return self._draws(*self._final(size))
-        kept = {name: x[position] for name, x in self._saved["draws_by_date"].items()}
+            return self._draws(*self._posterior.sample(size, self.seed))
+        kept = {name: x[position] for name, x in self._posterior.draws_by_date.items()}
         generator = make_generator(self.seed, "beliefs", position)
         chosen = torch.randperm(len(next(iter(kept.values()))), generator=generator)[:size]
         params = {name: kept.pop(name)[chosen] for name in self.model.priors}
         return self._draws(params, {name: x[chosen] for name, x in kept.items()})
 
-    def _final(self, size: int) -> tuple[dict[str, Tensor], State]:
-        saved, log_weights = self._saved, self._saved["state_log_weights"]
-        filters = FilterState(State(saved["state"]), log_weights, log_weights, tuple(saved["state"]), 0)
-        return sample_jointly(saved["params"], saved["weights"], filters, size, self.seed)
-
     def _hindsight(self, positions: Sequence[int], size: int) -> Iterator[Draws]:
-        params = self._final(size)[0]
+        params = self._posterior.sample(size, self.seed)[0]
         for filters in self._filtered(params, positions, _PARTICLES):
             equal = torch.ones(size, dtype=torch.float64)
             yield self._draws(*sample_jointly(params, equal, filters, size, self.seed + filters.time))
 
     def _plug_in(self, positions: Sequence[int]) -> Iterator[Draws]:
         """The filtered mean of each state, or for a regime the most probable one."""
-        params = {k: weighted_mean(x, self._saved["weights"])[None] for k, x in self._saved["params"].items()}
+        params = {
+            k: weighted_mean(x, self._posterior.weights)[None] for k, x in self._posterior.params.items()
+        }
         for filters in self._filtered(params, positions, _PLUG_IN_PARTICLES):
             state, weights = {}, filters.weights.double()
             for name, support in self.model.risk_neutral().states().items():

@@ -2,8 +2,12 @@
 
 import json
 import math
-import pickle
+import os
 import re
+import shlex
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import count
@@ -11,13 +15,16 @@ from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
-import torch
 import yaml
+from filelock import FileLock, Timeout
 
 from torchsej import __version__
+from torchsej.analysis.predictions import predictions
 from torchsej.inference.posterior import Posterior
+from torchsej.runs.checkpoint import FORMAT_VERSION, Checkpoint, require_format
+from torchsej.runs.files import PARTIAL, csv_text, write_text
 
-FORMAT_VERSION = 1
+_LOCK = ".lock"
 
 
 @dataclass(frozen=True)
@@ -28,37 +35,40 @@ class RunFolder:
 
     @classmethod
     def create(cls, out: str | None, label: str) -> Self:
-        """Claim `out`, which must be new or empty, or else a new folder under `runs/`."""
+        """Make `out`, which must be new or empty, or else a new folder under `runs/`."""
         if out is not None:
-            if folder := cls._claim(Path(out).expanduser()):
-                return folder
-            raise ValueError(
-                f"{out} already exists, and a run never overwrites anything. Choose another --out."
-            )
+            folder = cls(Path(out).expanduser())
+            folder.require_empty()
+            folder.path.mkdir(parents=True, exist_ok=True)
+            return folder
         name = re.sub(r"[^\w.-]+", "-", f"{label}-{datetime.now():%Y%m%d-%H%M%S}")
-        paths = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
-        return next(filter(None, map(cls._claim, paths)))
+        for number in count(1):
+            with suppress(FileExistsError):
+                (path := Path("runs", name if number == 1 else f"{name}-{number}")).mkdir(parents=True)
+                break
+        return cls(path)
 
     @classmethod
-    def open(cls, path: str) -> Self:
-        """A finished run."""
+    def find(cls, path: str | os.PathLike[str]) -> Self:
+        """A run, finished or not, in a format that this version reads."""
         folder = cls(Path(path).expanduser())
-        if not (folder.path / "summary.json").is_file():
+        if (folder.path / "summary.json").is_file():
+            require_format(folder.summary().get("format_version"), folder.path)
+            if not folder.checkpoint_path.is_file():
+                raise ValueError(
+                    f"{folder.checkpoint_path} is missing. Restore it from a copy, or learn again."
+                )
+        elif not folder.checkpoint_path.is_file():
             raise ValueError(f"{path} is not the folder of a finished run. Make one with `torchsej learn`.")
-        if (version := folder.summary().get("format_version")) != FORMAT_VERSION:
-            raise ValueError(f"{path} has format {version!r}, and this torchsej reads {FORMAT_VERSION}.")
         return folder
 
     @classmethod
-    def _claim(cls, path: Path) -> Self | None:
-        if path.is_file() or (path.exists() and any(path.iterdir())):
-            return None
-        path.mkdir(parents=True, exist_ok=True)
-        try:
-            cls(path).tensorboard.mkdir()  # of two processes that want one folder, only one can do this
-        except FileExistsError:
-            return None
-        return cls(path)
+    def open(cls, path: str | os.PathLike[str]) -> Self:
+        """A run that has its results."""
+        folder = cls.find(path)
+        if not (folder.path / "summary.json").is_file():
+            raise ValueError(folder.unfinished)
+        return folder
 
     @property
     def tensorboard(self) -> Path:
@@ -68,37 +78,118 @@ class RunFolder:
     def report(self) -> Path:
         return self.path / "report.html"
 
-    def write_config(self, config: dict[str, Any]) -> None:
-        (self.path / "config.yaml").write_text(
-            yaml.safe_dump(config, sort_keys=False, allow_unicode=True), "utf-8"
-        )
+    @property
+    def checkpoint_path(self) -> Path:
+        return self.path / "checkpoint.pt"
 
-    def write_results(self, posterior: Posterior, seconds: float) -> None:
-        """`summary.json` comes last: a folder that has one is complete."""
-        posterior.returns.to_csv(self.path / "returns.csv", index_label="date", header=["log_return"])
+    @property
+    def resume_command(self) -> str:
+        return f"`torchsej resume {shlex.quote(str(self.path))}`"
+
+    @property
+    def unfinished(self) -> str:
+        return f"{self.path} is an unfinished run. Finish it with {self.resume_command}."
+
+    def require_empty(self) -> None:
+        """What a process left that was killed before it had saved anything does not count."""
+        names = [entry.name for entry in self.path.iterdir()] if self.path.is_dir() else []
+        if self.path.is_file() or any(name != _LOCK and not _is_partial(name) for name in names):
+            raise ValueError(
+                f"{self.path} already exists, and a run never overwrites anything. Choose another --out."
+            )
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep every other writer out. The system lifts the lock when its owner ends, however it ends."""
+        try:
+            held = FileLock(self.path / _LOCK).acquire(blocking=False)
+        except Timeout:
+            raise ValueError(f"Another process is working on {self.path}. Wait for it to end.") from None
+        with held:
+            yield
+
+    def remove_partial_files(self) -> None:
+        """Those of a process that was killed as it wrote. Only for the holder of the lock."""
+        for entry in self.path.iterdir():
+            if _is_partial(entry.name):
+                entry.unlink()
+
+    # The files that are drawn from a finished checkpoint are written one by one, under a mark.
+
+    @property
+    def published(self) -> bool:
+        """Whether the files are all there, and are those of the last finished checkpoint."""
+        names = "config.yaml returns.csv parameters.csv states.csv evidence.csv summary.json report.html"
+        return not self._mark.exists() and all((self.path / name).exists() for name in names.split())
+
+    @contextmanager
+    def publishing(self) -> Iterator[None]:
+        write_text(self._mark, "")
+        yield
+        self._mark.unlink()
+
+    @property
+    def _mark(self) -> Path:
+        return self.path / ".publishing"
+
+    def write_config(self, config: dict[str, Any]) -> None:
+        write_text(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+
+    def write_results(
+        self, posterior: Posterior, seconds: float, config: dict[str, Any] | None = None
+    ) -> None:
+        """The finished checkpoint, the tables, and last `summary.json`."""
+        Checkpoint.after(config or self.config(), posterior, seconds).write(self.checkpoint_path)
+        returns = posterior.returns
+        several = isinstance(returns, pd.DataFrame)
+        write_text(
+            self.path / "returns.csv", csv_text(returns if several else returns.to_frame("log_return"))
+        )
         for name in ("parameters", "states", "evidence"):
-            getattr(posterior, name).to_csv(self.path / f"{name}.csv", index_label="date")
-        torch.save(_checkpoint(posterior), self.path / "checkpoint.pt")
+            write_text(self.path / f"{name}.csv", csv_text(getattr(posterior, name)))
+        if posterior.draws_by_date and not several:
+            try:
+                self._extend_forecasts(posterior)
+            except (ValueError, NotImplementedError) as error:
+                warnings.warn(f"There is no forecasts.csv for this model: {error}", stacklevel=1)
         text = json.dumps(_finite(_summary(posterior, seconds)), indent=2, allow_nan=False)
-        (self.path / "summary.json").write_text(text + "\n", "utf-8")
+        write_text(self.path / "summary.json", text + "\n")
+
+    def _extend_forecasts(self, posterior: Posterior) -> None:
+        """Keep the rows that are there, if the last of them is what would be written now."""
+        path = self.path / "forecasts.csv"
+        header, *rows = (path.read_text("utf-8", "replace") if path.exists() else "").splitlines(True) or [""]
+        if 0 < len(rows) <= len(posterior.returns):
+            new = csv_text(predictions(posterior, start=len(rows) - 1)).splitlines(True)
+            if new[:2] == [header, rows[-1]]:
+                return write_text(path, "".join([header, *rows, *new[2:]]))
+        return write_text(path, csv_text(predictions(posterior)))
 
     def config(self) -> dict[str, Any]:
-        return yaml.safe_load((self.path / "config.yaml").read_text("utf-8"))
+        return self._mapping("config.yaml", yaml.safe_load)
 
     def summary(self) -> dict[str, Any]:
-        return json.loads((self.path / "summary.json").read_text("utf-8"))
+        return self._mapping("summary.json", json.loads)
 
-    def checkpoint(self) -> dict[str, Any]:
-        path = self.path / "checkpoint.pt"
-        try:
-            return torch.load(path, weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, IndexError, KeyError):
-            raise ValueError(f"{path} is damaged, or holds more than tensors. Learn again.") from None
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint.read(self.checkpoint_path)
 
     def table(self, name: str) -> pd.DataFrame:
         return pd.read_csv(
             self.path / f"{name}.csv", index_col="date", parse_dates=True, float_precision="round_trip"
         )
+
+    def _mapping(self, name: str, parse: Any) -> dict[str, Any]:
+        with suppress(ValueError, yaml.YAMLError):
+            if isinstance(content := parse((self.path / name).read_bytes()), dict):
+                return content
+        raise ValueError(
+            f"{self.path / name} is damaged. Delete it, and {self.resume_command} writes it again."
+        )
+
+
+def _is_partial(name: str) -> bool:
+    return name.startswith(".") and name.endswith(PARTIAL)
 
 
 def _summary(posterior: Posterior, seconds: float) -> dict[str, Any]:
@@ -129,21 +220,3 @@ def _finite(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _checkpoint(posterior: Posterior) -> dict[str, Any]:
-    """Tensors and plain values only, so that `torch.load(weights_only=True)` opens it."""
-
-    def own(tensor: torch.Tensor) -> torch.Tensor:
-        return (
-            tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
-        )  # a view would save its base
-
-    state = posterior.state
-    return {
-        "params": {name: own(value) for name, value in posterior.params.items()},
-        "weights": own(posterior.weights),
-        "state": {name: own(state.values[name]) for name in state.carried},
-        "state_log_weights": own(state.log_weights),
-        "draws_by_date": {name: own(value) for name, value in posterior.draws_by_date.items()},
-    }

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Self
 
 from torchsej.pricing.calibration import Calibration
-from torchsej.runs.folder import FORMAT_VERSION, RunFolder
+from torchsej.runs.checkpoint import FORMAT_VERSION
+from torchsej.runs.files import write_text
+from torchsej.runs.folder import RunFolder
 
 _QUOTE_COLUMNS = "date maturity strike kind line forward discount price model_price implied_volatility"
 
@@ -37,10 +39,9 @@ def new_folder(run: RunFolder, out: str | None, label: str) -> Path:
 def write_calibration(
     folder: Path, fit: Calibration, dropped: dict[str, int], settings: dict[str, object]
 ) -> None:
-    fit.quotes[[*_QUOTE_COLUMNS.split(), "model_volatility", "error"]].to_csv(
-        folder / "quotes.csv", index=False
-    )
-    fit.errors().to_csv(folder / "errors.csv")
+    quotes = fit.quotes[[*_QUOTE_COLUMNS.split(), "model_volatility", "error"]]
+    write_text(folder / "quotes.csv", quotes.to_csv(index=False, lineterminator="\n"))
+    write_text(folder / "errors.csv", fit.errors().to_csv(lineterminator="\n"))
     summary = {
         "format_version": FORMAT_VERSION,
         **settings,
@@ -55,7 +56,7 @@ def write_calibration(
         "converged": fit.converged,
         "notes": fit.notes,
     }
-    (folder / "calibration.json").write_text(json.dumps(summary, indent=2) + "\n", "utf-8")
+    write_text(folder / "calibration.json", json.dumps(summary, indent=2) + "\n")
 
 
 @dataclass(frozen=True)

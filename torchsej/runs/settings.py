@@ -1,7 +1,9 @@
-"""From a run's settings back to its model."""
+"""From a run's settings back to its model, and to the settings that repeat it."""
 
+from dataclasses import fields
 from typing import Any
 
+from torchsej.data.options import ReadOptions
 from torchsej.models.model import Model
 from torchsej.models.priors import prior_text
 from torchsej.models.registry import get_model, model_names
@@ -26,7 +28,7 @@ def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
         defaults = _prior_texts(model)
         changed = {key: text for key, text in config["priors"].items() if text != defaults.get(key, text)}
         model = get_model(named or name, priors=changed, **settings) if changed else model
-    if list(model.priors) != list(config["priors"]):
+    if named is not None and list(model.priors) != list(config["priors"]):
         raise ValueError(
             f"{model.name} has the parameters {', '.join(model.priors)}, but the run has "
             f"{', '.join(config['priors'])}. Give the model that was learned."
@@ -38,6 +40,14 @@ def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
             "config.yaml, or give its name, as 'package.module:Class'."
         )
     return model
+
+
+def repeating(config: dict[str, Any]) -> dict[str, Any]:
+    """The settings for `config.yaml`. After an update they read the longer series, in place of the first."""
+    if "updated" not in config:
+        return config
+    dropped = {"data", "updated", *(option.name for option in fields(ReadOptions))} - {"periods_per_year"}
+    return config["updated"] | {name: value for name, value in config.items() if name not in dropped}
 
 
 def _prior_texts(model: Model) -> dict[str, str | float]:

@@ -1,0 +1,47 @@
+import shutil
+from functools import cache
+
+import pytest
+
+from tests.runs.cases import LONG, SHORT, SMALL, torchsej
+from torchsej.filters.particle_filter import ParticleFilter
+
+
+@pytest.fixture(scope="session")
+def kernels():
+    return {}
+
+
+@pytest.fixture(autouse=True)
+def one_trace_for_each_model(monkeypatch, kernels):
+    """Tracing a model takes longer than one of these runs."""
+    compiled = ParticleFilter._compiled
+
+    def remembered(pf, p):
+        key = type(pf.model), pf.model.periods_per_year, tuple(p), pf._settings
+        return kernels[key] if key in kernels else kernels.setdefault(key, compiled(pf, p))
+
+    monkeypatch.setattr(ParticleFilter, "_compiled", remembered)
+
+
+@pytest.fixture(scope="session")
+def learned(tmp_path_factory):
+    """The folder of an uninterrupted `torchsej learn`, which tests leave as it is."""
+
+    @cache
+    def folder_of(*words):
+        assert torchsej("learn", *words, "--out", folder := tmp_path_factory.mktemp("run")) == 0
+        return folder
+
+    return folder_of
+
+
+@pytest.fixture
+def long_run(learned):
+    return learned(*LONG, *SMALL)
+
+
+@pytest.fixture
+def run(learned, tmp_path):
+    """A short run of one's own, in another place than it was learned in."""
+    return shutil.copytree(learned(*SHORT, *SMALL), tmp_path / "moved")

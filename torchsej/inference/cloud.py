@@ -1,0 +1,49 @@
+"""Draws from N weighted filters of M weighted particles each.
+
+One systematic sample of all N M particles, in two stages: the filter, and a share of the way through its
+weights. The second stage needs that filter alone, so it can run wherever the filter is kept.
+"""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchsej.filters.results import FilterState
+from torchsej.models.fields import State
+
+if TYPE_CHECKING:
+    from torchsej.inference.bank import Filters
+
+_UNITS = 2.0**40  # to a filter's weight. Whole numbers add up alike, whichever filters come before.
+
+
+def draw_jointly(
+    weights: Tensor, filters: "FilterState | Filters", size: int, generator: torch.Generator
+) -> tuple[Tensor, State]:
+    """`size` equally weighted draws: the row of each, and its state. All are on the CPU."""
+    weights = weights.cpu().double()
+    if isinstance(filters, FilterState):
+        weights = weights * filters.log_weights.amax(1).isfinite().cpu()
+    ends = weights.cumsum(0)
+    offset = float(torch.rand((), generator=generator, dtype=torch.float64))
+    targets = (torch.arange(size, dtype=torch.float64) + min(offset, 1 - 1e-9)) * (float(ends[-1]) / size)
+    rows = torch.searchsorted(ends, targets, right=True).clamp_(max=len(weights) - 1)
+    shares = (1 - (ends[rows] - targets) / weights[rows]).nan_to_num_(0.0)
+    if not isinstance(filters, FilterState):
+        return rows, filters.particles_at(rows, shares)
+    there = rows.to(filters.log_weights.device)
+    columns = columns_at(filters.log_weights, there, shares.to(there.device))
+    return rows, State({name: value[there, columns].cpu() for name, value in filters.values.items()})
+
+
+def columns_at(log_weights: Tensor, rows: Tensor, shares: Tensor) -> Tensor:
+    """In each of `rows` of `[N, M]`, the particle that lies its share of the way through the weights."""
+    particles = log_weights.shape[1]
+    if particles == 1:
+        return torch.zeros_like(rows)
+    counts = log_weights.softmax(1).nan_to_num_(0.0).mul_(_UNITS).long().flatten().cumsum_(0)
+    ends = counts[particles - 1 :: particles]
+    totals = ends.diff(prepend=ends.new_zeros(1))[rows]
+    targets = ends[rows] - totals + (shares.clamp(0, 1 - 4 / _UNITS) * totals).long()
+    return (torch.searchsorted(counts, targets, right=True) - rows * particles).clamp_(0, particles - 1)

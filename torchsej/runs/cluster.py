@@ -1,0 +1,109 @@
+"""The processes of a run: how many, which one this is, and starting this machine's others.
+
+Loads no torch, so that the others start while the first is still importing it.
+"""
+
+import os
+import socket
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Self
+
+
+@dataclass
+class Cluster:
+    """`devices` processes on each of `nodes` machines."""
+
+    devices: int = 1
+    nodes: int = 1
+    rank: int = 0
+    #: Whether torchrun has started them all.
+    elastic: bool = False
+    #: On a single machine, where they meet: a port that no other machine can reach.
+    listener: socket.socket | None = None
+    children: list[subprocess.Popen[bytes]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, devices: int | None, nodes: int | None) -> Self:
+        """From the flags, and the variables that torchrun or the user has set."""
+        for flag, value in (("--devices", devices), ("--num-nodes", nodes)):
+            if value is not None and value < 1:
+                raise ValueError(f"{flag} must be at least 1, not {value}.")
+        if "TORCHELASTIC_RUN_ID" in os.environ:
+            here, world = int(os.environ["LOCAL_WORLD_SIZE"]), int(os.environ["WORLD_SIZE"])
+            if devices not in (None, here) or nodes not in (None, world // here):
+                raise ValueError(
+                    f"torchrun started {here} processes on each of {world // here} machines. "
+                    "Leave out --devices and --num-nodes."
+                )
+            return cls(here, world // here, int(os.environ["RANK"]), elastic=True)
+        devices, nodes = devices or 1, nodes or 1
+        if nodes == 1:
+            return cls(devices)
+        node = os.environ.get("NODE_RANK", "")
+        if not (node.isdigit() and int(node) < nodes and {"MASTER_ADDR", "MASTER_PORT"} <= set(os.environ)):
+            raise ValueError(
+                f"With --num-nodes {nodes}, set MASTER_ADDR and MASTER_PORT to an address of the first "
+                f"machine, and NODE_RANK from 0 to {nodes - 1}, on every machine. Or use torchrun."
+            )
+        return cls(devices, nodes, int(node) * devices)
+
+    @property
+    def size(self) -> int:
+        return self.devices * self.nodes
+
+    @contextmanager
+    def started(self, device: str, model: str | None) -> Iterator[None]:
+        """With this machine's other processes running. None of them outlasts the block."""
+        with ExitStack() as stack:
+            if self.size > 1 and not self.elastic:
+                stack.enter_context(_environment(self._meeting(stack) | {"LOCAL_RANK": "0"}))
+                words = [self.devices, self.nodes, device, model or ""]
+                for local_rank in range(1, self.devices):
+                    child = subprocess.Popen(
+                        [sys.executable, "-m", "torchsej.runs.worker", *map(str, words)],
+                        env=os.environ | {"LOCAL_RANK": str(local_rank)},
+                        stdin=subprocess.PIPE,  # it ends when this closes, as it does if we are killed
+                        stdout=subprocess.PIPE,
+                    )
+                    self.children.append(stack.enter_context(child))
+                    stack.callback(child.kill)
+            yield
+
+    def wait_for_children(self) -> None:
+        """Each prints a line once it has loaded. One that has died would be waited for in vain."""
+        for local_rank, child in enumerate(self.children, 1):
+            if not (child.stdout and child.stdout.readline()):
+                raise ConnectionError(f"Process {self.rank + local_rank} died as it started.")
+
+    def _meeting(self, stack: ExitStack) -> dict[str, str]:
+        if self.nodes > 1:
+            return {}
+        self.listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        loopback = [name for _, name in socket.if_nameindex() if name in ("lo", "lo0")]
+        return ({"GLOO_SOCKET_IFNAME": loopback[0]} if loopback else {}) | {
+            "MASTER_ADDR": "127.0.0.1",
+            "MASTER_PORT": str(self.listener.getsockname()[1]),
+            "NODE_RANK": "0",
+            # As under torchrun, every rank joins a store that is already there. Torch's own would listen
+            # on every interface.
+            "TORCHELASTIC_USE_AGENT_STORE": "True",
+            "TORCHELASTIC_RESTART_COUNT": "0",
+        }
+
+
+@contextmanager
+def _environment(changes: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in changes}
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value

@@ -1,0 +1,31 @@
+"""One of the processes that `Cluster.started` starts: DEVICES NODES DEVICE MODEL."""
+
+import os
+import signal
+import sys
+import threading
+
+
+def _end_with_parent() -> None:
+    while os.read(0, 1):
+        pass
+    os._exit(1)
+
+
+def main(devices: str, nodes: str, device: str, model: str) -> int:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # until there is a run to stop, that is the parent's to do
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    from torchsej.runs.cluster import Cluster
+    from torchsej.runs.processes import serve
+
+    print("loaded", flush=True)
+    os.dup2(2, 1)  # nobody reads that pipe again
+    try:
+        serve(Cluster(int(devices), int(nodes)), device, model or None)
+    except (ValueError, OSError):  # the parent reports these
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main(*sys.argv[1:]))
