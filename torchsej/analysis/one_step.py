@@ -1,5 +1,6 @@
 """The law of the next return, from joint draws of the parameters and the state."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -32,7 +33,7 @@ class NextReturn:
     Attributes:
         jump: for each component, the part of its mean that is due to the fields which last one period.
         diffusion: for each component, the variance of `Model.observation`.
-        sampled: whether that law is not normal, so that random draws of it stand in its place.
+        sampled: whether a law had no form to integrate over, so that random draws stand in its place.
     """
 
     law: Mixture
@@ -43,8 +44,9 @@ class NextReturn:
     @classmethod
     def of(cls, model: Model, p: Params, state: State, rows: range, points: int) -> Self:
         """From prepared parameters and states, each `[rows * draws, 1]`, with `points` shocks for each."""
-        size = len(next(iter(p.values())))
+        size = len(next(iter({**p, **state}.values())))
         noise = TailNoise(rows, size // len(rows), points)
+        unused = noise.generator.get_state()
         with unvalidated_distributions():
             moved = model.transition(p, state, noise)
             observed = model.observation(p, moved)
@@ -66,14 +68,16 @@ class NextReturn:
             loc, jump, diffusion = (torch.where(kept, x, 0.0) for x in (loc, jump, diffusion))
             scale = torch.where(kept, scale, 1.0)
         law = Mixture(weights / weights.sum(1, keepdim=True), loc, scale)
-        return cls(law, jump, diffusion, not isinstance(observed, Normal))
+        random = not torch.equal(unused, noise.generator.get_state())
+        return cls(law, jump, diffusion, random or not isinstance(observed, Normal))
 
     @classmethod
+    @torch.no_grad()
     def after(cls, posterior: Posterior, seed: int = 0) -> Self:
         """One row, for the return that follows the last, from the whole of the final population."""
-        params, state = posterior.sample(_FINAL_DRAWS, seed)
-        p = posterior.model.prepare(Params(as_columns(params)))
-        return cls.of(posterior.model, p, State(as_columns(state)), range(1), _FINAL_POINTS)
+        model, (params, state) = in_double(posterior.model), posterior.sample(_FINAL_DRAWS, seed)
+        p = model.prepare(Params(as_columns(params)))
+        return cls.of(model, p, State(as_columns(state)), range(1), _FINAL_POINTS)
 
     def figures(self, periods_per_year: float) -> dict[str, Tensor]:
         """The moments and the risk figures, each `[rows]`."""
@@ -101,15 +105,24 @@ def risk_figures(law: Mixture) -> dict[str, Tensor]:
 
 
 def as_columns(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Draws in the shape that a model takes: float64 `[N, 1]`."""
-    return {name: x.detach().to("cpu", torch.float64).reshape(-1, 1) for name, x in values.items()}
+    """Draws `[N]` in the shape that a model takes: float64 `[N, 1]`."""
+    return {name: x.detach().to("cpu", torch.float64)[:, None] for name, x in values.items()}
+
+
+def in_double(model: Model) -> Model:
+    """The model, or if it has tensors of its own a copy that takes `as_columns`."""
+    return copy.deepcopy(model).to("cpu", torch.float64) if model.state_dict() else model
+
+
+def is_one_series(posterior: Posterior) -> bool:
+    """Forecasts need a scalar return that depends on nothing but its own past."""
+    return isinstance(posterior.returns, pd.Series)
 
 
 def require_one_series(posterior: Posterior) -> None:
-    """Forecasts need a scalar return that depends on nothing but its own past."""
     if not isinstance(posterior, Posterior):
         raise ValueError(f"Give a result of learn or load_run, not this {type(posterior).__name__}.")
-    if not isinstance(posterior.returns, pd.Series):
+    if not is_one_series(posterior):
         raise ValueError(
             f"{posterior.model.name} has several observations a period, or covariates, and forecasts are "
             "only for a single series of returns. Use the posterior's states, or its draws from sample()."

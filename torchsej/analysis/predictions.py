@@ -1,89 +1,94 @@
-"""The forecast of each return from the day before, in the three cases of Fulop, Li and Yu (2015, 4.1)."""
+"""`predictions`: the forecast of each return from the day before."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.analysis.one_step import NextReturn, as_columns, require_one_series
+from torchsej.analysis.cases import believed
+from torchsej.analysis.one_step import NextReturn, as_columns, in_double, require_one_series
 from torchsej.filters.results import quantile_label
 from torchsej.inference.posterior import Posterior
 from torchsej.inference.summaries import LEVELS
 from torchsej.models.fields import Params, State
 from torchsej.models.long_run import long_run
 from torchsej.models.model import Model
-from torchsej.models.noise import TorchNoise, unvalidated_distributions
-from torchsej.seeds import make_generator
 from torchsej.threads import torch_threads
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _POINTS, _SAMPLED_POINTS = 16, 128  # shocks for each draw
 _BLOCK = 64  # dates at a time
 
 
+class Predictions(pd.DataFrame):
+    """By date: the `return`, and what had been forecast of it. Only the volatilities are per year."""
+
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """The returns with their value at risk, and the volatility."""
+        from torchsej.analysis.charts import predictions_chart
+
+        return predictions_chart(self, figure)
+
+
 @torch.no_grad()
-def predictions(posterior: Posterior, *, start: int = 0) -> pd.DataFrame:
-    """For each date, what was forecast of its return from the earlier returns alone, and what came.
+def predictions(posterior: Posterior, *, case: str = "I", start: int = 0) -> Predictions:
+    """For each date, the law of its return given the earlier ones: moments, risk, and where the return fell.
 
     Args:
-        start: the first row to compute. The rows do not depend on it.
+        case: "I" uses the earlier returns alone. "II" has the whole sample's posterior of the parameters, and
+            "III" their posterior means, so these two have hindsight.
+        start: the first row to give. The rows do not depend on it.
     """
     require_one_series(posterior)
-    if not posterior.draws_by_date:
-        raise ValueError(f"A {posterior.method} result has no draws by date. Learn by resample-move.")
-    model, returns, draws = posterior.model, posterior.returns, posterior.draws_by_date
+    returns = posterior.returns
     if not (isinstance(start, int) and 0 <= start <= len(returns)):
         raise ValueError(f"start must be a row number from 0 to {len(returns)}, not {start!r}.")
+    first = min(start, len(returns) - 1)
     with torch_threads(1):
-        first = min(start, len(returns) - 1)
-        before = {name: x[max(first - 1, 0) : len(returns) - 1] for name, x in draws.items()}
-        if first == 0:
-            opening = _opening(model, model.sample_prior(next(iter(draws.values())).shape[1], seed=0))
-            before = {name: torch.cat([opening[name].T.to(x), x]) for name, x in before.items()}
-        table = _table(model, before, returns, first)
-    table.insert(table.columns.get_loc("pit") + 1, "log_score", posterior.evidence.increment.iloc[first:])
-    return table.iloc[start - first :]
+        before = believed(posterior, case, first)
+        parts = list(
+            _blocks(in_double(posterior.model), before.draws, torch.tensor(returns.to_numpy()), first)
+        )
+    columns = {name: torch.cat([part[name] for part in parts]).numpy() for name in parts[0]}
+    table = pd.DataFrame(columns, returns.index[first:])
+    table.insert(table.columns.get_loc("pit") + 1, "log_score", before.log_score)
+    return Predictions(table.iloc[start - first :])
 
 
-def _opening(model: Model, params: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The parameters with a state before the first return, each `[draws, 1]`."""
-    p = Params(as_columns(params))
-    shape = next(iter(p.values())).shape
-    noise = TorchNoise(shape, make_generator(0, "opening"), torch.float64, "cpu")
-    with unvalidated_distributions():
-        return p | {name: x.expand(shape) for name, x in model.initial(model.prepare(p), noise).items()}
+def _blocks(
+    model: Model, before: Mapping[str, Tensor], returns: Tensor, first: int
+) -> Iterator[dict[str, Tensor]]:
+    """The columns, some rows at a time, from the draws `[rows, draws]` that precede the rows from `first`."""
 
-
-def _table(model: Model, before: Mapping[str, Tensor], returns: pd.Series, first: int) -> pd.DataFrame:
-    """The rows from `first` on, from draws `[rows, draws]` of what was believed before each."""
-    values = torch.tensor(returns.to_numpy())
-
-    def believed(rows: range) -> tuple[Params, State]:
-        draws = as_columns({name: x[rows.start - first : rows.stop - first] for name, x in before.items()})
+    def draws_for(rows: range) -> tuple[Params, State]:
+        part = slice(rows.start - first, rows.stop - first)
+        draws = as_columns({name: x[part].flatten(0, 1) for name, x in before.items()})
         return model.prepare(Params({name: draws.pop(name) for name in model.priors})), State(draws)
 
-    # Random draws of an observation come from one generator a block, so each date must be its own block.
-    sampled = NextReturn.of(model, *believed(range(first, first + 1)), range(1), 2).sampled
+    # Random draws come from one generator a block, so where a model needs any, each date is its own block.
+    sampled = NextReturn.of(model, *draws_for(range(first, first + 1)), range(1), 2).sampled
     block, points = (1, _SAMPLED_POINTS) if sampled else (_BLOCK, _POINTS)
-    parts = []
-    for row in range(first, len(values), block):
-        rows = range(row, min(row + block, len(values)))
-        (p, state), y = believed(rows), values[rows.start : rows.stop]
+    for row in range(first, len(returns), block):
+        rows = range(row, min(row + block, len(returns)))
+        (p, state), y = draws_for(rows), returns[rows.start : rows.stop]
         coming = NextReturn.of(model, p, state, rows, points)
         figures = coming.figures(model.periods_per_year)
-        parts.append({"return": y, **figures, "pit": coming.law.cdf(y), **_long_run(model, p, len(rows))})
-    columns = {name: torch.cat([part[name] for part in parts]).numpy() for name in parts[0]}
-    return pd.DataFrame(columns, returns.index[first:])
+        yield {"return": y, **figures, "pit": coming.law.cdf(y), **_long_run(model, p, len(rows))}
 
 
 def _long_run(model: Model, p: Params, rows: int) -> dict[str, Tensor]:
     """Quantiles, since a mean is infinite if a single draw is explosive."""
     columns = {}
     for name, values in long_run(model, p).items():
-        ordered = torch.where(values.isnan(), math.inf, values).reshape(rows, -1).sort(1).values
+        ordered = torch.where(values.isnan(), math.inf, values).reshape(rows, -1).numpy()
+        ordered.sort()  # numpy's is many times faster than torch's
         for level in LEVELS:
             columns[f"{name}_{quantile_label(level)}"] = ordered[:, int(level * ordered.shape[1])]
         if name == "long_run_volatility":
-            columns["explosive"] = ordered.isinf().double().mean(1)
-    return columns
+            columns["explosive"] = (ordered == math.inf).mean(1)
+    return {name: torch.tensor(column) for name, column in columns.items()}

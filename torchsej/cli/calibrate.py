@@ -1,11 +1,13 @@
 """`torchsej calibrate`: the risk premia that option quotes imply, given a run."""
 
+import json
 import math
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
+from torchsej.cli.output import records
 from torchsej.cli.run_arguments import add_run_arguments, open_run
 
 if TYPE_CHECKING:
@@ -46,7 +48,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         group.add_argument(f"--{name.replace('_', '-')}", type=str | None, help="As for `torchsej inspect`.")
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> dict[str, Any]:
     from torchsej.pricing.calibration import calibrate
     from torchsej.pricing.chains import Screen, usable_quotes
     from torchsej.report.smiles import smile_figure
@@ -75,6 +77,8 @@ def run(arguments: Namespace) -> None:
     smile_figure(fit.quotes, f"{name}, Case {arguments.case}").savefig(out / "smile.png", dpi=130)
     print(f"\n{_shown(fit)}\n\nSmile:  {out / 'smile.png'}")
     print(f"Prices: torchsej price {arguments.run} --calibration {out}")
+    saved = json.loads((out / "calibration.json").read_bytes())
+    return saved | {"starting_rmse": fit.starting_rmse, "errors": records(fit.errors()), "out": str(out)}
 
 
 def _read(arguments: Namespace) -> "pd.DataFrame":

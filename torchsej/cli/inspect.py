@@ -2,7 +2,8 @@
 
 import math
 import sys
-from typing import TYPE_CHECKING
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
@@ -16,8 +17,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_data_arguments(parser)
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> dict[str, Any]:
+    from torchsej.data.checks import day
     from torchsej.data.returns import read_returns
+    from torchsej.data.statistics import summarize
 
     reading = read_returns(arguments.data, read_options(arguments))
     blocks = [_aligned(reading.facts), "\n".join(reading.notes), _aligned(_statistics(reading))]
@@ -26,6 +29,22 @@ def run(arguments: Namespace) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     for message in reading.warnings:
         print(f"warning: {message}", file=sys.stderr)
+    dates, values = reading.dates, reading.returns
+    return {
+        "observations": len(values),
+        "first_date": day(dates[0]),
+        "last_date": day(dates[-1]),
+        "periods_per_year": reading.periods_per_year,
+        "sum": float(values.sum()),
+        **asdict(summarize(values)),
+        "minimum": float(values.min()),
+        "minimum_date": day(dates[values.argmin()]),
+        "maximum": float(values.max()),
+        "maximum_date": day(dates[values.argmax()]),
+        "reading": reading.facts,
+        "notes": reading.notes,
+        "warnings": reading.warnings,
+    }
 
 
 def _aligned(rows: dict[str, str]) -> str:

@@ -1,13 +1,16 @@
 """The `torchsej` command: finds the subcommand, and turns a user's mistake into a message and exit code 2.
 
-A subcommand is a module of this package with `add_arguments(parser)` and `run(arguments)`. Only the one
-asked for is imported, and it imports torch inside `run`, so that help comes at once.
+A subcommand is a module of this package with `add_arguments(parser)` and `run(arguments)`, which prints its
+result for people and returns it as a dict for `--json`. Only the one asked for is imported, and it imports
+torch inside `run`, so that help comes at once.
 """
 
+import io
 import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from importlib import import_module
 from itertools import pairwise
 from typing import NoReturn
@@ -15,6 +18,7 @@ from typing import NoReturn
 from jsonargparse import ArgumentParser
 
 from torchsej import __version__
+from torchsej.cli.output import json_text
 
 _COMMANDS = {
     "inspect": "Show how a file was read, and its summary statistics.",
@@ -50,7 +54,15 @@ def _dispatch(name: str, words: Sequence[str]) -> None:
     command = import_module(f"torchsej.cli.{name}")
     parser = _Parser(prog=f"torchsej {name}", description=_COMMANDS[name])
     command.add_arguments(parser)
-    command.run(parser.parse_args(_config_first(words)))
+    parser.add_argument("--json", action="store_true", help="Print the result as JSON, and nothing else.")
+    arguments = parser.parse_args(_config_first(words))
+    if not arguments.json:
+        command.run(arguments)
+        return
+    with redirect_stdout(io.StringIO()):
+        result = command.run(arguments)
+    if result is not None:  # of several processes, one reports
+        print(json_text(result))
 
 
 def _config_first(words: Sequence[str]) -> list[str]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
+from torchsej.cli.output import records
 from torchsej.cli.run_arguments import add_run_arguments, open_run
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--paths", type=int, default=4096, help="For each draw, in a simulation.")
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> dict[str, Any]:
     if arguments.days and arguments.maturities:
         raise ValueError("Give either --maturities or --days, not both.")
     if arguments.days and min(arguments.days) <= 0:
@@ -66,14 +67,14 @@ def run(arguments: Namespace) -> None:
         "maturities": arguments.maturities or [days / 365 for days in arguments.days or _DAYS],
         "method": arguments.method or default_method(model),
     }
-    surfaces, indices = {}, []
+    surfaces, indices = {}, {}
     for case in cases:
         draws = beliefs.on([date], case, arguments.draws)[date].fixing(fitted)
         paths = arguments.paths if len(draws) > 1 else max(arguments.paths, _PLUG_IN_PATHS)
         surfaces[case] = posterior_surface(model, draws, premia, paths=paths, **market)
         borne = draws.nearest_premia(model, premia)[0]
         index = vix(model, draws.params, draws.state, premia=borne, paths=paths, seed=arguments.seed)
-        indices.append(f"{index.square().mean().sqrt():.2f} (Case {case})")
+        indices[case] = float(index.square().mean().sqrt())
     table = pd.concat(surfaces, names=["case", None]).reset_index("case")
 
     out, title = new_folder(folder, arguments.out, "price"), f"{model.name} on {date:%Y-%m-%d}"
@@ -82,8 +83,19 @@ def run(arguments: Namespace) -> None:
     used = ", ".join(f"{name} {value:.4g}" for name, value in (premia | fitted).items()) or "no risk premia"
     print(f"{title}: {arguments.kind}s at a spot of {arguments.spot:g} by {market['method']}, with {used}.")
     print(f"Case {cases[0]}, with 5-95% bands. Implied volatilities (vol) are in percent.\n")
-    print(f"{_shown(surfaces)}\n\nVIX: {', '.join(indices)}")
+    levels = ", ".join(f"{level:.2f} (Case {case})" for case, level in indices.items())
+    print(f"{_shown(surfaces)}\n\nVIX: {levels}")
     print(f"\nTable:  {out / 'surface.csv'}\nFigure: {out / 'surface.png'}")
+    return {
+        "model": model.name,
+        "date": f"{date:%Y-%m-%d}",
+        **{name: market[name] for name in ("spot", "rate", "dividend", "kind", "method")},
+        "premia": premia,
+        "free": fitted,
+        "surface": records(table),
+        "vix": indices,
+        "out": str(out),
+    }
 
 
 def _calibrated(arguments: Namespace, model: "Model", date: str) -> tuple[dict[str, float], dict[str, float]]:

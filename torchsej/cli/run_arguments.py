@@ -1,4 +1,4 @@
-"""The arguments of the commands that price from a finished run."""
+"""The arguments of the commands that read finished runs."""
 
 import warnings
 from typing import TYPE_CHECKING
@@ -8,6 +8,7 @@ from jsonargparse import ArgumentParser, Namespace
 from torchsej.cli.model_arguments import add_device_argument
 
 if TYPE_CHECKING:
+    from torchsej.inference.posterior import Posterior
     from torchsej.runs.beliefs import Beliefs
     from torchsej.runs.folder import RunFolder
 
@@ -30,3 +31,33 @@ def open_run(arguments: Namespace) -> tuple["RunFolder", "Beliefs"]:
     for problem in folder.summary()["problems"]:
         warnings.warn(f"About this run: {problem}", stacklevel=2)
     return folder, Beliefs(folder, arguments.seed, resolve_device(arguments.device))
+
+
+def add_runs_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("runs", type=str, nargs="+", help="Run folders, all from the same returns.")
+    parser.add_argument(
+        "--model", type=str, nargs="+", default=[], help="Your own models among them, as the runs name them."
+    )
+    parser.add_argument(
+        "--out", type=str | None, help="A new or empty folder. Otherwise a new one in the first run."
+    )
+
+
+def open_runs(arguments: Namespace) -> tuple[dict[str, "RunFolder"], dict[str, "Posterior"]]:
+    """By the name of the model, or where two runs share one, by that of the folder."""
+    from torchsej.runs.folder import RunFolder
+    from torchsej.runs.load import load_run
+    from torchsej.runs.results import require_new
+
+    folders = [RunFolder.open(path) for path in arguments.runs]
+    require_new(arguments.out)
+    paths, models = [x.path.resolve() for x in folders], [x.config()["model"] for x in folders]
+    if len(set(paths)) < len(paths):
+        raise ValueError("A run is given twice, which would double its probability. Give each once.")
+    choices = models, [path.name for path in paths], arguments.runs
+    names = next(names for names in choices if len(set(names)) == len(names))
+    runs = [
+        load_run(folder.path, model=model if model in arguments.model else None)
+        for folder, model in zip(folders, models, strict=True)
+    ]
+    return dict(zip(names, folders, strict=True)), dict(zip(names, runs, strict=True))

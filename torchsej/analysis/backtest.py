@@ -1,0 +1,43 @@
+"""How one table of predictions has fared: its value at risk, and its probability integral transforms."""
+
+import math
+
+import pandas as pd
+
+from torchsej.analysis import statistics
+from torchsej.analysis.one_step import RISK_LEVELS
+
+
+def burn_in(observations: int, periods_per_year: float) -> int:
+    """The first rows, whose forecasts say more about the prior than about the model: a year, or a fifth."""
+    return min(round(periods_per_year), math.ceil(observations / 5), observations - 1)
+
+
+def breaches(table: pd.DataFrame, suffix: str) -> pd.Series:
+    """The dates on which the loss exceeded the value at risk."""
+    return table["return"] < -table[f"value_at_risk_{suffix}"]
+
+
+def backtest(table: pd.DataFrame) -> dict[str, float]:
+    """Breaches and p-values at each level of risk, and the p-values of the transforms."""
+    figures: dict[str, float] = {}
+    table = table[table["return"].notna()]
+    for suffix, level in RISK_LEVELS.items():
+        breached = breaches(table, suffix)
+        hits, lost = breached.to_numpy(), table[breached]
+        independence, coverage = statistics.christoffersen(hits, level)
+        figures |= {
+            f"breaches_{suffix}": int(hits.sum()),
+            f"breach_rate_{suffix}": float(hits.mean()),
+            f"kupiec_p_{suffix}": statistics.kupiec(hits, level).p,
+            f"independence_p_{suffix}": independence.p,
+            f"christoffersen_p_{suffix}": coverage.p,
+            f"shortfall_ratio_{suffix}": float(
+                (-lost["return"] / lost[f"expected_shortfall_{suffix}"]).mean()
+            ),
+        }
+    transforms = table.pit.to_numpy()
+    return figures | {
+        "uniformity_p": statistics.kolmogorov_smirnov(transforms).p,
+        "berkowitz_p": statistics.berkowitz(transforms).p,
+    }

@@ -1,0 +1,116 @@
+"""The figures behind `.plot()`. Each draws on the figure that it is given, or on a new one from pyplot."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from torchsej.analysis.backtest import breaches, burn_in
+
+_INK, _ALARM = "#1f4e79", "#b3261e"
+_VERY_STRONG = 3.45  # on Jeffreys' scale
+
+
+def predictions_chart(table: pd.DataFrame, figure: Figure | None) -> Figure:
+    periods = float((table.volatility**2 / table.variance).median())
+    table = table.iloc[burn_in(len(table), periods) :]
+    figure, (top, bottom) = _panels(figure, 2)
+    lost = table["return"][breaches(table, "01")]
+    top.plot(table["return"], color="0.55", linewidth=0.5, label="return")
+    top.plot(
+        -table.value_at_risk_01, color=_INK, linewidth=0.8, label="1% value at risk, from the day before"
+    )
+    top.plot(lost, ".", color=_ALARM, markersize=4, label=f"breaches: {len(lost)} in {len(table):,}")
+    _dress(top, "Log return", table.index)
+    bottom.plot(table.volatility, color=_INK, linewidth=0.8, label="total")
+    if (table.jump_variance > 0).any():
+        bottom.plot(np.sqrt(table.jump_variance * periods), color="C1", linewidth=0.8, label="from jumps")
+    bottom.set_ylim(bottom=0)
+    _dress(bottom, "Forecast volatility, per year", table.index)
+    return figure
+
+
+def comparison_chart(comparison: Any, figure: Figure | None) -> Figure:
+    factors = comparison.log_bayes_factors
+    if factors.empty:
+        raise ValueError("No run has an evidence by date to draw. Learn by resample-move.")
+    figure, (top, bottom) = _panels(figure, 2)
+    top.axhspan(-_VERY_STRONG, _VERY_STRONG, color="0.92")
+    for name in factors:
+        top.plot(factors[name], linewidth=0.9, label=name)
+        bottom.plot(comparison.probabilities[name], linewidth=0.9)
+    title = f"Log Bayes factor against {factors.columns[0]}; very strong outside the band"
+    _dress(top, title, factors.index, percent=False)
+    bottom.set_ylim(-0.02, 1.02)
+    _dress(bottom, "Posterior model probability", factors.index)
+    return figure
+
+
+def evaluation_chart(evaluation: Any, figure: Figure | None) -> Figure:
+    (benchmark, first), *others = evaluation.forecasts.items()
+    figure, (top, *middle, bottom) = _panels(figure, 2 + bool(others))
+    for name, table in evaluation.forecasts.items():
+        top.plot(table.volatility.shift(-1), linewidth=0.7, label=name)
+        counts, edges = np.histogram(table.pit.dropna(), 20, (0, 1))
+        bottom.stairs(counts / len(table), edges, baseline=None, linewidth=1.2)
+        for axes in middle:
+            axes.plot((table.log_score - first.log_score).cumsum(), linewidth=0.9)
+    if evaluation.implied is not None:
+        top.plot(evaluation.implied, color="black", linewidth=0.7, label="implied")
+    _dress(top, "Filtered volatility, per year", first.index)
+    for axes in middle:
+        _dress(axes, f"Running log score, less that of {benchmark}", first.index, percent=False)
+    spread = 1.96 * (0.05 * 0.95 / len(first)) ** 0.5
+    bottom.axhspan(0.05 - spread, 0.05 + spread, color="0.92", zorder=0)
+    bottom.set_ylim(bottom=0)
+    _dress(bottom, "Share of the probability integral transforms; 95% band if uniform", pd.Index([]))
+    return figure
+
+
+def fan_chart(fan: pd.DataFrame, figure: Figure | None) -> Figure:
+    titles = {"return": "Log return from the last date", "volatility": "Volatility, per year"}
+    if fan.volatility_q50.isna().all():
+        titles = {"return": titles["return"], "realised": "Realised volatility from the last date, per year"}
+    figure, panels = _panels(figure, 2)
+    when = pd.Index(fan.get("date", fan.index))
+    for axes, (name, title) in zip(panels, titles.items(), strict=True):
+        for low, high, shade in (("01", "99", "#dbe5ef"), ("05", "95", "#b0c6dc"), ("25", "75", "#7fa2c4")):
+            band, label = (fan[f"{name}_q{low}"], fan[f"{name}_q{high}"]), f"{int(low)}-{high}%"
+            if len(fan) > 1:
+                axes.fill_between(when, *band, color=shade, linewidth=0, label=label)
+            else:
+                axes.vlines(when, *band, color=shade, linewidth=30, label=label)
+        axes.plot(when, fan[f"{name}_q50"], "-" if len(fan) > 1 else "o", color=_INK, label="median")
+        _dress(axes, title, when)
+    return figure
+
+
+def _panels(figure: Figure | None, count: int) -> tuple[Figure, list[Axes]]:
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    figure.set_size_inches(9, 2.4 * count)
+    figure.set_layout_engine("constrained")
+    return figure, list(figure.subplots(count))
+
+
+def _dress(axes: Axes, title: str, index: pd.Index, percent: bool = True) -> None:
+    """Names come from users, so no text is read as mathematics."""
+    axes.set_title(title, loc="left", fontsize=10, parse_math=False)
+    if isinstance(index, pd.DatetimeIndex):
+        locator = dates.AutoDateLocator(minticks=3)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    if percent:
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    if axes.get_legend_handles_labels()[0]:
+        for text in axes.legend(frameon=False, fontsize=8, loc="upper left", ncols=4).get_texts():
+            text.set_parse_math(False)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=8)
+    axes.margins(x=0.005)

@@ -1,0 +1,106 @@
+"""`compare`: which model the returns favour, and since when (Fulop, Li and Yu, 3.2)."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from itertools import permutations
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from torchsej.analysis.evidence import checked_weights, evidence_error, jeffreys, model_probabilities
+from torchsej.analysis.nested import restriction_between, savage_dickey
+from torchsej.analysis.rivals import posteriors
+from torchsej.inference.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NESTED = ["run", "restriction", "log_bayes_factor", "error", "upper_bound", "from_evidence"]
+
+
+class Comparison(pd.DataFrame):
+    """One row per run: `log_evidence` and its `error`, and the `log_bayes_factor` against the best run.
+
+    Attributes:
+        log_bayes_factors: by date, each run against the first that has an evidence by date.
+        probabilities: by date, the posterior probability of each model.
+        nested: Savage-Dickey ratios, each for the restricted model.
+        notes: what to know before relying on the table.
+    """
+
+    _metadata = ["log_bayes_factors", "probabilities", "nested", "notes"]  # noqa: RUF012
+
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """The Bayes factors and the model probabilities by date."""
+        from torchsej.analysis.charts import comparison_chart
+
+        return comparison_chart(self, figure)
+
+
+def compare(
+    *runs: Any,
+    prior: Sequence[float] | Mapping[str, float] | None = None,
+    restrict: Mapping[str, float] | None = None,
+) -> Comparison:
+    """Compare models by their evidence.
+
+    Args:
+        runs: posteriors from the same returns: one by one, as a list, or as a dict by name.
+        prior: the models' prior odds; otherwise equal.
+        restrict: parameter -> value, to be judged by the Savage-Dickey ratio in each run that learned them.
+    """
+    found = posteriors(runs)
+    odds = checked_weights(prior, list(found))
+    evidence = pd.Series({name: run.log_evidence for name, run in found.items()}, dtype=float)
+    errors = pd.DataFrame(map(evidence_error, found.values()), list(found), ["error", "error_from"])
+    factors = evidence - evidence.max()
+    table = Comparison(
+        {
+            "log_evidence": evidence,
+            **errors,
+            "log_bayes_factor": factors,
+            "probability": model_probabilities(evidence.to_frame().T, odds).iloc[0],
+            "evidence_against": [jeffreys(factor) if factor < 0 else "" for factor in factors],
+            "converged": [run.converged for run in found.values()],
+        }
+    )
+    table.index.name = "run"
+    index = next(iter(found.values())).returns.index
+    by_date = pd.DataFrame({name: run.evidence.log_evidence.to_numpy() for name, run in found.items()}, index)
+    by_date = by_date.loc[:, by_date.notna().all()]
+    table.log_bayes_factors = by_date.sub(by_date.iloc[:, 0], axis=0) if by_date.size else by_date
+    table.probabilities = model_probabilities(by_date, odds[by_date.columns])
+    table.nested = pd.DataFrame(_nested(found, restrict or {}), columns=_NESTED)
+    table.notes = list(_notes(found, table))
+    return table
+
+
+def _nested(runs: Mapping[str, Posterior], asked: Mapping[str, float]) -> Iterator[dict[str, Any]]:
+    cases = []
+    for (name, full), (_, other) in permutations(runs.items(), 2):
+        if restriction := restriction_between(full.model, other.model):
+            known = full.log_evidence is not None and other.log_evidence is not None
+            cases.append((name, restriction, other.log_evidence - full.log_evidence if known else math.nan))
+    if asked:
+        able = [name for name, run in runs.items() if set(asked) <= set(run.model.free_priors)]
+        cases += [(name, dict(asked), math.nan) for name in able or list(runs)[:1]]  # which then says why not
+    for name, restriction, direct in cases:
+        text = ", ".join(f"{key} = {value:g}" for key, value in restriction.items())
+        ratio = asdict(savage_dickey(runs[name], restriction))
+        yield {"run": name, "restriction": text, **ratio, "from_evidence": direct}
+
+
+def _notes(runs: Mapping[str, Posterior], table: pd.DataFrame) -> Iterator[str]:
+    for name, run in runs.items():
+        if run.log_evidence is None:
+            yield f"{name} has no evidence, since {run.method} gives none. Learn it by resample-move."
+        elif (sequential := run.sequential_log_evidence) and abs(sequential - run.log_evidence) > 0.5:
+            yield (
+                f"The closing check moved the log evidence of {name} by "
+                f"{run.log_evidence - sequential:+.1f}. The table has that correction, and the figures by date do not."
+            )
+        yield from (f"{name}: {problem}" for problem in run.problems)
+    leaders = table.dropna(subset="log_evidence").nlargest(2, "log_evidence")
+    if len(leaders) == 2 and -leaders.log_bayes_factor.iloc[1] < 2 * math.hypot(*leaders.error):
+        yield f"{' and '.join(leaders.index)} are within Monte Carlo error of each other. Raise draws."

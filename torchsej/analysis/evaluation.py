@@ -1,0 +1,204 @@
+"""`evaluate`: how good the one-step forecasts were (Fulop, Li and Yu, 4.1 and 4.2)."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from torchsej.analysis import statistics
+from torchsej.analysis.backtest import backtest, burn_in
+from torchsej.analysis.one_step import RISK_LEVELS
+from torchsej.analysis.predictions import predictions
+from torchsej.analysis.rivals import day, named, require_same_data
+from torchsej.data.history import date_bounds
+from torchsej.data.options import ReadOptions
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NEEDED = [
+    "return",
+    "variance",
+    "volatility",
+    "log_score",
+    "pit",
+    *(f"value_at_risk_{x}" for x in RISK_LEVELS),
+]
+_OPTIONAL = ["diffusion_variance", "jump_variance", *(f"expected_shortfall_{x}" for x in RISK_LEVELS)]
+
+
+class Evaluation(pd.DataFrame):
+    """One row per run: the log score, the backtests of value at risk, and the calibration.
+
+    Attributes:
+        accuracy: by target and run, the losses and tests of the volatility forecasts.
+        components: by run, the mean volatility and its parts, per year.
+        premium: by run, the mean volatility risk premium; empty without `implied`.
+        forecasts: name -> the rows of predictions that were judged.
+        implied: the implied volatility in decimals, on the dates that it shares with them, or None.
+    """
+
+    _metadata = ["accuracy", "components", "premium", "forecasts", "implied"]  # noqa: RUF012
+
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """Volatility against the implied one, the running log score, and the transforms."""
+        from torchsej.analysis.charts import evaluation_chart
+
+        return evaluation_chart(self, figure)
+
+
+def evaluate(
+    *runs: Any, start: Any = None, end: Any = None, case: str = "I", implied: pd.Series | None = None
+) -> Evaluation:
+    """Judge each run's one-step forecasts. The first run is the benchmark of the Diebold-Mariano tests.
+
+    Args:
+        runs: posteriors, or tables like that of `predictions`: one by one, as a list, or as a dict by name.
+        start, end: the first and last date to judge; row numbers if the returns have no dates. Otherwise
+            all but the first year, or the first fifth of a short series.
+        case: of `predictions`, for the runs that are posteriors.
+        implied: a dated implied volatility such as the VIX, per year, in percent or in decimals.
+    """
+    tables = {name: _table(name, run, case) for name, run in named(runs).items()}
+    require_same_data({name: table["return"] for name, table in tables.items()})
+    first = next(iter(tables.values()))
+    periods = round(float((first.volatility**2 / first.variance).median()), 6)
+    window, rows = max(round(periods / 12), 2), _rows(first.index, start, end, periods)
+    judged = {name: table.iloc[rows] for name, table in tables.items()}
+
+    benchmark = next(iter(judged.values())).log_score.to_numpy()
+    scores = {
+        name: {
+            "observations": len(table),
+            "log_score": table.log_score.mean(skipna=False),
+            "dm_log_score": statistics.diebold_mariano(
+                -benchmark, -table.log_score.to_numpy(), window
+            ).statistic,
+            **backtest(table),
+        }
+        for name, table in judged.items()
+    }
+    result = Evaluation(_by_run(scores))
+    result.forecasts = judged
+    result.components = _by_run({name: _components(table, periods) for name, table in judged.items()})
+    realised = _realised(first["return"], periods, window)
+    accuracy = dict(_accuracy(judged, realised.iloc[rows], window))
+    result.accuracy = pd.DataFrame.from_dict(accuracy, "index").rename_axis(["target", "run"])
+    result.implied = None if implied is None else _decimals(implied, first.index[rows])
+    result.premium = _by_run(
+        {
+            name: _premium(table, realised, result.implied)
+            for name, table in tables.items()
+            if implied is not None
+        }
+    )
+    return result
+
+
+def _by_run(rows: Mapping[str, Mapping[str, float]]) -> pd.DataFrame:
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("run")
+
+
+def _table(name: str, run: Any, case: str) -> pd.DataFrame:
+    table = run if isinstance(run, pd.DataFrame) else predictions(run, case=case)
+    if missing := [column for column in _NEEDED if column not in table]:
+        raise ValueError(f"The forecasts {name!r} lack the columns {', '.join(missing)}. See predictions().")
+    return table.assign(**{column: math.nan for column in _OPTIONAL if column not in table})
+
+
+def _rows(index: pd.Index, start: Any, end: Any, periods: float) -> slice:
+    after = None if end is None or isinstance(index, pd.DatetimeIndex) else end + 1
+    if isinstance(index, pd.DatetimeIndex):
+        start, after = date_bounds(ReadOptions(start=start, end=end))
+        index = index.tz_localize(None)
+    stop = len(index) if after is None else int(index.searchsorted(after))
+    first = burn_in(stop, periods) if start is None else int(index.searchsorted(start))
+    if not 0 <= first < stop:
+        raise ValueError(
+            f"No forecasts lie between start and end: they run from {day(index[0])} to {day(index[-1])}."
+        )
+    return slice(first, stop)
+
+
+def _components(table: pd.DataFrame, periods: float) -> dict[str, float]:
+    """The paper's Table 2."""
+    return {
+        "volatility": table.volatility.mean(),
+        "diffusion_volatility": np.sqrt(table.diffusion_variance * periods).mean(),
+        "jump_volatility": np.sqrt(table.jump_variance * periods).mean(),
+        "jump_share": (table.jump_variance / table.variance).mean(),
+    }
+
+
+def _realised(returns: pd.Series, periods: float, window: int) -> pd.DataFrame:
+    """Yearly variances to set against each row's forecast: before its return, of it, and from it on."""
+    squares = periods * returns**2
+    month = squares.rolling(window).mean().clip(lower=0)
+    return pd.DataFrame(
+        {"trailing": month.shift(1), "next_day": squares, "next_month": month.shift(1 - window)}
+    )
+
+
+def _accuracy(
+    tables: Mapping[str, pd.DataFrame], realised: pd.DataFrame, window: int
+) -> Iterator[tuple[tuple[str, str], dict[str, float]]]:
+    for target, column in realised.items():
+        known = column.notna().to_numpy()
+        if not known.any():
+            continue
+        # One absolute return is a biased measure of volatility, so a single day is judged as a variance.
+        outcome, power = column.to_numpy()[known], 1 if target == "next_day" else 0.5
+        lags, benchmark = window * (2 if target == "next_month" else 1), None
+        for name, table in tables.items():
+            variance = table.volatility.to_numpy()[known] ** 2
+            fit = statistics.mincer_zarnowitz(outcome**power, variance**power, lags)
+            losses = {
+                "squared": (outcome**power - variance**power) ** 2,
+                "qlike": statistics.qlike(outcome, variance),
+                "mz": fit.residuals**2,
+            }
+            benchmark = benchmark or losses
+            row = {"rmse": math.sqrt(losses["squared"].mean()), "qlike": losses["qlike"].mean()}
+            row |= {f"mz_{key}": getattr(fit, key) for key in ("intercept", "slope", "slope_error", "r2")}
+            row["mz_p"] = fit.unbiased.p
+            for key, loss in losses.items():
+                row[f"dm_{key}"] = statistics.diebold_mariano(benchmark[key], loss, lags).statistic
+            yield (target, name), row
+
+
+def _decimals(implied: pd.Series, dates: pd.Index) -> pd.Series:
+    if not (isinstance(implied, pd.Series) and isinstance(implied.index, pd.DatetimeIndex)):
+        raise ValueError("implied must be a Series of volatilities with dates.")
+    if not isinstance(dates, pd.DatetimeIndex):
+        raise ValueError("An implied volatility needs returns with dates.")
+    by_day = implied.dropna().astype(float)
+    by_day = by_day.groupby(by_day.index.tz_localize(None).normalize()).last()
+    shared = by_day.reindex(dates.tz_localize(None).normalize()).set_axis(dates).dropna()
+    if shared.empty:
+        raise ValueError(
+            f"The implied volatility has no date from {day(dates[0])} to {day(dates[-1])}, where the "
+            "forecasts are judged. Give a series that covers some of them."
+        )
+    if not 0 < shared.min() <= shared.median() < 400:
+        raise ValueError(
+            "These are not implied volatilities: give levels such as 18.5 or 0.185, not returns."
+        )
+    return shared / 100 if shared.median() > 3 else shared
+
+
+def _premium(table: pd.DataFrame, realised: pd.DataFrame, implied: pd.Series) -> dict[str, float]:
+    """A close's implied volatility belongs with the forecast made at that close, which is the next row."""
+    filtered = table.volatility.shift(-1).reindex(implied.index)
+    ahead = np.sqrt(realised.next_month.shift(-1).reindex(implied.index))
+    implied = implied[filtered.notna()]
+    return {
+        "dates": len(implied),
+        "implied": implied.mean(),
+        "filtered": filtered.mean(),
+        "premium": (implied - filtered).mean(),
+        "variance_premium": (implied**2 - filtered**2).mean(),
+        "correlation": implied.corr(filtered) if len(implied) > 2 else math.nan,
+        "over_realised": (implied - ahead).mean(),
+    }

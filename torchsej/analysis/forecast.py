@@ -1,0 +1,198 @@
+"""`forecast`: the distribution of return and volatility at any horizon, over the posterior."""
+
+import math
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchsej.analysis.evidence import checked_weights, model_probabilities
+from torchsej.analysis.mixture import Mixture
+from torchsej.analysis.one_step import (
+    RISK_LEVELS,
+    NextReturn,
+    as_columns,
+    in_double,
+    require_one_series,
+    risk_figures,
+)
+from torchsej.analysis.rivals import posteriors
+from torchsej.filters.results import quantile_label
+from torchsej.inference.posterior import Posterior
+from torchsej.models.fields import Params, State
+from torchsej.models.long_run import long_run
+from torchsej.models.noise import TorchNoise, unvalidated_distributions
+from torchsej.seeds import derive_seed, make_generator, resolve_seed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_FAN_HORIZONS = 32
+
+
+class Forecast(pd.DataFrame):
+    """One row per horizon, in periods, with its `date`.
+
+    `return` is the log return up to the horizon, `realised` the volatility of the returns on the way, and
+    `volatility` the model's own at the end. Each has a mean, an sd and quantiles. Volatilities are per year.
+
+    Attributes:
+        fan: the same at many horizons up to the longest, for drawing.
+        weights: each run's share of the forecast.
+        notes: what to know before relying on the table.
+    """
+
+    _metadata = ["fan", "weights", "notes"]  # noqa: RUF012
+
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """Fan charts of the return and the volatility."""
+        from torchsej.analysis.charts import fan_chart
+
+        return fan_chart(self.fan, figure)
+
+
+@torch.no_grad()
+def forecast(
+    *runs: Any,
+    horizons: int | Sequence[int] | None = None,
+    paths: int = 65536,
+    weights: Sequence[float] | Mapping[str, float] | None = None,
+    seed: int | None = None,
+) -> Forecast:
+    """Simulate onward from the last date, each path with its own draw of the parameters and the state.
+
+    Args:
+        runs: posteriors from the same returns: one by one, as a list, or as a dict by name.
+        horizons: in periods. Otherwise one period, a week, a month and a quarter.
+        weights: by run. Otherwise the posterior model probabilities, from equal prior odds.
+    """
+    found, seed = posteriors(runs), resolve_seed(seed)
+    for run in found.values():
+        require_one_series(run)
+    if not (isinstance(paths, int) and paths >= 100):
+        raise ValueError(f"paths must be a whole number of at least 100, not {paths!r}.")
+    first, shares = next(iter(found.values())), _shares(found, weights)
+    periods = first.model.periods_per_year
+    asked = _horizons(horizons, periods)
+    wanted = {*asked, *np.geomspace(1, asked[-1], _FAN_HORIZONS).round().astype(int).tolist()}
+    counts = np.diff((shares.cumsum() * paths).round().astype(int), prepend=0)
+    used = {name: int(count) for name, count in zip(found, counts, strict=True) if count}
+
+    rows = {}
+    walks = [_walk(found[name], size, derive_seed(seed, i)) for i, (name, size) in enumerate(used.items())]
+    with unvalidated_distributions(), np.errstate(invalid="ignore", over="ignore"):
+        for horizon, *parts in zip(range(1, asked[-1] + 1), *walks, strict=False):
+            if horizon in wanted:
+                rows[horizon] = _describe({key: torch.cat([x[key] for x in parts]) for key in parts[0]})
+    rows[1] |= _first_period([(found[name], shares[name]) for name in used], seed)
+    fan = pd.DataFrame.from_dict(rows, "index").rename_axis("horizon")
+    if isinstance(first.returns.index, pd.DatetimeIndex):
+        fan.insert(0, "date", _dates(first.returns.index, fan.index, periods))
+    table = Forecast(fan.loc[asked])
+    table.fan, table.weights = fan, shares
+    table.notes = [note for name in used for note in _notes(name, found[name])]
+    return table
+
+
+def _shares(runs: Mapping[str, Posterior], weights: Any) -> pd.Series:
+    shares = checked_weights(weights, list(runs))
+    if weights is not None or len(runs) == 1:
+        return shares
+    if lacking := [name for name, run in runs.items() if run.log_evidence is None]:
+        raise ValueError(
+            f"{lacking[0]} has no evidence, so it has no model probability. Give weights, or learn it by "
+            "resample-move."
+        )
+    evidence = pd.DataFrame([{name: run.log_evidence for name, run in runs.items()}])
+    return model_probabilities(evidence, shares).iloc[0].rename(None)
+
+
+def _horizons(given: Any, periods: float) -> list[int]:
+    if given is None:
+        return sorted({1, *(max(round(periods / parts), 1) for parts in (52, 12, 4))})
+    try:
+        horizons = sorted(set(map(operator.index, np.atleast_1d(given))))
+    except TypeError:
+        horizons = []
+    if not horizons or horizons[0] < 1:
+        raise ValueError(f"horizons must be whole numbers of periods, from 1 up, not {given!r}.")
+    return horizons
+
+
+def _walk(posterior: Posterior, paths: int, seed: int) -> Iterator[dict[str, Tensor]]:
+    """After each further period, the quantities of a `Forecast` on every path."""
+    model, (params, last) = in_double(posterior.model), posterior.sample(paths, seed)
+    p, state = model.prepare(Params(as_columns(params))), State(as_columns(last))
+    noise = TorchNoise((paths, 1), make_generator(seed, "forecast"), torch.float64, "cpu")
+    total = squares = torch.zeros(paths, 1, dtype=torch.float64)
+    years = 0.0
+    while True:
+        state, y = model.simulate(p, State({name: state[name] for name in last}), noise)
+        total, squares, years = total + y, squares + y**2, years + model.dt
+        volatility = model.derived(p, state).get("volatility", torch.tensor(math.nan, dtype=torch.float64))
+        yield {
+            "return": total,
+            "realised": (squares / years).sqrt(),
+            "volatility": volatility.expand_as(total),
+        }
+
+
+def _describe(draws: Mapping[str, Tensor]) -> dict[str, float]:
+    row = {}
+    for name, values in draws.items():
+        # A path that has overflowed is a loss, and a volatility, beyond all bounds.
+        lost = math.nan if values.isnan().all() else -math.inf if name == "return" else math.inf
+        ordered = np.sort(torch.where(values.isnan(), lost, values).numpy(), axis=None)
+        row |= {f"{name}_mean": ordered.mean(), f"{name}_sd": ordered.std()}
+        row |= {f"{name}_{quantile_label(level)}": ordered[int(level * len(ordered))] for level in _LEVELS}
+        if name == "return":
+            for suffix, level in RISK_LEVELS.items():
+                tail = ordered[: int(level * len(ordered)) + 1]
+                row |= {f"value_at_risk_{suffix}": -tail[-1], f"expected_shortfall_{suffix}": -tail.mean()}
+    return row
+
+
+def _first_period(runs: Sequence[tuple[Posterior, float]], seed: int) -> dict[str, float]:
+    """The next return's figures by integration, which is more precise than the paths."""
+    laws, total = [NextReturn.after(run, seed).law for run, _ in runs], sum(share for _, share in runs)
+    law = Mixture(
+        torch.cat([law.weights * (share / total) for law, (_, share) in zip(laws, runs, strict=True)], 1),
+        torch.cat([law.loc for law in laws], 1),
+        torch.cat([law.scale for law in laws], 1),
+    )
+    moments = law.moments()
+    figures = {"return_mean": moments["mean"], "return_sd": moments["variance"].sqrt(), **risk_figures(law)}
+    figures |= {f"return_{quantile_label(level)}": law.quantile(level) for level in _LEVELS}
+    return {name: float(value) for name, value in figures.items()}
+
+
+def _dates(past: pd.DatetimeIndex, horizons: pd.Index, periods: float) -> list[pd.Timestamp]:
+    """Approximate, since holidays are not known."""
+    if 240 <= periods <= 262:
+        return [past[-1] + pd.offsets.BDay(horizon) for horizon in horizons]
+    if periods in (1, 4, 12):
+        ends = pd.offsets.MonthEnd(0) if past[-1].day > 25 else pd.Timedelta(0)
+        return [past[-1] + pd.DateOffset(months=int(12 * horizon / periods)) + ends for horizon in horizons]
+    step = pd.Timedelta(days=round(365 / periods) if periods <= 366 else 365 / periods)
+    return [past[-1] + horizon * step for horizon in horizons]
+
+
+def _notes(name: str, posterior: Posterior) -> Iterator[str]:
+    model = in_double(posterior.model)
+    yield from (f"{name}: {problem}" for problem in posterior.problems)
+    volatility = long_run(model, model.prepare(Params(as_columns(posterior.params)))).get(
+        "long_run_volatility"
+    )
+    if (
+        volatility is not None
+        and (share := float(posterior.weights.cpu()[volatility[:, 0].isinf()].sum())) > 0.005
+    ):
+        yield (
+            f"{name} is explosive in {share:.0%} of its posterior. At long horizons a few paths then rule "
+            "the means, the sds and the expected shortfall: rely on the quantiles."
+        )

@@ -1,0 +1,65 @@
+"""Several results on the same returns, by name."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchsej.inference.posterior import Posterior
+
+
+def named(given: Sequence[Any]) -> dict[str, Any]:
+    """From the arguments of a call: results one by one, or one list of them, or one dict by name."""
+    runs = given[0] if len(given) == 1 and isinstance(given[0], Mapping | list | tuple) else given
+    if len(runs) == 0:
+        raise ValueError("Give at least one result of learn or load_run.")
+    if isinstance(runs, Mapping):
+        return {str(name): run for name, run in runs.items()}
+    found, seen = {}, Counter[str]()
+    for run in runs:
+        name = run.model.name if isinstance(run, Posterior) else "forecasts"
+        seen[name] += 1
+        found[name if seen[name] == 1 else f"{name} ({seen[name]})"] = run
+    return found
+
+
+def posteriors(given: Sequence[Any]) -> dict[str, Posterior]:
+    """`named`, checked to be posteriors from the same returns."""
+    runs = named(given)
+    for run in runs.values():
+        if not isinstance(run, Posterior):
+            raise ValueError(f"Give results of learn or load_run, not this {type(run).__name__}.")
+    require_same_data({name: run.returns for name, run in runs.items()})
+    if len(periods := {run.model.periods_per_year for run in runs.values()}) > 1:
+        raise ValueError(
+            f"The runs differ in periods_per_year: {sorted(periods)}. Learn again with one value."
+        )
+    return runs
+
+
+def require_same_data(returns: Mapping[str, pd.Series | pd.DataFrame]) -> None:
+    """Evidences and losses can be compared on the same observations only."""
+    (first, ours), *others = returns.items()
+    for name, theirs in others:
+        if ours.shape != theirs.shape or not (ours.index == theirs.index).all():
+            raise ValueError(
+                f"The runs are on different data: {first} has {_span(ours)}, and {name} {_span(theirs)}. "
+                "Learn each from the same file and dates, or update the shorter."
+            )
+        same = np.isclose(ours.to_numpy(), theirs.to_numpy(), rtol=0, atol=1e-9).reshape(len(ours), -1).all(1)
+        if not same.all():
+            raise ValueError(
+                f"The runs are on different data: the returns of {first} and {name} differ, first on "
+                f"{day(ours.index[same.argmin()])}. Learn each from the same file and column."
+            )
+
+
+def day(label: Any) -> str:
+    """A row's date, or its number where the returns have no dates."""
+    return f"{label:%Y-%m-%d}" if isinstance(label, pd.Timestamp) else f"observation {label}"
+
+
+def _span(returns: pd.Series | pd.DataFrame) -> str:
+    return f"{len(returns):,} returns from {day(returns.index[0])} to {day(returns.index[-1])}"

@@ -1,0 +1,109 @@
+"""Tests of forecasts, on arrays. They load no statsmodels, which would double the time of a daily update."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A test's statistic and p-value. Both are NaN where the data cannot say."""
+
+    statistic: float = math.nan
+    p: float = math.nan
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Outcome on forecast. `unbiased` is Wald's test of intercept 0 and slope 1."""
+
+    intercept: float
+    slope: float
+    intercept_error: float
+    slope_error: float
+    r2: float
+    unbiased: Verdict
+    residuals: np.ndarray
+
+
+def _chi_squared(statistic: float, degrees: int) -> Verdict:
+    return Verdict(float(statistic), float(special.chdtrc(degrees, max(statistic, 0))))
+
+
+def newey_west(scores: np.ndarray, lags: int) -> np.ndarray:
+    """`[K, K]`, the HAC covariance of the sum of `scores` `[T, K]`, with Bartlett's weights."""
+    total = scores.T @ scores
+    for lag in range(1, min(lags, len(scores) - 1) + 1):
+        cross = scores[lag:].T @ scores[:-lag]
+        total += (1 - lag / (lags + 1)) * (cross + cross.T)
+    return total
+
+
+def qlike(outcome: np.ndarray, forecast: np.ndarray) -> np.ndarray:
+    """The loss of each variance forecast, in the form that allows an outcome of zero."""
+    return np.log(forecast) + outcome / forecast
+
+
+def mincer_zarnowitz(outcome: np.ndarray, forecast: np.ndarray, lags: int) -> Regression:
+    """Least squares with HAC errors."""
+    usable = len(outcome) > 2 and np.isfinite(forecast).all() and np.ptp(outcome) > 0
+    if not (usable and np.ptp(forecast) > 1e-6 * np.abs(forecast).max()):
+        return Regression(*[math.nan] * 5, Verdict(), np.full(len(outcome), math.nan))
+    design = np.column_stack([np.ones(len(forecast)), forecast])
+    projection = np.linalg.pinv(design)
+    coefficients = projection @ outcome
+    residuals = outcome - design @ coefficients
+    covariance = newey_west(projection.T * residuals[:, None], lags)
+    errors, gap = np.sqrt(covariance.diagonal()), coefficients - (0, 1)
+    wald = (gap / errors) @ np.linalg.pinv(covariance / np.outer(errors, errors)) @ (gap / errors)
+    r2 = 1 - residuals.var() / outcome.var()
+    return Regression(*coefficients, *errors, r2, _chi_squared(wald, 2), residuals)
+
+
+def diebold_mariano(benchmark: np.ndarray, loss: np.ndarray, lags: int) -> Verdict:
+    """Two-sided, with a HAC error. The statistic is positive where `loss` is below the `benchmark`'s."""
+    gain = benchmark - loss
+    if len(gain) < 2 or not np.isfinite(gain).all() or np.ptp(gain) == 0:
+        return Verdict()
+    statistic = gain.sum() / math.sqrt(newey_west((gain - gain.mean())[:, None], lags).item())
+    return Verdict(float(statistic), math.erfc(abs(statistic) / math.sqrt(2)))
+
+
+def _log_likelihood(hits: np.ndarray, rate: float | None = None) -> float:
+    """Of independent trials, at `rate` or else at the best one."""
+    count = int(hits.sum())
+    rate = count / max(len(hits), 1) if rate is None else rate
+    return float(special.xlogy(count, rate) + special.xlog1py(len(hits) - count, -rate))
+
+
+def kupiec(breaches: np.ndarray, level: float) -> Verdict:
+    """Whether value at risk is breached at the rate `level`."""
+    return _chi_squared(2 * (_log_likelihood(breaches) - _log_likelihood(breaches, level)), 1)
+
+
+def christoffersen(breaches: np.ndarray, level: float) -> tuple[Verdict, Verdict]:
+    """Whether a breach is independent of the day before's; and that together with Kupiec's test."""
+    before, after = breaches[:-1], breaches[1:]
+    markov = _log_likelihood(after[before]) + _log_likelihood(after[~before])
+    independence = 2 * (markov - _log_likelihood(after))
+    return _chi_squared(independence, 1), _chi_squared(independence + kupiec(breaches, level).statistic, 2)
+
+
+def kolmogorov_smirnov(transforms: np.ndarray) -> Verdict:
+    """Whether the transforms are uniform. The p-value is the limit's, with Stephens' correction."""
+    ordered, size = np.sort(transforms), len(transforms)
+    above = ordered - np.arange(size) / size
+    distance = float(np.maximum(above, 1 / size - above).max())
+    return Verdict(distance, float(special.kolmogorov(distance * (size**0.5 + 0.12 + 0.11 / size**0.5))))
+
+
+def berkowitz(transforms: np.ndarray) -> Verdict:
+    """Whether their normal scores have mean 0, variance 1 and no autocorrelation, given the first."""
+    scores = special.ndtri(np.clip(transforms, 1e-12, 1 - 1e-12))
+    if len(scores) < 5 or not np.ptp(scores[1:]) > 0:
+        return Verdict()
+    design, later = np.column_stack([np.ones(len(scores) - 1), scores[:-1]]), scores[1:]
+    variance = np.mean((later - design @ np.linalg.lstsq(design, later, rcond=None)[0]) ** 2)
+    return _chi_squared(later @ later - len(later) * (1 + math.log(variance)), 3)

@@ -1,0 +1,96 @@
+"""What a run has found, in a few plain sentences."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from torchsej.analysis.evidence import evidence_error
+from torchsej.analysis.one_step import NextReturn, risk_figures
+from torchsej.inference.posterior import Posterior
+
+_JUMPS = ["jump_mean", "jump_up_mean", "jump_down_mean"]
+_LISTED = 5
+_SIGNIFICANT = 0.05
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A `headline` under its `topic`, then the `text` and any `rows` of a small table."""
+
+    topic: str
+    headline: str
+    text: str
+    rows: tuple[tuple[str, ...], ...] = ()
+    alarming: bool = False
+
+
+def volatility_now(states: pd.DataFrame, forecasts: pd.DataFrame | None) -> Finding | None:
+    if "volatility_mean" not in states:
+        return None
+    last, history = states.iloc[-1], states.volatility_mean
+    band = f"{last.volatility_q05:.1%} to {last.volatility_q95:.1%}"
+    text = f"On {states.index[-1]:%Y-%m-%d}, with a 90% range of {band}."
+    if history.count() > 20 and history.std() > 1e-6:
+        text += f" That is higher than on {(history < last.volatility_mean).mean():.0%} of the run's dates."
+    if forecasts is not None and "long_run_volatility_q50" in forecasts:
+        level = forecasts.long_run_volatility_q50.iloc[-1]
+        text += f" Its long-run level is {f'about {level:.1%}' if level < math.inf else 'unbounded'}."
+    return Finding("Volatility now", f"{last.volatility_mean:.1%} a year", text)
+
+
+def next_risk(posterior: Posterior) -> Finding:
+    risk = {name: -float(value) for name, value in risk_figures(NextReturn.after(posterior).law).items()}
+    daily = 240 <= posterior.model.periods_per_year <= 366
+    return Finding(
+        "Tomorrow's risk" if daily else "The next period's risk",
+        f"{-risk['value_at_risk_01']:.2%} value at risk",
+        f"There is a 1 in 100 chance of a log return below {risk['value_at_risk_01']:.2%}, and such returns "
+        f"average {risk['expected_shortfall_01']:.2%}. There is a 1 in 20 chance of one below "
+        f"{risk['value_at_risk_05']:.2%}.",
+    )
+
+
+def largest_jumps(returns: pd.Series, states: pd.DataFrame) -> Finding:
+    parts = states.columns.intersection(_JUMPS)
+    sizes = states[parts].sum(axis=1) if len(parts) else returns
+    dates = sizes.abs().nlargest(_LISTED).index
+    headline = f"{sizes[dates[0]]:+.1%} on {dates[0]:%Y-%m-%d}"
+    if parts.empty:
+        rows = [("date", "log return"), *((f"{date:%Y-%m-%d}", f"{returns[date]:+.1%}") for date in dates)]
+        return Finding("Largest moves", headline, "This model reports no jumps.", tuple(rows))
+    listed = [(f"{date:%Y-%m-%d}", f"{returns[date]:+.1%}", f"{sizes[date]:+.1%}") for date in dates]
+    return Finding("Largest jumps", headline, "", (("date", "log return", "of which jump"), *listed))
+
+
+def track_record(judged: pd.DataFrame, figures: dict[str, float]) -> Finding:
+    count, expected = figures["breaches_01"], len(judged) / 100
+    off, clustered = (figures[f"{test}_p_01"] < _SIGNIFICANT for test in ("kupiec", "independence"))
+    if off:
+        verdict = f"That is too {'many' if count > expected else 'few'} to be chance."
+    elif expected < 5:
+        verdict = "That is too short a record to judge."
+    else:
+        verdict = "That is within chance."
+    return Finding(
+        "Track record",
+        f"{count:,} breach{'es' * (count != 1)}, {expected:,.1f} expected",
+        f"Of the 1% value at risk, over {len(judged):,} forecasts from earlier returns alone. {verdict}"
+        + " They come in clusters." * clustered,
+        alarming=off or clustered,
+    )
+
+
+def trust(summary: dict[str, Any], posterior: Posterior | None) -> Finding:
+    topic, evidence = "Can the sampler be trusted?", ""
+    if summary["log_evidence"] is not None:
+        error = evidence_error(posterior)[0] if posterior else math.nan
+        spread = "" if math.isnan(error) else f", with a Monte Carlo error of {error:.2f}"
+        evidence = f"The log evidence is {summary['log_evidence']:.2f}{spread}."
+    if summary["problems"]:
+        return Finding(topic, "No", " ".join([*summary["problems"], evidence]), alarming=True)
+    if all(not row["sd"] for row in summary["parameters"].values()):
+        return Finding(topic, "A point estimate", "No figure here allows for uncertainty in the parameters.")
+    headline = "Yes, with a caveat" if summary["notes"] else "Yes"
+    return Finding(topic, headline, " ".join(["It passed its own checks.", evidence, *summary["notes"]]))

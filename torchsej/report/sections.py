@@ -1,0 +1,135 @@
+"""The report's charts, section by section, from a run's tables."""
+
+import numpy as np
+import pandas as pd
+
+from torchsej.analysis.backtest import breaches
+from torchsej.filters.results import weighted_quantiles
+from torchsej.inference.posterior import Posterior
+from torchsej.report.chart import Chart
+
+_PRIOR_DRAWS, _BARS = 20_000, 32
+_SMALL = 4  # ticks on a chart that shares its row
+#: By state, its title and whether it is shown in percent.
+_STATES = {
+    "volatility": ("Volatility, per year", True),
+    "diffusion_volatility": ("Volatility without jumps, per year", True),
+    "jump": ("Jump, as a log return", True),
+    "jump_up": ("Upward jumps, as a log return", True),
+    "jump_down": ("Downward jumps, as a log return", True),
+    "jump_probability": ("Probability that there was a jump", True),
+    "intensity": ("Jump intensity, per year", False),
+    "log_variance": ("log_variance, of one period's return", False),
+    "v1": ("v1, the diffusion's variance per year", False),
+    "v2": ("v2, the jump intensity as a multiple of its base", False),
+}
+_LONG_RUN = {
+    "long_run_volatility": "Long-run volatility, per year",
+    "long_run_diffusion_volatility": "The same without jumps",
+    "long_run_intensity": "Long-run jump intensity",
+    "left_tail_index": "Left tail index, per unit of log return",
+    "right_tail_index": "Right tail index, likewise",
+}
+_SAMPLER = {
+    "ess": "Effective sample size, in draws",
+    "lineages": "Effective number of histories",
+    "acceptance": "Share of moves accepted",
+    "particles": "State particles in each filter",
+}
+
+
+def prior_and_posterior(posterior: Posterior) -> list[Chart]:
+    """Both as densities, over a range that the posterior sets."""
+    model, weights, charts = posterior.model, posterior.weights.cpu(), []
+    prior = model.sample_prior(_PRIOR_DRAWS, seed=0)
+    for name in model.free_priors:
+        draws = posterior.params[name].detach().cpu()
+        low, high = weighted_quantiles(draws, weights, (0.01, 0.99)).tolist()
+        if not high > low:  # a point estimate
+            continue
+        ends = np.clip([low - (high - low) / 2, high + (high - low) / 2], *model.limits(name))
+        edges = np.linspace(*ends, _BARS + 1)
+        after = np.histogram(draws.numpy(), edges, weights=weights.numpy())[0]
+        before = np.histogram(prior[name].numpy(), edges)[0] / _PRIOR_DRAWS
+        chart = Chart.over(name, pd.Index(edges), [0, *after, *before], ticks=_SMALL)
+        chart.y_ticks = []
+        charts.append(chart.steps(after, "band").steps(before, "second"))
+    return charts
+
+
+def learning(parameters: pd.DataFrame, names: list[str]) -> list[Chart]:
+    settled = len(parameters) // 20  # the prior's width would flatten all that follows
+    return [_banded(name, parameters, name, settled, ticks=_SMALL) for name in names]
+
+
+def long_run(forecasts: pd.DataFrame) -> list[Chart]:
+    charts = []
+    for name, title in _LONG_RUN.items():
+        if f"{name}_q50" in forecasts:
+            late = forecasts.iloc[len(forecasts) // 10 :]
+            # Near an explosive draw the band has no bound, and it may leave the chart.
+            top = min(late[f"{name}_q95"].max(), 2.5 * late[f"{name}_q50"].median())
+            shown = [late[f"{name}_q05"].min(), late[f"{name}_q50"].iloc[-1], top]
+            chart = Chart.over(title, forecasts.index, shown, percent="volatility" in name, ticks=_SMALL)
+            chart.band(forecasts[f"{name}_q05"], forecasts[f"{name}_q95"]).line(forecasts[f"{name}_q50"])
+            charts.append(chart)
+    return charts
+
+
+def states(returns: pd.DataFrame, table: pd.DataFrame) -> list[Chart]:
+    charts = []
+    for name, values in returns.items():
+        title, percent = ("Log return", True) if name == "log_return" else (name, False)
+        charts.append(Chart.over(title, returns.index, values, percent=percent).line(values, "data"))
+    names = [column.removesuffix("_mean") for column in table.columns if column.endswith("_mean")]
+    for name in sorted(names, key=lambda name: not name.endswith("volatility")):
+        title, percent = _STATES.get(name, (name, False))
+        if name.startswith("regime_"):
+            chart = Chart.over(f"Probability of {name.replace('_', ' ')}", table.index, [0, 1], percent=True)
+            charts.append(chart.line(table[f"{name}_mean"]))
+        else:
+            charts.append(_banded(title, table, name, len(table) // 50, percent=percent))
+    return charts
+
+
+def value_at_risk(judged: pd.DataFrame) -> Chart:
+    returns, limit = judged["return"], -judged.value_at_risk_01
+    chart = Chart.over("Log return and value at risk", judged.index, [returns, limit], percent=True)
+    chart.line(returns, "data", "return").line(limit, label="1% value at risk")
+    return chart.dots(returns.where(breaches(judged, "01")), "alarm", "breach")
+
+
+def calibration(judged: pd.DataFrame) -> list[Chart]:
+    counts, edges = np.histogram(judged.pit.dropna(), 20, (0, 1))
+    shares = counts / len(judged)
+    title = "Probability integral transforms: flat if calibrated"
+    transforms = Chart.over(title, pd.Index(edges), [0, *shares], percent=True, ticks=_SMALL)
+    charts = [transforms.steps(shares, "band").steps([0.05] * 20, "second")]
+    shapes = {
+        "Share of the forecast variance from jumps": judged.jump_variance / judged.variance,
+        "Forecast skewness": judged.skewness,
+        "Forecast kurtosis: 3 for a normal": judged["kurtosis"],
+    }
+    for title, values in shapes.items():
+        if np.ptp(shown := values.quantile([0.005, 0.995]).to_numpy()) > 1e-3:
+            percent = title.startswith("Share")
+            charts.append(Chart.over(title, judged.index, shown, percent=percent, ticks=_SMALL).line(values))
+    return charts
+
+
+def sampler(evidence: pd.DataFrame) -> list[Chart]:
+    charts = []
+    for name, title in _SAMPLER.items():
+        if name in evidence and evidence[name].notna().any():
+            rare, values = name == "acceptance", evidence[name]
+            chart = Chart.over(title, evidence.index, [0, values.max()], percent=rare, ticks=_SMALL)
+            charts.append(chart.dots(values) if rare else chart.line(values))
+    return charts
+
+
+def _banded(
+    title: str, table: pd.DataFrame, name: str, settled: int, percent: bool = False, ticks: int = 8
+) -> Chart:
+    low, middle, high = (table[f"{name}_{key}"].to_numpy() for key in ("q05", "mean", "q95"))
+    shown = np.stack([low, middle, high])[:, settled:]
+    return Chart.over(title, table.index, shown, percent=percent, ticks=ticks).band(low, high).line(middle)
