@@ -98,7 +98,7 @@ def _notes(runs: Mapping[str, Posterior], table: pd.DataFrame) -> Iterator[str]:
         elif (sequential := run.sequential_log_evidence) and abs(sequential - run.log_evidence) > 0.5:
             yield (
                 f"The closing check moved the log evidence of {name} by "
-                f"{run.log_evidence - sequential:+.1f}. The table has that correction, and the figures by date do not."
+                f"{run.log_evidence - sequential:+.1f}. The figures by date lack that correction."
             )
         yield from (f"{name}: {problem}" for problem in run.problems)
     leaders = table.dropna(subset="log_evidence").nlargest(2, "log_evidence")
