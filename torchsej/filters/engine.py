@@ -18,6 +18,9 @@ from torchsej.spelling import require_known
 #: The key in `Params` that is False for the rows whose likelihood is zero whatever the data.
 ADMISSIBLE = "_admissible"
 
+#: Ways to resample that pass on another gradient than the schemes do, which all stop it.
+RELAXED = ("soft", "optimal-transport", "detached")
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -30,6 +33,9 @@ class Settings:
     auxiliary: bool
     #: Each row's number in a larger batch of which this call is a part. By default, 0 to N - 1.
     keys: tuple[int, ...] | None = None
+    softness: float = 0.3
+    checkpoint: int | None = None
+    truncate: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.particles, int) or self.particles < 1:
@@ -38,7 +44,15 @@ class Settings:
             raise ValueError(
                 f"ess_threshold is a share of the particles, 0 to 1, not {self.ess_threshold!r}."
             )
-        require_known("resampling scheme", self.resampling, SCHEMES)
+        require_known("resampling scheme", self.resampling, (*SCHEMES, *RELAXED))
+        if not (isinstance(self.softness, int | float) and 0 < self.softness <= 1):
+            raise ValueError(f"softness must be above 0 and at most 1, not {self.softness!r}.")
+        for name, least in (("checkpoint", 0), ("truncate", 1)):
+            periods = getattr(self, name)
+            if periods is not None and (type(periods) is not int or periods < least):
+                raise ValueError(
+                    f"{name} must be None or a number of periods, {least} or more, not {periods!r}."
+                )
         require_known("proposal", self.proposal, ("model", "bootstrap"))
 
     @property
@@ -64,6 +78,7 @@ class Engine(Protocol):
     ) -> FilterResult:
         """Filter `returns` `[T]` from `state`, or from the model's initial state if it is None.
 
+        For a model with covariates or several observed columns they are a table `[T, K]`.
         The noise depends on the seed, the row and the time alone, so a series gives the same result
         whole or in pieces. On the fused engine so does a batch, given `settings.keys`.
         `means` says whether to record filtered means.

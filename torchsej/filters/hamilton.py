@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchsej.filters.engine import ADMISSIBLE, Settings
 from torchsej.filters.results import FilterResult, FilterState
@@ -59,7 +60,7 @@ class HamiltonEngine:
         for start in range(0, len(returns), block):
             days = slice(start, start + block)
             with unvalidated_distributions():
-                log_densities = observation.log_prob(returns[days]).expand(size, len(law), -1)
+                log_densities = self._log_densities(observation, returns[days]).expand(size, len(law), -1)
             top = log_densities.detach().amax(0).nan_to_num(0.0, 0.0, 0.0)
             laws, totals, ess[:, days] = recursion(law, transition, (log_densities - top).exp_())
             law, increments[:, days] = laws[..., -1].T, _log(totals) + top
@@ -74,6 +75,13 @@ class HamiltonEngine:
             len(returns) + (0 if state is None else state.time),
         )
         return FilterResult(increments, ess, by_name, after)
+
+    def _log_densities(self, observation: Distribution, returns: Tensor) -> Tensor:
+        """A missing return is as likely in one regime as in another."""
+        if self.model.plain_returns:
+            return observation.log_prob(returns)
+        missing, typical = returns.isnan(), returns.detach().nanmedian().nan_to_num(1.0)
+        return torch.where(missing, 0.0, observation.log_prob(torch.where(missing, typical, returns)))
 
 
 def _log(x: Tensor) -> Tensor:

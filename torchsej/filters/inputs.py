@@ -1,4 +1,4 @@
-"""Returns as users pass them, checked once and turned into a tensor."""
+"""Returns as users pass them, checked once and turned into tensors."""
 
 from typing import Any
 
@@ -8,32 +8,74 @@ import torch
 from torch import Tensor
 
 from torchsej.data.checks import check_returns
+from torchsej.models.columns import RETURN, as_columns, as_tensor, observed_columns, table_columns
+from torchsej.models.model import Model
+
+_CPU = torch.device("cpu")
 
 
 def as_returns(returns: Any, periods_per_year: float | None = None) -> tuple[Tensor, pd.Index | None]:
-    """A float64 tensor `[T]` from a Series, array, list or tensor, and the Series' index."""
-    index = returns.index if isinstance(returns, pd.Series) else None
-    try:
-        values = (
-            returns.double() if isinstance(returns, Tensor) else torch.tensor(np.array(returns, np.float64))
-        )
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"returns must be a Series, array or tensor of numbers, not this {type(returns).__name__}. "
-            "To read a file, use load_returns."
-        ) from None
-    if values.ndim != 1 or len(values) == 0:
-        raise ValueError(f"returns must have shape [T] with T at least 1, not {list(values.shape)}.")
-    if isinstance(index, pd.DatetimeIndex) and not (index.is_monotonic_increasing and index.is_unique):
-        raise ValueError("returns must be in date order, oldest first, with each date once.")
+    """A float64 tensor `[T]` of decimal log returns from a Series, array, list or tensor, and its index."""
+    values, index = _one_column(returns), _index(returns)
     if not values.is_meta:
         check_returns(values.detach().cpu().numpy(), index, periods_per_year=periods_per_year)
     return values, index
 
 
-def as_series(returns: Any, periods_per_year: float, after: pd.Series | None = None) -> pd.Series:
-    """Checked returns as a Series. Undated ones are numbered, from where those in `after` end."""
-    values, index = as_returns(returns, periods_per_year)
+def as_table(
+    returns: Any, model: Model, device: torch.device | None = None
+) -> tuple[Tensor, pd.Index | None]:
+    """One series for `model`, and its index: float64 `[T]`, or `[T, K]` if it has `table_columns`."""
+    if device is not None:
+        require_device("returns", returns, device)
+    names, index = table_columns(model), _index(returns)
+    if isinstance(returns, pd.DataFrame):
+        returns = _with_return_named(returns, model)
+        if not names:
+            returns = as_columns("returns", returns, observed_columns(model))[:, 0]
+    values = as_columns("returns", returns, names) if names else _one_column(returns)
+    if not values.is_meta:
+        _check_values(values.detach().cpu().numpy().reshape(len(values), -1), index, model)
+    return values.to(device), index
+
+
+def as_batch(returns: Any, model: Model, device: torch.device) -> list[tuple[Tensor, pd.Index]] | None:
+    """Several series, each as from `as_table`, or None if `returns` is one.
+
+    A batch is a list of series, or an array with a dimension more, in which trailing NaN is padding.
+    """
+    depth = 2 if table_columns(model) else 1
+    if isinstance(returns, list | tuple):
+        if not returns or _dimensions(returns[0]) < depth:
+            return None
+    elif isinstance(returns, Tensor | np.ndarray) and returns.ndim == depth + 1:
+        if len(returns) == 0 or returns.shape[1] == 1:
+            raise ValueError(
+                f"returns has shape {list(returns.shape)}, which would be {len(returns)} series of "
+                f"{returns.shape[1]} periods. Squeeze it for one series, or pass a list of series."
+            )
+        returns = [_unpadded(row, model) for row in as_tensor("returns", returns)]
+    else:
+        return None
+    batch = []
+    for row, series in enumerate(returns):
+        try:
+            values, index = as_table(series, model, device)
+        except ValueError as error:
+            raise ValueError(f"In series {row} of the batch: {error}") from None
+        batch.append((values, pd.RangeIndex(len(values)) if index is None else index))
+    return batch
+
+
+def as_series(
+    returns: Any, model: Model | float, after: pd.Series | pd.DataFrame | None = None
+) -> pd.Series | pd.DataFrame:
+    """Checked returns as a Series, or as a DataFrame if the model has `table_columns`.
+
+    Undated ones are numbered, from where those in `after` end. A number in place of the model is the periods
+    in a year, of plain returns.
+    """
+    values, index = as_table(returns, model) if isinstance(model, Model) else as_returns(returns, model)
     start = 0 if after is None else len(after)
     dated = isinstance(index, pd.DatetimeIndex)
     if after is not None and isinstance(after.index, pd.DatetimeIndex):
@@ -46,4 +88,71 @@ def as_series(returns: Any, periods_per_year: float, after: pd.Series | None = N
             )
     elif after is not None or not dated:
         index = pd.RangeIndex(start, start + len(values), name="observation")
-    return pd.Series(values.detach().cpu().numpy().copy(), index, name="return")
+    numbers = values.detach().cpu().numpy().copy()
+    if isinstance(model, Model) and (names := table_columns(model)):
+        return pd.DataFrame(numbers, index, list(names))
+    return pd.Series(numbers, index, name=RETURN)
+
+
+def require_device(argument: str, given: Any, device: torch.device) -> None:
+    """What is on the CPU is moved to the filter. Anything else must be there already."""
+    if isinstance(given, Tensor) and given.device not in (device, _CPU):
+        raise ValueError(
+            f"{argument} is on {given.device}, but the filter is on {device}. Move one of them with .to()."
+        )
+
+
+def _index(returns: Any) -> pd.Index | None:
+    index = returns.index if isinstance(returns, pd.Series | pd.DataFrame) else None
+    if isinstance(index, pd.DatetimeIndex) and not (index.is_monotonic_increasing and index.is_unique):
+        raise ValueError("returns must be in date order, oldest first, with each date once.")
+    return index
+
+
+def _one_column(returns: Any) -> Tensor:
+    values = as_tensor("returns", returns)
+    if values.ndim != 1 or len(values) == 0:
+        raise ValueError(f"returns must have shape [T] with T at least 1, not {list(values.shape)}.")
+    return values
+
+
+def _with_return_named(frame: pd.DataFrame, model: Model) -> pd.DataFrame:
+    if model.observed is not None or RETURN in frame.columns:
+        return frame
+    others = [name for name in frame.columns if name not in model.covariates]
+    others = [name for name in others if name == "log_return"] or others
+    if len(others) != 1:
+        raise ValueError(
+            f"returns must have one column besides the covariates of {model.name} "
+            f"({', '.join(model.covariates) or 'none'}), not {len(others)}. Call it {RETURN!r}, "
+            "or for a batch pass a list of series."
+        )
+    return frame.rename(columns={others[0]: RETURN})
+
+
+def _check_values(table: np.ndarray, index: pd.Index | None, model: Model) -> None:
+    names, size = (*observed_columns(model), *model.covariates), len(observed_columns(model))
+    if model.plain_returns:
+        for column in table[:, :size].T:
+            check_returns(column, index, periods_per_year=model.periods_per_year)
+    faults = np.hstack([np.isinf(table[:, :size]), ~np.isfinite(table[:, size:])])
+    if faults.any():
+        row, k = np.argwhere(faults)[0]
+        cure = (
+            "Write NaN for a missing observation." if k < size else "Fill the covariate in, or drop the date."
+        )
+        place = f"position {row}" if index is None else str(index[row]).removesuffix(" 00:00:00")
+        raise ValueError(f"In returns, {names[k]} is {table[row, k]} at {place}. {cure}")
+
+
+def _dimensions(series: Any) -> int:
+    if isinstance(series, list | tuple):
+        return 1 + (_dimensions(series[0]) if series else 0)
+    return getattr(series, "ndim", 0)
+
+
+def _unpadded(series: Tensor, model: Model) -> Tensor:
+    if series.is_meta:
+        return series
+    seen = ~series.reshape(len(series), -1)[:, : len(observed_columns(model))].isnan().all(1)
+    return series[: int((seen * torch.arange(1, len(seen) + 1, device=seen.device)).max())]

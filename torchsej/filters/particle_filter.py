@@ -11,13 +11,24 @@ from torch import Tensor, nn
 
 from torchsej.filters.engine import ADMISSIBLE, Engine, Settings
 from torchsej.filters.hamilton import HamiltonEngine
-from torchsej.filters.inputs import as_returns
-from torchsej.filters.results import FilterResult, FilterState, weighted_mean, weighted_quantiles
-from torchsej.filters.torch_engine import TorchEngine
+from torchsej.filters.inputs import as_batch, as_table, require_device
+from torchsej.filters.results import (
+    FilterResult,
+    FilterState,
+    aligned,
+    in_sequence,
+    side_by_side,
+    weighted_mean,
+    weighted_quantiles,
+)
+from torchsej.filters.torch_engine import TorchEngine, needs_gradient
+from torchsej.filters.torch_step import shaped
+from torchsej.models.columns import table_columns
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
+from torchsej.models.noise import TorchNoise, unvalidated_distributions
 from torchsej.models.regimes import HiddenMarkov
-from torchsej.seeds import resolve_seed
+from torchsej.seeds import derive_seed, resolve_seed
 from torchsej.spelling import require_known
 
 
@@ -28,10 +39,15 @@ class ParticleFilter(nn.Module):
         particles: M, the state particles of each filter.
         engine: "fused" is the compiled CPU kernel, "torch" runs anywhere and has gradients, and "auto"
             takes the kernel whenever it applies.
-        resampling: "systematic", "stratified", or on the torch engine "residual" or "multinomial".
+        resampling: "systematic", "stratified", or on the torch engine "residual" or "multinomial". Their
+            gradient estimates the score. "soft", "optimal-transport" and "detached" give biased ones.
         ess_threshold: resample when the effective sample size falls below this share of M.
         proposal: "model" for the model's own step, or "bootstrap".
         auxiliary: resample by the model's `lookahead` at the new return, then propagate.
+        softness: the uniform share of soft resampling, or the weight of entropy in optimal transport.
+        checkpoint: hold the graph of this many periods at a time, and compute it again in the backward pass.
+            The gradient is the same. By default long series are checkpointed; 0 is never.
+        truncate: cut the gradient after every so many periods, which trades its noise for a bias.
     """
 
     _anchor: Tensor
@@ -46,18 +62,31 @@ class ParticleFilter(nn.Module):
         ess_threshold: float = 0.7,
         proposal: str = "model",
         auxiliary: bool = False,
+        softness: float = 0.3,
+        checkpoint: int | None = None,
+        truncate: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(model, Model):
             raise ValueError(f"model must be a Model, such as get_model('sv'), not {model!r}.")
         require_known("engine", engine, ("auto", "fused", "torch"))
         self.model, self.engine = model, engine
-        self._settings = Settings(particles, resampling, ess_threshold, proposal, auxiliary)
+        self._settings = Settings(
+            particles,
+            resampling,
+            ess_threshold,
+            proposal,
+            auxiliary,
+            softness=softness,
+            checkpoint=checkpoint,
+            truncate=truncate,
+        )
         if self.exact:
             needed = model.regimes if isinstance(model, HiddenMarkov) else 1
             self._settings = replace(self._settings, particles=needed)
         self._kernel: Engine | str | None = None  # once tried: the kernel, or why there is none
-        self.register_buffer("_anchor", torch.empty(0, dtype=torch.float32), persistent=False)
+        like = next(iter(model.own_tensors().values()), torch.empty(0, dtype=torch.float32))
+        self.register_buffer("_anchor", like.new_empty(0), persistent=False)
 
     @property
     def particles(self) -> int:
@@ -67,7 +96,8 @@ class ParticleFilter(nn.Module):
     @property
     def exact(self) -> bool:
         """Whether the likelihood comes with no sampling noise."""
-        solvable = self.model.deterministic or isinstance(self.model, HiddenMarkov)
+        markov = isinstance(self.model, HiddenMarkov)
+        solvable = not table_columns(self.model) if markov else self.model.deterministic
         return solvable and self._settings.proposal == "model"
 
     @property
@@ -77,16 +107,18 @@ class ParticleFilter(nn.Module):
     def forward(
         self,
         returns: Any,
-        params: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
         *,
         seed: int | None = None,
         state: FilterState | None = None,
         quantiles: Sequence[float] = (),
     ) -> FilterResult:
-        """Filter a series.
+        """Filter a series, or a batch of N series.
 
         Args:
-            returns: decimal log returns `[T]`, as a Series, array or tensor.
+            returns: decimal log returns `[T]`, as a Series, array or tensor. For a model with covariates or
+                several observed columns, a DataFrame or `[T, K]`. A batch is a list of these, of any lengths,
+                or has a leading dimension more and is padded with NaN.
             params: name -> a number or `[N]`.
             state: an earlier result's `state`, to go on from. With the same seed, the pieces of a series
                 give exactly what the whole does.
@@ -95,23 +127,21 @@ class ParticleFilter(nn.Module):
         """
         if not all(0 < level < 1 for level in quantiles):
             raise ValueError(f"quantiles must lie strictly between 0 and 1, not {quantiles!r}.")
-        values, index = as_returns(returns, self.model.periods_per_year)
-        values, p, seed = values.to(self.device), self._bind(params), resolve_seed(seed)
-        if state is not None and len(state.log_weights) != len(p[ADMISSIBLE]):
-            raise ValueError(
-                f"state holds {len(state.log_weights)} filters, but params {len(p[ADMISSIBLE])}."
-            )
-        if quantiles:
-            result = self._with_quantiles(p, values, state, seed, tuple(quantiles))
-        else:
-            result = self._advance(p, values, state, seed, means=True)
-        return replace(result, index=index)
+        params, levels = {} if params is None else params, tuple(quantiles)
+        self._check_placement(params, state)
+        if (batch := as_batch(returns, self.model, self.device)) is None:
+            values, index = as_table(returns, self.model, self.device)
+            p = _for_rows(self._bind(params), None, state)
+            return replace(self._whole(p, values, state, resolve_seed(seed), levels), index=index)
+        series, indexes = zip(*batch, strict=True)
+        p = _for_rows(self._bind(params), len(series), state)
+        return replace(self._batch(p, series, state, resolve_seed(seed), levels), series=indexes)
 
     # The rest is for this package's algorithms, which check their inputs once and then call many times.
 
     def _bind(self, params: Mapping[str, Any]) -> Params:
         p = self.model.bind(params, self.device)
-        everywhere = torch.ones_like(next(iter(p.values())), dtype=torch.bool)
+        everywhere = torch.ones(max(map(len, p.values()), default=1), 1, dtype=torch.bool, device=self.device)
         return p.replace(
             **{ADMISSIBLE: reduce(torch.logical_and, self.model.admissible(p).values(), everywhere)}
         )
@@ -132,7 +162,7 @@ class ParticleFilter(nn.Module):
             particles=self.particles if particles is None or self.exact else particles,
             keys=None if keys is None else tuple(keys),
         )
-        return self._engine_for(p, returns).advance(settings, p, returns, state, seed, means)
+        return self._engine_for(p, returns, state).advance(settings, p, returns, state, seed, means)
 
     def _days(
         self, p: Params, returns: Tensor, state: FilterState | None, seed: int
@@ -143,23 +173,68 @@ class ParticleFilter(nn.Module):
             state = day.state
             yield day
 
-    def _with_quantiles(
+    def _whole(
         self, p: Params, returns: Tensor, state: FilterState | None, seed: int, levels: tuple[float, ...]
     ) -> FilterResult:
-        records = []
+        if not levels:
+            return self._advance(p, returns, state, seed, means=True)
+        records: list[FilterResult] = []
         for day in self._days(p, returns, state, seed):
-            reported = day.state.values.replace(**self.model.derived(p, day.state.values))
-            weights = day.state.weights
-            columns = [value.to(weights.dtype).expand_as(weights) for value in reported.values()]
-            values = torch.stack(columns) if columns else weights.new_empty(0, *weights.shape)
-            summaries = weighted_mean(values, weights), weighted_quantiles(values, weights, levels)
-            records.append((day.increments[:, 0], day.ess[:, 0], *(x.movedim(0, -1) for x in summaries)))
-        increments, ess, *stacked = (torch.stack(column, 1) for column in zip(*records, strict=True))
-        means, quantiles = (dict(zip(reported, x.unbind(-1), strict=True)) for x in stacked)
-        return FilterResult(increments, ess, means, day.state, quantiles, levels)
+            weights, values = day.state.weights, day.state.values
+            means, quantiles = {}, {}
+            for name, x in shaped(values.replace(**self.model.derived(p, values)), weights).items():
+                cloud = x.movedim(1, -1)[:, None], aligned(weights, x).movedim(1, -1)[:, None]
+                means[name], quantiles[name] = weighted_mean(*cloud), weighted_quantiles(*cloud, levels)
+            first = records[0].state if records else day.state  # so that the other days' clouds are freed
+            records.append(FilterResult(day.increments, day.ess, means, first, quantiles, levels))
+        return replace(in_sequence(records), state=day.state)
 
-    def _engine_for(self, p: Params, returns: Tensor) -> Engine:
-        obstacle = "be used" if self.engine == "torch" else self._obstacle_to_fusing(p, returns)
+    def _batch(
+        self,
+        p: Params,
+        series: Sequence[Tensor],
+        state: FilterState | None,
+        seed: int,
+        levels: tuple[float, ...],
+    ) -> FilterResult:
+        """The torch engine takes all the series at once. For the others a call for each costs little."""
+        engine = self._engine_for(p, torch.cat(list(series)), state)
+        if isinstance(engine, TorchEngine) and not levels:
+            lengths = tuple(map(len, series))
+            padded = [torch.cat([x, x[-1:].expand(max(lengths) - len(x), *x.shape[1:])]) for x in series]
+            return replace(engine, lengths=lengths).advance(
+                self._settings, p, torch.stack(padded, 1), state, seed, True
+            )
+        parts = []
+        for row, returns in enumerate(series):
+            own = Params({name: value[row : row + 1] for name, value in p.items()})
+            before = state and state.select(torch.tensor([row]))
+            parts.append(self._whole(own, returns, before, derive_seed(seed, "series", row), levels))
+        return side_by_side(parts)
+
+    def _check_placement(self, params: Mapping[str, Any], state: FilterState | None) -> None:
+        dtype = self._anchor.dtype
+        if dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"The filter's dtype must be float32 or float64, not {dtype}. Call .float().")
+        for name, x in self.model.own_tensors().items():
+            if (x.device, x.dtype) != (self.device, dtype):
+                raise ValueError(
+                    f"model.{name} is {x.dtype} on {x.device}, but the filter is {dtype} on {self.device}. "
+                    "Call .to() on the filter, which moves the model with it."
+                )
+        if not hasattr(params, "items"):
+            raise ValueError(
+                f"params must map names to values, as a dict does, not be a {type(params).__name__}."
+            )
+        for name, value in params.items():
+            require_device(f"Parameter {name}", value, self.device)
+        if state is not None and not isinstance(state, FilterState):
+            raise ValueError(f"state must be the `state` of an earlier result, not a {type(state).__name__}.")
+        if state is not None and state.log_weights.device != self.device:
+            raise ValueError(f"state is on {state.log_weights.device}, but the filter is on {self.device}.")
+
+    def _engine_for(self, p: Params, returns: Tensor, state: FilterState | None) -> Engine:
+        obstacle = "be used" if self.engine == "torch" else self._obstacle_to_fusing(p, returns, state)
         if obstacle and self.engine == "fused":
             raise ValueError(f"The fused engine cannot {obstacle}. Use engine='torch' or 'auto'.")
         if self.exact and isinstance(self.model, HiddenMarkov):
@@ -168,16 +243,26 @@ class ParticleFilter(nn.Module):
             return kernel
         return TorchEngine(self.model, self._anchor.dtype)
 
-    def _obstacle_to_fusing(self, p: Params, returns: Tensor) -> str | None:
+    def _obstacle_to_fusing(self, p: Params, returns: Tensor, state: FilterState | None) -> str | None:
         if self.device.type != "cpu" or self._anchor.dtype != torch.float32:
             return f"run on {self.device} in {self._anchor.dtype}, only on the CPU in float32"
         if self._settings.resampling not in ("systematic", "stratified"):
             return f"do {self._settings.resampling} resampling"
-        if torch.is_grad_enabled() and any(
-            x.requires_grad for x in (returns, *p.values(), *self.parameters())
-        ):
+        if needs_gradient(self.model, p, returns, state):
             return "give gradients"
-        return None
+        if returns.ndim > 1:
+            return "take covariates or several observed columns"
+        if not self.model.plain_returns and returns.isnan().any():
+            return "skip missing observations"
+        if not self.model.priors or self.model.own_tensors():
+            return "run a model that has torch weights, or no parameters"
+        return "run a vector state" if self._kernel is None and self._has_vector_state(p) else None
+
+    def _has_vector_state(self, p: Params) -> bool:
+        row = Params({name: value[:1].detach().float() for name, value in p.items()})
+        with unvalidated_distributions():
+            state = self.model.initial(row, TorchNoise((1, 1), torch.Generator(), torch.float32, "cpu"))
+        return any(value.ndim > 2 for value in state.values())
 
     def _compiled(self, p: Params) -> Engine | str:
         if self._kernel is None:
@@ -193,3 +278,13 @@ class ParticleFilter(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_kernel": None}  # machine code is neither copied nor saved
+
+
+def _for_rows(p: Params, series: int | None, state: FilterState | None) -> Params:
+    """`p` with a row for each series of a batch, checked against the filters of `state`."""
+    size = len(p[ADMISSIBLE])
+    if series is not None and size not in (1, series):
+        raise ValueError(f"params must be numbers or have length {series}, one for each series, not {size}.")
+    if state is not None and len(state.log_weights) != (series or size):
+        raise ValueError(f"state holds {len(state.log_weights)} filters, but params {series or size}.")
+    return p if series is None else Params({name: x.expand(series, *x.shape[1:]) for name, x in p.items()})

@@ -29,10 +29,15 @@ def _invert(weights: Tensor, positions: Tensor) -> Tensor:
 
 
 def systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """`count` evenly spaced positions with one random offset."""
-    return _invert(
-        weights, (torch.arange(count, device=weights.device) + _uniforms(weights, 1, generator)) / count
+    """`count` evenly spaced positions with one random offset. Counting them is faster than a search."""
+    cumulative = weights.cumsum(-1, dtype=torch.float64)
+    offset = _uniforms(weights, 1, generator).clamp(max=1 - count * 2**-50)
+    # A particle's offspring end before this position, which is where the next one's begin.
+    ends = (
+        (cumulative[..., :-1] / cumulative[..., -1:]).mul_(count).sub_(offset).ceil_().nan_to_num_(0).long()
     )
+    starts = ends.new_zeros(*weights.shape[:-1], count + 1).scatter_add_(-1, ends, torch.ones_like(ends))
+    return starts[..., :count].cumsum(-1)
 
 
 def stratified(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:

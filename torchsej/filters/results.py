@@ -1,7 +1,7 @@
 """What a filter returns."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -18,7 +18,7 @@ class FilterState:
     """N weighted clouds of M particles after `time` observations, before any resampling.
 
     Attributes:
-        values: the states, and what else the last step reported, each `[N, M]`.
+        values: the states, and what else the last step reported, each `[N, M]` or `[N, M, d]`.
         log_weights: `[N, M]`, not normalised; all -inf in a row whose likelihood is zero.
         ancestors: `[N, M]`, each particle's parent in the cloud of the period before.
         carried: the names in `values` that the next step reads.
@@ -41,7 +41,7 @@ class FilterState:
 
     def put(self, rows: Tensor, other: Self) -> Self:
         """A copy with the filters in `rows` replaced by those of `other`, in order."""
-        return self._mapped(lambda x, y: x.index_copy(0, rows.to(x.device), y), other)
+        return self._mapped(lambda x, y: x.index_copy(0, rows.to(x.device), y.to(x.dtype)), other)
 
     def joined(self, *others: Self) -> Self:
         """These filters, then those of `others`."""
@@ -50,7 +50,11 @@ class FilterState:
     def thinned(self, generator: torch.Generator) -> Self:
         """One particle of each cloud, drawn by weight."""
         chosen = multinomial(self.weights, 1, generator)
-        return self._mapped(lambda x: x.gather(1, chosen))
+        return self._mapped(lambda x: take_particles(x, chosen))
+
+    def detach(self) -> Self:
+        """The same clouds, cut off from the gradient of what led to them."""
+        return self._mapped(Tensor.detach)
 
     def _mapped(self, function: Callable[..., Tensor], *others: Self) -> Self:
         states = self, *others
@@ -69,10 +73,12 @@ class FilterResult:
     Attributes:
         increments: float64 `[N, T]`, log p(y_t | earlier returns); -inf once a row's likelihood is zero.
         ess: `[N, T]`, the effective sample size of each day's weights.
-        means: name -> `[N, T]`, filtered means; NaN once a row's likelihood is zero.
+        means: name -> `[N, T]` or `[N, T, d]`, filtered means; NaN once a row's likelihood is zero.
         state: the last clouds, from which a later call can go on.
-        quantiles: name -> `[N, T, Q]`, at `levels`, if they were asked for.
+        quantiles: name -> `[N, T, Q]` or `[N, T, d, Q]`, at `levels`, if they were asked for.
         index: the returns' dates, if they had any.
+        series: for a batch, each row's dates or positions. Past its end a row has increments and ESS of zero
+            and means of NaN, and its `state` is that of its own last period.
     """
 
     increments: Tensor
@@ -82,6 +88,7 @@ class FilterResult:
     quantiles: dict[str, Tensor] = field(default_factory=dict)
     levels: tuple[float, ...] = ()
     index: pd.Index | None = None
+    series: tuple[pd.Index, ...] = ()
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -91,11 +98,59 @@ class FilterResult:
     def to_frame(self, row: int = 0) -> pd.DataFrame:
         """One filter's results by date, in columns such as `v1_mean` and `v1_q05`."""
         columns = {"log_likelihood_increment": self.increments[row], "ess": self.ess[row]}
-        for name, mean in self.means.items():
-            columns[f"{name}_mean"] = mean[row]
-            for q, level in enumerate(self.levels):
-                columns[f"{name}_{quantile_label(level)}"] = self.quantiles[name][row, :, q]
-        return pd.DataFrame({name: x.detach().cpu().numpy() for name, x in columns.items()}, self.index)
+        statistics = {"mean": State(self.means).components()}
+        for q, level in enumerate(self.levels):
+            statistics[quantile_label(level)] = State(
+                {k: x[..., q] for k, x in self.quantiles.items()}
+            ).components()
+        for name in statistics["mean"]:
+            columns |= {f"{name}_{label}": fields[name][row] for label, fields in statistics.items()}
+        index = self.series[row] if self.series else self.index
+        periods = None if index is None else len(index)
+        return pd.DataFrame({name: x[:periods].detach().cpu().numpy() for name, x in columns.items()}, index)
+
+
+def in_sequence(pieces: Sequence[FilterResult]) -> FilterResult:
+    """The results of consecutive pieces of a series, as one."""
+    last = pieces[-1]
+    return replace(
+        last,
+        increments=torch.cat([x.increments for x in pieces], 1),
+        ess=torch.cat([x.ess for x in pieces], 1),
+        means={name: torch.cat([x.means[name] for x in pieces], 1) for name in last.means},
+        quantiles={name: torch.cat([x.quantiles[name] for x in pieces], 1) for name in last.quantiles},
+    )
+
+
+def side_by_side(parts: Sequence[FilterResult]) -> FilterResult:
+    """The filters of several results, as one. The shorter are padded."""
+    periods = max(x.increments.shape[1] for x in parts)
+
+    def joined(tensors: Iterable[Tensor], fill: float) -> Tensor:
+        padding = ((x, x.new_full((len(x), periods - x.shape[1], *x.shape[2:]), fill)) for x in tensors)
+        return torch.cat([torch.cat(pair, 1) for pair in padding])
+
+    first = parts[0]
+    return replace(
+        first,
+        increments=joined((x.increments for x in parts), 0),
+        ess=joined((x.ess for x in parts), 0),
+        means={name: joined((x.means[name] for x in parts), math.nan) for name in first.means},
+        quantiles={name: joined((x.quantiles[name] for x in parts), math.nan) for name in first.quantiles},
+        state=replace(
+            first.state.joined(*(x.state for x in parts[1:])), time=max(x.state.time for x in parts)
+        ),
+    )
+
+
+def aligned(tensor: Tensor, field: Tensor) -> Tensor:
+    """`tensor` `[N, M]`, with a dimension of one for each further one that `field` has."""
+    return tensor if field.ndim == 2 else tensor.reshape(*tensor.shape, *[1] * (field.ndim - 2))
+
+
+def take_particles(field: Tensor, chosen: Tensor) -> Tensor:
+    """The particles `chosen` `[N, count]` of a field `[N, M, ...]`."""
+    return field.gather(1, aligned(chosen, field).expand(-1, -1, *field.shape[2:]))
 
 
 def quantile_label(level: float) -> str:

@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.filters.inputs import as_returns
+from torchsej.filters.inputs import as_table
 from torchsej.filters.particle_filter import ParticleFilter
-from torchsej.filters.results import FilterState, weighted_mean
+from torchsej.filters.results import FilterState, aligned, weighted_mean
 from torchsej.models.fields import Params, State
 from torchsej.models.regimes import HiddenMarkov
 from torchsej.seeds import resolve_seed
@@ -25,7 +25,7 @@ class SmoothingResult:
     """N smoothers over T observations.
 
     Attributes:
-        means: name -> `[N, T]`, given the returns up to `lag` periods later, or to the last if that is
+        means: name -> `[N, T, ...]`, given the returns up to `lag` periods later, or to the last if that is
             sooner. NaN where those returns have zero likelihood.
         index: the returns' dates, if they had any.
     """
@@ -36,9 +36,8 @@ class SmoothingResult:
 
     def to_frame(self, row: int = 0) -> pd.DataFrame:
         """One smoother's results by date, in columns such as `jump_probability_mean`."""
-        return pd.DataFrame(
-            {f"{name}_mean": x[row].cpu().numpy() for name, x in self.means.items()}, self.index
-        )
+        means = State(self.means).components()
+        return pd.DataFrame({f"{name}_mean": x[row].cpu().numpy() for name, x in means.items()}, self.index)
 
 
 @torch.no_grad()
@@ -62,16 +61,16 @@ def smooth(
         )
     if isinstance(lag, bool) or not isinstance(lag, int) or lag < 0:
         raise ValueError(f"lag must be a whole number of periods, 0 or more, not {lag!r}.")
-    values, index = as_returns(returns)
+    if pf._settings.resampling == "optimal-transport":
+        raise ValueError("Transported particles have no ancestors to smooth by. Use systematic resampling.")
+    values, index = as_table(returns, pf.model, pf.device)
     p = pf._bind(params)
     means: dict[str, Tensor] = {}
-    for t, (cloud, weights) in enumerate(
-        _with_hindsight(pf, p, values.to(pf.device), lag, resolve_seed(seed))
-    ):
-        for name, value in cloud.replace(**pf.model.derived(p, cloud)).items():
+    for t, (cloud, weights) in enumerate(_with_hindsight(pf, p, values, lag, resolve_seed(seed))):
+        for name, value in cloud.replace(**pf.model.derived(p, cloud)).broadcast(weights.shape).items():
             if name not in means:
-                means[name] = weights.new_empty(len(weights), len(values))
-            means[name][:, t] = weighted_mean(value, weights)
+                means[name] = weights.new_empty(len(weights), len(values), *value.shape[2:])
+            means[name][:, t] = weighted_mean(value.movedim(1, -1), aligned(weights, value).movedim(1, -1))
     return SmoothingResult(means, lag, index)
 
 

@@ -1,27 +1,48 @@
-"""The torch engine: eager tensors on any device, with no host synchronisation in the time loop."""
+"""The torch engine: eager tensors on any device, with gradients, and no host synchronisation in a step."""
 
 import math
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchsej.filters.checkpointing import Named, checkpointed
 from torchsej.filters.engine import Settings, starting_log_weights
-from torchsej.filters.resampling import SCHEMES, effective_sample_size
-from torchsej.filters.results import FilterResult, FilterState, weighted_mean
+from torchsej.filters.periods import periods
+from torchsej.filters.results import FilterResult, FilterState, aligned, in_sequence
+from torchsej.filters.torch_step import Weights, propagate, resample, shaped
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
-from torchsej.models.noise import TorchNoise, unvalidated_distributions
-from torchsej.seeds import derive_seed, make_generator
+from torchsej.models.noise import ScoredNoise, unvalidated_distributions
+from torchsej.seeds import derive_seed, global_stream, make_generator
 from torchsej.threads import available_threads, torch_threads
+
+# Left to itself, the engine holds the graph of this many particle-steps at a time. For the models here
+# that is between 0.2 and 2 GB. A step's nodes weigh about as much as the second figure's particles.
+_HELD_STEPS, _LEAST_PARTICLES = 2**21, 1024
+
+
+def needs_gradient(model: Model, p: Params, returns: Tensor, state: FilterState | None) -> bool:
+    """Whether autograd is on, and anything that the filter reads requires a gradient."""
+    if not torch.is_grad_enabled():
+        return False
+    clouds = () if state is None else (state.log_weights, *state.values.values())
+    return any(x.requires_grad for x in (returns, *p.values(), *clouds, *model.own_tensors().values()))
 
 
 @dataclass(frozen=True)
 class TorchEngine:
-    """Runs a model's step as it is written, on the device of the returns."""
+    """Runs a model's step as it is written, on the device of the returns.
+
+    Attributes:
+        lengths: for a batch, each row's periods. `returns` then has the rows as its second dimension.
+    """
 
     model: Model
     dtype: torch.dtype
+    lengths: tuple[int, ...] = ()
 
     def advance(
         self,
@@ -34,71 +55,160 @@ class TorchEngine:
     ) -> FilterResult:
         """See `Engine.advance`."""
         log_weights = starting_log_weights(settings, p, state, self.dtype)
+        held = (
+            self._held(settings, log_weights, len(returns))
+            if needs_gradient(self.model, p, returns, state)
+            else 0
+        )
         p = Params({name: value.to(self.dtype) for name, value in p.items()})
-        increments, ess, averages = [], [], []
+        table = returns.to(self.dtype).reshape(len(returns), len(self.lengths) or 1, -1)
         if settings.keys and settings.keys[0]:  # one generator serves a call, so each part needs its own
             seed = derive_seed(seed, "part", settings.keys[0])
-        with unvalidated_distributions(), torch_threads(available_threads()):
-            values = (
-                self.model.initial(p, self._noise(log_weights, seed, -1)) if state is None else state.values
-            )
-            carried, time = (tuple(values), 0) if state is None else (state.carried, state.time)
-            state = FilterState(_expanded(values, log_weights), log_weights, log_weights, carried, time)
-            for y in returns.to(self.dtype):
-                state, increment = self._step(
-                    settings, p, state, y, self._noise(log_weights, seed, state.time)
-                )
-                increments.append(increment)
-                ess.append(effective_sample_size(state.log_weights.detach()))
-                if means:
-                    weights = state.weights
-                    averages.append({name: weighted_mean(x, weights) for name, x in state.values.items()})
-        by_name = {name: torch.stack([day[name] for day in averages], 1) for name in state.values if means}
-        return FilterResult(torch.stack(increments, 1), torch.stack(ess, 1), by_name, state)
+        if state is None:
+            state = self._initial(settings, p, table, log_weights, seed)
+        else:
+            state = replace(state, values=shaped(state.values, log_weights), log_weights=log_weights)
+        ends = tuple(state.time + length for length in self.lengths)
+        if not held:
+            return self._run(settings, p, table, state, seed, means, ends)
 
-    def _noise(self, like: Tensor, seed: int, time: int) -> TorchNoise:
-        return TorchNoise(
+        pieces = []
+        for piece in table.split(held):
+            run = partial(self._run_named, settings, state.carried, state.time, seed, means, ends)
+            inputs = {("table", ""): piece, **_named("p", p), **_named_state(state)}
+            outputs = checkpointed(self.model, run, inputs)
+            state = _state_from(outputs, state.carried, state.time + len(piece))
+            increments, ess = outputs["increments", ""], outputs["ess", ""].detach()
+            pieces.append(FilterResult(increments, ess, _group(outputs, "means"), state))
+        return in_sequence(pieces)
+
+    @staticmethod
+    def _held(settings: Settings, log_weights: Tensor, periods: int) -> int:
+        """The periods between checkpoints, or 0 for none."""
+        if settings.checkpoint is not None:
+            return settings.checkpoint
+        size = log_weights.numel()
+        if settings.resampling == "optimal-transport":
+            size *= 1 + log_weights.shape[1] // 8
+        held = max(_HELD_STEPS // max(size, _LEAST_PARTICLES), math.isqrt(periods) // 4, 1)
+        return held if periods > 2 * held else 0
+
+    def _initial(
+        self, settings: Settings, p: Params, table: Tensor, log_weights: Tensor, seed: int
+    ) -> FilterState:
+        noise, first = (
+            self._noise(log_weights, seed, -1),
+            next(periods(self.model, p, table[:1], len(log_weights))),
+        )
+        with unvalidated_distributions(), self._module_stream(seed, -1, table):
+            values = shaped(self.model.initial(first.p, noise), log_weights)
+        if noise.discrete and settings.resampling == "optimal-transport":
+            raise ValueError(
+                f"Optimal transport averages particles, but {self.model.name} has a discrete state. "
+                "Use systematic or soft resampling."
+            )
+        itself = torch.arange(log_weights.shape[1], device=table.device).expand_as(log_weights)
+        return FilterState(values, noise.scored(log_weights), itself, tuple(values), 0)
+
+    def _run(
+        self,
+        settings: Settings,
+        p: Params,
+        table: Tensor,
+        state: FilterState,
+        seed: int,
+        means: bool,
+        ends: tuple[int, ...],
+    ) -> FilterResult:
+        start, first_end = state.time, min(ends, default=math.inf)
+        end = torch.tensor(ends, device=table.device)[:, None] if ends else None
+        increments, ess, averages = [], [], []
+        with unvalidated_distributions(), torch_threads(available_threads()):
+            weights = Weights.of(state.log_weights)
+            for period in periods(self.model, p, table, len(state.log_weights)):
+                if settings.truncate and state.time and state.time % settings.truncate == 0:
+                    state = state.detach()
+                    weights = Weights.of(state.log_weights)
+                noise = self._noise(state.log_weights, seed, state.time)
+                with self._module_stream(seed, state.time, table):
+                    before = resample(self.model, settings, state, weights, period, seed)
+                    values, log_weights = propagate(self.model, settings, before, period, noise)
+                after = FilterState(values, log_weights, before.ancestors, state.carried, state.time + 1)
+                state = (
+                    after
+                    if end is None or state.time < first_end
+                    else _unless(end <= state.time, state, after)
+                )
+                weights = Weights.of(state.log_weights)
+                increments.append(weights.log_total - before.log_total + weights.top)
+                ess.append(weights.ess)
+                if means:
+                    averages.append({name: weights.mean(x) for name, x in state.values.items()})
+        by_name = {name: torch.stack([day[name] for day in averages], 1) for name in state.values if means}
+        result = FilterResult(torch.cat(increments, 1), torch.cat(ess, 1), by_name, state)
+        return (
+            result
+            if end is None
+            else _padded(result, torch.arange(start, state.time, device=end.device) >= end)
+        )
+
+    def _run_named(
+        self,
+        settings: Settings,
+        carried: tuple[str, ...],
+        time: int,
+        seed: int,
+        means: bool,
+        ends: tuple[int, ...],
+        inputs: Named,
+    ) -> Named:
+        p, state = Params(_group(inputs, "p")), _state_from(inputs, carried, time)
+        result = self._run(settings, p, inputs["table", ""], state, seed, means, ends)
+        by_date = {("increments", ""): result.increments, ("ess", ""): result.ess}
+        return by_date | _named("means", result.means) | _named_state(result.state)
+
+    def _noise(self, like: Tensor, seed: int, time: int) -> ScoredNoise:
+        return ScoredNoise(
             like.shape, make_generator(seed, "torch", time, device=like.device), self.dtype, like.device
         )
 
-    def _step(
-        self, settings: Settings, p: Params, state: FilterState, y: Tensor, noise: TorchNoise
-    ) -> tuple[FilterState, Tensor]:
-        values = State({name: state.values[name] for name in state.carried})
-        size = state.log_weights.shape[1]
-        log_weights = _valid(state.log_weights - state.log_weights.amax(1, keepdim=True))
-        log_total = _log_sum(log_weights)
-        guided = (
-            _valid(log_weights + self.model.lookahead(p, values, y)) if settings.auxiliary else log_weights
-        )
-
-        # Every row is resampled, and the result kept only where it is due: asking first would synchronise.
-        ess = effective_sample_size(guided.detach())[:, None]
-        due = (ess < settings.resampling_level * size) & (ess > 0)
-        drawn = SCHEMES[settings.resampling](torch.softmax(guided.detach(), 1), size, noise.generator)
-        ancestors = torch.where(due, drawn, torch.arange(size, device=drawn.device))
-        values = State({name: value.gather(1, ancestors) for name, value in values.items()})
-        log_weights = torch.where(due, (log_weights - guided.detach()).gather(1, ancestors), log_weights)
-        log_scale = torch.where(due[:, 0], _log_sum(guided.detach()) - math.log(size), 0.0) - log_total
-
-        values, log_increment = settings.step_of(self.model)(p, values, y, noise)
-        log_weights = _valid(log_weights + log_increment)
-        after = FilterState(
-            _expanded(values, log_weights), log_weights, ancestors, state.carried, state.time + 1
-        )
-        return after, _valid(_log_sum(log_weights) + log_scale)
+    def _module_stream(self, seed: int, time: int, like: Tensor) -> AbstractContextManager[None]:
+        """A network may draw from the global generator, as dropout does. The seed governs that too."""
+        if not any(module.training for module in self.model.children()):
+            return nullcontext()
+        return global_stream(derive_seed(seed, "modules", time), like.device)
 
 
-def _valid(log_weights: Tensor) -> Tensor:
-    """A NaN, which a model gives where its arithmetic breaks down, weighs nothing."""
-    return torch.where(log_weights < math.inf, log_weights, -math.inf)
+def _unless(ended: Tensor, old: FilterState, new: FilterState) -> FilterState:
+    """`new`, but for the rows whose series have `ended`."""
+    return new._mapped(lambda x, y: torch.where(aligned(ended, x), y, x), old)
 
 
-def _log_sum(log_weights: Tensor) -> Tensor:
-    """logsumexp over particles, in float64 from the sum on."""
-    largest = log_weights.detach().amax(1, keepdim=True).nan_to_num(neginf=0.0)
-    return largest[:, 0].double() + (log_weights - largest).exp().sum(1).double().log()
+def _padded(result: FilterResult, past: Tensor) -> FilterResult:
+    return replace(
+        result,
+        increments=result.increments.masked_fill(past, 0),
+        ess=result.ess.masked_fill(past, 0),
+        means={name: x.masked_fill(aligned(past, x), math.nan) for name, x in result.means.items()},
+    )
 
 
-def _expanded(values: State, like: Tensor) -> State:
-    return State({name: value.to(like.dtype).expand_as(like) for name, value in values.items()})
+def _named(group: str, tensors: dict[str, Tensor]) -> Named:
+    return {(group, name): x for name, x in tensors.items()}
+
+
+def _group(named: Named, group: str) -> dict[str, Tensor]:
+    return {name: x for (key, name), x in named.items() if key == group}
+
+
+def _named_state(state: FilterState) -> Named:
+    return _named("values", state.values) | {
+        ("log_weights", ""): state.log_weights,
+        ("ancestors", ""): state.ancestors,
+    }
+
+
+def _state_from(named: Named, carried: tuple[str, ...], time: int) -> FilterState:
+    return FilterState(
+        State(_group(named, "values")), named["log_weights", ""], named["ancestors", ""], carried, time
+    )

@@ -1,5 +1,6 @@
 """Named tensors that read like the symbols of a paper: `p.kappa1`, `state.v1`."""
 
+from collections.abc import Sequence
 from typing import Self
 
 from torch import Tensor
@@ -22,4 +23,27 @@ class Params(_Fields):
 
 
 class State(_Fields):
-    """Latent variables, each of a shape that broadcasts to `[N, M]`."""
+    """Latent variables, each of a shape that broadcasts to `[N, M]`, or to `[N, M, d]` for a vector."""
+
+    def broadcast(self, shape: Sequence[int]) -> Self:
+        """Every field with `shape`, which is `[N, M]`, as its first two dimensions."""
+        fields = type(self)()
+        for name, value in self.items():
+            try:
+                fields[name] = value if value.shape[:2] == shape else value.expand(*shape, *value.shape[2:])
+            except RuntimeError:
+                raise ValueError(
+                    f"The state's {name} has shape {list(value.shape)}, but must broadcast to "
+                    f"[N, M] = {list(shape)}, or to [N, M, d] with all three dimensions."
+                ) from None
+        return fields
+
+    def components(self) -> Self:
+        """Scalar fields only: a vector `x` becomes `x_1`, `x_2`, ..."""
+        fields = type(self)()
+        for name, value in self.items():
+            if value.ndim > 2:
+                fields |= {f"{name}_{i}": part for i, part in enumerate(value.flatten(2).unbind(2), 1)}
+            else:
+                fields[name] = value
+        return fields

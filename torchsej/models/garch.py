@@ -26,7 +26,7 @@ class Garch(Model):
     The prior is the product of the parameters' own, restricted to `alpha + beta < 1` and renormalised.
     """
 
-    deterministic = True
+    deterministic = plain_returns = True
 
     def default_priors(self) -> dict[str, Distribution]:
         return {

@@ -31,6 +31,7 @@ _GUESS_FLOOR = 1e-6
 class SEJD(Model):
     """The self-exciting jump diffusion. Its filter step is fully adapted."""
 
+    plain_returns = True
     regimes = 1
 
     def names(self, symbol: str) -> list[str]:
@@ -77,6 +78,8 @@ class SEJD(Model):
         density = residual.density(chance)
         share = chance / density.clamp(min=1e-35)
         up, either, u = share * residual.up, share * (residual.up + residual.down), noise.uniform()
+        neither = (1 - chance) * residual.without / density.clamp(min=1e-35)
+        noise.chosen(torch.where(u < up, up, torch.where(u < either, share * residual.down, neither)))
         jump = torch.where(u < either, residual.draw(u < up, noise.uniform()), 0.0)
         # The indicator and not `either`: later returns speak to a smoother through the jump that was drawn.
         state = state.replace(jump_probability=(u < either).to(jump.dtype), jump=jump)

@@ -26,6 +26,8 @@ class Heston(Model):
     The plain step is fully adapted: it weighs by the exact predictive, and then draws given the return.
     """
 
+    plain_returns = True
+
     def default_priors(self) -> dict[str, Distribution]:
         return {
             "mu": StudentT(4, 0.05, 0.3),

@@ -24,7 +24,7 @@ class Merton(ConjugateJumps):
     `mu` is the expected rate of return: E[exp(y)] = exp(mu dt).
     """
 
-    deterministic = True
+    deterministic = plain_returns = True
 
     def default_priors(self) -> dict[str, Distribution]:
         diffusion = {"mu": StudentT(4, 0.05, 0.3), "sigma": LogNormal(-1.6, 1.2)}

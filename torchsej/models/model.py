@@ -7,7 +7,8 @@ A period has three parts, each a pure, elementwise torch function:
     state  = feedback(p, state, y, noise)    how the return moves the state: leverage, self-excitation
 
 Simulation and the bootstrap filter follow from these. A model gets a better filter by overriding
-`propose`, or `step` as a whole.
+`propose`, or `step` as a whole. In place of `initial`, `transition` and `propose` it may give their
+distributions: `initial_law`, `transition_law` and `proposal_law`.
 """
 
 from collections.abc import Collection, Mapping
@@ -15,7 +16,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, Independent, constraints
 
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
@@ -26,7 +27,7 @@ from torchsej.spelling import require_known
 
 
 class Model(nn.Module):
-    """A state-space model of returns. Parameters arrive as `[N, 1]` and states as `[N, M]`.
+    """A state-space model of returns. Parameters arrive as `[N, 1]` and states as `[N, M]` or `[N, M, d]`.
 
     The fields that `initial` returns are carried from period to period. Any other field that a period
     adds to the state, such as the day's jump, is reported for that period and then dropped.
@@ -38,6 +39,13 @@ class Model(nn.Module):
 
     #: True if a step draws nothing, so that one particle gives the exact likelihood.
     deterministic: ClassVar[bool] = False
+    #: True to refuse data that cannot be decimal log returns: prices, percentages and NaN.
+    plain_returns: ClassVar[bool] = False
+    #: The column that is observed, or a tuple of K columns, and then `y` has a last dimension of K.
+    #: By default it is the one column that is no covariate.
+    observed: str | tuple[str, ...] | None = None
+    #: Columns whose value for the period arrives in `p`, as `[N, 1]`; not in `prepare` or `derived`.
+    covariates: tuple[str, ...] = ()
 
     def __init__(self, periods_per_year: float = 252, priors: Mapping[str, Any] | None = None) -> None:
         super().__init__()
@@ -65,11 +73,11 @@ class Model(nn.Module):
 
     def initial(self, p: Params, noise: Noise) -> State:
         """Draw the state before the first period."""
-        raise NotImplementedError(f"{type(self).__name__} must define initial.")
+        return State(self._draws(self.initial_law(p), noise))
 
     def transition(self, p: Params, state: State, noise: Noise) -> State:
         """Draw the latent variables that this period's return depends on."""
-        return state
+        return state.replace(**self._draws(self.transition_law(p, state), noise))
 
     def observation(self, p: Params, state: State) -> Distribution:
         """The law of the period's log return."""
@@ -78,6 +86,20 @@ class Model(nn.Module):
     def feedback(self, p: Params, state: State, y: Tensor, noise: Noise) -> State:
         """Move the state once the return `y` is known."""
         return state
+
+    # The same by distributions, each field's under its name. A vector has an event shape, or is `[N, M, d]`.
+
+    def initial_law(self, p: Params) -> Mapping[str, Distribution]:
+        """The law of the state before the first period."""
+        raise NotImplementedError(f"{type(self).__name__} must define initial or initial_law.")
+
+    def transition_law(self, p: Params, state: State) -> Mapping[str, Distribution]:
+        """The law of the period's latent variables. A field that is left out stays as it is."""
+        return {}
+
+    def proposal_law(self, p: Params, state: State, y: Tensor) -> Mapping[str, Distribution]:
+        """What the filter draws from, knowing `y`, in place of some or all of `transition_law`."""
+        return {}
 
     # What a model may refine
 
@@ -95,7 +117,15 @@ class Model(nn.Module):
 
     def propose(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor | float]:
         """Draw in place of `transition`, knowing `y`; also give log(transition / proposal density)."""
-        return self.transition(p, state, noise), 0.0
+        if not (proposals := self.proposal_law(p, state, y)):
+            return self.transition(p, state, noise), 0.0
+        laws = self.transition_law(p, state)
+        for name in proposals:
+            require_known("field of transition_law", name, laws)
+        draws = self._draws({**laws, **proposals}, noise)
+        ratios = [laws[name].log_prob(draws[name]) - q.log_prob(draws[name]) for name, q in proposals.items()]
+        first, *others = (x.flatten(2).sum(2) if x.ndim > 2 else x for x in ratios)
+        return state.replace(**draws), sum(others, first)
 
     def step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
         """One filter step: the next state given the return `y`, and its log weight."""
@@ -124,11 +154,36 @@ class Model(nn.Module):
     def simulate(self, p: Params, state: State, noise: Noise) -> tuple[State, Tensor]:
         """One period: the next state and the log return."""
         state = self.transition(p, state, noise)
-        y = noise.sample(self.observation(p, state))
+        y = noise.sample(self.joint_observation(p, state))
         return self.feedback(p, state, y, noise), y
 
+    def joint_observation(self, p: Params, state: State) -> Distribution:
+        """`observation`, as one law for all the observed columns."""
+        law = self.observation(p, state)
+        if not isinstance(self.observed, tuple):
+            return law
+        if (shape := law.batch_shape + law.event_shape)[-1:] != (len(self.observed),):
+            raise ValueError(
+                f"{self.name}.observation must have shape [N, M, {len(self.observed)}], for the columns "
+                f"{', '.join(self.observed)}, not {list(shape)}."
+            )
+        return law if law.event_shape else Independent(law, 1)
+
     def _observe(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
-        return self.feedback(p, state, y, noise), self.observation(p, state).log_prob(y)
+        return self.feedback(p, state, y, noise), self.joint_observation(p, state).log_prob(y)
+
+    def _draws(self, laws: Mapping[str, Distribution], noise: Noise) -> dict[str, Tensor]:
+        if not isinstance(laws, Mapping):
+            raise ValueError(
+                f"The laws of {self.name} must be a dict such as {{'h': Normal(...)}}, not {laws!r}."
+            )
+        for name, law in laws.items():
+            if len(law.batch_shape) == 1:
+                raise ValueError(
+                    f"The law of {name} has batch shape {list(law.batch_shape)}, but must broadcast to "
+                    "[N, M] or [N, M, d]. For one vector, wrap it as Independent(law, 1)."
+                )
+        return {name: noise.sample(law) for name, law in laws.items()}
 
     # Parameters
 
@@ -136,6 +191,17 @@ class Model(nn.Module):
     def free_priors(self) -> dict[str, Distribution]:
         """The priors of the parameters that are not fixed."""
         return {name: prior for name, prior in self.priors.items() if isinstance(prior, Distribution)}
+
+    def own_tensors(self) -> dict[str, Tensor]:
+        """The model's own tensors by name: torch parameters, buffers, and attributes that need a gradient."""
+        loose = {
+            f"{path}.{name}".lstrip("."): x
+            for path, module in self.named_modules()
+            for name, x in vars(module).items()
+            if isinstance(x, Tensor) and x.requires_grad
+        }
+        every = dict(self.named_parameters()) | dict(self.named_buffers()) | loose
+        return {name: x for name, x in every.items() if x.is_floating_point()}
 
     def limits(self, name: str) -> tuple[float, float]:
         """The ends of a parameter's support."""
@@ -186,6 +252,8 @@ class Model(nn.Module):
                 raise ValueError(f"{self.name} needs {condition}, which these parameters break.")
 
     def _check_value(self, name: str, given: Any, may_vanish: bool = False) -> Tensor:
+        if isinstance(given, Tensor) and given.is_complex():
+            raise ValueError(f"Parameter {name} must have a real dtype, not {given.dtype}.")
         try:
             value = (
                 given.double()

@@ -94,10 +94,12 @@ def poisson_sampled(mean: Tensor, terms: int, noise: Noise) -> Counts:
     """The Poisson counts below `terms`, and one drawn count that stands for all the others.
 
     That count is geometric, and weighted by Poisson over geometric, so the density is unbiased for any mean.
+    It is so for any geometric law too, which a gradient therefore holds fixed.
     """
-    decay = torch.log1p(1 / (mean + 0.5))
+    held = mean.detach()
+    decay = torch.log1p(1 / (held + 0.5))
     excess = torch.floor(noise.exponential() / decay)
-    n, log_geometric = terms + excess, -torch.log(mean + 1.5) - decay * excess
+    n, log_geometric = terms + excess, -torch.log(held + 1.5) - decay * excess
     return [*poisson_head(mean, terms), (n, n * torch.log(mean) - mean - torch.lgamma(n + 1) - log_geometric)]
 
 

@@ -1,6 +1,9 @@
-"""The built-in models by name."""
+"""The built-in models by name, and a user's own as `package.module:Class`."""
 
 import inspect
+import os
+import re
+import sys
 from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
@@ -34,21 +37,40 @@ def model_names() -> list[str]:
 def get_model(
     name: str, *, periods_per_year: float = 252, priors: Mapping[str, Any] | None = None, **options: Any
 ) -> Model:
-    """Build a model by name.
+    """Build a model by name, or from `package.module:Class`, which is installed or in the working directory.
 
     Args:
         periods_per_year: observations in a year.
         priors: by parameter, a distribution, its text form, or a number that fixes the parameter.
         options: the model's own, such as `mixture` for the self-exciting ones.
     """
-    require_known("model", name, _MODELS)
-    module, _, class_name = _MODELS[name].partition(":")
-    model_class = getattr(import_module(f"torchsej.models.{module}"), class_name)
+    if ":" not in str(name):
+        require_known("model", name, _MODELS)
+    model_class = _import_class(f"torchsej.models.{_MODELS[name]}" if name in _MODELS else name)
     for option in options:
         require_known(f"{name} option", option, _option_names(model_class))
     model = model_class(periods_per_year=periods_per_year, priors=priors, **options)
     model.name = name
     return model
+
+
+def _import_class(path: str) -> type[Model]:
+    if not (match := re.fullmatch(r"(\w+(?:\.\w+)*):(\w+)", path)) or match[1].endswith(".py"):
+        raise ValueError(f"Name your own model as package.module:Class, as in an import, not {path!r}.")
+    sys.path.append(here := os.getcwd())  # last, so that it hides nothing that is installed
+    try:
+        module = import_module(match[1])
+    except ImportError as error:
+        raise ValueError(
+            f"Cannot import the model {path}: {error}. Install it, or run from the folder that holds it."
+        ) from None
+    finally:
+        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(here)]
+    models = {k: x for k, x in vars(module).items() if isinstance(x, type) and issubclass(x, Model)}
+    require_known(
+        f"Model subclass of {match[1]},", match[2], [k for k, x in models.items() if x is not Model]
+    )
+    return models[match[2]]
 
 
 def _option_names(model_class: type[Model]) -> list[str]:

@@ -29,6 +29,7 @@ class SelfExciting(Model):
             "adaptive", near each particle's posterior odds, or the paper's "equal".
     """
 
+    plain_returns = True
     #: Parameters that a restricted model holds at zero.
     dropped: ClassVar[tuple[str, ...]] = ()
 

@@ -20,6 +20,8 @@ LOG_VARIANCE_FLOOR = -24.0
 class StochasticVolatility(Model):
     """Returns are normal given a log-variance that follows an AR(1) (Lopes and Polson, 2.1)."""
 
+    plain_returns = True
+
     def default_priors(self) -> dict[str, Distribution]:
         return {
             "mu": StudentT(4, 0.05 * self.dt, 0.3 * self.dt),

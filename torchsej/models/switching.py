@@ -12,6 +12,8 @@ from torchsej.models.risk_neutral.switching import SwitchingForm
 class SwitchingGBM(HiddenMarkov):
     """The price has drift `mu_i` and volatility `sigma_i` while a hidden Markov chain is in regime i."""
 
+    plain_returns = True
+
     def default_priors(self) -> dict[str, Distribution]:
         return self._switching_priors(brownian_priors())
 
