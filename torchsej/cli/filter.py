@@ -1,19 +1,18 @@
 """`torchsej filter`: the states and the likelihood at known parameters."""
 
 import math
-from dataclasses import asdict
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchsej.cli.data_arguments import add_data_arguments, read_options
+from torchsej.cli.data_arguments import add_data_arguments
 from torchsej.cli.model_arguments import (
     add_device_argument,
     add_model_arguments,
-    chosen_model,
     chosen_seed,
     new_file,
     read_params,
 )
+from torchsej.cli.model_data import model_and_data
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -29,13 +28,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from torchsej.data import load_returns
-
     params, out = read_params(arguments.params), arguments.out and new_file(arguments.out)
     if arguments.lag is not None and not out:
         raise ValueError("--lag adds columns to the table by date, so it needs --out.")
-    returns = load_returns(arguments.data, **asdict(read_options(arguments)))
-    model = chosen_model(arguments, returns.attrs["periods_per_year"])
+    model, returns = model_and_data(arguments)
     model.require_admissible(model.bind(params))
 
     import pandas as pd
@@ -43,8 +39,10 @@ def run(arguments: Namespace) -> None:
     from torchsej.filters.particle_filter import ParticleFilter
     from torchsej.filters.smoothing import smooth
     from torchsej.inference.learn import resolve_device
+    from torchsej.models.fields import State
 
     pf = ParticleFilter(model, arguments.particles, arguments.engine).to(resolve_device(arguments.device))
+    pf.eval().requires_grad_(False)  # a model may hold a network
     seed = chosen_seed(arguments)
     # Quantiles are slow, so without a file to write they are taken for the last date alone.
     start = 0 if out else len(returns) - 1
@@ -61,7 +59,7 @@ def run(arguments: Namespace) -> None:
     table = later.to_frame()
     last = {
         name: {key: table[f"{name}_{key}"].iloc[-1] for key in ("mean", "q05", "q50", "q95")}
-        for name in later.means
+        for name in State(later.means).components()
     }
     how = "exact" if pf.exact else f"{pf.particles:,} particles, seed {seed}"
     print(f"Log-likelihood of {len(returns):,} returns: {increments.sum():.3f} ({how})")

@@ -12,7 +12,10 @@ if TYPE_CHECKING:
 
 
 def add_model_arguments(parser: ArgumentParser, *, with_params: bool) -> None:
-    models = "se-m1 to se-m4, sv, svj, garch, heston, bates, merton, merton-sv, switching-gbm, sejd or ssejd."
+    models = (
+        "se-m1 to se-m4, sv, svj, garch, heston, bates, merton, merton-sv, switching-gbm, sejd, ssejd, "
+        "or your own as package.module:Class."
+    )
     if with_params:
         parser.add_argument("--model", type=str, required=True, help=models)
         parser.add_argument(

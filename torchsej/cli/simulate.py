@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli.model_arguments import add_model_arguments, chosen_model, chosen_seed, new_file, read_params
+from torchsej.cli.model_data import named_columns
+from torchsej.data.options import ReadOptions
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
 
 _CALENDARS = {252: "B", 365: "D", 52: "W-FRI", 12: "ME", 4: "QE", 1: "YE"}
@@ -20,29 +23,65 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--periods-per-year", type=float, default=252, help="Returns in a year.")
     parser.add_argument("--start", type=str, default="2000-01-03", help="The date of the first price.")
     parser.add_argument("--spot", type=float, default=100.0, help="The first price.")
+    parser.add_argument(
+        "--covariates", type=str | None, help="For a model that has them, their file. It gives the dates too."
+    )
     parser.add_argument("--out", type=str | None, help="A new CSV file. Otherwise the table is printed.")
 
 
 def run(arguments: Namespace) -> None:
     params, out = read_params(arguments.params), arguments.out and new_file(arguments.out)
+    if arguments.periods < 1:
+        raise ValueError(f"periods must be a positive whole number, not {arguments.periods!r}.")
     if not 0 < arguments.spot < math.inf:
         raise ValueError(f"--spot must be a positive price, not {arguments.spot:g}.")
 
-    import numpy as np
     import pandas as pd
 
+    from torchsej.models.columns import observed_columns
+    from torchsej.models.fields import State
     from torchsej.models.simulation import simulate
 
-    model = chosen_model(arguments, arguments.periods_per_year)
-    series = simulate(model, params, arguments.periods, seed=chosen_seed(arguments))
-    returns, dates = series.returns[0].numpy(), _dates(arguments)
+    model, covariates = chosen_model(arguments, arguments.periods_per_year).eval(), None
+    if bool(model.covariates) != bool(arguments.covariates):
+        raise ValueError(
+            f"--covariates is for a file of the model's covariates: {', '.join(model.covariates) or 'none'}."
+        )
+    if model.covariates:
+        covariates = named_columns(arguments.covariates, model.covariates, ReadOptions()).iloc[
+            : arguments.periods + 1
+        ]
+    dates = _dates(arguments) if covariates is None else covariates.index
+    # Prices begin a date before the first return. Columns that the model names need no such date.
+    periods = dates[1:] if model.observed is None else dates[: arguments.periods]
+    series = simulate(
+        model,
+        params,
+        len(periods),
+        seed=chosen_seed(arguments),
+        covariates=None if covariates is None else covariates.loc[periods],
+    )
+    y = series.returns[0].reshape(len(periods), -1).double().numpy()
+    table = pd.DataFrame(
+        y, periods, ["log_return"] if model.observed is None else list(observed_columns(model))
+    )
+    table = table.assign(
+        **{name: path[0].numpy() for name, path in State(series.states).components().items()}
+    )
+    if model.observed is None:
+        table = pd.DataFrame({"close": _closes(arguments.spot, y[:, 0])}, dates).join(table)
+    table = table if covariates is None else table.join(covariates)
+    table.to_csv(out or sys.stdout, index_label="date", mode="x")
+
+
+def _closes(spot: float, returns: "np.ndarray") -> "np.ndarray":
+    import numpy as np
+
     with np.errstate(over="ignore"):
-        closes = arguments.spot * np.exp(np.append(0, returns.cumsum()))
+        closes = spot * np.exp(np.append(0, returns.cumsum()))
     if not (np.isfinite(closes) & (closes > 0)).all():
         raise ValueError("At these parameters the price overflows or falls to zero. Check their units.")
-    columns = {"log_return": returns, **{name: path[0].numpy() for name, path in series.states.items()}}
-    table = pd.DataFrame({"close": closes}, dates).join(pd.DataFrame(columns, dates[1:]))
-    table.to_csv(out or sys.stdout, index_label="date", mode="x")
+    return closes
 
 
 def _dates(arguments: Namespace) -> "pd.DatetimeIndex":

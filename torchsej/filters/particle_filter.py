@@ -233,7 +233,7 @@ class ParticleFilter(nn.Module):
         if state is not None and state.log_weights.device != self.device:
             raise ValueError(f"state is on {state.log_weights.device}, but the filter is on {self.device}.")
 
-    def _engine_for(self, p: Params, returns: Tensor, state: FilterState | None) -> Engine:
+    def _engine_for(self, p: Params, returns: Tensor, state: FilterState | None = None) -> Engine:
         obstacle = "be used" if self.engine == "torch" else self._obstacle_to_fusing(p, returns, state)
         if obstacle and self.engine == "fused":
             raise ValueError(f"The fused engine cannot {obstacle}. Use engine='torch' or 'auto'.")

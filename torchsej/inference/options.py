@@ -115,12 +115,64 @@ class PeaksOverThresholdOptions:
             raise ValueError(f"tail must be above 0 and below 0.5, not {self.tail!r}.")
 
 
+@dataclass
+class MLEOptions:
+    """Maximum likelihood, with standard errors from the observed information.
+
+    Args:
+        draws: Points at which each round estimates the likelihood; more if there are many parameters.
+        iterations: The most rounds of Newton's method.
+        particles: M, the state particles; by default chosen from the likelihood's measured noise.
+        max_particles: The most that this choice may be.
+        engine: auto, fused or torch.
+    """
+
+    draws: int = 192
+    iterations: int = 40
+    particles: int | None = None
+    max_particles: int = 2048
+    engine: str = "auto"
+
+    def __post_init__(self) -> None:
+        require_known("engine", self.engine, _ENGINES)
+        _require_at_least(self, draws=16, iterations=2, particles=1, max_particles=1)
+
+
+@dataclass
+class SVIOptions:
+    """Stochastic variational inference, with a multivariate normal guide.
+
+    Args:
+        draws: Draws from the guide in each step.
+        iterations: Steps of the optimiser.
+        learning_rate: That of Adam's first step, in posterior sds. It falls twentyfold by the last.
+        particles: M, the state particles; by default chosen from the likelihood's measured noise.
+        max_particles: The most that this choice may be.
+        engine: auto, fused or torch.
+    """
+
+    draws: int = 32
+    iterations: int = 300
+    learning_rate: float = 0.08
+    particles: int | None = None
+    max_particles: int = 1024
+    engine: str = "auto"
+
+    def __post_init__(self) -> None:
+        require_known("engine", self.engine, _ENGINES)
+        _require_at_least(self, draws=8, iterations=20, particles=1, max_particles=1)
+        if not (isinstance(self.learning_rate, int | float) and 0 < self.learning_rate <= 1):
+            raise ValueError(f"learning_rate must be above 0 and at most 1, not {self.learning_rate!r}.")
+
+
 #: name -> (options, the learner's module and class)
 METHODS: dict[str, tuple[type, str]] = {
     "resample-move": (ResampleMoveOptions, "resample_move:ResampleMove"),
     "pmmh": (PMMHOptions, "pmmh:PMMH"),
     "particle-learning": (ParticleLearningOptions, "particle_learning:ParticleLearning"),
     "pot": (PeaksOverThresholdOptions, "peaks_over_threshold:PeaksOverThreshold"),
+    "mle": (MLEOptions, "mle:MaximumLikelihood"),
+    "svi": (SVIOptions, "svi:Variational"),
 }
 
 

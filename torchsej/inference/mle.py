@@ -1,0 +1,194 @@
+"""Maximum likelihood, by Newton's method on a surface that is fitted to the filter's estimates."""
+
+import math
+from collections.abc import Generator, Iterator
+from statistics import NormalDist
+
+import pandas as pd
+import torch
+from scipy.optimize import lsq_linear
+from torch import Tensor
+
+from torchsej.inference.learner import Progress
+from torchsej.inference.options import MLEOptions
+from torchsej.inference.piloted import Piloted
+from torchsej.inference.posterior import Posterior
+from torchsej.inference.summaries import LEVELS, STATISTICS
+from torchsej.inference.surface import Surface, terms
+from torchsej.models.priors import bounds
+
+_NOISE = 0.2  # the sd of the log-likelihood to aim for
+_LONGEST_STEP = 4.0  # in standard errors
+_FRACTIONS = (2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 0)  # of a step
+
+
+class Estimate(Posterior):
+    """A maximum of the likelihood. Its draws are from the estimate's asymptotic normal law."""
+
+    def summary(self) -> pd.DataFrame:
+        """`mean` and `q50` are the estimate, `sd` its standard error, `q05` to `q95` a 90% interval."""
+        table = self.parameters.iloc[-1].to_numpy().reshape(len(self.params), -1)
+        return pd.DataFrame(table, pd.Index(list(self.params), name="parameter"), STATISTICS)
+
+
+class MaximumLikelihood(Piloted):
+    """The priors give it a start and, by their supports, its limits. Their densities do not count."""
+
+    options: MLEOptions
+
+    @classmethod
+    def largest_batch(cls, options: MLEOptions) -> tuple[int, int]:  # type: ignore[override]
+        filters, particles = super().largest_batch(options)
+        return max(filters, 4 * options.draws), particles
+
+    def steps(self, returns: pd.Series) -> Iterator[Progress]:
+        # `root` times a standard normal has the covariance that the curvature implies, as far as it is known.
+        self.centre, self.root = yield from self._start(returns)
+        self.spread = self._prior_spread()
+        supports = torch.tensor([bounds(x.support) for x in self.model.free_priors.values()]).double()
+        ends = self.coordinates.forward(supports.T).sort(0).values
+        margin = 1e-6 * self.spread  # the supports are open
+        self.low, self.high = ends[0] + margin, ends[1] - margin
+
+        rounds, settled = yield from self._climb()
+        surface, root = self._survey(self._draws() * (1 if self.target.filter.exact else 4)), self.root
+        self._reshape(surface)
+        remaining = self._move(surface, root)[0]
+        covariance, held = self._covariance(surface, root)
+        repeats = self._evaluate(self.centre.expand(1 if self.target.filter.exact else 64, -1)).log_likelihood
+        log_likelihood = float(repeats.logsumexp(0)) - math.log(len(repeats))
+
+        values, vectors = torch.linalg.eigh(covariance / self.spread / self.spread[:, None])
+        draws_root = self.spread[:, None] * vectors * values.clamp(min=0).sqrt()
+        results = yield from self._results(returns, self.centre, draws_root)
+        errors = torch.where(held, math.nan, covariance.diagonal().sqrt())
+        results["parameters"].iloc[-1] = self._table(errors).flatten().numpy()
+
+        size = len(self.centre)
+        observed = int((~self.values.reshape(len(returns), -1)[:, : self._observed()].isnan()).any(1).sum())
+        aic, bic = 2 * size - 2 * log_likelihood, size * math.log(observed) - 2 * log_likelihood
+        notes = [
+            f"Log-likelihood {log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}. "
+            "The mean is the estimate, and the sd its standard error."
+        ]
+        if names := [name for name, stuck in zip(self.target.names, held, strict=True) if stuck]:
+            notes.append(
+                f"No standard error for {', '.join(names)}: the peak is flat or at the edge of the range. "
+                "The others' are for these held fixed."
+            )
+        problems = []
+        if not settled or remaining > 1:
+            problems.append(
+                f"Not converged: after {rounds} rounds the peak may be {remaining:.1f} standard errors away. "
+                "Raise iterations, draws and max_particles, fix a parameter, or use resample-move."
+            )
+        figures = {
+            "log_likelihood": log_likelihood,
+            "aic": aic,
+            "bic": bic,
+            "rounds": rounds,
+            **self._figures(),
+        }
+        self._posterior = Estimate(
+            method="mle", problems=problems, notes=notes, diagnostics=figures, **results
+        )
+
+    def _observed(self) -> int:
+        return self.values[0].numel() - len(self.model.covariates)
+
+    def _climb(self) -> Generator[Progress, None, tuple[int, bool]]:
+        """The rounds taken, and whether the last step was as short as the noise would make it."""
+        for done in range(1, self.options.iterations + 1):
+            if done % 4 == 1 and done < 12:
+                self._choose_particles(self.centre, _NOISE)
+            surface, root = self._survey(self._draws()), self.root
+            self._reshape(surface)
+            length, moved = self._move(surface, root)
+            theta = self.coordinates.inverse(self.centre[None])[0].tolist()
+            scalars = {
+                f"estimate/{name}": value for name, value in zip(self.target.names, theta, strict=True)
+            }
+            scalars |= {
+                "estimate/log_likelihood": surface.level,
+                "sampler/particles": self._figures()["particles"],
+            }
+            yield Progress("climbing", done, self.options.iterations, scalars)
+            noise = min(2 * math.sqrt(len(self.centre)) * surface.slope_error, 1.0)
+            if done > 1 and length < max(noise, self._radius / 2 if moved else 0.3):
+                return done, True
+        return self.options.iterations, False
+
+    @property
+    def _radius(self) -> float:
+        """How far out to look, in standard errors: just far enough for the curvature to show in the noise."""
+        return min(max(0.8 * math.sqrt(self.noise), 0.03), 1.0)
+
+    def _draws(self) -> int:
+        return max(self.options.draws, 4 * terms(len(self.centre), 2))
+
+    def _survey(self, draws: int) -> Surface:
+        """The log-likelihood at `centre + root u`, as a function of u."""
+        z = self._normal_draws(self.centre, self._radius * self.root, draws)
+        return Surface.fit(
+            torch.linalg.solve(self.root, (z - self.centre).T).T, self._evaluate(z).log_likelihood
+        )
+
+    def _reshape(self, surface: Surface) -> None:
+        """Fit `root` to the curvature. It at most doubles, and a survey is never wider than the prior."""
+        values, vectors = torch.linalg.eigh(surface.curvature)
+        root = self.root @ vectors * values.abs().clamp(0.25, 1e4).rsqrt()
+        axes, widths, _ = torch.linalg.svd(root / self.spread[:, None])
+        self.root = self.spread[:, None] * axes * widths.clamp(max=0.7 / self._radius)
+
+    def _move(self, surface: Surface, surveyed_root: Tensor) -> tuple[float, bool]:
+        """Take as much of Newton's step as helps. Gives its length in standard errors, and if any did."""
+        pull = self.root.T @ torch.linalg.solve(surveyed_root.T, surface.slope)
+        whitening = torch.linalg.inv(self.root / self.spread[:, None])
+        room = [((end - self.centre) / self.spread).clamp(-1, 1).numpy() for end in (self.low, self.high)]
+        scaled = torch.from_numpy(lsq_linear(whitening.numpy(), pull.numpy(), room, method="bvls").x)
+        length = float((whitening @ scaled).norm())
+        step = self.spread * scaled * min(1, _LONGEST_STEP / max(length, 1e-300))
+
+        z = (self.centre + torch.tensor(_FRACTIONS).double()[:, None] * step).clamp(self.low, self.high)
+        z = z[
+            int(length < 1 and not self.target.filter.exact) :
+        ]  # the noise could not tell if twice is better
+        z, repeats = z[self._allowed(z)], 1 if self.target.filter.exact else 8
+        levels = self._evaluate(z.repeat(repeats, 1)).log_likelihood.reshape(repeats, -1).mean(0)
+        chosen = int((levels >= levels.max() - 3 * self.noise / math.sqrt(repeats)).int().argmax())
+        self.centre = z[chosen]
+        return length, chosen < len(z) - 1
+
+    def _covariance(self, surface: Surface, root: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of the observed information, and which coordinates are held because they have none."""
+        held = torch.minimum(self.centre - self.low, self.high - self.centre) < 1e-6 * self.spread
+        whitening, size = torch.linalg.inv(root), len(self.centre)
+        least = max(2 * math.sqrt(size) * surface.curvature_error, 1e-3)
+        logged = torch.tensor([name in ("log", "logit") for name in self.coordinates.maps])
+        covariance = torch.zeros_like(root)
+        while not held.all():
+            free = (~held).nonzero()[:, 0]
+            basis, triangle = torch.linalg.qr(whitening[:, free])
+            values, vectors = torch.linalg.eigh(basis.T @ surface.curvature @ basis)
+            factor = torch.linalg.solve(triangle, vectors) * values.clamp(min=least).rsqrt()
+            variances = factor.square().sum(1)
+            # On a log scale, a peak at the edge lies infinitely far off, and looks ever flatter on the way.
+            vanishing = torch.where(logged[free], variances / 9, 0.0)
+            if vanishing.max() > 1:
+                held[free[vanishing.argmax()]] = True
+            elif values[0] < least:
+                held[free[(factor[:, 0] / self.spread[free]).abs().argmax()]] = True
+            else:
+                covariance[free[:, None], free] = factor @ factor.T
+                break
+        return covariance, held
+
+    def _table(self, errors: Tensor) -> Tensor:
+        """`STATISTICS` for every parameter, from standard errors of the coordinates."""
+        scores = torch.tensor([NormalDist().inv_cdf(level) for level in LEVELS], dtype=torch.float64)
+        ends = self.coordinates.inverse((self.centre + scores[:, None] * errors).clamp(self.low, self.high))
+        estimate, slopes = torch.func.jvp(self.coordinates.inverse, (self.centre[None],), (errors[None],))
+        rows = torch.cat([estimate, slopes.abs(), ends.amin(0)[None], estimate, ends.amax(0)[None]])
+        table = torch.stack(list(self.target.params(rows).values()))
+        table[[name not in self.target.names for name in self.model.priors], 1] = 0
+        return table

@@ -1,0 +1,114 @@
+"""Stochastic variational inference on Pyro, with a multivariate normal guide.
+
+The guide lives in the coordinates that make the posterior most nearly normal, and is cut off where the prior
+ends or the likelihood collapses. The loss is the variance of log p - log q over a batch of draws. Its
+gradient is the ELBO's, cut off or not, and needs no gradient of the filter.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import pandas as pd
+import pyro
+import torch
+from pyro import distributions, poutine
+from pyro.infer import SVI
+from pyro.optim import ClippedAdam
+from torch import Tensor
+
+from torchsej.inference.learner import Progress
+from torchsej.inference.options import SVIOptions
+from torchsej.inference.piloted import Piloted
+from torchsej.inference.posterior import Posterior
+from torchsej.inference.surface import plausible
+from torchsej.seeds import global_stream
+
+_NOISE = 0.7  # the sd of the log-likelihood to aim for; the ELBO is low by half its square
+_LAST_RATE = 0.05  # as a share of the first
+_WORST_MISFIT = 3.0
+
+
+class Variational(Piloted):
+    """The guide's parameters are in units of the pilot's spread, so that one learning rate suits them all."""
+
+    options: SVIOptions
+
+    def steps(self, returns: pd.Series) -> Iterator[Progress]:
+        self.origin, self.unit = yield from self._start(returns)
+        self._choose_particles(self.origin, _NOISE)
+        iterations, store, saved = self.options.iterations, pyro.get_param_store(), None
+        optimiser = ClippedAdam({"lr": self.options.learning_rate, "lrd": _LAST_RATE ** (1 / iterations)})
+        svi = SVI(self._model, self._guide, optimiser, self._loss)
+        self.history: list[tuple[float, float]] = []  # the ELBO, and the variance of log p - log q
+        for done in range(1, iterations + 1):
+            # The user's own Pyro parameters and generator are left as they are.
+            with store.scope(saved) as saved, global_stream(self.seeds.next()), torch.enable_grad():
+                svi.step()
+                centre, root = (x.detach() for x in self._normal())
+            theta = self.coordinates.inverse(centre[None])[0].tolist()
+            scalars = {
+                f"estimate/{name}": value for name, value in zip(self.target.names, theta, strict=True)
+            }
+            scalars |= {
+                "estimate/elbo": self.history[-1][0],
+                "sampler/particles": self._figures()["particles"],
+            }
+            yield Progress("optimising", done, iterations, scalars)
+
+        results = yield from self._results(returns, centre, root)
+        fifth = iterations // 5
+        before, last = torch.tensor(self.history[-2 * fifth :], dtype=torch.float64).split(fifth)
+        elbo, gain = float(last[:, 0].mean()), float(last[:, 0].mean() - before[:, 0].mean())
+        misfit = math.sqrt(max(float(last[:, 1].median()) - self.noise**2, 0))
+        problems = []
+        if not gain < 0.5 + 4 * float(last[:, 0].std()) * math.sqrt(2 / fifth):
+            problems.append(f"Not converged: the ELBO still rose by {gain:.1f} at the end. Raise iterations.")
+        if not misfit < _WORST_MISFIT:
+            problems.append(
+                f"Not converged: the guide's log density misses the posterior's by an sd of {misfit:.1f}. "
+                "Raise iterations, or use resample-move."
+            )
+        note = f"A normal approximation, with an ELBO of {elbo:.2f}. Such a fit tends to be too narrow."
+        figures = {"elbo": elbo, "misfit": misfit, **self._figures()}
+        self._posterior = Posterior(
+            method="svi", problems=problems, notes=[note], diagnostics=figures, **results
+        )
+
+    def _normal(self) -> tuple[Tensor, Tensor]:
+        """The guide's mean and the lower root of its covariance."""
+        shift = pyro.param("shift", lambda: torch.zeros_like(self.origin))
+        shape = pyro.param("shape", lambda: torch.zeros_like(self.unit))
+        return self.origin + self.unit @ shift, self.unit @ (shape.tril(-1) + shape.diagonal().exp().diag())
+
+    def _guide(self) -> None:
+        centre, root = self._normal()
+        law = distributions.MultivariateNormal(centre, scale_tril=root).has_rsample_(False)
+        with pyro.plate("draws", self.options.draws):
+            pyro.sample("z", law)
+
+    def _model(self) -> None:
+        flat = distributions.ImproperUniform(distributions.constraints.real_vector, (), self.origin.shape)
+        with pyro.plate("draws", self.options.draws):
+            z = pyro.sample("z", flat)
+            allowed, log_joint = self._allowed(z), z.new_full((len(z),), -math.inf)
+            if allowed.any():
+                inside = z[allowed]
+                log_joint[allowed] = self._evaluate(inside).log_target() + self.coordinates.log_jacobian(
+                    inside
+                )
+            pyro.factor("joint", log_joint)
+
+    def _loss(self, model: Callable[[], None], guide: Callable[[], None]) -> Tensor:
+        drawn = poutine.trace(guide).get_trace()
+        joint, z = poutine.trace(poutine.replay(model, drawn)).get_trace().nodes["joint"], drawn.nodes["z"]
+        log_q = z["fn"].log_prob(z["value"])
+        ratios = joint["fn"].log_prob(joint["value"]) - log_q
+        if len(kept := ratios[plausible(ratios.detach())]) < 2:
+            raise ValueError(
+                "Nearly all of the guide's draws have zero posterior density. "
+                "Raise draws, lower learning_rate, or use resample-move."
+            )
+        # A guide that is cut off is denser in what is left, by the share that is left.
+        plain = kept.detach()
+        self.history.append((float(plain.mean()) + math.log(len(kept) / len(ratios)), float(plain.var())))
+        return kept.var() / 2
