@@ -41,7 +41,7 @@ def test_nothing_adapts_after_the_warm_up(monkeypatch):
     used, sweep = [], chains.sweep
 
     def watched(target, points, kernel, *arguments, local_scale):
-        used.append((id(kernel), local_scale, points.state.log_weights.shape[1]))
+        used.append((id(kernel), local_scale, points.state.particles))
         return sweep(target, points, kernel, *arguments, local_scale=local_scale)
 
     monkeypatch.setattr(chains, "sweep", watched)

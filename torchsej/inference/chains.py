@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Generator
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from torchsej.filters.resampling import systematic
-from torchsej.inference.coordinates import Coordinates
+from torchsej.inference.closing_check import ClosingCheck, LostError
+from torchsej.inference.crank_nicolson import CrankNicolson
 from torchsej.inference.learner import Progress
-from torchsej.inference.moves import Kernel, Sweep, sweep
+from torchsej.inference.moves import Sweep, sweep
 from torchsej.inference.options import PMMHOptions, ResampleMoveOptions
 from torchsej.inference.population import Population
-from torchsej.inference.proposals import GaussianMixture, distinct
 from torchsej.inference.streams import Streams
 from torchsej.inference.target import Points, Target
 from torchsej.seeds import make_generator
@@ -26,34 +27,36 @@ class Chains:
     """The chains' present points and their kernel, which only `start`, `tune_step` and `retune` change."""
 
     points: Points
-    kernel: Kernel
+    kernel: CrankNicolson
 
     def __init__(self, target: Target, returns: Tensor, options: PMMHOptions, seed: int) -> None:
         self.target, self.returns, self.options = target, returns, options
         self.particles = options.particles or min(_PILOT.particles, options.max_particles)
-        self.noise, self.local_scale = 0.0, 0.7
+        self.noise, self.local_scale = 0.0, 0.5
         self._seeds = Streams(seed, "chains")
-        self._travel = torch.zeros(
-            2, 2, dtype=torch.float64
-        )  # [independent, local] x [squared distance, tries]
+        # [independent, local] x [squared distance, tries]
+        self._travel = torch.zeros(2, 2, dtype=torch.float64)
 
     def start(self, estimate: dict[str, float] | None) -> Generator[Progress, None, None]:
         """Temper a small population from the prior to the posterior, for starts and a first proposal.
 
+        In twenty dimensions that population is too narrow, so importance sampling then adapts from it.
         If there is a point estimate, half of the chains start from it: R-hat then compares two routes.
         """
         pilot = Population(self.target, _PILOT, self._seeds.next())
         for sweeps, _ in enumerate(pilot.take_in_at_once(self.returns), 1):
             yield Progress("pilot", sweeps, max(sweeps + 1, 60))
         self._pilot = pilot.points.theta, pilot.weights
-        theta = pilot.points.theta[
-            systematic(pilot.weights, self.options.chains, make_generator(self._seeds.next()))
-        ]
+        with suppress(LostError):
+            search = ClosingCheck(self.target, self.returns, *self._pilot, self._seeds.next())
+            self._pilot = yield from search.climb(self.particles, "fitting the proposal")
+        rows, weights = self._pilot
+        theta = rows[systematic(weights, self.options.chains, make_generator(self._seeds.next()))]
         self._choose_particles(theta)
         if estimate is not None:
             theta[::2] = torch.tensor([estimate[name] for name in self.target.names], dtype=theta.dtype)
         self.points = self._evaluate(theta, self._seeds.next())
-        self._fit(*self._pilot, local_share=0.7)
+        self.kernel = CrankNicolson.fit(self.target.model, rows, weights, local_share=0.7)
 
     def step(self) -> Sweep:
         result = sweep(
@@ -68,15 +71,15 @@ class Chains:
         return result
 
     def tune_step(self) -> Sweep:
-        """A step that also steers the random walk's acceptance, and notes how far each proposal carries."""
+        """A step that also steers the local moves' acceptance, and notes how far each proposal carries."""
         before = self.points.theta
         result = self.step()
         if result.local.any():
             aim = 0.28 * math.erfc(min(self.noise, 1.5) / 3)  # noise lowers the best acceptance rate
             excess = float(result.accepted[result.local].double().mean()) - aim
-            self.local_scale = min(max(self.local_scale * math.exp(0.1 * excess), 0.1), 1.5)
+            self.local_scale = min(max(self.local_scale * math.exp(0.1 * excess), 0.02), 0.95)
         jumps = self.kernel.coordinates.forward(self.points.theta) - self.kernel.coordinates.forward(before)
-        distances = (jumps.square() / self.kernel.mixture.factors[0].square().sum(1)).sum(1)
+        distances = (jumps.square() / self.kernel.law.scale.diagonal()).sum(1)
         self._travel.index_add_(
             0, result.local.long(), torch.stack([distances, torch.ones_like(distances)], 1)
         )
@@ -91,25 +94,20 @@ class Chains:
             self.points = self.points.select(torch.where(lost, level.argmax(), torch.arange(len(level))))
         recent = history[len(history) // 3 :, ~lost].flatten(0, 1)
 
-        # A random walk needs some 3 D accepted steps for one independent draw. The pilot is worth about 40.
-        effective = len(recent.unique(dim=0)) / (3 * dimension)
-        trust = effective / (effective + 40)
+        # Local steps of size s forget their start after some 4 / s**2. The pilot is worth about 60 draws.
+        effective = len(recent.unique(dim=0)) * self.local_scale**2 / 4
+        trust = effective / (effective + 60)
         weights = torch.cat(
             [recent.new_full((len(recent),), trust / len(recent)), (1 - trust) * self._pilot[1]]
         )
         independent, local = (self._travel[:, 0] / self._travel[:, 1].clamp(min=1) + 1e-9).tolist()
         self._travel /= 4
-        self._fit(
-            torch.cat([recent, self._pilot[0]]), weights, min(max(local / (local + independent), 0.3), 0.85)
+        share = min(max(local / (local + independent), 0.3), 0.9)
+        self.kernel = CrankNicolson.fit(
+            self.target.model, torch.cat([recent, self._pilot[0]]), weights, share
         )
         if self._choose_particles(best):
             self.points = self._evaluate(self.points.theta, self._seeds.next())
-
-    def _fit(self, theta: Tensor, weights: Tensor, local_share: float) -> None:
-        theta, weights = distinct(theta, weights)
-        coordinates = Coordinates.fit(self.target.model, theta, weights)
-        mixture = GaussianMixture.fit(coordinates.forward(theta), weights, most=1)
-        self.kernel = Kernel(coordinates, mixture.with_tails(), local_share)
 
     def _choose_particles(self, theta: Tensor) -> bool:
         """Measure the noise, set M from it unless the user has, and say whether M changed."""

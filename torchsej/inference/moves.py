@@ -1,9 +1,9 @@
 """Pseudo-marginal Metropolis-Hastings moves on a batch of points."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
@@ -19,34 +19,23 @@ _FOLDS = 8
 Evaluate = Callable[[Tensor, int], Points]
 
 
-@dataclass(frozen=True)
-class Kernel:
-    """Proposes from `mixture` itself, or with probability `local_share` a random walk of its shape.
-
-    Independent proposals cross the population in one step but seldom leave it. Local ones can follow the
-    posterior where the population has not been.
-    """
-
-    coordinates: Coordinates
-    mixture: GaussianMixture
-    local_share: float
-
+class Kernel(Protocol):
     def propose(
         self, theta: Tensor, generator: torch.Generator, local_scale: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """New rows, log q(old | new) - log q(new | old) as densities of theta, and which are local.
-
-        `local_scale` multiplies the random walk's step, which at 1 is the best for a normal target.
-        """
-        return _propose(self, [(slice(None), self.mixture)], theta, generator, local_scale)
+        """New rows, log q(old | new) - log q(new | old) as densities of theta, and which are local."""
 
 
 @dataclass(frozen=True)
 class FoldedKernel:
-    """A `Kernel` with one mixture for each fold of a population, fitted to the other folds.
+    """Proposes from a mixture, or with probability `local_share` a random walk of its shape.
 
-    A proposal fitted to the very particle that it moves is too high there, so the particle leaves too
-    readily. With a few hundred particles in ten dimensions, that shrinks the population move by move.
+    Independent proposals cross the population in one step but seldom leave it. Local ones can follow the
+    posterior where the population has not been.
+
+    Each fold of the population has its own mixture, fitted to the other folds. A proposal fitted to the
+    very particle that it moves is too high there, so the particle leaves too readily. With a few hundred
+    particles in ten dimensions, that shrinks the population move by move.
     """
 
     coordinates: Coordinates
@@ -70,28 +59,18 @@ class FoldedKernel:
     def propose(
         self, theta: Tensor, generator: torch.Generator, local_scale: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        groups = [(self.folds == fold, self.mixtures[fold]) for fold in self.folds.unique().tolist()]
-        return _propose(self, groups, theta, generator, local_scale)
-
-
-def _propose(
-    kernel: Kernel | FoldedKernel,
-    groups: Iterable[tuple[Tensor | slice, GaussianMixture]],
-    theta: Tensor,
-    generator: torch.Generator,
-    local_scale: float,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`Kernel.propose`, with each group of rows drawn from its own mixture."""
-    coordinates, z = kernel.coordinates, kernel.coordinates.forward(theta)
-    local = torch.rand(len(z), generator=generator, dtype=z.dtype) < kernel.local_share
-    proposed, log_ratio = torch.empty_like(z), z.new_empty(len(z))
-    for rows, mixture in groups:
-        old = z[rows]
-        walked = old + local_scale * 2.38 / math.sqrt(z.shape[1]) * mixture.steps(len(old), generator)
-        proposed[rows] = new = torch.where(local[rows, None], walked, mixture.sample(len(old), generator))
-        log_ratio[rows] = torch.where(local[rows], 0.0, mixture.log_density(old) - mixture.log_density(new))
-    log_ratio = log_ratio + coordinates.log_jacobian(proposed) - coordinates.log_jacobian(z)
-    return coordinates.inverse(proposed), log_ratio, local
+        """`local_scale` multiplies the random walk's step, which at 1 is the best for a normal target."""
+        coordinates, z = self.coordinates, self.coordinates.forward(theta)
+        local = torch.rand(len(z), generator=generator, dtype=z.dtype) < self.local_share
+        proposed, log_ratio = torch.empty_like(z), z.new_empty(len(z))
+        for fold in self.folds.unique().tolist():
+            rows, mixture = self.folds == fold, self.mixtures[fold]
+            old, walks = z[rows], local[rows]
+            walked = old + local_scale * 2.38 / math.sqrt(z.shape[1]) * mixture.steps(len(old), generator)
+            proposed[rows] = new = torch.where(walks[:, None], walked, mixture.sample(len(old), generator))
+            log_ratio[rows] = torch.where(walks, 0.0, mixture.log_density(old) - mixture.log_density(new))
+        log_ratio = log_ratio + coordinates.log_jacobian(proposed) - coordinates.log_jacobian(z)
+        return coordinates.inverse(proposed), log_ratio, local
 
 
 def _fold_of(theta: Tensor) -> Tensor:
@@ -111,7 +90,7 @@ class Sweep:
 def sweep(
     target: Target,
     points: Points,
-    kernel: Kernel | FoldedKernel,
+    kernel: Kernel,
     evaluate: Evaluate,
     seed: int,
     *,
