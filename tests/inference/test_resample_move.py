@@ -100,7 +100,7 @@ def test_a_crash_is_tempered_in_and_the_ess_never_collapses():
 
 
 def test_the_closing_check_finds_mass_that_the_population_missed():
-    returns = as_series(np.random.default_rng(0).normal(0.004, 0.01, 40), 252)
+    returns = as_series(np.random.default_rng(0).normal(0.004, 0.01, 40), sej.get_model("sv"))
     learner = make_learner(Level(), "resample-move", {}, 0, "cpu")
     list(learner.run(returns, closing=False))
     evidence, mean, sd = level_posterior(returns)

@@ -11,7 +11,8 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli import work
 from torchsej.cli.data_arguments import add_data_arguments, read_options
-from torchsej.cli.model_arguments import add_model_arguments, chosen_model, chosen_seed
+from torchsej.cli.model_arguments import add_model_arguments, chosen_seed
+from torchsej.cli.model_data import model_and_data
 from torchsej.inference.options import METHODS
 from torchsej.runs.cluster import Cluster
 
@@ -63,11 +64,8 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
 
 def _learn(arguments: Namespace, cluster: Cluster) -> dict[str, Any]:
-    from torchsej.data import load_returns
-
     arguments.priors = _configured_priors(arguments) | arguments.priors
-    returns = load_returns(arguments.data, **asdict(read_options(arguments)))
-    model = chosen_model(arguments, returns.attrs["periods_per_year"])
+    model, returns = model_and_data(arguments)
 
     from torchsej.filters.inputs import as_series
     from torchsej.inference.learn import make_learner
@@ -78,7 +76,7 @@ def _learn(arguments: Namespace, cluster: Cluster) -> dict[str, Any]:
     learner = make_learner(
         model, arguments.method, given, chosen_seed(arguments), arguments.device, cluster.size
     )
-    config, returns = _resolved(learner, arguments), as_series(returns, model.periods_per_year)
+    config, returns = _resolved(learner, arguments), as_series(returns, model)
     saved = Checkpoint.before(config, returns, arguments.method, learner)
     model = saved.model(arguments.model)  # to the last digit the one that a resumed run will have
     work.require_feasible(saved, model, arguments, cluster)

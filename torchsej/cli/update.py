@@ -1,7 +1,7 @@
 """`torchsej update`: take in the returns after a run's last date."""
 
 import warnings
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +9,14 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli import work
 from torchsej.cli.data_arguments import add_data_arguments
+from torchsej.cli.model_data import read_for
 from torchsej.data.options import ReadOptions
 from torchsej.runs.cluster import Cluster
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from torchsej.models.model import Model
     from torchsej.runs.job import Job
 
 
@@ -46,7 +48,7 @@ def _update(arguments: Namespace, cluster: Cluster) -> dict[str, Any]:
         options = _reading(saved.config, arguments)
         # What an interrupted update had yet to take in gives way to the new data.
         known = saved.returns.iloc[: saved.reached]
-        later, whole = _later(known, arguments.data, options, model.periods_per_year)
+        later, whole = _later(known, arguments.data, options, model)
         if saved.finished and not len(later) and not arguments.check:
             news = f"Nothing new: the run ends on {saved.returns.index[-1]:%Y-%m-%d}."
             return work.nothing_to_learn(folder, saved, arguments, cluster, news) | {"added": 0}
@@ -73,13 +75,10 @@ def _reading(config: dict[str, Any], arguments: Namespace) -> ReadOptions:
     return ReadOptions(**{name: config.get(name) for name in names if name != "end"} | given)
 
 
-def _later(
-    known: "pd.Series", data: str | None, options: ReadOptions, periods_per_year: float
-) -> tuple["pd.Series", bool]:
+def _later(known: "pd.Series", data: str, options: ReadOptions, model: "Model") -> tuple["pd.Series", bool]:
     """The returns that follow the run's, and whether `data` holds all of the run's too."""
     import pandas as pd
 
-    from torchsej.data import load_returns
     from torchsej.data.builtin import NAMES
     from torchsej.data.history import read_history
     from torchsej.data.sources import read_table
@@ -87,17 +86,18 @@ def _later(
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The data begin on")
-        given = load_returns(data, **asdict(options))
+        given = read_for(model, data, options)
     # A file's first price has no return, but shows for certain whether the first return follows the run's.
-    if given.index[0] > known.index[-1] and options.kind == "prices" and str(data).lower() not in NAMES:
+    from_prices = model.observed is None and options.kind == "prices" and str(data).lower() not in NAMES
+    if given.index[0] > known.index[-1] and from_prices:
         dates = pd.DatetimeIndex(read_history(read_table(data, options), options).dates)
         if (before := dates[dates < given.index[0]][-1]) != known.index[-1]:
             raise ValueError(
                 f"Days are missing: the run ends on {known.index[-1]:%Y-%m-%d}, but the first return in "
                 f"{data} is from {before:%Y-%m-%d} to {given.index[0]:%Y-%m-%d}. {OVERLAP_CURE}"
             )
-        return later_returns(known, pd.concat([known[-1:], given]), periods_per_year), False
-    return later_returns(known, given, periods_per_year), given.index[0] <= known.index[0]
+        return later_returns(known, pd.concat([known[-1:], given]), model), False
+    return later_returns(known, given, model), given.index[0] <= known.index[0]
 
 
 def _source(run: Path, data: str, options: ReadOptions, returns: "pd.Series", whole: bool) -> dict[str, Any]:

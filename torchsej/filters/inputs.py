@@ -14,11 +14,11 @@ from torchsej.models.model import Model
 _CPU = torch.device("cpu")
 
 
-def as_returns(returns: Any, periods_per_year: float | None = None) -> tuple[Tensor, pd.Index | None]:
+def as_returns(returns: Any) -> tuple[Tensor, pd.Index | None]:
     """A float64 tensor `[T]` of decimal log returns from a Series, array, list or tensor, and its index."""
     values, index = _one_column(returns), _index(returns)
     if not values.is_meta:
-        check_returns(values.detach().cpu().numpy(), index, periods_per_year=periods_per_year)
+        check_returns(values.detach().cpu().numpy(), index)
     return values, index
 
 
@@ -68,14 +68,13 @@ def as_batch(returns: Any, model: Model, device: torch.device) -> list[tuple[Ten
 
 
 def as_series(
-    returns: Any, model: Model | float, after: pd.Series | pd.DataFrame | None = None
+    returns: Any, model: Model, after: pd.Series | pd.DataFrame | None = None
 ) -> pd.Series | pd.DataFrame:
     """Checked returns as a Series, or as a DataFrame if the model has `table_columns`.
 
-    Undated ones are numbered, from where those in `after` end. A number in place of the model is the periods
-    in a year, of plain returns.
+    Undated ones are numbered, from where those in `after` end.
     """
-    values, index = as_table(returns, model) if isinstance(model, Model) else as_returns(returns, model)
+    values, index = as_table(returns, model)
     start = 0 if after is None else len(after)
     dated = isinstance(index, pd.DatetimeIndex)
     if after is not None and isinstance(after.index, pd.DatetimeIndex):
@@ -89,7 +88,7 @@ def as_series(
     elif after is not None or not dated:
         index = pd.RangeIndex(start, start + len(values), name="observation")
     numbers = values.detach().cpu().numpy().copy()
-    if isinstance(model, Model) and (names := table_columns(model)):
+    if names := table_columns(model):
         return pd.DataFrame(numbers, index, list(names))
     return pd.Series(numbers, index, name=RETURN)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from torchsej.data.checks import day
 from torchsej.data.frequency import infer_frequency
 from torchsej.filters.inputs import as_series
+from torchsej.models.model import Model
 
 # Rounding prices of 40 to cents moves a return by up to this much. A calm series gets a share of its sd.
 _ROUNDING, _ROUNDING_SHARE = 2.5e-4, 0.05
@@ -16,11 +17,11 @@ _FIXED_HOLIDAYS = ((1, 1), (1, 2), (5, 1), (12, 24), (12, 25), (12, 26), (12, 31
 OVERLAP_CURE = "Give data that reach back to the run's last date or before."
 
 
-def later_returns(known: pd.Series, given: Any, periods_per_year: float) -> pd.Series:
+def later_returns(known: pd.Series, given: Any, model: Model) -> pd.Series:
     """The returns in `given` that come after `known`, if any. Undated ones are all taken to."""
     if not all(isinstance(getattr(x, "index", None), pd.DatetimeIndex) for x in (known, given)):
-        return as_series(given, periods_per_year, after=known)
-    given = as_series(given, periods_per_year)
+        return as_series(given, model, after=known)
+    given = as_series(given, model)
     if (columns := list(getattr(known, "columns", []))) != list(getattr(given, "columns", [])):
         raise ValueError(
             f"The run has {f'the columns {columns}' if columns else 'one series'}. Give the same."

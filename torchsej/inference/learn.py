@@ -28,15 +28,16 @@ def learn(
     """Learn a model's parameters and states from decimal log returns.
 
     Args:
-        returns: a Series, array or tensor `[T]`.
-        method: "resample-move", "pmmh", "particle-learning" or "pot".
+        returns: a Series, array or tensor `[T]`. For a model with covariates or several observed columns,
+            a DataFrame or `[T, K]`.
+        method: "resample-move", "pmmh", "particle-learning", "pot", "mle" or "svi".
         device: "cpu", "cuda", or "auto" for CUDA where there is one.
         options: the method's own, such as `draws` and `particles`.
 
     A result that fails the sampler's checks comes with a `ConvergenceWarning`, and `converged` False.
     """
     learner = make_learner(model, method, options, resolve_seed(seed), device)
-    for _ in learner.run(as_series(returns, model.periods_per_year)):
+    for _ in learner.run(as_series(returns, model)):
         pass
     posterior = learner.posterior()
     posterior._warn()
@@ -55,6 +56,11 @@ def make_learner(
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, such as get_model('sv'), not {model!r}.")
     settings = method_options(method, options)
+    if not model.priors:
+        raise ValueError(
+            f"{model.name} has no parameters to learn. Name them in default_priors, or train its torch "
+            "weights with an optimiser."
+        )
     if not model.free_priors:
         raise ValueError("The priors fix every parameter, so there is nothing to learn. Use the filter.")
     if not learner_class(method).fits(model):

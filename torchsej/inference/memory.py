@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.models.fields import Params
 from torchsej.models.model import Model
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
 from torchsej.seeds import make_generator
@@ -65,6 +66,8 @@ def _chunk_particles(device: torch.device) -> int:
 @unvalidated_distributions()
 def _width(model: Model) -> int:
     """The numbers in one particle: its log weight, its state, and what a period adds to that."""
-    p = model.bind(model.sample_prior(1, seed=0))
-    noise = TorchNoise((1, 1), make_generator(0), torch.float64, torch.device("cpu"))
+    like = next(iter(model.own_tensors().values()), torch.empty(0))
+    p = model.bind(model.sample_prior(1, seed=0)) | dict.fromkeys(model.covariates, torch.ones(1, 1))
+    p = Params({name: value.to(like) for name, value in p.items()})
+    noise = TorchNoise((1, 1), make_generator(0, device=like.device), like.dtype, like.device)
     return 1 + sum(value.numel() for value in model.transition(p, model.initial(p, noise), noise).values())
