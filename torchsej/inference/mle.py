@@ -13,22 +13,14 @@ from torchsej.inference.learner import Progress
 from torchsej.inference.options import MLEOptions
 from torchsej.inference.piloted import Piloted
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.summaries import LEVELS, STATISTICS
+from torchsej.inference.summaries import LEVELS
 from torchsej.inference.surface import Surface, terms
+from torchsej.models.columns import observed_columns
 from torchsej.models.priors import bounds
 
 _NOISE = 0.2  # the sd of the log-likelihood to aim for
 _LONGEST_STEP = 4.0  # in standard errors
 _FRACTIONS = (2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 0)  # of a step
-
-
-class Estimate(Posterior):
-    """A maximum of the likelihood. Its draws are from the estimate's asymptotic normal law."""
-
-    def summary(self) -> pd.DataFrame:
-        """`mean` and `q50` are the estimate, `sd` its standard error, `q05` to `q95` a 90% interval."""
-        table = self.parameters.iloc[-1].to_numpy().reshape(len(self.params), -1)
-        return pd.DataFrame(table, pd.Index(list(self.params), name="parameter"), STATISTICS)
 
 
 class MaximumLikelihood(Piloted):
@@ -65,7 +57,8 @@ class MaximumLikelihood(Piloted):
         results["parameters"].iloc[-1] = self._table(errors).flatten().numpy()
 
         size = len(self.centre)
-        observed = int((~self.values.reshape(len(returns), -1)[:, : self._observed()].isnan()).any(1).sum())
+        seen = ~self.values.reshape(len(returns), -1)[:, : len(observed_columns(self.model))].isnan()
+        observed = max(int(seen.any(1).sum()), 1)
         aic, bic = 2 * size - 2 * log_likelihood, size * math.log(observed) - 2 * log_likelihood
         notes = [
             f"Log-likelihood {log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}. "
@@ -89,12 +82,9 @@ class MaximumLikelihood(Piloted):
             "rounds": rounds,
             **self._figures(),
         }
-        self._posterior = Estimate(
-            method="mle", problems=problems, notes=notes, diagnostics=figures, **results
+        self._posterior = Posterior(
+            method="mle", problems=problems, notes=notes, diagnostics=figures, asymptotic=True, **results
         )
-
-    def _observed(self) -> int:
-        return self.values[0].numel() - len(self.model.covariates)
 
     def _climb(self) -> Generator[Progress, None, tuple[int, bool]]:
         """The rounds taken, and whether the last step was as short as the noise would make it."""
@@ -150,9 +140,8 @@ class MaximumLikelihood(Piloted):
         step = self.spread * scaled * min(1, _LONGEST_STEP / max(length, 1e-300))
 
         z = (self.centre + torch.tensor(_FRACTIONS).double()[:, None] * step).clamp(self.low, self.high)
-        z = z[
-            int(length < 1 and not self.target.filter.exact) :
-        ]  # the noise could not tell if twice is better
+        if length < 1 and not self.target.filter.exact:  # the noise could not tell if twice is better
+            z = z[1:]
         z, repeats = z[self._allowed(z)], 1 if self.target.filter.exact else 8
         levels = self._evaluate(z.repeat(repeats, 1)).log_likelihood.reshape(repeats, -1).mean(0)
         chosen = int((levels >= levels.max() - 3 * self.noise / math.sqrt(repeats)).int().argmax())

@@ -43,6 +43,8 @@ class Posterior:
         draws_by_date: from a sequential method, name -> float32 `[T, 64]`: equally weighted joint draws of
             the parameters and states, given the returns up to each date, in order of volatility and
             stratified by it. Otherwise empty.
+        asymptotic: whether the draws are from an estimate's asymptotic law. In `summary`, `mean` and `q50`
+            are then the estimate, `sd` its standard error, and `q05` to `q95` a 90% confidence interval.
     """
 
     model: Model
@@ -62,6 +64,7 @@ class Posterior:
     particle_steps: int = 0
     _learner: Learner | None = None
     draws_by_date: dict[str, Tensor] = field(default_factory=dict)
+    asymptotic: bool = False
 
     @property
     def converged(self) -> bool:
@@ -70,8 +73,10 @@ class Posterior:
 
     def summary(self) -> pd.DataFrame:
         """One row per parameter: mean, sd, q05, q50, q95."""
-        table = summarise(torch.stack(list(self.params.values())), self.weights)
-        return pd.DataFrame(table.cpu().numpy(), pd.Index(list(self.params), name="parameter"), STATISTICS)
+        table = summarise(torch.stack(list(self.params.values())), self.weights).cpu().numpy()
+        if self.asymptotic:
+            table = self.parameters.iloc[-1].to_numpy().reshape(table.shape)
+        return pd.DataFrame(table, pd.Index(list(self.params), name="parameter"), STATISTICS)
 
     def sample(self, size: int, seed: int | None = None) -> tuple[dict[str, Tensor], State]:
         """`size` equally weighted joint draws of the parameters and the last state, each `[size]`."""
@@ -84,7 +89,7 @@ class Posterior:
         """
         if (old := self._learner) is None or not old.sequential:
             raise ValueError(f"A {self.method} result cannot be updated. Learn again, or use resample-move.")
-        later = later_returns(self.returns, returns, self.model.periods_per_year)
+        later = later_returns(self.returns, returns, self.model)
         if not len(later) and not check:
             return self
         # A copy does the work, so that an error or an interrupt leaves this as it was.
