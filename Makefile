@@ -1,4 +1,5 @@
 PYTHON ?= python3
+PYDPF_PYTHON ?= python3.12
 BIN := .venv/bin
 
 .PHONY: run test test-slow lint peers
@@ -23,9 +24,15 @@ lint: .venv/installed
 	$(BIN)/python -m pip install -q -c constraints.txt -e '.[dev]'
 	touch $@
 
-# The libraries that experiments.benchmarks.peers compares with. Each has its own environment, since
-# `particles` needs an older numpy than JAX does.
-peers: .venv-peers/jax/installed .venv-peers/particles/installed
+# The libraries that the benchmarks compare with. Each has its own environment, since `particles` needs an
+# older numpy than JAX does, and `pydpf` needs Python 3.12 or later.
+peers: .venv-peers/jax/installed .venv-peers/particles/installed .venv-peers/pydpf/installed
+
+# On the same release of torch as ours.
+.venv-peers/pydpf/installed: constraints.txt
+	$(PYDPF_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -q -c constraints.txt pydpf
+	touch $@
 
 .venv-peers/%/installed:
 	$(PYTHON) -m venv $(@D)

@@ -59,6 +59,58 @@ class Guided(Linear):
         return {"x": Normal(blind.loc + self.gain * (y - blind.loc), blind.scale * self.log_width.exp())}
 
 
+class Networked(Linear):
+    """The same with a network in place of the loading, and no parameters but its weights."""
+
+    def __init__(self, dropout=0.0, **options):
+        super().__init__(**options)
+        self.net = nn.Sequential(nn.Dropout(dropout), nn.Linear(1, 1, bias=False))
+        nn.init.constant_(self.net[1].weight, LINEAR["loading"])
+
+    def default_priors(self):
+        return {}
+
+    def initial_law(self, p):
+        return {"x": Normal(p.push.new_zeros(1, 1, 2), 1.0)}
+
+    def transition_law(self, p, state):
+        mean = LINEAR["decay"] * state.x @ _MIXING.to(state.x).T + self.net(p.push)[..., None]
+        return {"x": Normal(mean, LINEAR["spread"])}
+
+
+class Tilted(sej.Model):
+    """Returns whose mean follows a covariate: a regression, with no state."""
+
+    covariates, deterministic = ("signal",), True
+
+    def default_priors(self):
+        return {"slope": Normal(0.0, 0.02), "sd": Uniform(0.001, 0.05)}
+
+    def initial_law(self, p):
+        return {}
+
+    def observation(self, p, state):
+        return Normal(p.slope * p.signal, p.sd)
+
+
+class Drifting(sej.Model):
+    """A scalar AR(1) seen through noise, which the fused engine can run."""
+
+    observed = "level"
+
+    def default_priors(self):
+        return {"decay": Uniform(0.0, 0.95)}
+
+    def initial_law(self, p):
+        return {"x": Normal(0.0, 1.0)}
+
+    def transition_law(self, p, state):
+        return {"x": Normal(p.decay * state.x, 1.0)}
+
+    def observation(self, p, state):
+        return Normal(state.x, 1.0)
+
+
 def linear_table(periods, seed=0, gaps=True):
     """Simulated from `Linear`, with some whole periods and some single cells missing."""
     push = np.random.default_rng(seed).normal(size=(periods, 1))

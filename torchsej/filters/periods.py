@@ -111,7 +111,5 @@ def _conditioned(model: Model, law: Distribution, y: Tensor, draw: Tensor) -> tu
     residual = torch.where(seen, filled - law.loc, 0.0)
     log_density = MultivariateNormal(torch.zeros_like(unit[0]), scale_tril=factor).log_prob(residual)
     correction = covariance @ torch.cholesky_solve((filled - draw)[..., None], factor)
-    absent = (~seen).sum(-1, dtype=y.dtype)
-    return torch.where(seen, filled, draw + correction[..., 0]), log_density + absent * math.log(
-        2 * math.pi
-    ) / 2
+    absent = (~seen).sum(-1, dtype=y.dtype) * math.log(2 * math.pi) / 2  # their standard normals, at zero
+    return torch.where(seen, filled, draw + correction[..., 0]), log_density + absent

@@ -55,11 +55,8 @@ class TorchEngine:
     ) -> FilterResult:
         """See `Engine.advance`."""
         log_weights = starting_log_weights(settings, p, state, self.dtype)
-        held = (
-            self._held(settings, log_weights, len(returns))
-            if needs_gradient(self.model, p, returns, state)
-            else 0
-        )
+        differentiated = needs_gradient(self.model, p, returns, state)
+        held = self._held(settings, log_weights, len(returns)) if differentiated else 0
         p = Params({name: value.to(self.dtype) for name, value in p.items()})
         table = returns.to(self.dtype).reshape(len(returns), len(self.lengths) or 1, -1)
         if settings.keys and settings.keys[0]:  # one generator serves a call, so each part needs its own
@@ -96,10 +93,8 @@ class TorchEngine:
     def _initial(
         self, settings: Settings, p: Params, table: Tensor, log_weights: Tensor, seed: int
     ) -> FilterState:
-        noise, first = (
-            self._noise(log_weights, seed, -1),
-            next(periods(self.model, p, table[:1], len(log_weights))),
-        )
+        noise = self._noise(log_weights, seed, -1)
+        first = next(periods(self.model, p, table[:1], len(log_weights)))
         with unvalidated_distributions(), self._module_stream(seed, -1, table):
             values = shaped(self.model.initial(first.p, noise), log_weights)
         if noise.discrete and settings.resampling == "optimal-transport":
@@ -134,11 +129,9 @@ class TorchEngine:
                     before = resample(self.model, settings, state, weights, period, seed)
                     values, log_weights = propagate(self.model, settings, before, period, noise)
                 after = FilterState(values, log_weights, before.ancestors, state.carried, state.time + 1)
-                state = (
-                    after
-                    if end is None or state.time < first_end
-                    else _unless(end <= state.time, state, after)
-                )
+                if end is not None and state.time >= first_end:
+                    after = _unless(end <= state.time, state, after)
+                state = after
                 weights = Weights.of(state.log_weights)
                 increments.append(weights.log_total - before.log_total + weights.top)
                 ess.append(weights.ess)
@@ -146,11 +139,9 @@ class TorchEngine:
                     averages.append({name: weights.mean(x) for name, x in state.values.items()})
         by_name = {name: torch.stack([day[name] for day in averages], 1) for name in state.values if means}
         result = FilterResult(torch.cat(increments, 1), torch.cat(ess, 1), by_name, state)
-        return (
-            result
-            if end is None
-            else _padded(result, torch.arange(start, state.time, device=end.device) >= end)
-        )
+        if end is None:
+            return result
+        return _padded(result, torch.arange(start, state.time, device=end.device) >= end)
 
     def _run_named(
         self,

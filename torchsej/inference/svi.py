@@ -93,9 +93,8 @@ class Variational(Piloted):
             allowed, log_joint = self._allowed(z), z.new_full((len(z),), -math.inf)
             if allowed.any():
                 inside = z[allowed]
-                log_joint[allowed] = self._evaluate(inside).log_target() + self.coordinates.log_jacobian(
-                    inside
-                )
+                log_jacobian = self.coordinates.log_jacobian(inside)
+                log_joint[allowed] = self._evaluate(inside).log_target() + log_jacobian
             pyro.factor("joint", log_joint)
 
     def _loss(self, model: Callable[[], None], guide: Callable[[], None]) -> Tensor:

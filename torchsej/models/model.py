@@ -68,8 +68,8 @@ class Model(nn.Module):
     # What a model defines
 
     def default_priors(self) -> dict[str, Distribution]:
-        """Name the parameters, in order, each with its prior."""
-        raise NotImplementedError(f"{type(self).__name__} must define default_priors.")
+        """Name the parameters, in order, each with its prior. A model of torch weights alone has none."""
+        return {}
 
     def initial(self, p: Params, noise: Noise) -> State:
         """Draw the state before the first period."""
@@ -161,6 +161,8 @@ class Model(nn.Module):
         """`observation`, as one law for all the observed columns."""
         law = self.observation(p, state)
         if not isinstance(self.observed, tuple):
+            if law.event_shape:
+                raise ValueError(f"{self.name} observes a vector, so name the columns in `observed`.")
             return law
         if (shape := law.batch_shape + law.event_shape)[-1:] != (len(self.observed),):
             raise ValueError(

@@ -1,0 +1,52 @@
+"""The examples, at a small size."""
+
+import math
+
+import numpy as np
+import pyro
+import pytest
+import torch
+from scipy import stats
+
+import torchsej as sej
+from examples import neural_jumps, new_model, pooled_volatility
+from tests.known import assert_unbiased, repeated
+
+
+@pytest.fixture(autouse=True)
+def _private_global_state():
+    with torch.random.fork_rng(), pyro.get_param_store().scope():
+        yield
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_new_model_is_learned_on_the_fused_engine():
+    posterior = new_model.main(end="2007-03")
+    assert posterior.converged and posterior.summary().loc["nu", "q50"] < 16  # the prior's, after 27 February
+    # With no volatility of volatility the returns are independent.
+    params = repeated({"level": -10, "phi": 0.9, "sigma": 1e-6, "nu": 4}, 4)
+    values = sej.ParticleFilter(posterior.model, 32, "fused")(posterior.returns, params, seed=0)
+    assert_unbiased(values.log_likelihood, stats.t.logpdf(posterior.returns, 4, 0, math.exp(-5)).sum())
+
+
+def test_the_network_sees_only_the_day_before():
+    table, change = neural_jumps.load_table(), sej.load_returns("vix")
+    assert table.vix_change.idxmax() == change.index[change.argmax() + 1]
+
+
+@pytest.mark.filterwarnings("ignore:::lightning")
+def test_lightning_trains_the_network_and_it_is_scored_on_later_returns(capsys, monkeypatch):
+    monkeypatch.setattr(neural_jumps, "WINDOW", 21)
+    models, scores = neural_jumps.main(epochs=8, particles=256)
+    assert "Out of sample, 502 days" in capsys.readouterr().out and np.isfinite(scores).all(axis=None)
+    torch.manual_seed(0)
+    untrained, training = neural_jumps.Jumps(True), neural_jumps.load_table()[neural_jumps.TRAINING]
+    assert scores.network[training.index].sum() > neural_jumps.log_scores(untrained, training, 256).sum()
+    for before, after in zip(untrained.parameters(), models["network"].parameters(), strict=True):
+        assert (before != after).all()
+
+
+def test_pooling_finds_each_markets_level():
+    table, losses = pooled_volatility.main("2006-06", "2006-07", steps=50)
+    assert np.mean(losses[-10:]) < np.mean(losses[:3])
+    assert list(table["level", "mean"].sort_values().index) == ["sp500", "nasdaq", "wti"]
