@@ -111,7 +111,7 @@ def test_every_method_writes_the_same_folder_and_a_files_name_stays_text(options
     assert list(summary_of(folder)) == list(summary_of(run))
     assert tag in events_of(folder).Tags()["scalars"]
     page = (folder / "report.html").read_text()
-    assert "&lt;img src=x&gt;&amp;.csv" in page and "<img src=x>" not in page and "data:image/png" in page
+    assert "&lt;img src=x&gt;&amp;.csv" in page and "<img src=x>" not in page and "<svg" in page
 
 
 def test_sigterm_is_no_success(tmp_path, monkeypatch):

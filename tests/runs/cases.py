@@ -21,16 +21,20 @@ SV = [
 SMALL = [*SV, "--seed", "1", "--draws", "32", "--particles", "8", "--max-particles", "64", "--max-noise", "1"]
 #: 1,000 returns, of which the first 900 end on `CUT`.
 LONG, CUT = ["sp500", "--start", "2004-01-02", "--end", "2007-12-20"], "2007-07-31"
+#: Enough draws, and few enough parameters, for the closing check to keep the population.
+SOUND = [*SMALL, "--priors.beta", "0.95", "--draws", "256", "--particles", "64", "--max-particles", "128"]
 SHORT = ["sp500", "--start", "2007-02-01", "--end", "2007-03-30"]
 PMMH = [*SV, "--seed", "1", "--method", "pmmh", "--chains", "3", "--warmup", "20", "--iterations", "12"]
 TABLES = "returns", "parameters", "states", "evidence", "forecasts"
 
 
+def _brief_report(run, posterior):
+    write_text(run.report, run.summary()["last_date"])
+
+
 def torchsej(*words):
     """The exit code. The report's figures would take longer than the run, so it holds the summary instead."""
-    with patch(
-        "torchsej.report.page.write_report", lambda run: write_text(run.report, run.summary()["last_date"])
-    ):
+    with patch("torchsej.report.page.write_report", _brief_report):
         try:
             return main(list(map(str, words)))
         except SystemExit as stop:

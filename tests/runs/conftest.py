@@ -3,7 +3,7 @@ from functools import cache
 
 import pytest
 
-from tests.runs.cases import LONG, SHORT, SMALL, torchsej
+from tests.runs.cases import LONG, SHORT, SMALL, SOUND, torchsej
 from torchsej.filters.particle_filter import ParticleFilter
 
 
@@ -38,7 +38,7 @@ def learned(tmp_path_factory):
 
 @pytest.fixture
 def long_run(learned):
-    return learned(*LONG, *SMALL)
+    return learned(*LONG, *SOUND)
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from tests.runs.cases import (
     PMMH,
     SHORT,
     SMALL,
+    SOUND,
     assert_same,
     contents,
     summary,
@@ -46,7 +47,7 @@ def stopped_again_and_again(folder, words, every):
 def test_a_thousand_days_stopped_within_a_move_resume_to_the_same_result(long_run, tmp_path, capsys):
     before = torch.get_num_threads(), signal.getsignal(signal.SIGTERM), signal.getsignal(signal.SIGINT)
     with watched_filters(lambda calls: 300 < calls[-1][1] < 1000):
-        assert torchsej("learn", *LONG, *SMALL, "--out", tmp_path) == 143
+        assert torchsej("learn", *LONG, *SOUND, "--out", tmp_path) == 143
     assert f"torchsej resume {tmp_path}" in capsys.readouterr().err
 
     so_far, whole = sej.load_run(tmp_path), sej.load_run(long_run)

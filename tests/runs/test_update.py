@@ -14,6 +14,7 @@ from tests.runs.cases import (
     PMMH,
     SHORT,
     SMALL,
+    SOUND,
     assert_same,
     contents,
     summary,
@@ -33,8 +34,9 @@ def prices(path, start, end, change=lambda prices: prices):
 
 
 def test_900_days_and_100_more_are_1000_at_once(long_run, learned, tmp_path, capsys):
-    folder = shutil.copytree(learned(*LONG, *SMALL, "--end", CUT), tmp_path / "run")
+    folder = shutil.copytree(learned(*LONG, *SOUND, "--end", CUT), tmp_path / "run")
     assert (summary(folder)["observations"], summary(long_run)["observations"]) == (900, 1000)
+    assert not any(summary(x)["diagnostics"]["closing_check"]["replaced"] for x in (folder, long_run))
     in_python, whole = sej.load_run(folder).update(sp500("2007", LONG[-1])), sej.load_run(long_run)
     assert in_python.states.equals(whole.states) and in_python.summary().equals(whole.summary())
 

@@ -131,7 +131,7 @@ def publish(
     with folder.publishing():
         folder.write_config(repeating(config))
         folder.write_results(posterior, seconds, config)
-        write_report(folder)
+        write_report(folder, posterior)
     print(f"\n{posterior}\n\nReport:      {folder.report}\nTensorBoard: {watch_command(folder)}")
     return outcome(folder)
 

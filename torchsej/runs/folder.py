@@ -175,9 +175,7 @@ class RunFolder:
         return Checkpoint.read(self.checkpoint_path)
 
     def table(self, name: str) -> pd.DataFrame:
-        return pd.read_csv(
-            self.path / f"{name}.csv", index_col="date", parse_dates=True, float_precision="round_trip"
-        )
+        return pd.read_csv(self.path / f"{name}.csv", index_col="date", parse_dates=True)
 
     def _mapping(self, name: str, parse: Any) -> dict[str, Any]:
         with suppress(ValueError, yaml.YAMLError):
