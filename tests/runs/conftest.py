@@ -1,9 +1,11 @@
 import shutil
+from contextlib import closing
 from functools import cache
 
 import pytest
 
 from tests.runs.cases import LONG, SHORT, SMALL, SOUND, torchsej
+from tests.runs.forks import Forks
 from torchsej.filters.particle_filter import ParticleFilter
 
 
@@ -45,3 +47,10 @@ def long_run(learned):
 def run(learned, tmp_path):
     """A short run of one's own, in another place than it was learned in."""
     return shutil.copytree(learned(*SHORT, *SMALL), tmp_path / "moved")
+
+
+@pytest.fixture
+def forks(run):
+    """After `run`, for the sake of all that it has imported and compiled."""
+    with closing(Forks()) as started:
+        yield started

@@ -1,5 +1,4 @@
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch.utils.tensorboard import SummaryWriter
 
 from torchsej.inference.learner import Progress
 from torchsej.runs.board import Board
@@ -7,8 +6,7 @@ from torchsej.runs.board import Board
 
 def test_a_long_run_is_thinned_but_keeps_its_last_day_and_every_day_with_moves(tmp_path):
     moved = [1001, 1002, 1003, 4000]
-    with SummaryWriter(tmp_path) as writer:
-        board = Board(writer, [])
+    with Board(tmp_path, []) as board:
         for step in range(1, 8002):
             board.log(
                 Progress(

@@ -58,7 +58,7 @@ def _configured_priors(arguments: Namespace) -> dict[str, Any]:
     return {name: prior for file in files for name, prior in (file.get("priors") or {}).items()}
 
 
-def run(arguments: Namespace) -> dict[str, Any]:
+def run(arguments: Namespace) -> dict[str, Any] | None:
     return work.on_first_rank(arguments, _learn)
 
 

@@ -13,7 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     work.add_existing_run_arguments(parser)
 
 
-def run(arguments: Namespace) -> dict[str, Any]:
+def run(arguments: Namespace) -> dict[str, Any] | None:
     return work.on_first_rank(arguments, _resume)
 
 

@@ -39,8 +39,8 @@ def add_existing_run_arguments(parser: ArgumentParser) -> None:
 
 def on_first_rank(
     arguments: Namespace, lead: Callable[[Namespace, Cluster], dict[str, Any]]
-) -> dict[str, Any]:
-    """Start the processes. Rank 0 does `lead`, and any other serves it."""
+) -> dict[str, Any] | None:
+    """Start the processes. Rank 0 does `lead`, and any other serves it and has no result."""
     if not arguments.checkpoint_every > 0:
         raise ValueError(f"--checkpoint-every must be positive, not {arguments.checkpoint_every:g}.")
     cluster = Cluster.of(arguments.devices, arguments.num_nodes)
@@ -50,7 +50,7 @@ def on_first_rank(
         from torchsej.runs.processes import serve
 
         serve(cluster, arguments.device, arguments.model)
-        return {}
+        return None
 
 
 def require_feasible(saved: "Checkpoint", model: "Model", arguments: Namespace, cluster: Cluster) -> None:

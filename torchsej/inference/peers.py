@@ -31,12 +31,12 @@ class Peers:
         buffer = io.BytesIO()
         _Writer(buffer, protocol=5).dump(message)
         body = torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8)
-        with _connection(rank):
+        with connection(f"Process {rank}"):
             distributed.send(torch.tensor([len(body)]), rank, self._group)
             distributed.send(body, rank, self._group)
 
     def receive(self, rank: int) -> Any:
-        with _connection(rank):
+        with connection(f"Process {rank}"):
             distributed.recv(length := torch.zeros(1, dtype=torch.int64), rank, self._group)
             distributed.recv(body := torch.empty(int(length), dtype=torch.uint8), rank, self._group)
         return _Reader(io.BytesIO(body.numpy().data)).load()
@@ -57,11 +57,12 @@ class Peers:
 
 
 @contextmanager
-def _connection(rank: int) -> Iterator[None]:
+def connection(whom: str) -> Iterator[None]:
+    """Turn a failed transfer into a `PeerError`."""
     try:
         yield
     except RuntimeError as error:
-        raise PeerError(f"Process {rank} has died or cannot be reached.") from error
+        raise PeerError(f"{whom} has died or cannot be reached.") from error
 
 
 def _array(data: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:

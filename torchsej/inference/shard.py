@@ -16,6 +16,7 @@ from torchsej.filters.particle_filter import ParticleFilter
 from torchsej.filters.results import FilterState
 from torchsej.inference.cloud import columns_at
 from torchsej.inference.memory import chunk_rows
+from torchsej.inference.peers import connection
 from torchsej.models.fields import Params, State
 
 #: The filters' numbers, and their block.
@@ -143,8 +144,9 @@ class Shard:
             block = torch.empty(len(numbers), *shape, dtype=dtype, device=self.filter.device)
             transfers.append(distributed.P2POp(distributed.irecv, block, rank))
             self._blocks.append((numbers, block))
-        for transfer in distributed.batch_isend_irecv(transfers) if transfers else ():
-            transfer.wait()
+        with connection("Another process"):
+            for transfer in distributed.batch_isend_irecv(transfers) if transfers else ():
+                transfer.wait()
 
     def _collected(self, numbers: np.ndarray, read: Any) -> Tensor | None:
         """`read(block, its rows, their places in numbers)` over the blocks, in the order of `numbers`."""

@@ -1,27 +1,48 @@
 """Write a learner's progress to TensorBoard."""
 
 import math
+import time
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
 
+from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
-from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard import RecordWriter
+from torch.utils.tensorboard.summary import custom_scalars, histogram
 
 from torchsej.inference.learner import Progress
+from torchsej.runs.files import named_failure
 
 _POINTS_A_CHART = 2000  # TensorBoard shows no more than half of these
 
 
-class Board:
-    """The x-axis is the learner's own step, such as the observation, never Lightning's `global_step`."""
+class Board(AbstractContextManager):
+    """A new event file in `directory`.
 
-    def __init__(self, writer: SummaryWriter, parameters: list[str]) -> None:
-        self.writer, self.parameters = writer, parameters
+    The x-axis is the learner's own step, such as the observation, never Lightning's `global_step`. Events are
+    written as they come: `SummaryWriter` has a thread for that, which a full disk kills with a traceback.
+    """
+
+    def __init__(self, directory: Path, parameters: list[str]) -> None:
+        self.parameters, self._path = parameters, directory / f"events.out.tfevents.{time.time():.6f}"
         self._usual: dict[str, set[str]] = {}
         self._has_layout = False
+
+    def __enter__(self) -> "Board":
+        with named_failure(self._path):
+            self._path.parent.mkdir(exist_ok=True)
+            self._records = RecordWriter(self._path.open("xb", buffering=0))
+        self._write(file_version="brain.Event:2")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._records.close()
 
     def log(self, progress: Progress) -> None:
         for name, draws in progress.draws.items():
             if len(finite := draws[draws.isfinite()]):
-                self.writer.add_histogram(f"posterior/{name}", finite, progress.step, bins=30)
+                self._write(summary=histogram(f"posterior/{name}", finite, bins=30), step=progress.step)
         if not progress.scalars:
             return
         # A long run is thinned, but never where more than usual is reported, as on a day with moves.
@@ -33,7 +54,7 @@ class Board:
         if not self._has_layout:
             self._lay_out([tag.removesuffix("/q05") for tag in progress.scalars if tag.endswith("/q05")])
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in progress.scalars.items()]
-        self.writer._get_file_writer().add_summary(Summary(value=values), progress.step)  # one event for all
+        self._write(summary=Summary(value=values), step=progress.step)
 
     def _lay_out(self, names: list[str]) -> None:
         """Put each mean and its band on one chart, under Custom Scalars."""
@@ -43,5 +64,9 @@ class Board:
             chart = ["Margin", [f"{name}/mean", f"{name}/q05", f"{name}/q95"]]
             layout.setdefault(f"{group}: mean and 5-95% band", {})[name] = chart
         if layout:
-            self.writer.add_custom_scalars(layout)
+            self._write(summary=custom_scalars(layout))
             self._has_layout = True
+
+    def _write(self, **content: Any) -> None:
+        with named_failure(self._path):
+            self._records.write(Event(wall_time=time.time(), **content).SerializeToString())

@@ -1,7 +1,6 @@
 """`checkpoint.pt`: the one file from which all the others of a run can be written again."""
 
 import copy
-import pickle
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -85,14 +84,14 @@ class Checkpoint:
     @classmethod
     def read(cls, path: Path) -> Self:
         """Tensors and plain values only: a file that holds anything else is refused, not run."""
-        with path.open("rb") as file, undamaged(path):
+        with path.open("rb") as file, undamaged(path, Exception):
             if zipfile.ZipFile(file).testzip():  # torch does not look at the checksums
                 raise zipfile.BadZipFile
             file.seek(0)
             saved = torch.load(file, map_location="cpu", weights_only=True)
             version = saved.pop("format_version")
         require_format(version, path.parent)
-        with undamaged(path):
+        with undamaged(path, Exception):
             return cls(
                 **saved | {"config": yaml.safe_load(saved["config"]), "returns": _read(saved["returns"])}
             )
@@ -137,17 +136,18 @@ def require_format(version: object, folder: Path) -> None:
 
 
 @contextmanager
-def undamaged(path: Path) -> Iterator[None]:
-    """Give one message for whatever goes wrong in reading a checkpoint."""
-    malformed = LookupError, TypeError, AttributeError, RuntimeError, EOFError, UnicodeError, OSError
+def undamaged(path: Path, *signs: type[Exception]) -> Iterator[None]:
+    """Give one message for a checkpoint whose parts are not what they should be, and for other `signs`."""
     try:
         yield
-    except PeerError:
+    except (PeerError, MemoryError, torch.OutOfMemoryError):
         raise
-    except (*malformed, pickle.UnpicklingError, zipfile.BadZipFile, yaml.YAMLError):
+    except (LookupError, TypeError, AttributeError, RuntimeError, *signs) as error:
+        if "allocate memory" in str(error):
+            raise
         raise ValueError(
             f"{path} is damaged, or holds more than tensors. Restore it from a copy, or learn again."
-        ) from None
+        ) from error
 
 
 def _stored(value: Any) -> Any:

@@ -4,6 +4,7 @@ Loads no torch, so that the others start while the first is still importing it.
 """
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -22,7 +23,7 @@ class Cluster:
     rank: int = 0
     #: Whether torchrun has started them all.
     elastic: bool = False
-    #: On a single machine, where they meet: a port that no other machine can reach.
+    #: Rank 0's port, where they meet. Torch's own would listen on every address of the machine.
     listener: socket.socket | None = None
     children: list[subprocess.Popen[bytes]] = field(default_factory=list)
 
@@ -43,8 +44,8 @@ class Cluster:
         devices, nodes = devices or 1, nodes or 1
         if nodes == 1:
             return cls(devices)
-        node = os.environ.get("NODE_RANK", "")
-        if not (node.isdigit() and int(node) < nodes and {"MASTER_ADDR", "MASTER_PORT"} <= set(os.environ)):
+        node, host, port = (os.environ.get(name, "") for name in ("NODE_RANK", "MASTER_ADDR", "MASTER_PORT"))
+        if not (node.isdecimal() and int(node) < nodes and host and port.isdecimal() and 0 < int(port) < 2**16):
             raise ValueError(
                 f"With --num-nodes {nodes}, set MASTER_ADDR and MASTER_PORT to an address of the first "
                 f"machine, and NODE_RANK from 0 to {nodes - 1}, on every machine. Or use torchrun."
@@ -63,9 +64,10 @@ class Cluster:
                 stack.enter_context(_environment(self._meeting(stack) | {"LOCAL_RANK": "0"}))
                 words = [self.devices, self.nodes, device, model or ""]
                 for local_rank in range(1, self.devices):
+                    # It imports from where we do. Without -P, that would be the working directory first.
                     child = subprocess.Popen(
-                        [sys.executable, "-m", "torchsej.runs.worker", *map(str, words)],
-                        env=os.environ | {"LOCAL_RANK": str(local_rank)},
+                        [sys.executable, "-P", "-m", "torchsej.runs.worker", *map(str, words)],
+                        env=os.environ | {"LOCAL_RANK": str(local_rank), "PYTHONPATH": os.pathsep.join(sys.path)},
                         stdin=subprocess.PIPE,  # it ends when this closes, as it does if we are killed
                         stdout=subprocess.PIPE,
                     )
@@ -76,23 +78,31 @@ class Cluster:
     def wait_for_children(self) -> None:
         """Each prints a line once it has loaded. One that has died would be waited for in vain."""
         for local_rank, child in enumerate(self.children, 1):
-            if not (child.stdout and child.stdout.readline()):
+            if not (child.stdout and child.stdout.readline()) or child.poll() is not None:
                 raise ConnectionError(f"Process {self.rank + local_rank} died as it started.")
 
     def _meeting(self, stack: ExitStack) -> dict[str, str]:
-        if self.nodes > 1:
-            return {}
-        self.listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        """Open rank 0's port, and give the variables that lead torch to it."""
+        if self.nodes == 1:
+            host, port, variables = "127.0.0.1", 0, {"NODE_RANK": "0"}
+        else:
+            host, port, variables = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"]), {}
+        if not re.fullmatch(r"[\d.]+", host):  # a name may stand for one address here and another elsewhere
+            return variables
+        if self.rank == 0:
+            try:
+                self.listener = stack.enter_context(socket.create_server((host, port)))
+            except OSError as error:
+                raise ValueError(
+                    f"Cannot listen on {host}:{port}: {error.strerror}. MASTER_ADDR must be an address of "
+                    "the machine with NODE_RANK 0, and MASTER_PORT a free port."
+                ) from None
+            port = self.listener.getsockname()[1]
         loopback = [name for _, name in socket.if_nameindex() if name in ("lo", "lo0")]
-        return ({"GLOO_SOCKET_IFNAME": loopback[0]} if loopback else {}) | {
-            "MASTER_ADDR": "127.0.0.1",
-            "MASTER_PORT": str(self.listener.getsockname()[1]),
-            "NODE_RANK": "0",
-            # As under torchrun, every rank joins a store that is already there. Torch's own would listen
-            # on every interface.
-            "TORCHELASTIC_USE_AGENT_STORE": "True",
-            "TORCHELASTIC_RESTART_COUNT": "0",
-        }
+        if host.startswith("127.") and loopback:
+            variables["GLOO_SOCKET_IFNAME"] = loopback[0]
+        # As under torchrun, every rank joins a store that is already there.
+        return variables | {"MASTER_ADDR": host, "MASTER_PORT": str(port), "TORCHELASTIC_USE_AGENT_STORE": "True"}
 
 
 @contextmanager

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from torch.utils.tensorboard import SummaryWriter
 
 from torchsej.inference.journal import DivergedError
 from torchsej.inference.peers import Peers
@@ -44,7 +43,7 @@ class Job:
         self._begin(replay=True)
         self._started = time.monotonic()
         self._due = self._started + min(interval, 5)
-        self._bar = Bar()
+        self._bar, self._board = Bar(), Board(folder.tensorboard, list(model.priors))
 
     @property
     def seconds(self) -> float:
@@ -53,8 +52,7 @@ class Job:
 
     def run(self, drive: Callable[["Job"], None]) -> Posterior:
         """Let `drive` call `work` until that is done."""
-        with SummaryWriter(str(self.folder.tensorboard), flush_secs=5) as writer, self._bar.display:
-            self._board = Board(writer, list(self.model.priors))
+        with self._board, self._bar.display:
             drive(self)
             self._bar.finish_stage()
         return self._learner.posterior()
@@ -83,7 +81,6 @@ class Job:
         """Write a checkpoint if one is due, and stop if a signal has come."""
         signal, now = self._alarm.signal or (self._peers.signal if self._peers else 0), time.monotonic()
         if signal or now >= self._due:
-            self._board.writer.flush()
             sampler, reached = self._learner.checkpoint(), self._learner.reached
             replace(self.saved, sampler=sampler, reached=reached, seconds=self.seconds).write(
                 self.folder.checkpoint_path

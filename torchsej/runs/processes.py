@@ -51,7 +51,8 @@ def serve(cluster: Cluster, device: str, named: str | None) -> None:
                 else:
                     result = getattr(shard, method)(*arguments)
             except Exception as error:
-                peers.send(0, (None, f"{type(error).__name__}: {error}", 0))
+                if method != "exchange":  # else rank 0 may be waiting for particles, and would not listen
+                    peers.send(0, (None, f"{type(error).__name__}: {error}", 0))
                 raise
             peers.send(0, (result, None, alarm.signal))
 

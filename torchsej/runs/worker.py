@@ -22,7 +22,7 @@ def main(devices: str, nodes: str, device: str, model: str) -> int:
     os.dup2(2, 1)  # nobody reads that pipe again
     try:
         serve(Cluster(int(devices), int(nodes)), device, model or None)
-    except (ValueError, OSError):  # the parent reports these
+    except (ValueError, OSError, KeyboardInterrupt):  # rank 0 reports these
         return 1
     return 0
 
