@@ -1,9 +1,14 @@
-"""`python -m experiments.run [CONFIG] [options of torchsej learn]`; with no CONFIG, the quick start."""
+"""`python -m experiments.run [CONFIG] [flags]`: a paper's study, or one run of `torchsej learn`.
+
+With no CONFIG it is the quick start.
+"""
 
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from experiments.studies import command
+from experiments.studies.plan import is_study
 from torchsej.cli.main import main as torchsej
 
 QUICK_START = Path(__file__).resolve().parent.parent / "configs" / "quickstart.yaml"
@@ -11,6 +16,8 @@ QUICK_START = Path(__file__).resolve().parent.parent / "configs" / "quickstart.y
 
 def main(words: Sequence[str]) -> int:
     config, *options = words if words and not words[0].startswith("-") else (str(QUICK_START), *words)
+    if is_study(Path(config)):
+        return command.main(Path(config), options)
     return torchsej(["learn", "--config", config, *options])
 
 
