@@ -6,12 +6,13 @@ import subprocess
 from pathlib import Path
 
 import torchsej as sej
+from experiments.benchmarks import Rows
 from experiments.benchmarks.setting import FILTERS, PARAMS, PARTICLES, ours, timed
 
 _HERE = Path(__file__).resolve().parent
 
 
-def main() -> None:
+def measure() -> Rows:
     returns = sej.load_returns("sp500", start="2006", end="2007")
     steps = FILTERS * PARTICLES * len(returns) / 1e6
     fused, estimates = timed(ours("sv", returns, engine="fused"), 3)
@@ -24,14 +25,10 @@ def main() -> None:
         printed = subprocess.check_output([python, _HERE / "peer_filters.py", library], input=task, text=True)
         version, seconds, values = json.loads(printed.splitlines()[-1])
         rows.append((f"{library} {version}", seconds, values))
-    print(f"SV, N = {FILTERS}, M = {PARTICLES:,}, {len(returns)} days")
     for label, seconds, values in rows:
-        print(
-            f"{label:16} {steps / seconds:6.1f} million particle-steps a second, "
-            f"{seconds / fused:5.1f} times our time, log-likelihood {statistics.mean(values):.2f} "
-            f"with sd {statistics.stdev(values):.2f}"
+        ratio = f", **{seconds / fused:.0f} times our time**" * (seconds is not fused)
+        estimate = f"log-likelihood {statistics.mean(values):.2f}, sd {statistics.stdev(values):.2f}"
+        yield (
+            f"`sv`, {len(returns)} days, {label}",
+            f"{steps / seconds:.1f} million steps a second{ratio}; {estimate}",
         )
-
-
-if __name__ == "__main__":
-    main()

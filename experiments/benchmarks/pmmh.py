@@ -7,22 +7,20 @@ import pandas as pd
 import yaml
 
 import torchsej as sej
+from experiments.benchmarks import Rows
 
 
-def main() -> None:
+def measure() -> Rows:
     config = yaml.safe_load((Path(__file__).parents[2] / "configs" / "ssejd.yaml").read_text("utf-8"))
     returns = sej.load_returns(config["data"], start=str(config["start"]), end=str(config["end"]))
     model = sej.get_model("ssejd", priors=config["priors"])
     started = time.perf_counter()
     posterior = sej.learn(model, returns, method="pmmh", seed=config["seed"], warmup=config["warmup"])
     minutes = (time.perf_counter() - started) / 60
-    figures = pd.DataFrame({name: posterior.diagnostics[name] for name in ("r_hat", "ess")})
-    print(posterior, figures.round(3), sep="\n")
-    print(
-        f"{minutes:.1f} minutes, M = {posterior.diagnostics['particles']}; ESS a minute: "
-        f"{figures.ess.min() / minutes:.1f} at least, {figures.ess.median() / minutes:.1f} at the median"
+    r_hat, ess = (pd.Series(posterior.diagnostics[name]) for name in ("r_hat", "ess"))
+    what = f"`configs/ssejd.yaml`, M = {posterior.diagnostics['particles']}"
+    yield what, f"{minutes:.1f} minutes; split R-hat at most **{r_hat.max():.3f}**"
+    yield (
+        "ESS a minute",
+        f"{ess.min() / minutes:.0f} at the least, {ess.median() / minutes:.0f} at the median",
     )
-
-
-if __name__ == "__main__":
-    main()

@@ -1,9 +1,6 @@
 """A surface of 256 parameter sets by 12 maturities by 50 strikes: Heston beside QuantLib's analytic engine,
 and SE-M1 by `fourier` beside Monte Carlo. Everything runs on one thread, as QuantLib does."""
 
-import argparse
-import resource
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -13,7 +10,8 @@ import QuantLib as ql
 import torch
 
 import torchsej as sej
-from experiments.benchmarks.setting import PARAMS, timed
+from experiments.benchmarks import Rows
+from experiments.benchmarks.setting import PARAMS, peak_megabytes, timed
 
 DAYS = [7, 14, 30, 61, 91, 122, 182, 273, 365, 456, 547, 730]
 MARKET: dict[str, Any] = {
@@ -68,7 +66,7 @@ def _first(values: Mapping[str, np.ndarray], count: int) -> dict[str, np.ndarray
     return {name: x[:count] for name, x in values.items()}
 
 
-def _heston(sets: int) -> None:
+def _heston(sets: int) -> Rows:
     draw: Callable[..., Any] = partial(np.random.default_rng(0).uniform, size=sets)
     params = {
         "kappa": draw(1, 6),
@@ -92,15 +90,14 @@ def _heston(sets: int) -> None:
         lambda: sej.price(model, params, {"variance": variances}, maturities=years, **MARKET), 5
     )
     slow, peer = timed(lambda: theirs(sets, order), 2)
-    print(
-        f"Heston. Errors are the largest on {len(exact)} sets, against QuantLib's adaptive engine at 1e-11."
-    )
-    for label, seconds, prices in (("fourier", fast, ours.price), (f"QuantLib, order {order}", slow, peer)):
-        print(f"  {label:20} {seconds:8.3f} s, error {float((prices[: len(exact)] - exact).abs().max()):.0e}")
-    print(f"  {slow / fast:.0f} times as fast as the lowest order that is within {ACCURACY:g}")
+    rival = f"QuantLib {ql.__version__} at order {order}"
+    for label, seconds, prices in (("`fourier`", fast, ours.price), (rival, slow, peer)):
+        error = float((prices[: len(exact)] - exact).abs().max())
+        yield f"`heston`, {label}", f"{seconds:.2f} s; error {error:.0e}"
+    yield "`heston`, `fourier` against QuantLib", f"**{slow / fast:.0f} times as fast**"
 
 
-def _self_exciting(sets: int, paths: int) -> None:
+def _self_exciting(sets: int, paths: int) -> Rows:
     draw: Callable[..., Any] = partial(np.random.default_rng(0).uniform, size=sets)
     params = {name: value * draw(0.8, 1.2) for name, value in PARAMS["se-m1"].items()}
     state, few = {"v1": draw(0.01, 0.09), "v2": draw(1, 5)}, min(sets, _SIMULATED_SETS)
@@ -111,20 +108,13 @@ def _self_exciting(sets: int, paths: int) -> None:
     short, rough = timed(
         lambda: price(_first(params, few), _first(state, few), method="monte-carlo", paths=paths, seed=0), 1
     )
-    print(f"SE-M1. Monte Carlo's time is scaled up from {short:.1f} s for {few} sets of {paths:,} paths.")
-    print(f"  {'fourier':20} {fast:8.3f} s")
-    errors = rough.stderr.square().flatten(1)
-    for label, variance in (("largest", errors.amax(1).mean()), ("root mean square", errors.mean())):
-        factor = float(variance) / STANDARD_ERROR**2
-        slow = short * factor * sets / few
-        print(
-            f"  {'monte-carlo':20} {slow:8.0f} s for a {label} stderr of {STANDARD_ERROR} "
-            f"({factor * paths:,.0f} paths): fourier is {slow / fast:,.0f} times as fast"
-        )
+    slow = short * float(rough.stderr.square().mean()) / STANDARD_ERROR**2 * sets / few
+    yield "`se-m1`, `fourier`", f"{fast:.1f} s"
+    yield f"`se-m1`, `monte-carlo`, scaled up from {few} sets of {paths:,} paths", f"{slow:,.0f} s"
+    yield "`se-m1`, `fourier` against `monte-carlo`", f"**{slow / fast:,.0f} times as fast**"
     # In the far wings too few paths pay for a standard error to mean much.
     near = (torch.tensor(MARKET["strikes"]) - MARKET["spot"]).abs() < 5
     distance = ((rough.price - exact.price[:few]).abs() / rough.stderr)[..., near]
-    print(f"  within 5% of the spot they differ by at most {float(distance.max()):.1f} standard errors")
     # A bias would come back on other paths, and chance would not.
     row, term, strike = (int(x) for x in np.unravel_index(int(distance.argmax()), distance.shape))
     again = price(
@@ -135,21 +125,14 @@ def _self_exciting(sets: int, paths: int) -> None:
         seed=1,
     )
     gap = ((again.price - exact.price[row, : term + 1]).abs() / again.stderr)[0, term, near][strike]
-    print(f"  that option, of {DAYS[term]} days, on four times as many fresh paths: {float(gap):.1f}")
+    yield (
+        f"`se-m1`, the largest of {distance.numel()} gaps between the two, within 5% of the spot",
+        f"{float(distance.max()):.1f} standard errors; that option on fresh paths, {float(gap):.1f}",
+    )
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=256, help="Parameter sets.")
-    parser.add_argument("--paths", type=int, default=2**14, help="For each set, in the timed simulation.")
-    arguments = parser.parse_args(argv)
+def measure(sets: int = 256, paths: int = 2**14) -> Rows:
     torch.set_num_threads(1)
-    print(f"{arguments.sets} parameter sets, {len(DAYS)} maturities, {len(MARKET['strikes'])} strikes")
-    _heston(arguments.sets)
-    _self_exciting(arguments.sets, arguments.paths)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    print(f"Peak memory of the whole run: {peak:.0f} MB")
-
-
-if __name__ == "__main__":
-    main()
+    yield from _heston(sets)
+    yield from _self_exciting(sets, paths)
+    yield "The process's peak", f"{peak_megabytes():.0f} MB"

@@ -1,10 +1,8 @@
-"""Time and memory of `load_returns` by number of rows: `python -m experiments.benchmarks.reading`.
+"""Time and memory of `load_returns` by number of rows.
 
-Each file is read in a fresh process, so that its peak memory is its own. Needs Linux or macOS.
+Each file is read in a fresh process, so that its peak memory is its own.
 """
 
-import resource
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +12,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from experiments.benchmarks import Rows
+from experiments.benchmarks.setting import peak_megabytes
 from torchsej import load_returns
 
 SIZES = (100_000, 1_000_000)
@@ -34,19 +34,14 @@ def write(path: Path, dialect: str, rows: int) -> None:
         path.write_text("Datum;Schlusskurs\n" + "".join(reversed(lines)), encoding="cp1252")
 
 
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-
-
-def measure(path: Path) -> tuple[int, float, float]:
+def read(path: Path) -> tuple[int, float, float]:
     """Returns read, seconds, and growth of the peak memory in MB."""
     before, started = peak_megabytes(), time.perf_counter()
     count = len(load_returns(path))
     return count, time.perf_counter() - started, peak_megabytes() - before
 
 
-def main() -> None:
-    print("| File | Rows | Seconds | Microseconds a row | MB | Bytes a row |\n" + "| --- " * 6 + "|")
+def measure() -> Rows:
     # Writing happens in a child too: on Linux a child starts from its parent's peak memory.
     pool = ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1)
     with tempfile.TemporaryDirectory() as folder, pool:
@@ -54,12 +49,6 @@ def main() -> None:
         for dialect in ("plain CSV", "German CSV", "Parquet"):
             for rows in SIZES:
                 pool.submit(write, path, dialect, rows).result()
-                count, seconds, megabytes = pool.submit(measure, path).result()
+                count, seconds, megabytes = pool.submit(read, path).result()
                 assert count == rows - 1
-                time_cells = f"{seconds:.2f} | {seconds / rows * 1e6:.1f}"
-                memory_cells = f"{megabytes:.0f} | {megabytes / rows * 1e6:.0f}"
-                print(f"| {dialect} | {rows:,} | {time_cells} | {memory_cells} |")
-
-
-if __name__ == "__main__":
-    main()
+                yield f"{dialect}, {rows:,} rows", f"{seconds:.2f} s, {megabytes:.0f} MB"

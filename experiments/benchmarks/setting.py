@@ -1,5 +1,7 @@
-"""What the filter benchmarks share: the parameters, and how a filter is timed."""
+"""What the benchmarks share: the parameters, and how time and memory are measured."""
 
+import resource
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +28,11 @@ PARAMS = {
     },
 }
 FILTERS, PARTICLES = 256, 1024
+
+
+def peak_megabytes() -> float:
+    """Of this process so far. Needs Linux or macOS."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def timed(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:

@@ -1,15 +1,12 @@
-"""Noise and speed of the switching and Hawkes filters: `python -m experiments.benchmarks.switching_noise`.
-
-The data and the estimates are those of Hainaut and Moraux (2018).
-"""
+"""Noise and speed of the switching and Hawkes filters, at the estimates of Hainaut and Moraux (2018)."""
 
 import time
 from typing import Any
 
-import pandas as pd
 import torch
 
 import torchsej as sej
+from experiments.benchmarks import Rows
 
 
 def by_regime(**symbols: tuple[float, ...]) -> dict[str, float]:
@@ -44,21 +41,13 @@ def repeated(params: dict[str, float], runs: int) -> dict[str, torch.Tensor]:
     return {name: torch.full((runs,), value, dtype=torch.float64) for name, value in params.items()}
 
 
-def main(runs: int = 100) -> None:
-    returns, rows = sej.load_returns("sp500", start=WINDOW["start"], end=WINDOW["end"]), []
+def measure(runs: int = 100) -> Rows:
+    returns = sej.load_returns("sp500", start=WINDOW["start"], end=WINDOW["end"])
     for name, label, options in CASES:
         pf, params = sej.ParticleFilter(sej.get_model(name), **options), repeated(ESTIMATES[name], runs)
         pf(returns[:2], params, seed=0)  # compiles
         began = time.perf_counter()
         estimates = pf(returns, params, seed=0).log_likelihood
         milliseconds = 1000 * (time.perf_counter() - began) / runs
-        rows.append(
-            (name, label, pf.particles, float(estimates.mean()), float(estimates.std()), milliseconds)
-        )
-    print(f"{runs} runs over {len(returns):,} returns, on {torch.get_num_threads()} threads")
-    table = pd.DataFrame(rows, columns=["model", "filter", "M", "mean", "sd", "ms a run"])
-    print(table.round(2).to_string(index=False))
-
-
-if __name__ == "__main__":
-    main()
+        what = f"`{name}`, {label}" + f", M = {pf.particles}" * ("particles" in options)
+        yield what, f"log-likelihood {estimates.mean():.2f}, sd {estimates.std():.2f}; {milliseconds:.1f} ms"
