@@ -95,3 +95,14 @@ def moments(returns: pd.Series) -> dict[str, float]:
         "min": returns.min(),
         "max": returns.max(),
     }
+
+
+def simulated_history(model: sej.Model, params: Mapping[str, float], returns: int, seed: int) -> pd.DataFrame:
+    """By weekday: the `close`, and from the second row on the `log_return` and the true states."""
+    path = sej.simulate(model, params, returns, seed=seed)
+    dates = pd.bdate_range("2000-01-03", periods=returns + 1)
+    columns = {"log_return": path.returns} | path.states
+    history = pd.DataFrame({name: x[0].double().numpy() for name, x in columns.items()}, dates[1:]).reindex(
+        dates
+    )
+    return history.assign(close=100 * np.exp(history.log_return.fillna(0).cumsum()))

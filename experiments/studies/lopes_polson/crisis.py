@@ -41,7 +41,7 @@ def crisis(work: Workspace) -> Iterator[Table | Plot]:
 
 
 def read_levels(path: Path) -> pd.Series:
-    """An index in percent, from a CSV whose first column has the dates: its `close`, or its only other one."""
+    """An index in percent, from a CSV that starts with the dates: its `close`, or its only other column."""
     try:
         table = pd.read_csv(path, index_col=0, na_values=".").rename(columns=str.lower)
         column = table.iloc[:, 0] if table.shape[1] == 1 else table["close"]
