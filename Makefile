@@ -2,7 +2,7 @@ PYTHON ?= python3
 PYDPF_PYTHON ?= python3.12
 BIN := .venv/bin
 
-.PHONY: run test test-slow lint peers
+.PHONY: run test test-slow lint peers reference
 
 run: .venv/installed
 	$(BIN)/python -m experiments.run
@@ -18,6 +18,9 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+reference: .venv/installed
+	$(BIN)/python -m docs.reference.generate
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

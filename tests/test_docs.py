@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from docs.reference import generate
 from torchsej.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -37,3 +38,8 @@ def test_links_lead_somewhere_and_the_readme_lists_the_page(page):
     for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
     assert page == PAGES[0] or page.relative_to(ROOT).as_posix() in PAGES[0].read_text("utf-8")
+
+
+@pytest.mark.parametrize("path", generate.PAGES, ids=lambda path: path.stem)
+def test_the_reference_is_that_of_the_code(path):
+    assert path.read_text("utf-8") == generate.PAGES[path](), "Run `make reference`."

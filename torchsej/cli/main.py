@@ -20,7 +20,7 @@ from jsonargparse import ArgumentParser
 from torchsej import __version__
 from torchsej.cli.output import json_text
 
-_COMMANDS = {
+COMMANDS = {
     "inspect": "Show how a file was read, and its summary statistics.",
     "learn": "Learn a model from prices, and write a run folder.",
     "update": "Take in the returns after a run's last date.",
@@ -40,7 +40,7 @@ class _Parser(ArgumentParser):
 
 
 def _overview() -> str:
-    commands = "\n".join(f"  {name:<10} {purpose}" for name, purpose in _COMMANDS.items())
+    commands = "\n".join(f"  {name:<10} {purpose}" for name, purpose in COMMANDS.items())
     return f"usage: torchsej COMMAND [options]\n\n{commands}\n\n`torchsej COMMAND --help` lists the options."
 
 
@@ -48,14 +48,18 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
-def _dispatch(name: str, words: Sequence[str]) -> None:
-    if name not in _COMMANDS:
-        raise ValueError(f"Unknown command {name!r}. Choose from: {', '.join(_COMMANDS)}.")
-    command = import_module(f"torchsej.cli.{name}")
-    parser = _Parser(prog=f"torchsej {name}", description=_COMMANDS[name])
-    command.add_arguments(parser)
+def parser_of(name: str) -> ArgumentParser:
+    if name not in COMMANDS:
+        raise ValueError(f"Unknown command {name!r}. Choose from: {', '.join(COMMANDS)}.")
+    parser = _Parser(prog=f"torchsej {name}", description=COMMANDS[name])
+    import_module(f"torchsej.cli.{name}").add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="Print the result as JSON, and nothing else.")
-    arguments = parser.parse_args(_config_first(words))
+    return parser
+
+
+def _dispatch(name: str, words: Sequence[str]) -> None:
+    arguments = parser_of(name).parse_args(_config_first(words))
+    command = import_module(f"torchsej.cli.{name}")
     if not arguments.json:
         command.run(arguments)
         return
