@@ -14,22 +14,17 @@ runs:
   sp500-svj: &svj
     data: sp500
     model: svj
-    priors: &jumps  # their 2.2
+    priors:  # their 2.2
       <<: *wide
       jump_prob: Beta(2, 100)
       jump_mean: Normal(-0.03, 0.001)
       jump_sd: InverseGamma(38.5, 0.0872)
-  sp500-svj-tight: &tight
-    <<: *svj
-    priors: {<<: *jumps, sigma: "InverseGamma(38.5, 8.72)"}
   sp500-garch: &garch {data: sp500, model: garch, method: mle, priors: {mu: 0}}
   ndx-sv: {<<: *sv, data: ndx}
   ndx-svj: {<<: *svj, data: ndx}
-  ndx-svj-tight: {<<: *tight, data: ndx}
   ndx-garch: {<<: *garch, data: ndx}
   xlf-sv: {<<: *sv, data: xlf}
   xlf-svj: {<<: *svj, data: xlf}
-  xlf-svj-tight: {<<: *tight, data: xlf}
   xlf-garch: {<<: *garch, data: xlf}
 
 settings:

@@ -35,7 +35,7 @@ def crisis(work: Workspace) -> Iterator[Table | Plot]:
     for index in _IMPLIED.values():
         with work.optional():
             implied[index] = read_levels(work.file(index))
-    yield from _august(filtered, implied)
+    yield from _august(returns, filtered, implied)
     yield from _volatility_figures(returns, filtered["ours"], implied)
     yield from _bayes_factors(filtered)
 
@@ -55,20 +55,31 @@ def read_levels(path: Path) -> pd.Series:
 
 def _filter(model: str, returns: pd.Series, params: Mapping[str, float], particles: int) -> pd.DataFrame:
     """For each day of 2007, the diffusion's `volatility` in percent a year, and the return's log density."""
-    states = sej.ParticleFilter(sej.get_model(model), particles)
+    pf = sej.ParticleFilter(sej.get_model(model), particles)
     if model == "garch":  # whose variance at a close is that of the next return
-        by_date = states(returns, params).to_frame()
+        by_date = pf(returns, params).to_frame()
         volatility = np.sqrt(252 * by_date.variance_mean.shift(1))
-        increments = by_date.log_likelihood_increment
     else:
-        before = states(returns[returns.index < _YEAR], params, seed=0).state
-        by_date = states(returns.loc[_YEAR], params, seed=0, state=before, quantiles=(0.5,)).to_frame()
+        before = pf(returns[returns.index < _YEAR], params, seed=0).state
+        by_date = pf(returns.loc[_YEAR], params, seed=0, state=before, quantiles=(0.5,)).to_frame()
         volatility = by_date["volatility_mean" if model == "sv" else "diffusion_volatility_mean"]
-        increments = by_date.log_likelihood_increment
-    return pd.DataFrame({"volatility": 100 * volatility, "increment": increments}).loc[_YEAR]
+    return pd.DataFrame({"volatility": 100 * volatility, "increment": by_date.log_likelihood_increment}).loc[
+        _YEAR
+    ]
 
 
-def _august(filtered: Filtered, implied: Mapping[str, pd.Series]) -> Iterator[Table]:
+def _standardised_garch(returns: pd.Series, params: Mapping[str, float]) -> pd.Series:
+    """The volatility by the recursion of 2.3, which is not GARCH and depends on returns being in percent."""
+    variances = [1e4 * returns.var()]
+    for y in 100 * returns.iloc[:-1]:
+        last = variances[-1]
+        variances.append(1e4 * params["omega"] + params["beta"] * last + params["alpha"] * y**2 / last)
+    return np.sqrt(252 * pd.Series(variances, returns.index))
+
+
+def _august(
+    returns: Mapping[str, pd.Series], filtered: Filtered, implied: Mapping[str, pd.Series]
+) -> Iterator[Table]:
     printed, versions = read_printed(__file__, "table-4"), {}
     for source, runs in filtered.items():
         columns = {key: table.volatility for key, table in runs.items()}
@@ -76,7 +87,18 @@ def _august(filtered: Filtered, implied: Mapping[str, pd.Series]) -> Iterator[Ta
         versions[source] = pd.DataFrame(
             {key: x.loc[_MONTH].rename(lambda date: date.day) for key, x in columns.items()}
         )
-    note = "In percent a year, without jumps. Filtered at the printed parameters, and at ours."
+    versions["standardised"] = pd.DataFrame(
+        {
+            f"{series} garch": _standardised_garch(y, printed_params(series, "garch"))
+            .loc[_MONTH]
+            .rename(lambda date: date.day)
+            for series, y in returns.items()
+        }
+    )
+    note = (
+        "In percent a year, without jumps. Filtered at the printed parameters, and at ours. Standardised is "
+        "the recursion as printed, on the squared standardised shock, at the printed parameters."
+    )
     yield Table("table-4", "Table 4: volatility in August 2007", beside(printed, **versions), note)
 
     gaps: dict[str, dict[str, float]] = {}

@@ -14,8 +14,6 @@ _UNITS = "For returns in percent."
 def estimates(work: Workspace) -> Iterator[Table]:
     yield Table("table-1", "Table 1: SV", _compared(work, "table-1", "sv"), _UNITS)
     yield Table("table-2", "Table 2: SVJ", _compared(work, "table-2", "svj"), _UNITS)
-    note = "As above, but sigma_v^2 has the prior that the paper states for sigma_z^2, with a mean near 0.05."
-    yield Table("table-2-tight", "Table 2, with a tight prior", _compared(work, "table-2", "svj-tight"), note)
 
     garch = {}
     for series in SERIES:
@@ -26,9 +24,9 @@ def estimates(work: Workspace) -> Iterator[Table]:
 
     fits, particles = {}, work.plan["particles"]
     for name, run in work.used.items():
-        series, variant = name.split("-", 1)
-        points = {"printed means": printed_params(series, run.model.name), "our means": means(run)}
-        fits[series, variant] = {"log evidence": run.log_evidence or float("nan")} | {
+        series, model = name.split("-")
+        points = {"printed means": printed_params(series, model), "our means": means(run)}
+        fits[series, model] = {"log evidence": run.log_evidence or float("nan")} | {
             f"log-likelihood at {label}": log_likelihood(run.model, run.returns, params, particles)
             for label, params in points.items()
         }
@@ -36,11 +34,11 @@ def estimates(work: Workspace) -> Iterator[Table]:
         yield Table("fit", "Evidence and likelihood", frame(fits).rename_axis(["series", "model"]))
 
 
-def _compared(work: Workspace, table: str, variant: str) -> pd.DataFrame:
+def _compared(work: Workspace, table: str, model: str) -> pd.DataFrame:
     rows = {}
     for series in SERIES:
         with work.optional():
-            run = work.run(f"{series}-{variant}")
+            run = work.run(f"{series}-{model}")
             summary = describe(to_percent(run.params), run.weights, 0.025, 0.975)
             rows |= {(series, name): row for name, row in summary.iterrows()}
     return beside(read_printed(__file__, table, 2), ours=frame(rows))
