@@ -127,5 +127,6 @@ def _risk_neutral(run: sej.Posterior, premia: dict[str, float]) -> dict[str, flo
     q = run.model.risk_neutral().change_measure(
         p.replace(**{k: torch.full_like(p.mu, x) for k, x in premia.items()})
     )
-    values = {"omega": q.omega, "eta": q.eta, "kappa1": q.kappa, "theta1": q.inflow / q.kappa}
+    omega = torch.where(q.eta.isnan(), torch.nan, q.omega)  # the mean may not admit what most draws do
+    values = {"omega": omega, "eta": q.eta, "kappa1": q.kappa, "theta1": q.inflow / q.kappa}
     return premia | {name: float(x) for name, x in values.items()}
