@@ -89,7 +89,10 @@ def log_scores(model, table, particles):
 
 def main(epochs=100, particles=16_384):
     table = load_table()
-    models = {"constant": train(table[TRAINING], False, epochs), "network": train(table[TRAINING], True, epochs)}
+    models = {
+        "constant": train(table[TRAINING], False, epochs),
+        "network": train(table[TRAINING], True, epochs),
+    }
     scores = pd.DataFrame({name: log_scores(model, table, particles) for name, model in models.items()})
     for label, period in (("In sample", TRAINING), ("Out of sample", TESTING)):
         days = scores[period]

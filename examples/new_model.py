@@ -1,7 +1,7 @@
 """A new model in ten lines, learned on the fused engine: stochastic volatility with Student-t returns.
 
-    python -m examples.new_model
-    torchsej learn sp500 --start 2007 --end 2008 --model examples.new_model:HeavyTails
+python -m examples.new_model
+torchsej learn sp500 --start 2007 --end 2008 --model examples.new_model:HeavyTails
 """
 
 from torch.distributions import Normal, StudentT, Uniform
@@ -11,7 +11,12 @@ import torchsej as sej
 
 class HeavyTails(sej.Model):
     def default_priors(self):
-        return {"level": Normal(-9, 1), "phi": Uniform(0.8, 1), "sigma": Uniform(0, 0.6), "nu": Uniform(2, 30)}
+        return {
+            "level": Normal(-9, 1),
+            "phi": Uniform(0.8, 1),
+            "sigma": Uniform(0, 0.6),
+            "nu": Uniform(2, 30),
+        }
 
     def initial_law(self, p):
         return {"h": Normal(p.level, p.sigma / (1 - p.phi**2).sqrt())}

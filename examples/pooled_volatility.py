@@ -1,6 +1,6 @@
 """A Pyro model that pools SV's persistence and volatility of volatility across three markets.
 
-    python -m examples.pooled_volatility
+python -m examples.pooled_volatility
 """
 
 import math
@@ -42,9 +42,15 @@ def main(start="2008-01", end="2008-12", steps=300):
     losses = [svi.step(returns) for _ in range(steps)]
 
     # These need no filter, so one day of returns will do.
-    draws = Predictive(pooled, guide=guide, num_samples=200, return_sites=("beta", "sigma", "level"))(returns[:, :1])
+    draws = Predictive(pooled, guide=guide, num_samples=200, return_sites=("beta", "sigma", "level"))(
+        returns[:, :1]
+    )
     columns = {name: x.reshape(200, -1) for name, x in draws.items()}
-    table = {(name, key): f(x, 0).numpy() for name, x in columns.items() for key, f in (("mean", torch.mean), ("sd", torch.std))}
+    table = {
+        (name, key): f(x, 0).numpy()
+        for name, x in columns.items()
+        for key, f in (("mean", torch.mean), ("sd", torch.std))
+    }
     return pd.DataFrame(table, MARKETS), losses
 
 

@@ -60,7 +60,9 @@ def test_every_generic_method_writes_the_run_folder_of_a_vector_model_with_gaps(
     assert summary["parameters"] == posterior.summary().to_dict("index")
     np.testing.assert_allclose(read("run/returns.csv"), TABLE)
     assert read("run/states.csv")[["x_1_mean", "x_2_q95"]].notna().all(axis=None)
-    assert "x_2" in (tmp_path / "run/report.html").read_text("utf-8") and any((tmp_path / "run/tensorboard").iterdir())
+    assert "x_2" in (tmp_path / "run/report.html").read_text("utf-8") and any(
+        (tmp_path / "run/tensorboard").iterdir()
+    )
 
 
 def test_mle_reports_a_regressions_estimate_standard_error_and_criteria(tmp_path, capsys):
@@ -114,7 +116,9 @@ def test_filter_gives_the_kalman_filters_states():
 
 
 def test_a_run_folder_never_imports_the_model_that_it_names(tmp_path, capsys):
-    (tmp_path / "mine.py").write_text("from tests.own_models import Tilted\n\nopen('imported', 'w').close()\n")
+    (tmp_path / "mine.py").write_text(
+        "from tests.own_models import Tilted\n\nopen('imported', 'w').close()\n"
+    )
     tilted_prices()
     assert main(["learn", "prices.csv", "--model", "mine:Tilted", "--draws", "16", "--out", "run"]) == 0
     del sys.modules["mine"]

@@ -11,7 +11,11 @@ from tests.known import SV_2007, assert_mean, assert_unbiased, sp500, sv_grid_fi
 from tests.models.test_every_model import typical
 from tests.own_models import LINEAR, Linear, kalman, linear_table
 
-SERIES = [sp500("2007-02-20", "2007-03-09"), sp500("1987-10-01", "1987-10-05"), sp500("1995-01-03", "1995-01-03")]
+SERIES = [
+    sp500("2007-02-20", "2007-03-09"),
+    sp500("1987-10-01", "1987-10-05"),
+    sp500("1995-01-03", "1995-01-03"),
+]
 
 
 @pytest.mark.parametrize("engine", ["fused", "torch"])

@@ -72,7 +72,8 @@ def test_a_detached_gradient_misses_the_kalman_filters_score():
 
 
 @pytest.mark.parametrize(
-    "options", [{"resampling": "multinomial"}, {"ess_threshold": 1}, {"ess_threshold": 0}, {"auxiliary": True}]
+    "options",
+    [{"resampling": "multinomial"}, {"ess_threshold": 1}, {"ess_threshold": 0}, {"auxiliary": True}],
 )
 def test_other_schemes_estimate_the_score_too(options):
     returns = sp500("2007-02-20", "2007-03-07")

@@ -58,7 +58,8 @@ def test_the_seed_governs_dropout_and_eval_turns_it_off():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"resampling": "soft"}, {"resampling": "optimal-transport"}, {"checkpoint": 2, "truncate": 3}]
+    "options",
+    [{}, {"resampling": "soft"}, {"resampling": "optimal-transport"}, {"checkpoint": 2, "truncate": 3}],
 )
 def test_forward_and_backward_read_no_value_and_stay_on_their_device(options):
     pf = sej.ParticleFilter(Guided(), 8, **options).to("meta")
@@ -104,7 +105,10 @@ _META = torch.zeros(2, device="meta")
         (lambda: _linear(torch.zeros(5, 3, dtype=torch.complex64)), "returns must have a real dtype"),
         (lambda: _linear(params=LINEAR | {"decay": torch.tensor(1j)}), "decay must have a real dtype"),
         (lambda: _linear(torch.zeros(5, 2)), r"returns must .* shape \[T, 3\], with the columns a, b, push"),
-        (lambda: _linear(params=LINEAR | {"decay": torch.zeros(2, 2)}), r"decay .* shape \[N\], not \[2, 2\]"),
+        (
+            lambda: _linear(params=LINEAR | {"decay": torch.zeros(2, 2)}),
+            r"decay .* shape \[N\], not \[2, 2\]",
+        ),
         (lambda: _linear(params=torch.zeros(3)), "params must map names to values"),
         (lambda: _linear(state=_linear()), "state must be the `state` of an earlier result"),
         (lambda: _linear(state=_linear(params=repeated(LINEAR, 2)).state), "state holds 2 filters"),

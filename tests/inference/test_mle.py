@@ -17,7 +17,9 @@ def optimum(log_likelihood, start, unit):
         return -log_likelihood(*(start + unit @ u))
 
     u, steps = optimize.minimize(cost, np.zeros(len(start))).x, 0.01 * np.eye(len(start))
-    differences = [[cost(u + a + b) - cost(u + a - b) - cost(u - a + b) + cost(u - a - b) for a in steps] for b in steps]
+    differences = [
+        [cost(u + a + b) - cost(u + a - b) - cost(u - a + b) + cost(u - a - b) for a in steps] for b in steps
+    ]
     covariance = unit @ np.linalg.inv(np.array(differences) / 0.02**2) @ unit.T
     return start + unit @ u, np.sqrt(covariance.diagonal()), -cost(u)
 
@@ -45,7 +47,10 @@ def test_garch_has_the_exact_optimum_its_standard_errors_and_its_criteria():
 
 @pytest.mark.parametrize(
     ("start", "free"),
-    [("2007", ["sigma"]), pytest.param("2002-01-03", ["mu", "alpha", "beta", "sigma"], marks=pytest.mark.slow)],
+    [
+        ("2007", ["sigma"]),
+        pytest.param("2002-01-03", ["mu", "alpha", "beta", "sigma"], marks=pytest.mark.slow),
+    ],
 )
 def test_sv_has_the_grid_filters_optimum(start, free):
     returns, fixed = sp500(start, "2007"), {name: x for name, x in SV_2007.items() if name not in free}
