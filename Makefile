@@ -1,5 +1,4 @@
 PYTHON ?= python3
-PYDPF_PYTHON ?= python3.12
 BIN := .venv/bin
 
 .PHONY: run test test-slow lint peers
@@ -25,13 +24,15 @@ lint: .venv/installed
 	touch $@
 
 # The libraries that the benchmarks compare with. Each has its own environment, since `particles` needs an
-# older numpy than JAX does, and `pydpf` needs Python 3.12 or later.
+# older numpy than JAX does.
 peers: .venv-peers/jax/installed .venv-peers/particles/installed .venv-peers/pydpf/installed
 
-# On the same release of torch as ours.
+# On the same release of torch as ours. It declares Python 3.12, torchvision and torchaudio, but runs on 3.11
+# and imports neither, so what it does import is installed by name.
 .venv-peers/pydpf/installed: constraints.txt
-	$(PYDPF_PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install -q -c constraints.txt pydpf
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -q -c constraints.txt torch numpy pandas polars joblib
+	$(@D)/bin/python -m pip install -q --no-deps --ignore-requires-python pydpf==1.2.3
 	touch $@
 
 .venv-peers/%/installed:

@@ -89,17 +89,15 @@ def log_scores(model, table, particles):
 
 def main(epochs=100, particles=16_384):
     table = load_table()
-    models = {
-        "constant": train(table[TRAINING], False, epochs),
-        "network": train(table[TRAINING], True, epochs),
-    }
+    models = {name: train(table[TRAINING], name == "network", epochs) for name in ("constant", "network")}
     scores = pd.DataFrame({name: log_scores(model, table, particles) for name, model in models.items()})
     for label, period in (("In sample", TRAINING), ("Out of sample", TESTING)):
         days = scores[period]
         gain = days.network - days.constant
+        error = gain.std() * math.sqrt(len(days))
         print(
             f"{label}, {len(days)} days: log score {days.constant.sum():.1f} without the network and "
-            f"{days.network.sum():.1f} with it, a gain of {gain.sum():.1f} +- {gain.std() * math.sqrt(len(days)):.1f}"
+            f"{days.network.sum():.1f} with it, a gain of {gain.sum():.1f} +- {error:.1f}"
         )
     return models, scores
 

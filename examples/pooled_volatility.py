@@ -41,17 +41,11 @@ def main(start="2008-01", end="2008-12", steps=300):
     svi = SVI(pooled, guide, ClippedAdam({"lr": 0.1, "lrd": 0.05 ** (1 / steps)}), Trace_ELBO())
     losses = [svi.step(returns) for _ in range(steps)]
 
-    # These need no filter, so one day of returns will do.
-    draws = Predictive(pooled, guide=guide, num_samples=200, return_sites=("beta", "sigma", "level"))(
-        returns[:, :1]
-    )
-    columns = {name: x.reshape(200, -1) for name, x in draws.items()}
-    table = {
-        (name, key): f(x, 0).numpy()
-        for name, x in columns.items()
-        for key, f in (("mean", torch.mean), ("sd", torch.std))
-    }
-    return pd.DataFrame(table, MARKETS), losses
+    predictive = Predictive(pooled, guide=guide, num_samples=200, return_sites=("level", "beta", "sigma"))
+    table = {}
+    for name, draws in predictive(returns[:, :1]).items():  # these need no filter, so one day will do
+        table[name, "sd"], table[name, "mean"] = (x.flatten().numpy() for x in torch.std_mean(draws, 0))
+    return pd.DataFrame(table, MARKETS).sort_index(axis=1), losses
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ def test_the_new_model_is_learned_on_the_fused_engine():
     posterior = new_model.main(end="2007-03")
     assert posterior.converged and posterior.summary().loc["nu", "q50"] < 16  # the prior's, after 27 February
     # With no volatility of volatility the returns are independent.
-    params = repeated({"level": -10, "phi": 0.9, "sigma": 1e-6, "nu": 4}, 4)
+    params = repeated({"level": -10, "phi": 0.9, "sd": 1e-6, "nu": 4}, 4)
     values = sej.ParticleFilter(posterior.model, 32, "fused")(posterior.returns, params, seed=0)
     assert_unbiased(values.log_likelihood, stats.t.logpdf(posterior.returns, 4, 0, math.exp(-5)).sum())
 

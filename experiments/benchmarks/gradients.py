@@ -1,10 +1,12 @@
-"""Gradients of the SV likelihood: speed beside `pydpf`, memory on a long series, and each resampler's bias.
+"""Gradients of the SV likelihood.
 
     python -m experiments.benchmarks.gradients [speed] [memory] [bias] [--small]
 
-`speed` needs `make peers`. `--small` only shows that it all runs.
+`speed` times forward plus backward for each resampler, and for `pydpf`, which needs `make peers`. `memory` is
+the peak on 33 years of days, and `bias` each resampler's error. `--small` only shows that it all runs.
 """
 
+import argparse
 import json
 import math
 import resource
@@ -28,6 +30,7 @@ _POINT = {"mu": 0.0, "alpha": -0.5, "beta": 0.95, "sigma": 0.2}
 #: At that point on the returns of 2007, by quadrature.
 _EXACT = {"alpha": 140.98, "beta": -1293.49, "sigma": 43.854}
 _EXACT_LOG_LIKELIHOOD = 816.5415
+_RESAMPLERS = ("systematic", "soft", "optimal-transport", "detached")
 
 
 def differentiate(
@@ -49,69 +52,72 @@ def speed(small: bool) -> None:
     python = _HERE.parents[1] / ".venv-peers" / "pydpf" / "bin" / "python"
     if not python.exists():
         raise SystemExit("pydpf is not installed: run `make peers`.")
-    rows = []
-    for label, threshold in (("at ESS 0.7 M", 0.7), ("every day", 1.0)):
-        run = partial(differentiate, returns, _POINT, filters, particles, ess_threshold=threshold)
-        seconds, (values, gradients) = timed(run, repeats)
-        rows.append([f"torchsej, {label}", seconds, values, gradients])
+
+    def row(label: str, size: int, **options: Any) -> list[Any]:
+        seconds, found = timed(partial(differentiate, returns, _POINT, filters, size, **options), repeats)
+        return [label, seconds, *found]
+
     task = json.dumps([list(returns), _POINT, filters, particles, repeats])
     printed = subprocess.check_output([python, _HERE / "peer_gradients.py"], input=task, text=True)
-    print(f"Forward plus backward, N = {filters}, M = {particles:,}, {len(returns)} days")
-    for label, seconds, values, gradients in [*rows, json.loads(printed.splitlines()[-1])]:
+    print(f"Forward plus backward, N = {filters}, {len(returns)} days, {torch.get_num_threads()} threads")
+    _print_times(
+        particles,
+        row("default", particles),
+        row("resampling every day", particles, ess_threshold=1),
+        json.loads(printed.splitlines()[-1]),
+        row("checkpoint=50", particles, checkpoint=50),
+        *(row(name, particles, resampling=name) for name in ("soft", "detached")),
+    )
+    few = particles // 8
+    _print_times(few, *(row(name, few, resampling=name) for name in _RESAMPLERS))
+
+
+def _print_times(particles: int, *rows: list[Any]) -> None:
+    for label, seconds, values, gradients in rows:
         print(
-            f"{label:26} {seconds:5.2f} s, {seconds / rows[0][1]:4.2f} times our default, "
-            f"log-likelihood {_with_error(values)}, gradient in sigma {_with_error(gradients['sigma'])}"
+            f"M = {particles:4} {label:24} {seconds:5.2f} s, {seconds / rows[0][1]:5.2f} times the default, "
+            f"log-likelihood {_with_error(values)}, gradient in sigma {_with_error(gradients['sigma'])}",
+            flush=True,
         )
 
 
 def memory(small: bool) -> None:
     days = 400 if small else 8324
     print(f"Peak memory of the whole process, N = 16, M = 1,024, {days:,} days")
-    for name, options in (("sv", {}), ("sv", {"truncate": 250}), ("se-m1", {})):
+    for name in ("sv", "se-m1"):
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-            seconds, before, peak = fresh.submit(_peak, name, days, options).result()
-        print(
-            f"{name:6} {options!s:18} {peak:.2f} GB, of which {before:.2f} before the filter; {seconds:.0f} s"
-        )
+            before, peak = fresh.submit(_peak, name, days).result()
+        print(f"{name:6} {peak:.2f} GB, of which {before:.2f} before the filter", flush=True)
 
 
-def _peak(name: str, days: int, options: dict[str, Any]) -> tuple[float, float, float]:
+def _peak(name: str, days: int) -> tuple[float, float]:
     def gigabytes() -> float:
-        return (
-            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            * (1 if sys.platform == "darwin" else 1024)
-            / 1e9
-        )
+        unit = 1 if sys.platform == "darwin" else 1024
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
     returns, before = sej.load_returns("sp500", start="1980-01-03", end="2012")[:days], gigabytes()
-    seconds, (_, gradients) = timed(
-        partial(differentiate, returns, PARAMS[name], 16, 1024, name, **options), 1
-    )
+    _, gradients = differentiate(returns, PARAMS[name], 16, 1024, name)
     if not all(x.isfinite().all() for x in gradients.values()):
         raise SystemExit(f"A gradient of {name} is not finite.")
-    return seconds, before, gigabytes()
+    return before, gigabytes()
 
 
 def bias(small: bool) -> None:
-    returns, filters = _year(), 4 if small else 64
-    print(f"Error of the mean of {filters} filters; in brackets the sd of one. Exact gradient: {_EXACT}")
-    differentiate(returns[:2], _POINT, 1, 2)
+    returns, filters = _year(), 4 if small else 128
+    print(f"Error of the mean of {filters} filters, and in brackets the sd of one. Exact gradient: {_EXACT}")
     settings: list[tuple[int, dict[str, Any]]] = [
-        *((128, {"resampling": x}) for x in ("systematic", "soft", "optimal-transport", "detached")),
-        *((1024, {"resampling": x}) for x in ("systematic", "soft", "detached")),
-        *((1024, {"truncate": x}) for x in (100, 25)),
+        *((128, {"resampling": name}) for name in _RESAMPLERS),
+        *((1024, {"resampling": name}) for name in ("systematic", "soft", "detached")),
+        *((1024, {"truncate": periods}) for periods in (100, 25)),
     ]
     for particles, options in settings:
         size = particles // 8 if small else particles
-        seconds, (values, gradients) = timed(
-            partial(differentiate, returns, _POINT, filters, size, **options), 1
-        )
-        errors = ", ".join(
-            f"{key} {float(gradients[key].mean()) / exact - 1:+.0%} ({float(gradients[key].std()) / abs(exact):.0%})"
-            for key, exact in _EXACT.items()
-        )
-        error = f"{float(values.mean()) - _EXACT_LOG_LIKELIHOOD:+.2f} ({float(values.std()):.2f})"
-        print(f"M = {size:4} {options!s:36} log-likelihood {error}, {errors}, {seconds:.1f} s")
+        values, gradients = differentiate(returns, _POINT, filters, size, **options)
+        columns = [f"log-likelihood {values.mean() - _EXACT_LOG_LIKELIHOOD:+.2f} ({values.std():.2f})"]
+        for name, exact in _EXACT.items():
+            errors = gradients[name] / exact - 1
+            columns.append(f"{name} {errors.mean():+.1%} ({errors.std():.1%})")
+        print(f"M = {size:4} {options!s:36}", ", ".join(columns), flush=True)
 
 
 def _year() -> pd.Series:
@@ -124,9 +130,15 @@ def _with_error(values: Any) -> str:
 
 
 def main() -> None:
-    parts = [part for part in (speed, memory, bias) if part.__name__ in sys.argv]
-    for part in parts or (speed, memory, bias):
-        part("--small" in sys.argv)
+    parts = {part.__name__: part for part in (speed, memory, bias)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help="speed, memory or bias; by default all three.")
+    parser.add_argument("--small", action="store_true")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"Unknown part {min(unknown)!r}. Choose from: {', '.join(parts)}.")
+    for name in options.parts or parts:
+        parts[name](options.small)
 
 
 if __name__ == "__main__":

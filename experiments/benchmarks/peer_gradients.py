@@ -38,7 +38,7 @@ class Move(Part):
 
 
 class See(Part):
-    def score(self, state: Tensor, observation: Tensor, **_: Any) -> Tensor:
+    def fitness(self, state: Tensor, observation: Tensor, **_: Any) -> Tensor:
         squares = (observation[:, None] - self.p["mu"]) ** 2
         return -0.5 * (math.log(2 * math.pi) + state + squares * torch.exp(-state))[..., 0]
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 import sys
 
 import numpy as np
@@ -123,7 +124,8 @@ def test_a_run_folder_never_imports_the_model_that_it_names(tmp_path, capsys):
     assert main(["learn", "prices.csv", "--model", "mine:Tilted", "--draws", "16", "--out", "run"]) == 0
     del sys.modules["mine"]
     (tmp_path / "imported").unlink()
-    for words in (["resume"], ["forecast"], ["price"], ["update", "prices.csv"], ["compare", "run"]):
+    shutil.copytree("run", "twin")
+    for words in (["resume"], ["forecast"], ["price"], ["update", "prices.csv"], ["compare", "twin"]):
         capsys.readouterr()
         assert main([words[0], "run", *words[1:]]) == 2
         assert "never imports" in capsys.readouterr().err, words

@@ -89,7 +89,7 @@ def test_a_simulation_follows_its_covariates():
     paths = sej.simulate(Linear(), repeated(LINEAR, 2000), 2, seed=0, covariates=[[0.0], [3.0]])
     assert paths.returns.shape == paths.states["x"].shape == (2000, 2, 2)
     assert_mean(paths.returns[:, 1, 0], 3 * LINEAR["loading"])
-    with pytest.raises(ValueError, match="covariates must match those of .*push"):
+    with pytest.raises(ValueError, match=r"covariates must match those of .*push"):
         sej.simulate(Linear(), LINEAR, 2)
 
 

@@ -94,7 +94,8 @@ class Population:
         """Take in the last of `returns`; the others have been."""
         self.effort = Effort()
         advanced = self._start(returns) if len(returns) == 1 else self._advanced(returns)
-        self._require_support(advanced, f"return number {len(returns)}, {float(returns[-1]):g},")
+        shown = ", ".join(f"{x:g}" for x in returns[-1].reshape(-1).tolist())
+        self._require_support(advanced, f"return number {len(returns)}, {shown},")
         self.effort.ess = float(effective_sample_size(self.log_weights + advanced.pending))
         if (
             self.effort.ess < self._least_ess

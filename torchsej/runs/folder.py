@@ -142,9 +142,8 @@ class RunFolder:
         Checkpoint.after(config or self.config(), posterior, seconds).write(self.checkpoint_path)
         returns = posterior.returns
         several = isinstance(returns, pd.DataFrame)
-        write_text(
-            self.path / "returns.csv", csv_text(returns if several else returns.to_frame("log_return"))
-        )
+        column = posterior.model.observed or "log_return"
+        write_text(self.path / "returns.csv", csv_text(returns if several else returns.to_frame(column)))
         for name in ("parameters", "states", "evidence"):
             write_text(self.path / f"{name}.csv", csv_text(getattr(posterior, name)))
         if posterior.draws_by_date and not several:
