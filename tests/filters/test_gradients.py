@@ -210,13 +210,22 @@ def test_soft_resampling_keeps_the_likelihood_unbiased():
     assert_unbiased(values, sv_grid_filter(returns, **SV_2007)[0].sum())
 
 
-def test_transport_keeps_the_weighted_mean_and_most_of_the_variance():
+@pytest.mark.parametrize("tilt", [0.5, 2.0])
+def test_transport_keeps_the_weighted_mean_and_most_of_the_variance(tilt):
     x = torch.randn(3, 200, 2, generator=torch.Generator().manual_seed(0))
-    weights = torch.softmax(x[..., 0] / 2, 1)
+    weights = torch.softmax(tilt * x[..., 0], 1)
     moved, mean = transport(sej.State(x=x), weights, 0.3).x, (weights[..., None] * x).sum(1)
-    torch.testing.assert_close(moved.mean(1), mean, atol=0.03, rtol=0)
+    torch.testing.assert_close(moved.mean(1), mean, atol=0.01, rtol=0)
     shrinkage = moved.var(1) / (weights[..., None] * (x - mean[:, None]) ** 2).sum(1)
     assert ((shrinkage > 0.75) & (shrinkage < 1)).all()
+
+
+def test_transport_follows_a_particle_that_has_nearly_all_the_weight():
+    x = torch.linspace(-2, 2, 32)[None].requires_grad_()
+    moved = transport(sej.State(x=x), torch.softmax(100 * x, 1), 0.3).x
+    assert moved.detach() == pytest.approx(2, abs=1e-3)
+    gradient = torch.autograd.grad(moved.mean(), x)[0]
+    torch.testing.assert_close(gradient, torch.eye(32)[-1:], atol=1e-3, rtol=0)
 
 
 def test_under_optimal_transport_the_gradient_is_that_of_the_estimate_itself():

@@ -48,7 +48,10 @@ class Weights:
     def mean(self, field: Tensor) -> Tensor:
         """`[N, ...]`. A value of zero weight is ignored, even an infinite one."""
         weights = aligned(self.values, field)
-        return (torch.where(weights > 0, field, 0.0) * weights).sum(1) / aligned(self.total, field)[:, 0]
+        sums = (field * weights).sum(1)
+        if not (sums.is_cpu and math.isfinite(sums.detach().sum())):  # on a CPU, asking beats selecting
+            sums = (torch.where(weights > 0, field, 0.0) * weights).sum(1)
+        return sums / aligned(self.total, field)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -143,6 +146,8 @@ def propagate(
 
 def valid(log_weights: Tensor) -> Tensor:
     """A NaN, which a model gives where its arithmetic breaks down, weighs nothing."""
+    if log_weights.is_cpu and float(log_weights.detach().sum()) < math.inf:
+        return log_weights
     return torch.where(log_weights < math.inf, log_weights, -math.inf)
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsej.models.fields import State
 
-_ITERATIONS = 20
+_ITERATIONS = 50  # enough, at the default softness, to keep the weighted mean within 1% of an sd
 
 
 def transport(values: State, weights: Tensor, softness: float) -> State:
@@ -20,8 +20,9 @@ def transport(values: State, weights: Tensor, softness: float) -> State:
     x = torch.cat(columns, 2).double().nan_to_num(0.0, 0.0, 0.0)
     source = weights.double()[..., None] + 1e-30
     source = source / source.sum(1, keepdim=True)
-    centred = x - (source * x).sum(1, keepdim=True)
-    z = centred * ((source * centred**2).sum(1, keepdim=True) + 1e-60).rsqrt()
+    # Unweighted: on a crash day the weighted sd is near zero, and in its units the iterations would stall.
+    centred = x - x.mean(1, keepdim=True)
+    z = centred * (centred.square().mean(1, keepdim=True) + 1e-60).rsqrt()
     squares = z.square().sum(2, keepdim=True)
     kernel = ((2 * z @ z.mT - squares - squares.mT) / softness).clamp(-100, 0).exp()
 

@@ -1,6 +1,7 @@
 """The log-normal stochastic volatility models of Lopes and Polson. Parameters are per period."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,7 +47,7 @@ class StochasticVolatility(Model):
         return State(log_variance=p.alpha + p.beta * state.log_variance + p.sigma * noise.normal())
 
     def observation(self, p: Params, state: State) -> Normal:
-        return Normal(p.mu, torch.exp(state.log_variance.clamp(min=LOG_VARIANCE_FLOOR) / 2))
+        return _LogVarianceNormal(p.mu, state.log_variance.clamp(min=LOG_VARIANCE_FLOOR))
 
     def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
         return normal_jumps.heavy_tailed(y - p.mu, _variance(p.alpha + p.beta * state.log_variance))
@@ -94,6 +95,21 @@ class StochasticVolatilityJumps(StochasticVolatility):
             "volatility": torch.sqrt((torch.exp(state.log_variance) + jump_variance) / self.dt),
             "diffusion_volatility": super().derived(p, state)["volatility"],
         }
+
+
+class _LogVarianceNormal(Normal):
+    """Its density never takes the log of an exponential, which halves the work of a gradient."""
+
+    def __init__(self, loc: Tensor, log_variance: Tensor) -> None:
+        super().__init__(loc, torch.exp(log_variance / 2))
+        self._mean, self._log_variance = loc, log_variance
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Normal:
+        return Normal(self.loc, self.scale).expand(batch_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        squares = (value - self._mean) ** 2 * torch.exp(-self._log_variance)
+        return -0.5 * (squares + self._log_variance + math.log(2 * math.pi))
 
 
 def _variance(log_variance: Tensor) -> Tensor:
