@@ -90,7 +90,7 @@ def main(words: Sequence[str] | None = None) -> None:
     parser.add_argument("--first-year", type=int, default=2000, help="The first that is judged.")
     parser.add_argument("--last-year", type=int, default=2018)
     parser.add_argument("--draws", type=int, default=128)
-    parser.add_argument("--max-particles", type=int, default=1024)
+    parser.add_argument("--max-particles", type=int, default=512)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", default="runs/out-of-sample")
     options = parser.parse_args(words)

@@ -17,7 +17,9 @@ GARCH = {"mu": 3e-4, "omega": 4e-6, "alpha": 0.1, "beta": 0.85}
 
 
 def dated(values):
-    return pd.Series(np.asarray(values, float), pd.bdate_range("2001-01-01", periods=len(values), name="date"))
+    return pd.Series(
+        np.asarray(values, float), pd.bdate_range("2001-01-01", periods=len(values), name="date")
+    )
 
 
 def held(model, params, returns, log_evidence=None):

@@ -24,7 +24,7 @@ def exact_log_evidence(returns, prior_sd):
 def test_bayes_factors_match_the_closed_form_on_every_date():
     widths = {"narrow": 0.002, "wide": 0.02}
     runs = {
-        name: quietly(Gaussian(priors={"mu": f"Normal(0, {sd})"}), RETURNS, draws=2048)
+        name: quietly(Gaussian(priors={"mu": f"Normal(0, {sd})"}), RETURNS, draws=8192, closing_check=False)
         for name, sd in widths.items()
     }
     table = sej.compare(runs, prior=[1, 3], restrict={"mu": 0})

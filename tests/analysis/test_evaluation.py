@@ -45,7 +45,7 @@ def test_diebold_mariano_matches_statsmodels():
 
 
 def test_kupiec_and_christoffersen_on_a_worked_example():
-    """10 breaches in 250 days, in 7 runs, so that the transitions 00, 01, 10 and 11 number 232, 7, 7 and 3."""
+    """10 breaches in 250 days, in 7 runs: the transitions 00, 01, 10 and 11 number 232, 7, 7 and 3."""
     breaches = np.isin(np.arange(250), [10, 11, 50, 80, 81, 82, 120, 160, 200, 230])
     coverage = 2 * (10 * math.log(0.04 / 0.01) + 240 * math.log(0.96 / 0.99))
     table = stats.chi2_contingency([[232, 7], [7, 3]], correction=False, lambda_="log-likelihood")
@@ -60,7 +60,8 @@ def test_kupiec_and_christoffersen_on_a_worked_example():
 def test_the_tests_of_the_transforms_match_scipy_and_statsmodels():
     transforms = UNIFORM**1.1
     ours, theirs = statistics.kolmogorov_smirnov(transforms), stats.kstest(transforms, "uniform")
-    assert ours.statistic == pytest.approx(theirs.statistic) and ours.p == pytest.approx(theirs.pvalue, abs=0.01)
+    assert ours.statistic == pytest.approx(theirs.statistic)
+    assert ours.p == pytest.approx(theirs.pvalue, abs=0.01)
     z = stats.norm.ppf(transforms)
     ratio = 2 * (sm.tsa.AutoReg(z, 1).fit().llf - stats.norm.logpdf(z[1:]).sum())
     assert statistics.berkowitz(transforms).p == pytest.approx(stats.chi2.sf(ratio, 3))

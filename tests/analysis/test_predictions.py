@@ -26,7 +26,8 @@ OUTCOMES = ["return", "pit", "log_score"]
 def test_moments_and_risk_match_simulation(name):
     posterior = at_typical(name, dated(np.zeros(65)))
     row = sej.predictions(posterior, start=1).mean()
-    model, noise = posterior.model, TorchNoise((64, 3000), torch.Generator().manual_seed(0), torch.float64, "cpu")
+    model = posterior.model
+    noise = TorchNoise((64, 3000), torch.Generator().manual_seed(0), torch.float64, "cpu")
     state, y = model.simulate(model.bind(posterior.params), posterior.state.values, noise)
     z = (y - row["mean"]) / math.sqrt(row.variance)
     for power, expected in enumerate((0, 1, row.skewness, row["kurtosis"]), 1):
@@ -65,7 +66,9 @@ def test_weighted_draws_have_the_moments_of_their_laws(value):
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
-@given(st.lists(st.tuples(st.floats(0.001, 1), st.floats(-0.3, 0.3), st.floats(-7, 3)), min_size=1, max_size=6))
+@given(
+    st.lists(st.tuples(st.floats(0.001, 1), st.floats(-0.3, 0.3), st.floats(-7, 3)), min_size=1, max_size=6)
+)
 def test_a_mixtures_quantile_has_the_stated_mass_below_it(components):
     weights, loc, log_scale = torch.tensor(components, dtype=torch.float64).T[:, None]
     law = Mixture(weights / weights.sum(), loc, log_scale.exp())
@@ -173,7 +176,10 @@ def test_every_model_is_calibrated_on_its_own_data(name):
 @pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("svj", {"draws": 64, "max_particles": 128}), ("merton-sv", {"method": "particle-learning", "draws": 2048})],
+    [
+        ("svj", {"draws": 64, "max_particles": 128}),
+        ("merton-sv", {"method": "particle-learning", "draws": 2048}),
+    ],
 )
 def test_each_sequential_method_is_calibrated_on_the_models_own_data(name, options):
     model, params = typical(name, 1)
