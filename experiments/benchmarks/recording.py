@@ -1,6 +1,8 @@
 """What recording the one-step forecasts adds to a run, in CPU time, at the default options.
 
 The run is `learn` alone, with no start-up, TensorBoard or report, and with its kernel already compiled.
+Recording is the forecasts and their CSV text, from the draws that a run keeps by date for pricing too. Its
+cost is linear in the days and learning's is more, so a short series is the harder case.
 """
 
 import argparse
@@ -22,7 +24,7 @@ RUNS = {
 def main(words: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", default=list(RUNS), choices=list(RUNS))
-    parser.add_argument("--days", type=int, default=1000, help="Of the S&P 500, from 2003.")
+    parser.add_argument("--days", type=int, default=500, help="Of the S&P 500, from 2003.")
     options = parser.parse_args(words)
     returns = sej.load_returns("sp500", start="2003").iloc[: options.days]
     warnings.simplefilter("ignore", sej.ConvergenceWarning)

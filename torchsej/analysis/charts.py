@@ -1,5 +1,6 @@
 """The figures behind `.plot()`. Each draws on the figure that it is given, or on a new one from pyplot."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,13 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from torchsej.analysis.backtest import breaches, burn_in
 
 _INK, _ALARM = "#1f4e79", "#b3261e"
 _VERY_STRONG = 3.45  # on Jeffreys' scale
+_LINE = 120  # characters of a legend
 
 
 def predictions_chart(table: pd.DataFrame, figure: Figure | None) -> Figure:
@@ -41,9 +43,9 @@ def comparison_chart(comparison: Any, figure: Figure | None) -> Figure:
     figure, (top, bottom) = _panels(figure, 2)
     top.axhspan(-_VERY_STRONG, _VERY_STRONG, color="0.92")
     for name in factors:
-        top.plot(factors[name], linewidth=0.9, label=name)
+        top.plot(factors[name], linewidth=0.9, label=_label(name))
         bottom.plot(comparison.probabilities[name], linewidth=0.9)
-    title = f"Log Bayes factor against {factors.columns[0]}; very strong outside the band"
+    title = f"Log Bayes factor against {factors.columns[0]}: very strong outside the grey band"
     _dress(top, title, factors.index, percent=False)
     bottom.set_ylim(-0.02, 1.02)
     _dress(bottom, "Posterior model probability", factors.index)
@@ -54,20 +56,20 @@ def evaluation_chart(evaluation: Any, figure: Figure | None) -> Figure:
     (benchmark, first), *others = evaluation.forecasts.items()
     figure, (top, *middle, bottom) = _panels(figure, 2 + bool(others))
     for name, table in evaluation.forecasts.items():
-        top.plot(table.volatility.shift(-1), linewidth=0.7, label=name)
+        top.plot(table.volatility.shift(-1), linewidth=0.7, label=_label(name))
         counts, edges = np.histogram(table.pit.dropna(), 20, (0, 1))
         bottom.stairs(counts / len(table), edges, baseline=None, linewidth=1.2)
         for axes in middle:
             axes.plot((table.log_score - first.log_score).cumsum(), linewidth=0.9)
     if evaluation.implied is not None:
         top.plot(evaluation.implied, color="black", linewidth=0.7, label="implied")
-    _dress(top, "Filtered volatility, per year", first.index)
+    _dress(top, "Volatility per year, as forecast at each close", first.index)
     for axes in middle:
         _dress(axes, f"Running log score, less that of {benchmark}", first.index, percent=False)
     spread = 1.96 * (0.05 * 0.95 / len(first)) ** 0.5
     bottom.axhspan(0.05 - spread, 0.05 + spread, color="0.92", zorder=0)
     bottom.set_ylim(bottom=0)
-    _dress(bottom, "Share of the probability integral transforms; 95% band if uniform", pd.Index([]))
+    _dress(bottom, "Probability integral transforms: grey is the 95% band if uniform", pd.Index([]))
     return figure
 
 
@@ -76,7 +78,10 @@ def fan_chart(fan: pd.DataFrame, figure: Figure | None) -> Figure:
     if fan.volatility_q50.isna().all():
         titles = {"return": titles["return"], "realised": "Realised volatility from the last date, per year"}
     figure, panels = _panels(figure, 2)
-    when = pd.Index(fan.get("date", fan.index))
+    when = fan.index
+    if "date" in fan and len(fan) > 1:  # evenly spaced, since weekends would put steps in the fan
+        first, last = fan.date.iloc[[0, -1]]
+        when = first + (last - first) * ((when - when[0]) / (when[-1] - when[0]))
     for axes, (name, title) in zip(panels, titles.items(), strict=True):
         for low, high, shade in (("01", "99", "#dbe5ef"), ("05", "95", "#b0c6dc"), ("25", "75", "#7fa2c4")):
             band, label = (fan[f"{name}_q{low}"], fan[f"{name}_q{high}"]), f"{int(low)}-{high}%"
@@ -86,7 +91,15 @@ def fan_chart(fan: pd.DataFrame, figure: Figure | None) -> Figure:
                 axes.vlines(when, *band, color=shade, linewidth=30, label=label)
         axes.plot(when, fan[f"{name}_q50"], "-" if len(fan) > 1 else "o", color=_INK, label="median")
         _dress(axes, title, when)
+        if not isinstance(when, pd.DatetimeIndex):
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+            axes.set_xlabel("periods ahead", fontsize=8)
     return figure
+
+
+def _label(name: str) -> str:
+    """matplotlib leaves out of a legend any label that begins with an underscore."""
+    return f" {name}" if name.startswith("_") else name
 
 
 def _panels(figure: Figure | None, count: int) -> tuple[Figure, list[Axes]]:
@@ -94,23 +107,30 @@ def _panels(figure: Figure | None, count: int) -> tuple[Figure, list[Axes]]:
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    figure.set_size_inches(9, 2.4 * count)
-    figure.set_layout_engine("constrained")
+    figure.set_size_inches(9, 2.6 * count)
+    figure.set_layout_engine("constrained", hspace=0.06)
     return figure, list(figure.subplots(count))
 
 
 def _dress(axes: Axes, title: str, index: pd.Index, percent: bool = True) -> None:
     """Names come from users, so no text is read as mathematics."""
-    axes.set_title(title, loc="left", fontsize=10, parse_math=False)
     if isinstance(index, pd.DatetimeIndex):
-        locator = dates.AutoDateLocator(minticks=3)
+        locator = dates.AutoDateLocator(minticks=3, maxticks=10)
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        formatter = dates.AutoDateFormatter(locator)
+        formatter.scaled = {366: "%Y", 31: "%b %Y", 1: "%d %b %Y", 1 / 24: "%d %b %H:%M"}
+        axes.xaxis.set_major_formatter(formatter)
     if percent:
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-    if axes.get_legend_handles_labels()[0]:
-        for text in axes.legend(frameon=False, fontsize=8, loc="upper left", ncols=4).get_texts():
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * round(share, 9):g}%")
+    if labels := axes.get_legend_handles_labels()[1]:
+        # Between the title and the plot, where it hides nothing.
+        widths = [len(label) + 9 for label in labels]
+        columns = len(labels) if sum(widths) <= _LINE else max(_LINE // max(widths), 1)
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0, "borderpad": 0.2}
+        for text in axes.legend(frameon=False, fontsize=8, ncols=columns, **place).get_texts():
             text.set_parse_math(False)
+    pad = 6 + 13 * math.ceil(len(labels) / columns) if labels else 6
+    axes.set_title(title, loc="left", fontsize=10, fontweight="bold", pad=pad, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8)
     axes.margins(x=0.005)

@@ -118,6 +118,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
     out = new_folder(next(iter(folders.values())), arguments.out, "comparison")
     by_date = {"bayes_factors": comparison.log_bayes_factors, "probabilities": comparison.probabilities}
+    by_date["hindsight"] = _hindsight(evaluations)
     for name, table in (tables | by_date).items():
         if not table.empty:
             write_csv(table, out / f"{name}.csv")
@@ -194,6 +195,19 @@ def _stacked(evaluations: Mapping[str, "Evaluation"]) -> dict[str, "pd.DataFrame
         }
         tables[name] = pd.concat(parts, names=["case"]) if parts else pd.DataFrame()
     return tables
+
+
+def _hindsight(evaluations: Mapping[str, "Evaluation"]) -> "pd.DataFrame":
+    """The forecasts by date of Cases II and III. Those of Case I are in the runs' own folders."""
+    import pandas as pd
+
+    parts = {
+        (case, name): table
+        for case, evaluation in evaluations.items()
+        for name, table in evaluation.forecasts.items()
+        if case != "I"
+    }
+    return pd.concat(parts, names=["case", "run", "date"]) if parts else pd.DataFrame()
 
 
 def _text(tables: Mapping[str, "pd.DataFrame"], evaluations: Mapping[str, "Evaluation"]) -> Iterator[str]:

@@ -20,7 +20,7 @@ _RETURN = {
 }
 _VOLATILITY = {
     f"{name}_{key}": (f"{word} {heading}", ".1%")
-    for name, word in (("volatility", "then:"), ("realised", "until:"))
+    for name, word in (("volatility", "spot"), ("realised", "realised"))
     for key, heading in _BAND.items()
 }
 
@@ -52,7 +52,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
     print(
         f"From {last}, by {shares}. Horizons are in periods.",
         f"Log return, with value at risk and expected shortfall as losses:\n{shown(table, _RETURN)}",
-        f"Volatility per year, the model's then and that realised until then:\n{shown(table, _VOLATILITY)}",
+        f"Volatility per year, spot at the horizon and realised on the way:\n{shown(table, _VOLATILITY)}",
         *table.notes,
         f"Table:  {out / 'forecast.csv'}\nFigure: {out / 'forecast.png'}",
         sep="\n\n",

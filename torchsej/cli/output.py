@@ -41,12 +41,13 @@ def shown(table: "pd.DataFrame", columns: Mapping[str, tuple[str, str]]) -> str:
     """Some columns as text: column -> (heading, format). The index leads."""
     import pandas as pd
 
-    cells = {name: table.index.get_level_values(name).astype(str) for name in table.index.names if name}
-    for name, (heading, form) in columns.items():
-        cells[heading] = [
-            "-" if pd.isna(value) or value == "" else format(value, form) for value in table[name]
-        ]
-    return pd.DataFrame(cells).to_string(index=False)
+    leading = {name: (name, "") for name in table.index.names if name}
+    table, aligned = table.reset_index(drop=not leading), []
+    for name, (heading, form) in (leading | dict(columns)).items():
+        cells = [heading, *("-" if pd.isna(x) or x == "" else format(x, form) for x in table[name])]
+        pad = str.rjust if pd.api.types.is_numeric_dtype(table[name]) else str.ljust
+        aligned.append([pad(cell, max(map(len, cells))) for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*aligned, strict=True))
 
 
 def write_csv(table: "pd.DataFrame", path: "Path") -> None:

@@ -112,7 +112,10 @@ def _date_ticks(index: pd.DatetimeIndex, most: int) -> list[tuple[float, str]]:
     for step, form in _DATE_STEPS:
         unit = step.lstrip("0123456789")
         if days <= most * int(step.removesuffix(unit)) * _UNIT_DAYS[unit]:
-            dates = pd.date_range(first if unit == "h" else first.ceil("D"), last, freq=step)
+            start = first if unit == "h" else first.ceil("D")
+            dates = pd.date_range(start, last, freq="YS" if unit == "YS" else step)
+            if unit == "YS":
+                dates = dates[dates.year % int(step.removesuffix(unit)) == 0]
             if days and len(dates):
                 return [
                     (round(100 * ((date - first) / (last - first)), 2), f"{date:{form}}") for date in dates

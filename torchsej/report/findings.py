@@ -67,6 +67,7 @@ def largest_jumps(returns: pd.Series, states: pd.DataFrame) -> Finding:
 def track_record(judged: pd.DataFrame, figures: dict[str, float]) -> Finding:
     count, expected = figures["breaches_01"], len(judged) / 100
     off, clustered = (figures[f"{test}_p_01"] < _SIGNIFICANT for test in ("kupiec", "independence"))
+    miscalibrated = min(figures["uniformity_p"], figures["berkowitz_p"]) < _SIGNIFICANT / 2  # of two tests
     if off:
         verdict = f"That is too {'many' if count > expected else 'few'} to be chance."
     elif expected < 5:
@@ -77,7 +78,8 @@ def track_record(judged: pd.DataFrame, figures: dict[str, float]) -> Finding:
         "Track record",
         f"{count:,} breach{'es' * (count != 1)}, {expected:,.1f} expected",
         f"Of the 1% value at risk, over {len(judged):,} forecasts from earlier returns alone. {verdict}"
-        + " They come in clusters." * clustered,
+        + " They come in clusters." * clustered
+        + " The forecasts as a whole fail a test of calibration: see the backtest." * miscalibrated,
         alarming=off or clustered,
     )
 

@@ -2,18 +2,21 @@
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import gaussian_filter1d
 
 from torchsej.analysis.backtest import breaches
 from torchsej.filters.results import weighted_quantiles
 from torchsej.inference.posterior import Posterior
+from torchsej.inference.proposals import distinct
 from torchsej.report.chart import Chart
 
-_PRIOR_DRAWS, _BARS = 20_000, 32
+_PRIOR_DRAWS, _CELLS = 20_000, 128
+_MONTH = 21
 _SMALL = 4  # ticks on a chart that shares its row
 #: By state, its title and whether it is shown in percent.
 _STATES = {
     "volatility": ("Volatility, per year", True),
-    "diffusion_volatility": ("Volatility without jumps, per year", True),
+    "diffusion_volatility": ("Diffusion volatility, per year", True),
     "jump": ("Jump, as a log return", True),
     "jump_up": ("Upward jumps, as a log return", True),
     "jump_down": ("Downward jumps, as a log return", True),
@@ -25,10 +28,10 @@ _STATES = {
 }
 _LONG_RUN = {
     "long_run_volatility": "Long-run volatility, per year",
-    "long_run_diffusion_volatility": "The same without jumps",
+    "long_run_diffusion_volatility": "Long-run diffusion volatility",
     "long_run_intensity": "Long-run jump intensity",
-    "left_tail_index": "Left tail index, per unit of log return",
-    "right_tail_index": "Right tail index, likewise",
+    "left_tail_index": "Left tail index",
+    "right_tail_index": "Right tail index",
 }
 _SAMPLER = {
     "ess": "Effective sample size, in draws",
@@ -39,7 +42,7 @@ _SAMPLER = {
 
 
 def prior_and_posterior(posterior: Posterior) -> list[Chart]:
-    """Both as densities, over a range that the posterior sets."""
+    """Both as densities, smoothed alike, over a range that the posterior sets."""
     model, weights, charts = posterior.model, posterior.weights.cpu(), []
     prior = model.sample_prior(_PRIOR_DRAWS, seed=0)
     for name in model.free_priors:
@@ -48,12 +51,13 @@ def prior_and_posterior(posterior: Posterior) -> list[Chart]:
         if not high > low:  # a point estimate
             continue
         ends = np.clip([low - (high - low) / 2, high + (high - low) / 2], *model.limits(name))
-        edges = np.linspace(*ends, _BARS + 1)
-        after = np.histogram(draws.numpy(), edges, weights=weights.numpy())[0]
-        before = np.histogram(prior[name].numpy(), edges)[0] / _PRIOR_DRAWS
-        chart = Chart.over(name, pd.Index(edges), [0, *after, *before], ticks=_SMALL)
+        size = float(1 / distinct(draws[:, None], weights)[1].square().sum())
+        width = (high - low) / 4.65 * size**-0.2 * _CELLS / np.ptp(ends)  # Scott's rule, in cells
+        after = gaussian_filter1d(np.histogram(draws, _CELLS, ends, weights=weights)[0], width)
+        before = gaussian_filter1d(np.histogram(prior[name], _CELLS, ends)[0] / _PRIOR_DRAWS, width)
+        chart = Chart.over(name, pd.Index(np.linspace(*ends, _CELLS)), [0, *after, *before], ticks=_SMALL)
         chart.y_ticks = []
-        charts.append(chart.steps(after, "band").steps(before, "second"))
+        charts.append(chart.band(0 * after, after).line(before, "second"))
     return charts
 
 
@@ -62,14 +66,20 @@ def learning(parameters: pd.DataFrame, names: list[str]) -> list[Chart]:
     return [_banded(name, parameters, name, settled, ticks=_SMALL) for name in names]
 
 
+def _steadied(table: pd.DataFrame) -> pd.DataFrame:
+    """Trailing medians, for figures that move slowly but are estimated from few draws on each date."""
+    bounded = table.clip(-1e30, 1e30)  # a window would skip an infinity
+    return bounded.rolling(min(len(table) // 20 + 1, _MONTH), min_periods=1).median()
+
+
 def long_run(forecasts: pd.DataFrame) -> list[Chart]:
-    charts = []
+    charts, forecasts = [], _steadied(forecasts.filter(regex="^long_run|tail_index"))
     for name, title in _LONG_RUN.items():
         if f"{name}_q50" in forecasts:
             late = forecasts.iloc[len(forecasts) // 10 :]
             # Near an explosive draw the band has no bound, and it may leave the chart.
             top = min(late[f"{name}_q95"].max(), 2.5 * late[f"{name}_q50"].median())
-            shown = [late[f"{name}_q05"].min(), late[f"{name}_q50"].iloc[-1], top]
+            shown = [late[f"{name}_q05"].min(), *late[f"{name}_q50"].quantile([0.5, 0.98]), top]
             chart = Chart.over(title, forecasts.index, shown, percent="volatility" in name, ticks=_SMALL)
             chart.band(forecasts[f"{name}_q05"], forecasts[f"{name}_q95"]).line(forecasts[f"{name}_q50"])
             charts.append(chart)
@@ -102,15 +112,15 @@ def value_at_risk(judged: pd.DataFrame) -> Chart:
 def calibration(judged: pd.DataFrame) -> list[Chart]:
     counts, edges = np.histogram(judged.pit.dropna(), 20, (0, 1))
     shares = counts / len(judged)
-    title = "Probability integral transforms: flat if calibrated"
+    title = "Transforms: flat if calibrated"
     transforms = Chart.over(title, pd.Index(edges), [0, *shares], percent=True, ticks=_SMALL)
     charts = [transforms.steps(shares, "band").steps([0.05] * 20, "second")]
     shapes = {
-        "Share of the forecast variance from jumps": judged.jump_variance / judged.variance,
+        "Share of variance from jumps": judged.jump_variance / judged.variance,
         "Forecast skewness": judged.skewness,
         "Forecast kurtosis: 3 for a normal": judged["kurtosis"],
     }
-    for title, values in shapes.items():
+    for title, values in _steadied(pd.DataFrame(shapes)).items():
         if np.ptp(shown := values.quantile([0.005, 0.995]).to_numpy()) > 1e-3:
             percent = title.startswith("Share")
             charts.append(Chart.over(title, judged.index, shown, percent=percent, ticks=_SMALL).line(values))
@@ -132,4 +142,6 @@ def _banded(
 ) -> Chart:
     low, middle, high = (table[f"{name}_{key}"].to_numpy() for key in ("q05", "mean", "q95"))
     shown = np.stack([low, middle, high])[:, settled:]
+    if name.endswith("volatility"):
+        shown = np.append(shown, 0)
     return Chart.over(title, table.index, shown, percent=percent, ticks=ticks).band(low, high).line(middle)
