@@ -1,0 +1,131 @@
+import csv
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+
+import torchsej as sej
+from tests.analysis.cases import Gaussian, dated, held
+from tests.known import sp500
+from tests.report.cases import COLUMN, FILE, Page, learn, write_prices
+from torchsej.report import findings, sections
+from torchsej.report.page import write_report
+from torchsej.runs.folder import RunFolder
+
+SECTIONS = ["Prior and posterior", "Learning over time", "States", "Backtest", "Diagnostics"]
+
+
+def page_of(run):
+    return Page((run / "report.html").read_text("utf-8"))
+
+
+def table_of(run, name):
+    return pd.read_csv(run / f"{name}.csv", index_col="date", parse_dates=True)
+
+
+def assert_all_numbers_are_numbers(page):
+    assert not re.search(r"\b(nan|inf|None)\b", page.text.replace("high=inf", ""))
+    assert all(re.fullmatch(r"[MZh\d ,.-]+", found["d"]) for tag, found in page.tags if tag == "path")
+
+
+def test_the_page_needs_nothing_but_itself(crash):
+    page, html = page_of(crash), (crash / "report.html").read_text("utf-8")
+    assert not {tag for tag, _ in page.tags} & {"script", "link", "img", "iframe", "object", "image"}
+    assert not {name for _, found in page.tags for name in found} & {"src", "href", "xlink:href"}
+    assert not re.search(r"https?:|url\(|@import", html)
+    assert_all_numbers_are_numbers(page)
+
+
+def test_the_findings_come_first_and_are_those_of_the_tables(crash):
+    text, states, judged = page_of(crash).text, table_of(crash, "states"), table_of(crash, "forecasts")[30:]
+    topics = ["Volatility now", "Tomorrow's risk", "Largest jumps", "Can the sampler be trusted?", *SECTIONS]
+    places = [text.index(topic) for topic in topics]
+    assert places == sorted(places)
+    assert f"Volatility now {states.volatility_mean.iloc[-1]:.1%} a year On 1987-12-31" in text
+    assert re.search(r"Largest jumps -2\d\.\d% on 1987-10-19 .*? 1987-10-19 -22\.9%", text)
+    count = int((judged["return"] < -judged.value_at_risk_01).sum())
+    assert f"{count} breaches, 1.2 expected" in text and f"{len(judged)} forecasts" in text
+    assert f"log evidence is {json.loads((crash / 'summary.json').read_text())['log_evidence']:.2f}" in text
+    tomorrow = sej.forecast(sej.load_run(crash), horizons=1, paths=100, seed=0).value_at_risk_01[1]
+    assert f"{tomorrow:.2%} value at risk" in text
+
+
+def test_the_folder_alone_gives_the_same_page(crash):
+    written = (crash / "report.html").read_bytes()
+    (crash / "report.html").unlink()
+    write_report(RunFolder(crash))
+    assert (crash / "report.html").read_bytes() == written
+
+
+def test_the_names_of_a_file_and_its_column_stay_text(crash):
+    page = page_of(crash)
+    assert f"merton on {FILE}" in page.text and f"returns of {COLUMN}" in page.text
+    assert not {tag for tag, _ in page.tags} & {"img", "script"}
+    tables = list(crash.glob("*.csv"))
+    cells = {cell for path in tables for row in csv.reader(path.read_text().splitlines()) for cell in row}
+    assert len(tables) == 5 and not [cell for cell in cells if re.match(r"[=+@]|-(?![\d.]|inf)", cell)]
+
+
+class Named(Gaussian):
+    observed = "=1+1<b>"
+
+    def derived(self, p, state):
+        return {"-x<i>": p.mu}
+
+
+def test_the_names_of_a_models_own_columns_stay_text(tmp_path):
+    sp500("2008-01-01", "2008-01-15").to_csv(tmp_path / "data.csv", header=[Named.observed])
+    run = learn(tmp_path / "data.csv", tmp_path / "run", "--model", f"{__name__}:Named", "--draws", "32")
+    page = page_of(run)
+    assert "=1+1<b>" in page.text and "-x<i>" in page.text
+    assert not {tag for tag, _ in page.tags} & {"b", "i"}
+    assert list(table_of(run, "returns")) == ["'=1+1<b>"] and "'-x<i>_mean" in table_of(run, "states")
+
+
+@pytest.mark.parametrize(
+    ("returns", "words", "expected"),
+    [
+        (sp500("2008-01-02", "2008-01-03"), ["--draws", "16"], "too short a record"),
+        (sp500("2006", "2008").resample("ME").sum(), ["--draws", "16"], "The next period's risk"),
+        (
+            sp500("2008-01", "2008-02"),
+            ["--method", "pmmh", "--warmup", "20", "--iterations", "8"],
+            r"be trusted\? No .* under the parameters learned from the whole sample.* no forecasts by date",
+        ),
+    ],
+    ids=["one return", "monthly", "a chain that is too short"],
+)
+def test_other_runs_say_what_they_can(returns, words, expected, tmp_path):
+    data = write_prices(tmp_path / "prices.csv", returns)
+    page = page_of(learn(data, tmp_path / "run", "--model", "garch", *words))
+    assert re.search(expected, page.text) and "This model reports no jumps" in page.text
+    assert_all_numbers_are_numbers(page)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words", "alarming"),
+    [
+        ({}, "within chance.$", False),
+        ({"breaches_01": 25, "kupiec_p_01": 0.001}, "too many", True),
+        ({"breaches_01": 2, "kupiec_p_01": 0.002}, "too few", True),
+        ({"independence_p_01": 0.01}, "in clusters", True),
+        ({"berkowitz_p": 0.001}, "fail a test of calibration", False),
+    ],
+)
+def test_the_track_record_says_what_the_tests_found(changes, words, alarming):
+    tests = dict.fromkeys(["kupiec_p_01", "independence_p_01", "uniformity_p", "berkowitz_p"], 0.5)
+    finding = findings.track_record(pd.DataFrame(index=range(1000)), tests | {"breaches_01": 10} | changes)
+    assert re.search(words, finding.text) and finding.alarming == alarming
+
+
+def test_prior_and_posterior_are_drawn_as_densities_on_one_scale():
+    sd = Gaussian.PRIOR_SD / 2
+    mu = torch.tensor(stats.norm.ppf((np.arange(4096) + 0.5) / 4096, scale=sd))
+    (chart,) = sections.prior_and_posterior(held(Gaussian(), {"mu": mu}, dated([0.0])))
+    after, before = (np.array(re.findall(r",(\d+)", path), float) for _, path in chart.marks)
+    # Smoothing adds 3.6% of the posterior's variance to both, and the prior's peak has an error of 2.6%.
+    assert (1000 - after.min()) / (1000 - before[60:68].mean()) == pytest.approx(1.97, rel=0.1)
