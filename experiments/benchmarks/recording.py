@@ -5,43 +5,33 @@ Recording is the forecasts and their CSV text, from the draws that a run keeps b
 cost is linear in the days and learning's is more, so a short series is the harder case.
 """
 
-import argparse
 import time
 import warnings
-from collections.abc import Sequence
 
 import torchsej as sej
+from experiments.benchmarks import Rows
 
+DAYS = 500
 RUNS = {
     "se-m1": "resample-move",
     "svj": "resample-move",
-    "sv": "resample-move",
     "garch": "resample-move",
     "merton-sv": "particle-learning",
 }
 
 
-def main(words: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", default=list(RUNS), choices=list(RUNS))
-    parser.add_argument("--days", type=int, default=500, help="Of the S&P 500, from 2003.")
-    options = parser.parse_args(words)
-    returns = sej.load_returns("sp500", start="2003").iloc[: options.days]
+def measure() -> Rows:
+    returns = sej.load_returns("sp500", start="2003").iloc[:DAYS]
     warnings.simplefilter("ignore", sej.ConvergenceWarning)
-    for name in options.models:
-        model, method = sej.get_model(name), RUNS[name]
+    for name, method in RUNS.items():
+        model = sej.get_model(name)
         sej.learn(model, returns.iloc[:5], method=method, seed=0, draws=16, closing_check=False)
         started = time.process_time()
         posterior = sej.learn(model, returns, method=method, seed=0)
         learned = time.process_time()
         sej.predictions(posterior).to_csv()
         recording, learning = time.process_time() - learned, learned - started
-        print(
-            f"{name:<10} {method:<18} learning {learning:6.1f} s, recording {recording:5.2f} s "
-            f"({1000 * recording / len(returns):.2f} ms a date): {recording / learning:.1%}",
-            flush=True,
+        yield (
+            f"Forecasts of `{name}` by {method}, {DAYS} days",
+            f"{recording:.2f} s of CPU time on {learning:.1f} s of learning: **{recording / learning:.1%}**",
         )
-
-
-if __name__ == "__main__":
-    main()

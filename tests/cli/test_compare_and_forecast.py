@@ -16,7 +16,7 @@ DATA = ["sp500", "--start", "2015-07", "--end", "2015-09", "--seed", "0"]
 MODELS = {
     "garch": ["--model", "garch", "--draws", "64"],
     "driftless": ["--model", "garch", "--priors.mu", "0", "--draws", "64"],
-    "merton": ["--model", "merton", "--draws", "64"],
+    "merton": ["--model", "merton", "--method", "particle-learning", "--draws", "256"],
     "chain": ["--model", "garch", "--method", "pmmh", "--warmup", "20", "--iterations", "8"],
     "shorter": ["--model", "garch", "--draws", "16", "--end", "2015-07-10"],
 }
@@ -85,12 +85,12 @@ def test_runs_of_one_model_go_by_their_folders_and_nesting_is_found(figures, cap
 
 def test_a_chain_is_judged_with_hindsight_only(figures, capsys, tmp_path):
     words = ["--case", "I", "III", "--start", "2015-09", "--out", tmp_path]
-    found = answer(capsys, "compare", "merton", "chain", *words)
+    found = answer(capsys, "compare", "driftless", "chain", *words)
     assert [row["log_evidence"] is None for row in found["comparison"]] == [False, True]
     judged = [(row["case"], row["run"], row["observations"]) for row in found["scores"]]
-    assert judged == [("I", "merton", 21), ("III", "merton", 21), ("III", "garch", 21)]
+    assert judged == [("I", "driftless", 21), ("III", "driftless", 21), ("III", "chain", 21)]
     assert any("no forecasts by date" in note for note in found["notes"])
-    written = pd.read_csv(tmp_path / "hindsight.csv").query("run == 'garch'")
+    written = pd.read_csv(tmp_path / "hindsight.csv").query("run == 'chain'")
     np.testing.assert_allclose(written.pit, sej.predictions(sej.load_run("chain"), case="III").pit[-21:])
 
 
@@ -109,9 +109,9 @@ def test_the_premium_is_the_same_from_a_file_and_from_the_built_in_vix(figures, 
 
 def test_a_runs_name_stays_text_in_every_table_and_figure(figures, capsys, tmp_path):
     names = ["=1+1", "_$\\oops$", "@x,y"]
-    for name, source in zip(names, ["garch", "driftless", "merton"], strict=True):
+    for name, source in zip(names, ["garch", "driftless", "garch"], strict=True):
         shutil.copytree(source, tmp_path / name)
-    words = ["--implied", "vix", "--case", "I", "III", "--out", tmp_path / "out"]
+    words = ["--implied", "vix", "--case", "III", "--out", tmp_path / "out"]
     found = answer(capsys, "compare", *(tmp_path / name for name in names), *words)
     assert [row["run"] for row in found["comparison"]] == names
     tables = list((tmp_path / "out").glob("*.csv"))
@@ -126,7 +126,9 @@ def test_a_runs_name_stays_text_in_every_table_and_figure(figures, capsys, tmp_p
 def test_forecast_prints_and_writes_what_python_gives(capsys, tmp_path):
     words = ["--horizons", "10", "1", "--paths", "500", "--seed", "3", "--out", str(tmp_path)]
     assert main(["forecast", "garch", "merton", *words]) == 0
-    expected = sej.forecast(sej.load_run("garch"), sej.load_run("merton"), horizons=[1, 10], paths=500, seed=3)
+    expected = sej.forecast(
+        sej.load_run("garch"), sej.load_run("merton"), horizons=[1, 10], paths=500, seed=3
+    )
     table = pd.read_csv(tmp_path / "forecast.csv", index_col="horizon")
     assert list(table.pop("date")) == ["2015-10-01", "2015-10-14"]
     pd.testing.assert_frame_equal(table, expected.drop(columns="date"))

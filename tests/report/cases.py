@@ -24,8 +24,9 @@ def learn(data, out, *words):
 
 def crash_run(folder):
     """Merton's model through October 1987."""
-    data = write_prices(folder / FILE, sp500("1987-06", "1987-12"), COLUMN)
-    return learn(data, folder / "run", "--column", COLUMN, "--model", "merton", "--draws", "64")
+    data = write_prices(folder / FILE, sp500("1987-08", "1987-11"), COLUMN)
+    words = ["--model", "merton", "--method", "particle-learning", "--draws", "512"]
+    return learn(data, folder / "run", "--column", COLUMN, *words)
 
 
 class Page(HTMLParser):

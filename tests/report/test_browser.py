@@ -23,7 +23,8 @@ pytestmark = pytest.mark.skipif(BROWSER is None, reason="No Chromium or Chrome i
 # The report runs no script, so a page around it takes the measures, in a frame of each width.
 MEASURE = """
 function measure(frame) {
-  const page = frame.contentDocument, all = (selector, within = page) => [...within.querySelectorAll(selector)];
+  const page = frame.contentDocument;
+  const all = (selector, within = page) => [...within.querySelectorAll(selector)];
   const box = node => node.getBoundingClientRect(), shown = node => box(node).width > 0;
   const meet = (a, b) => a.left < b.right && b.left < a.right && a.top + 2 < b.bottom && b.top + 2 < a.bottom;
   const labels = all(".plot text").filter(shown), width = page.documentElement.clientWidth;

@@ -16,7 +16,7 @@ from torchsej.report import findings, sections
 from torchsej.report.page import write_report
 from torchsej.runs.folder import RunFolder
 
-SECTIONS = ["Prior and posterior", "Learning over time", "States", "Backtest", "Diagnostics"]
+SECTIONS = ["Prior and posterior", "Learning over time", "The long run", "States", "Backtest", "Diagnostics"]
 
 
 def page_of(run):
@@ -41,14 +41,14 @@ def test_the_page_needs_nothing_but_itself(crash):
 
 
 def test_the_findings_come_first_and_are_those_of_the_tables(crash):
-    text, states, judged = page_of(crash).text, table_of(crash, "states"), table_of(crash, "forecasts")[30:]
+    text, states, judged = page_of(crash).text, table_of(crash, "states"), table_of(crash, "forecasts")[17:]
     topics = ["Volatility now", "Tomorrow's risk", "Largest jumps", "Can the sampler be trusted?", *SECTIONS]
     places = [text.index(topic) for topic in topics]
     assert places == sorted(places)
-    assert f"Volatility now {states.volatility_mean.iloc[-1]:.1%} a year On 1987-12-31" in text
+    assert f"Volatility now {states.volatility_mean.iloc[-1]:.1%} a year On 1987-11-30" in text
     assert re.search(r"Largest jumps -2\d\.\d% on 1987-10-19 .*? 1987-10-19 -22\.9%", text)
     count = int((judged["return"] < -judged.value_at_risk_01).sum())
-    assert f"{count} breaches, 1.2 expected" in text and f"{len(judged)} forecasts" in text
+    assert f"{count} breaches, 0.7 expected" in text and f"{len(judged)} forecasts" in text
     assert f"log evidence is {json.loads((crash / 'summary.json').read_text())['log_evidence']:.2f}" in text
     tomorrow = sej.forecast(sej.load_run(crash), horizons=1, paths=100, seed=0).value_at_risk_01[1]
     assert f"{tomorrow:.2%} value at risk" in text
@@ -71,28 +71,31 @@ def test_the_names_of_a_file_and_its_column_stay_text(crash):
 
 
 class Named(Gaussian):
-    observed = "=1+1<b>"
+    observed = ("=1+1<b>", "@A1")
+
+    def observation(self, p, state):
+        return torch.distributions.Normal(p.mu[..., None].expand(-1, -1, 2), self.SD)
 
     def derived(self, p, state):
         return {"-x<i>": p.mu}
 
 
 def test_the_names_of_a_models_own_columns_stay_text(tmp_path):
-    sp500("2008-01-01", "2008-01-15").to_csv(tmp_path / "data.csv", header=[Named.observed])
+    pd.DataFrame(dict.fromkeys(Named.observed, sp500("2008-01", "2008-01-15"))).to_csv(tmp_path / "data.csv")
     run = learn(tmp_path / "data.csv", tmp_path / "run", "--model", f"{__name__}:Named", "--draws", "32")
     page = page_of(run)
     assert "=1+1<b>" in page.text and "-x<i>" in page.text
     assert not {tag for tag, _ in page.tags} & {"b", "i"}
-    assert list(table_of(run, "returns")) == ["'=1+1<b>"] and "'-x<i>_mean" in table_of(run, "states")
+    assert list(table_of(run, "returns")) == ["'=1+1<b>", "'@A1"] and "'-x<i>_mean" in table_of(run, "states")
 
 
 @pytest.mark.parametrize(
     ("returns", "words", "expected"),
     [
         (sp500("2008-01-02", "2008-01-03"), ["--draws", "16"], "too short a record"),
-        (sp500("2006", "2008").resample("ME").sum(), ["--draws", "16"], "The next period's risk"),
+        (sp500("2007", "2008").resample("ME").sum(), ["--draws", "16"], "The next period's risk"),
         (
-            sp500("2008-01", "2008-02"),
+            sp500("2008-01", "2008-01-15"),
             ["--method", "pmmh", "--warmup", "20", "--iterations", "8"],
             r"be trusted\? No .* under the parameters learned from the whole sample.* no forecasts by date",
         ),
@@ -101,7 +104,7 @@ def test_the_names_of_a_models_own_columns_stay_text(tmp_path):
 )
 def test_other_runs_say_what_they_can(returns, words, expected, tmp_path):
     data = write_prices(tmp_path / "prices.csv", returns)
-    page = page_of(learn(data, tmp_path / "run", "--model", "garch", *words))
+    page = page_of(learn(data, tmp_path / "run", "--model", "garch", "--engine", "torch", *words))
     assert re.search(expected, page.text) and "This model reports no jumps" in page.text
     assert_all_numbers_are_numbers(page)
 

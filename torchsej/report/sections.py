@@ -130,7 +130,7 @@ def calibration(judged: pd.DataFrame) -> list[Chart]:
 def sampler(evidence: pd.DataFrame) -> list[Chart]:
     charts = []
     for name, title in _SAMPLER.items():
-        if name in evidence and evidence[name].notna().any():
+        if name in evidence and evidence[name].notna().any() and not (evidence[name] == 1).all():
             rare, values = name == "acceptance", evidence[name]
             chart = Chart.over(title, evidence.index, [0, values.max()], percent=rare, ticks=_SMALL)
             charts.append(chart.dots(values) if rare else chart.line(values))
