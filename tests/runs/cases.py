@@ -25,6 +25,9 @@ LONG, CUT = ["sp500", "--start", "2004-01-02", "--end", "2007-12-20"], "2007-07-
 SOUND = [*SMALL, "--priors.beta", "0.95", "--draws", "256", "--particles", "64", "--max-particles", "128"]
 SHORT = ["sp500", "--start", "2007-02-01", "--end", "2007-03-30"]
 PMMH = [*SV, "--seed", "1", "--method", "pmmh", "--chains", "3", "--warmup", "20", "--iterations", "12"]
+PARTICLE_LEARNING = ["--model", "merton", "--method", "particle-learning", "--draws", "16", "--seed", "0"]
+#: A first closing check has run filters, and a second has not.
+OF_THE_CHECK = "particle_steps", "diagnostics", "notes"
 TABLES = "returns", "parameters", "states", "evidence", "forecasts"
 
 
@@ -67,7 +70,7 @@ def assert_same(folder, other, *, apart_from=()):
 
 @contextmanager
 def watched_filters(stop_when=lambda calls: False, number=signal.SIGTERM):
-    """Lists each call's filters, returns and particles. A signal comes during the one that `stop_when` picks."""
+    """Lists each call's filters, returns and particles. A signal comes in any that `stop_when` picks."""
     calls, run = [], Shard.run
 
     def watched(shard, live, numbers, keys, p, returns, origin, particles, seed):

@@ -32,7 +32,8 @@ def learned(tmp_path_factory):
 
     @cache
     def folder_of(*words):
-        assert torchsej("learn", *words, "--out", folder := tmp_path_factory.mktemp("run")) == 0
+        folder = tmp_path_factory.mktemp("run")
+        assert torchsej("learn", *words, "--out", folder) == 0
         return folder
 
     return folder_of

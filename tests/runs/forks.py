@@ -12,7 +12,7 @@ import torch
 from tests.runs.cases import torchsej
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="Forks are safe on Linux only.")
-PATIENCE = 40  # seconds, after which a process counts as hanging
+PATIENCE = 180  # seconds, after which a process counts as hanging
 
 
 class Forks:

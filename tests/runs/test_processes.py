@@ -56,7 +56,9 @@ def test_two_processes_share_the_work_and_give_what_one_does(method, learned, fo
     summary = json.loads(capfd.readouterr().out)  # of which there is one
     assert len(list((folder / "tensorboard").iterdir())) == 1
 
-    steps, sent = zip(*(json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2)), strict=True)
+    steps, sent = zip(
+        *(json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2)), strict=True
+    )
     assert 0.8 < sum(steps) / summary["particle_steps"] <= 1 and min(steps) > 0.4 * sum(steps)
     if method is PMMH:
         assert sent == ([], [])

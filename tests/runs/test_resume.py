@@ -8,6 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchsej as sej
 from tests.runs.cases import (
     LONG,
+    PARTICLE_LEARNING,
     PMMH,
     SHORT,
     SMALL,
@@ -22,8 +23,6 @@ from torchsej.inference import bank
 from torchsej.inference.conjugate_particles import ConjugateParticles
 from torchsej.runs.checkpoint import Checkpoint
 from torchsej.runs.folder import RunFolder
-
-PARTICLE_LEARNING = ["--model", "merton", "--method", "particle-learning", "--draws", "16", "--seed", "0"]
 
 
 def in_short_pieces(monkeypatch):

@@ -11,6 +11,7 @@ from tests.known import sp500
 from tests.runs.cases import (
     CUT,
     LONG,
+    OF_THE_CHECK,
     PMMH,
     SHORT,
     SMALL,
@@ -21,9 +22,6 @@ from tests.runs.cases import (
     torchsej,
     watched_filters,
 )
-
-#: A first closing check has run filters, and a second has not.
-OF_THE_CHECK = "particle_steps", "diagnostics", "notes"
 
 
 def prices(path, start, end, change=lambda prices: prices):

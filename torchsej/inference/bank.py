@@ -173,6 +173,12 @@ class FilterBank:
         """Name some filters that have just been restored."""
         return Filters(self, numbers.numpy(), self._first_homes(numbers.numpy()), particles, time)
 
+    def require_named(self, saved: dict[str, Any]) -> None:
+        """Check that every filter that has been named since `restore` was among those `saved`."""
+        held = np.concatenate([[-1], *(numbers.numpy() for numbers, _ in saved["blocks"])])
+        if not np.isin(self._live(), held).all():
+            raise LookupError("Some filters were not saved.")
+
     def _first_homes(self, numbers: np.ndarray) -> np.ndarray:
         return numbers % self.processes
 

@@ -34,6 +34,7 @@ class Resumable(Learner):
         bank.restore(saved["bank"])
         if saved["marked"] is not None:
             self._marked = marked = _revived(saved["marked"], bank)
+            bank.require_named(saved["bank"])
             self.target.particle_steps, bank.count = marked["particle_steps"], marked["filters"]
             self._load(marked["state"])
         if not replay:

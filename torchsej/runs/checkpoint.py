@@ -22,7 +22,7 @@ from torchsej.inference.resumable import plain
 from torchsej.inference.shard import pack, unpack
 from torchsej.models.model import Model
 from torchsej.runs.files import atomic_write
-from torchsej.runs.settings import model_of
+from torchsej.runs.settings import MODEL_SETTINGS, model_of
 
 FORMAT_VERSION = 1
 
@@ -92,9 +92,14 @@ class Checkpoint:
             version = saved.pop("format_version")
         require_format(version, path.parent)
         with undamaged(path, Exception):
-            return cls(
+            run = cls(
                 **saved | {"config": yaml.safe_load(saved["config"]), "returns": _read(saved["returns"])}
             )
+            if not run.config.keys() >= {*MODEL_SETTINGS} or (
+                run.reached and not (run.sampler or run.result)
+            ):
+                raise LookupError
+            return run
 
     def model(self, named: Model | str | None) -> Model:
         """See `model_of`."""

@@ -45,7 +45,9 @@ class Cluster:
         if nodes == 1:
             return cls(devices)
         node, host, port = (os.environ.get(name, "") for name in ("NODE_RANK", "MASTER_ADDR", "MASTER_PORT"))
-        if not (node.isdecimal() and int(node) < nodes and host and port.isdecimal() and 0 < int(port) < 2**16):
+        if not (
+            node.isdecimal() and int(node) < nodes and host and port.isdecimal() and 0 < int(port) < 2**16
+        ):
             raise ValueError(
                 f"With --num-nodes {nodes}, set MASTER_ADDR and MASTER_PORT to an address of the first "
                 f"machine, and NODE_RANK from 0 to {nodes - 1}, on every machine. Or use torchrun."
@@ -67,7 +69,8 @@ class Cluster:
                     # It imports from where we do. Without -P, that would be the working directory first.
                     child = subprocess.Popen(
                         [sys.executable, "-P", "-m", "torchsej.runs.worker", *map(str, words)],
-                        env=os.environ | {"LOCAL_RANK": str(local_rank), "PYTHONPATH": os.pathsep.join(sys.path)},
+                        env=os.environ
+                        | {"LOCAL_RANK": str(local_rank), "PYTHONPATH": os.pathsep.join(sys.path)},
                         stdin=subprocess.PIPE,  # it ends when this closes, as it does if we are killed
                         stdout=subprocess.PIPE,
                     )
@@ -102,7 +105,11 @@ class Cluster:
         if host.startswith("127.") and loopback:
             variables["GLOO_SOCKET_IFNAME"] = loopback[0]
         # As under torchrun, every rank joins a store that is already there.
-        return variables | {"MASTER_ADDR": host, "MASTER_PORT": str(port), "TORCHELASTIC_USE_AGENT_STORE": "True"}
+        return variables | {
+            "MASTER_ADDR": host,
+            "MASTER_PORT": str(port),
+            "TORCHELASTIC_USE_AGENT_STORE": "True",
+        }
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from torchsej.inference.learn import resolve_device
 from torchsej.inference.peers import PeerError, Peers
 from torchsej.inference.shard import Shard
 from torchsej.runs.cluster import Cluster
-from torchsej.runs.settings import model_of
+from torchsej.runs.settings import MODEL_SETTINGS, model_of
 from torchsej.runs.stopping import StoppedError, deferred_signals
 from torchsej.threads import torch_threads
 
@@ -26,9 +26,7 @@ from torchsej.threads import torch_threads
 def leading(cluster: Cluster, device: str, config: dict[str, Any]) -> Iterator[tuple[Peers, torch.device]]:
     """Rank 0's end, once every other rank has built the run's model."""
     with _joined(cluster, device) as (peers, own):
-        peers.tell(
-            "model", {key: config[key] for key in ("model", "model_options", "priors", "periods_per_year")}
-        )
+        peers.tell("model", {key: config[key] for key in MODEL_SETTINGS})
         try:
             yield peers, own
         except StoppedError:

@@ -8,6 +8,9 @@ from torchsej.models.model import Model
 from torchsej.models.priors import prior_text
 from torchsej.models.registry import get_model, model_names
 
+#: Those that `model_of` reads.
+MODEL_SETTINGS = "model", "model_options", "priors", "periods_per_year"
+
 
 def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
     """A run's model. Only a name that the user gives is ever imported, never one that a folder holds."""
