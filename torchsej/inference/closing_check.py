@@ -7,8 +7,8 @@ climbs. The evidence comes from a final round alone, with the proposal held fixe
 
 import math
 from collections.abc import Generator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -21,12 +21,14 @@ from torchsej.inference.target import Points, Target
 from torchsej.inference.tempering import largest_step
 from torchsej.seeds import derive_seed, make_generator
 
-MOST_ROUNDS, MOST_FINAL_BATCHES = 40, 16
+MOST_ROUNDS, MOST_FINAL_BATCHES, LEAST_BATCH = 40, 16, 128
 #: The ESS below which the final round's estimates are not relied on.
 RELIABLE_ESS = 20
 _STAGE = "closing check"
 _POOLED_ROUNDS = 2
 _FINAL_FREEDOM = 10  # the search's heavier tails would waste a third of the final draws
+#: State particles that the final round may hold before it is thinned to two batches' worth of filters.
+_HELD_PARTICLES = 2**24
 
 
 class LostError(Exception):
@@ -72,6 +74,12 @@ class Finding:
         """Whether this accounts for that much mass. An unbiased estimate is seldom 20 times too high."""
         return self.reliable and self.log_evidence > log_evidence - 3
 
+    def thinned(self, size: int, generator: torch.Generator) -> Self:
+        """At most `size` of the draws, by weight. The evidence is kept, and the ESS falls a little."""
+        rows, copies = systematic(self.log_weights.softmax(0), size, generator).unique(return_counts=True)
+        log_weights = self.log_weights.logsumexp(0) + (copies.double() / size).log()
+        return replace(self, points=self.points.select(rows), log_weights=log_weights)
+
     def figures(self, log_evidence: float, replaced: bool) -> dict[str, Any]:
         """For `Posterior.diagnostics`, after a comparison with `log_evidence`."""
         return {
@@ -109,7 +117,7 @@ class ClosingCheck:
 
     def __init__(self, target: Target, returns: Tensor, theta: Tensor, weights: Tensor, seed: int) -> None:
         self.target, self.returns, self.seed = target, returns, seed
-        self.size = max(len(theta), 128)
+        self.size = max(len(theta), LEAST_BATCH)
         theta, weights = distinct(theta, weights)
         self.coordinates = Coordinates.fit(target.model, theta, weights)
         self.proposal = StudentT(*weighted_moments(self.coordinates.forward(theta), weights))
@@ -148,16 +156,11 @@ class ClosingCheck:
         # Importance sampling is most efficient near a noise of 1, lower than suits the moves.
         while noise > 1.3 and 2 * particles <= max_particles:
             particles, noise = 2 * particles, noise / math.sqrt(2)
-        finding = None
+        finding: Finding | None = None
         for batch in range(MOST_FINAL_BATCHES):
-            points, z = self._draw(particles, MOST_ROUNDS + batch)
-            log_weights = self._log_weights(points, z)
-            if finding is not None:
-                points, log_weights = (
-                    finding.points.joined(points),
-                    torch.cat([finding.log_weights, log_weights]),
-                )
-            finding = Finding(points, log_weights, (batch + 1) * self.size, len(rounds))
+            if finding is not None and batch > 2 and (batch + 1) * self.size * particles > _HELD_PARTICLES:
+                finding = finding.thinned(2 * self.size, make_generator(self.seed, "thinning", batch))
+            finding = self._with_batch(finding, particles, batch)
             yield self._progress(_STAGE, len(rounds) + batch + 1, finding.log_evidence, finding.ess)
             # The second half of the batches is spent only on reaching an ESS that can be relied on.
             ample = batch > 0 and finding.ess >= max(self.size / 4, 2 * RELIABLE_ESS)
@@ -165,6 +168,13 @@ class ClosingCheck:
                 break
         assert finding is not None
         return finding
+
+    def _with_batch(self, so_far: Finding | None, particles: int, batch: int) -> Finding:
+        points, z = self._draw(particles, MOST_ROUNDS + batch)
+        log_weights = self._log_weights(points, z)
+        if so_far is not None:
+            points, log_weights = so_far.points.joined(points), torch.cat([so_far.log_weights, log_weights])
+        return Finding(points, log_weights, (batch + 1) * self.size, len(self._rounds))
 
     def _draw(self, particles: int, number: int) -> tuple[Points, Tensor]:
         """A round's draws that lie inside the prior's support; the rest weigh nothing."""

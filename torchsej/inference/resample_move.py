@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.inference.closing_check import RELIABLE_ESS, ClosingCheck, Finding
+from torchsej.inference.closing_check import LEAST_BATCH, RELIABLE_ESS, ClosingCheck, Finding
 from torchsej.inference.learner import Progress
 from torchsej.inference.options import ResampleMoveOptions
 from torchsej.inference.population import Population
@@ -49,7 +49,7 @@ class ResampleMove(Sequential):
 
     @classmethod
     def largest_batch(cls, options: ResampleMoveOptions) -> tuple[int, int]:
-        return options.draws, options.max_particles
+        return max(options.draws, LEAST_BATCH * options.closing_check), options.max_particles
 
     def _state(self) -> dict[str, Any]:
         verdict = {name: copy(value) for name, value in vars(self._verdict).items()}

@@ -70,10 +70,15 @@ class Columns:
         return self._size
 
     def append(self, row: Mapping[str, Any]) -> None:
+        """A run saved by another release may have other names: a new one starts as NaN, an old one goes."""
+        for name in self._arrays.keys() - row.keys():
+            del self._arrays[name]
         for name, value in row.items():
             array = self._arrays.get(name)
             if array is None:
-                array = self._arrays[name] = np.array([value])
+                first = np.array([value])
+                array = np.full((self._size + 1, *first.shape[1:]), math.nan) if self._size else first
+                self._arrays[name] = array
             elif len(array) == self._size:
                 array = self._arrays[name] = np.concatenate([array, array[: 1 + self._size // 4]])
             array[self._size] = value

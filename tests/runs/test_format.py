@@ -1,0 +1,101 @@
+"""Runs that torchsej 0.1.0 wrote, from simulated prices. Every release must open, resume and update them.
+
+They are never written again: if one of these tests fails, the code has to learn to read them. Only
+`finished` is a whole folder. A release may draw other random numbers, so what it adds is held to quadrature.
+"""
+
+import itertools
+import shutil
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import logsumexp
+
+import torchsej as sej
+from tests.known import sv_grid_filter
+from tests.runs.cases import contents, summary, torchsej
+from torchsej.cli.main import main
+from torchsej.runs.folder import RunFolder
+
+KEPT = Path(__file__).parent / "format-1"
+PRICES = KEPT / "prices.csv"
+
+
+@pytest.fixture
+def runs(tmp_path):
+    return shutil.copytree(KEPT, tmp_path / "runs")
+
+
+def table(folder, name):
+    return pd.read_csv(folder / f"{name}.csv", index_col=0, dtype=str).map(float)
+
+
+@cache
+def exact_log_evidence():
+    """By date, under the runs' uniform priors of beta and sigma."""
+    returns = sej.load_returns(PRICES)
+    # Of beta's 18 cells, the three beyond 0.975 give a long-run variance below 1e-8, and add nothing.
+    grid = itertools.product(np.linspace(0.9025, 0.9725, 15), np.linspace(0.125, 0.425, 3))
+    each = [sv_grid_filter(returns, 0, -0.5, beta, sigma, 120)[0].cumsum() for beta, sigma in grid]
+    return logsumexp(each, 0) - np.log(18 * 3)
+
+
+@pytest.mark.parametrize("name", ["finished", "pmmh"])
+def test_a_finished_run_opens_with_the_results_that_it_was_saved_with(name, runs):
+    posterior, saved = sej.load_run(runs / name), summary(KEPT / name)
+    pd.testing.assert_frame_equal(
+        posterior.summary().T, pd.DataFrame(saved["parameters"]), check_names=False, rtol=1e-12
+    )
+    assert (posterior.log_evidence, posterior.method) == (saved["log_evidence"], saved["method"])
+    assert posterior.returns.tolist() == pytest.approx(sej.load_returns(PRICES)[:6].tolist())
+    assert posterior.sample(5, seed=0)[1].log_variance.isfinite().all()
+    assert contents(runs) == contents(KEPT)
+
+
+def test_its_tables_are_those_of_its_checkpoint_and_other_commands_read_it(runs):
+    posterior = sej.load_run(folder := runs / "finished")
+    for name in ("parameters", "states", "evidence"):
+        saved = table(folder, name)
+        np.testing.assert_array_equal(getattr(posterior, name)[saved.columns], saved)
+    assert torchsej("resume", folder) == 0 and contents(runs) == contents(KEPT)
+    assert torchsej("forecast", folder) == 0
+
+
+def test_an_update_keeps_the_old_rows_and_goes_on_from_them(runs):
+    folder = runs / "finished"
+    assert main(["update", str(folder), str(PRICES)]) == 0
+    for name in ("parameters", "states", "evidence"):
+        old, new = table(KEPT / "finished", name), table(folder, name)
+        pd.testing.assert_frame_equal(new[old.columns].iloc[:6], old, check_exact=True)
+    # 16 filters of 8 particles give the evidence an sd of about 0.3.
+    np.testing.assert_allclose(table(folder, "evidence").log_evidence[5:], exact_log_evidence()[5:], atol=1.2)
+    assert len(table(folder, "forecasts")) == 12 and "2000-01-19" in (folder / "report.html").read_text(
+        "utf-8"
+    )
+
+
+@pytest.mark.parametrize("name", ["interrupted", "particle-learning"])
+def test_an_interrupted_run_opens_resumes_and_updates(name, runs):
+    so_far = sej.load_run(folder := runs / name)
+    assert len(so_far.returns) == 2 and "unfinished" in so_far.problems[-1]
+    assert torchsej("resume", folder) == 0 and summary(folder)["observations"] == 6
+    if name == "interrupted":
+        assert summary(folder)["log_evidence"] == pytest.approx(exact_log_evidence()[5], abs=1.2)
+    assert torchsej("update", folder, PRICES) == 0 and summary(folder)["observations"] == 12
+    assert sej.load_run(folder).evidence.iloc[:2].equals(so_far.evidence)
+
+
+def test_a_release_may_report_other_figures_than_the_one_that_began_the_run(runs):
+    folder = RunFolder(runs / "finished")
+    saved = folder.checkpoint()
+    state = saved.sampler["marked"]["state"]
+    state["states"]["retired"] = state["states"].pop("volatility")
+    del state["evidence"]["ess_untempered"]
+    saved.write(folder.checkpoint_path)
+    posterior = sej.load_run(folder.path).update(sej.load_returns(PRICES))
+    for new in (posterior.states.volatility_mean, posterior.evidence.ess_untempered):
+        assert new.notna().tolist() == [False] * 6 + [True] * 6
+    assert "retired_mean" not in posterior.states
