@@ -1,5 +1,6 @@
 """The run folder: its lock, moving it, and what is refused."""
 
+import io
 import json
 import os
 import shutil
@@ -10,13 +11,14 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import torchsej as sej
 from tests.runs.cases import OF_THE_CHECK, SHORT, SMALL, assert_same, contents, torchsej, watched_filters
 from tests.runs.forks import PATIENCE, exit_code, on_linux
-from torchsej.runs.files import atomic_write
+from torchsej.runs.files import atomic_write, csv_text
 
 
 def commands(folder):
@@ -184,3 +186,22 @@ def test_a_write_that_fails_leaves_the_old_file_and_no_other(tmp_path):
         assert path.read_bytes() == b"old"
         raise OSError("full")
     assert contents(tmp_path) == {Path("table.csv"): b"old"}
+
+
+def test_a_table_reads_back_exactly():
+    rng = np.random.default_rng(0)
+    dates = pd.date_range("2001-01-01", periods=200, freq="8h", name="date")
+    table = pd.DataFrame(
+        {
+            "any": rng.integers(2**63, size=200).view(float) * rng.choice([-1, 1], 200),
+            "odd, named": rng.choice([0.0, -0.0, 3.0, 1e22, 1e-5, np.nan, np.inf, -np.inf], 200),
+            "whole": rng.integers(-5, 5, 200).astype(float),
+            "count": rng.integers(100, size=200),
+            "empty": np.nan,
+        },
+        dates,
+    )
+    text = pd.read_csv(io.StringIO(csv_text(table)), index_col="date", parse_dates=True, dtype={"any": str})
+    text["any"] = text["any"].map(float)
+    pd.testing.assert_frame_equal(text, table, check_exact=True, check_freq=False, check_index_type=False)
+    assert csv_text(table[["count"]].iloc[:0].set_axis(["=1"], axis=1)) == "date,'=1\n"

@@ -5,6 +5,8 @@ result for people and returns it as a dict for `--json`. Only the one asked for 
 torch inside `run`, so that help comes at once.
 """
 
+import atexit
+import gc
 import io
 import re
 import sys
@@ -74,8 +76,16 @@ def _config_first(words: Sequence[str]) -> list[str]:
     return [word for _, word in sorted(zip(in_config, words, strict=True), key=lambda pair: not pair[0])]
 
 
+def _spare_the_collector() -> None:
+    """Loading torch makes a million lasting objects. Searching them for garbage is a fifth of a short command."""
+    gc.set_threshold(*gc.get_threshold()[:2], 200)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
+    if argv is None:  # the process is ours
+        _spare_the_collector()
     name, *words = (sys.argv[1:] if argv is None else argv) or ["--help"]
     if name in ("-h", "--help", "--version"):
         print(f"torchsej {__version__}" if name == "--version" else _overview())

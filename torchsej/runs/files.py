@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 import pandas as pd
+import pyarrow as arrow
+from pyarrow import compute
 
 #: The end of the name of a file that is still being written.
 PARTIAL = ".partial"
@@ -48,7 +50,18 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode())
 
 
-def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
+def csv_text(table: pd.DataFrame) -> str:
     """A table of numbers by date. A name that a spreadsheet would run as a formula gets an apostrophe."""
     names = [f"'{name}" if str(name).lstrip()[:1] in tuple("=+-@") else name for name in table.columns]
-    return table.set_axis(names, axis=1).to_csv(index_label="date", header=header, lineterminator="\n")
+    header = table.iloc[:0].set_axis(names, axis=1).to_csv(index_label="date", lineterminator="\n")
+    columns = [arrow.array(table.index.astype(str), arrow.string()), *(_cells(x) for _, x in table.items())]
+    rows = compute.binary_join_element_wise(*columns, ",", null_handling="replace")
+    return header + "".join(f"{row}\n" for row in rows.to_pylist())
+
+
+def _cells(column: pd.Series) -> arrow.Array:
+    """The shortest text that reads back exactly. With `to_csv`, this would be a sixth of a day's update."""
+    cells = arrow.array(column).cast(arrow.string())
+    if column.dtype.kind == "f" and (column == column.round()).any():  # else it might read back as integers
+        return compute.replace_substring_regex(cells, r"^(-?\d+)$", r"\1.0")
+    return cells
