@@ -36,4 +36,4 @@ quick:
     "*": {start: 2006-11-01}
     "*-sv*": {draws: 32, particles: 32, max_particles: 32, closing_check: false}
     "*-garch": {start: 2006-01-03, draws: 32}
-  settings: {filter_from: 2006-01-03, particles: 1024}
+  settings: {filter_from: 2006-01-03, particles: 4096}

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,7 +47,7 @@ def test_the_posterior_and_the_bayes_factors_are_the_runs(out):
 
 def test_tables_2_and_3_by_a_second_route(out):
     known = pd.read_csv(out / "runs" / "se-m1" / "forecasts.csv", index_col="date")
-    judged = known[len(known) // 5 :]
+    judged = known[math.ceil(len(known) / 5) :]
     realised = np.sqrt(252 * (known["return"] ** 2).rolling(21).mean()).shift(1)
     rmse = 100 * np.sqrt(((realised - judged.volatility) ** 2).mean())
     parts, accuracy = (table(out, f"volatility/table-{n}", 2).loc["se-m1", "I"] for n in (2, 3))
@@ -101,7 +103,8 @@ def test_table_7_recovers_known_coefficients():
 def test_the_whole_quick_study(tmp_path, capsys):
     (data := tmp_path / "data").mkdir()
     write_panel(data, pd.date_range("2008-10-08", "2008-11-26", freq="W-WED"))
-    assert study(PAPER, out := tmp_path / "out", "--data", data) == 0
+    out = tmp_path / "out"
+    assert study(PAPER, out, "--data", data) == 0
     assert "Skipped" not in capsys.readouterr().out
     for name in ("volatility/table-2", "volatility/table-3"):
         assert table(out, name, 2).filter(like="ours").iloc[:, :2].notna().all(axis=None)

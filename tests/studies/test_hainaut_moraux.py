@@ -12,14 +12,14 @@ PAPER = "hainaut-moraux"
 
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
-    """Every part, with the runs of one regime or no jumps. The slow test has the others."""
-    out = tmp_path_factory.mktemp("out")
-    assert study(PAPER, out, "--runs", "switching-gbm-pot", "sejd") == 0
+    """With the runs of one regime or no jumps. The slow tests have the other runs and parts."""
+    out, parts = tmp_path_factory.mktemp("out"), ("data", "estimates", "states", "intensity", "smiles")
+    assert study(PAPER, out, "--runs", "switching-gbm-pot", "sejd", "--only", *parts) == 0
     return out
 
 
 def test_the_estimates_are_the_runs(out):
-    assert figures(out) == {f"figure-{n}" for n in (1, 2, 4, 5, 6, 9)}
+    assert figures(out) == {f"figure-{n}" for n in (2, 4, 5, 6, 9)}
     gbm = learned(out, "switching-gbm-pot")
     drift = gbm["mu_3"] - gbm["sigma_3"] ** 2 / 2
     assert table(out, "estimates/table-5").ours["mu_3"] == pytest.approx(drift)
@@ -29,8 +29,10 @@ def test_the_estimates_are_the_runs(out):
     assert fit.loc[8, "AIC: ours"] == pytest.approx(16 - 2 * fit.loc[8, "log-likelihood: ours"])
 
 
-def test_the_two_filters_estimate_one_likelihood_and_ours_is_quieter(out):
-    noise = table(out, "noise/table-3")
+@pytest.mark.slow
+def test_the_two_filters_estimate_one_likelihood_and_ours_is_quieter(tmp_path):
+    assert study(PAPER, tmp_path, "--only", "noise") == 0
+    noise = table(tmp_path, "noise/table-3")
     assert noise.loc[1500, "mean: ours"] == pytest.approx(noise.loc[1500, "mean: bootstrap"], abs=0.3)
     assert noise["sd: ours"].mean() < noise["sd: bootstrap"].mean()
 

@@ -9,7 +9,7 @@ from experiments.studies.lopes_polson.units import printed_params, to_percent
 from tests.studies.cases import figures, learned, study, table, write_prices
 
 DAYS = pd.bdate_range("2007-01-03", "2007-12-31", name="date")
-LEVELS = pd.Series([10 + day.dayofyear / 10 for day in DAYS], DAYS, name="close")
+LEVELS = pd.Series([10 + day.day_of_year / 10 for day in DAYS], DAYS, name="close")
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,6 @@ def test_the_estimates_are_the_runs_in_percent(out):
 
 
 def test_table_4_reproduces_at_the_printed_parameters(out):
-    """The filter's own sd is about 0.15 points at this size."""
     gaps = table(out, "crisis/table-4-gaps")["at printed, largest"]
     assert gaps["sp500 sv"] < 0.7 and gaps["sp500 svj"] < 1.4
     assert table(out, "crisis/table-4").loc[15, "vix: ours"] == pytest.approx(LEVELS["2007-08-15"])

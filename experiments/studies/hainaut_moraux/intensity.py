@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
+import torch
 
 import torchsej as sej
 from experiments.studies.figures import Plot, chart
@@ -16,15 +16,18 @@ from experiments.studies.workspace import Workspace
 
 def intensity(work: Workspace) -> Iterator[Table | Plot]:
     model: Any = sej.get_model("ssejd")
-    p, horizons = model.bind(printed_params(9)), np.linspace(0, 3, 73) ** 2 / 3
-    moments: dict[str, dict[str, pd.Series]] = {"Mean, by years ahead": {}, "Sd, by years ahead": {}}
-    for regime in REGIMES:
-        start = sej.State(regime=regime, intensity=10.0)
-        mean = [float(model.conditional_mean(p, start, t).intensity) for t in horizons]
-        variance = [float(model.conditional_variance(p, start, t).intensity) for t in horizons]
-        for curves, values in zip(moments.values(), (mean, np.sqrt(np.maximum(variance, 0))), strict=True):
-            curves[f"from regime {regime}"] = pd.Series(values, horizons)
-    yield Plot("figure-6", "Figure 6: the intensity, from 10 jumps a year", chart(moments, 2))
+    p, horizons = model.bind(printed_params(9)), torch.linspace(0, 3, 73, dtype=torch.float64) ** 2 / 3
+    start = sej.State(regime=torch.tensor(REGIMES)[:, None], intensity=10.0)
+    each = model.bind({name: [x] * len(REGIMES) for name, x in printed_params(9).items()})
+    moments = {
+        "Mean": model.conditional_mean(each, start, horizons).intensity,
+        "Sd": model.conditional_variance(each, start, horizons).intensity.sqrt(),
+    }
+    labels = [f"from regime {regime}" for regime in REGIMES]
+    content = {
+        f"{k}, by years ahead": pd.DataFrame(x.T, horizons.numpy(), labels) for k, x in moments.items()
+    }
+    yield Plot("figure-6", "Figure 6: the intensity, from 10 jumps a year", chart(content, 2))
 
     limits = {"mean": float(model.long_run_mean(p).intensity)}
     limits["sd"] = math.sqrt(model.long_run_variance(p).intensity)

@@ -12,58 +12,65 @@ from experiments.studies.tables import Table, beside, read_printed
 from experiments.studies.workspace import Workspace
 
 _SPOT, _RATE = 100.0, 0.01
+_LEVEL = "implied volatility"
 _STRIKES, _MONTHS = (100, 105), (3, 6, 9, 12)
 
 
 def smiles(work: Workspace) -> Iterator[Table | Plot]:
     params = printed_params(9)
-    without = {"no clustering": {"eta": 0.0}, "no switching": {x: 0.0 for x in params if x.startswith("q_")}}
+    changes = {"base": {}, "no clustering": {"eta": 0.0}}
+    changes["no switching"] = {name: 0.0 for name in params if name.startswith("q_")}
+    paths = {"method": "monte-carlo", "paths": work.plan["paths"], "seed": work.plan["seed"]}
     for table, regime in ((13, 2), (14, 3)):
-        base = implied(params, regime, _STRIKES, _MONTHS).stack()
-        ours = {"implied volatility": base}
-        for label, change in without.items():
-            ours[label] = implied(params | change, regime, _STRIKES, _MONTHS).stack() - base
-        paths = {"method": "monte-carlo", "paths": work.plan["paths"], "seed": work.plan["seed"]}
-        simulated = implied(params, regime, _STRIKES, _MONTHS, **paths).stack().to_frame("implied volatility")
+        cases = {label: (params | change, regime) for label, change in changes.items()}
+        found = pd.DataFrame({label: x.stack() for label, x in _implied(cases, _STRIKES, _MONTHS).items()})
+        base = found.pop("base")
+        ours = found.sub(base, axis=0).assign(**{_LEVEL: base})
+        simulated = _implied({_LEVEL: cases["base"]}, _STRIKES, _MONTHS, **paths)[_LEVEL].stack()
         rows = beside(
-            read_printed(__file__, f"table-{table}", 2), ours=pd.DataFrame(ours), simulated=simulated
+            read_printed(__file__, f"table-{table}", 2), ours=ours, simulated=simulated.to_frame(_LEVEL)
         )
         note = "In percent, by Fourier inversion and by simulation; then the change with eta, or Q, at zero."
         yield Table(f"table-{table}", f"Table {table}: implied volatility from regime {regime}", rows, note)
 
     strikes = range(95, 106)
-
-    def smile(regime: int = 2, **factors: float) -> pd.Series:
-        return implied(
-            params | {x: params[x] * factor for x, factor in factors.items()}, regime, strikes, [6]
-        )[6]
-
-    content: dict[str, pd.DataFrame | dict[str, pd.Series]] = {
-        "Regime 2, by months to expiry": implied(params, 2, strikes, (1, 3, 6, 12)),
-        "Six months, by regime": {str(regime): smile(regime) for regime in REGIMES},
-    }
+    content = {"Regime 2, by months to expiry": _implied({"": (params, 2)}, strikes, (1, 3, 6, 12))[""]}
+    panels = {"Six months, by regime": {str(regime): (params, regime) for regime in REGIMES}}
     for name in ("eta", "alpha", "rho_plus", "rho_minus"):
-        curves = {f"{params[name] * factor:.3g}": smile(2, **{name: factor}) for factor in (0.5, 1, 1.5)}
-        content[f"Six months, regime 2, by {name}"] = curves
+        values = (params[name] * factor for factor in (0.5, 1, 1.5))
+        panels[f"Six months, regime 2, by {name}"] = {f"{x:.4g}": (params | {name: x}, 2) for x in values}
+    for title, cases in panels.items():
+        content[title] = pd.DataFrame({label: x[6] for label, x in _implied(cases, strikes, [6]).items()})
     yield Plot("figure-9", "Figure 9: implied volatility in percent, by strike", chart(content, 2))
 
 
-def implied(
-    params: Mapping[str, float], regime: int, strikes: Sequence[int], months: Sequence[int], **method: Any
-) -> pd.DataFrame:
-    """In percent, strikes by months, with the intensity at the regime's theta."""
-    state, years = {"regime": regime, "intensity": params[f"theta_{regime}"]}, [m / 12 for m in months]
+def _implied(
+    cases: Mapping[str, tuple[dict[str, float], int]],
+    strikes: Sequence[int],
+    months: Sequence[int],
+    **method: Any,
+) -> dict[str, pd.DataFrame]:
+    """For each parameter set and regime, strikes by months, in percent. The intensity starts at theta."""
+    params = pd.DataFrame([p for p, _ in cases.values()]).to_dict("list")
+    state = {
+        "regime": [regime for _, regime in cases.values()],
+        "intensity": [p[f"theta_{regime}"] for p, regime in cases.values()],
+    }
+    years, levels = [m / 12 for m in months], list(strikes)
     calls = sej.price(
         sej.get_model("ssejd"),
         params,
         state,
         spot=_SPOT,
-        strikes=list(strikes),
+        strikes=levels,
         maturities=years,
         rate=_RATE,
         **method,
     )
-    volatility = sej.implied_volatility(
-        calls.price[0], spot=_SPOT, strike=list(strikes), maturity=[[t] for t in years], rate=_RATE
+    found = sej.implied_volatility(
+        calls.price, spot=_SPOT, strike=levels, maturity=[[t] for t in years], rate=_RATE
     )
-    return pd.DataFrame(100 * volatility.T.numpy(), list(strikes), list(months))
+    return {
+        label: pd.DataFrame(100 * x.T.numpy(), levels, list(months))
+        for label, x in zip(cases, found, strict=True)
+    }

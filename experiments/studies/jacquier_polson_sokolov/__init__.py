@@ -114,6 +114,9 @@ def _summaries(runs: Mapping[str, sej.Posterior]) -> pd.DataFrame:
             draws["V"] = variance.sqrt()
         for quantity, row in describe(draws, torch.ones(len(variance))).iterrows():
             rows[run.model.name, quantity] = row
+        if "variance" in state:
+            by_date = run.states.diffusion_volatility_mean
+            rows[run.model.name, "V over all dates"] = {"mean": by_date.mean(), "sd": by_date.std()}
     return frame(rows)
 
 
