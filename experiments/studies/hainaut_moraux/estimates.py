@@ -70,15 +70,16 @@ def estimates(work: Workspace) -> Iterator[Table]:
         at_printed[table] = _fit(work, model, returns, printed_params(table))
         if name in runs:
             ours[table] = _fit(work, model, returns, means(runs[name]))
-    rows = beside(read_printed(__file__, "fit"), at_printed=frame(at_printed), ours=frame(ours))
+    wide = {8: _fit(work, "sejd", returns, means(runs["sejd-wide"]))} if "sejd-wide" in runs else {}
+    versions = {"at_printed": frame(at_printed), "ours": frame(ours), "wide": frame(wide)}
+    rows = beside(read_printed(__file__, "fit"), **versions)
     note = "At the printed estimates and at ours. AIC and BIC count 12, 8 and 20 parameters."
     yield Table("fit", "The likelihoods of Tables 5 to 9", rows, note)
 
-    if priors := {
-        name: _prior_support(runs[name], table) for table, name in ((8, "sejd"), (9, "ssejd")) if name in runs
-    }:
+    stated = {table: runs[name] for table, name in ((8, "sejd"), (9, "ssejd")) if name in runs}
+    if priors := {table: _log_priors(run, table) for table, run in stated.items()}:
         note = "The log density of the stated prior."
-        yield Table("priors", "Tables 8 and 9 under their priors", frame(priors).rename_axis("run"), note)
+        yield Table("priors", "Tables 8 and 9 under their priors", frame(priors).rename_axis("table"), note)
 
 
 def states(work: Workspace) -> Iterator[Plot]:
@@ -117,6 +118,6 @@ def _fit(work: Workspace, model: str, returns: pd.Series, params: dict[str, floa
     }
 
 
-def _prior_support(run: sej.Posterior, table: int) -> dict[str, float]:
+def _log_priors(run: sej.Posterior, table: int) -> dict[str, float]:
     points = {"at printed": printed_params(table), "at ours": means(run)}
     return {label: float(run.model.log_prior(run.model.bind(params))) for label, params in points.items()}
