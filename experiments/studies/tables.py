@@ -27,7 +27,7 @@ def read_printed(module_file: str, name: str, keys: int = 1) -> pd.DataFrame:
     return pd.read_csv(Path(module_file).with_name("printed") / f"{name}.csv", index_col=list(range(keys)))
 
 
-def frame(rows: Mapping[Any, Mapping[str, float]]) -> pd.DataFrame:
+def frame(rows: Mapping[Any, Mapping[str, Any]]) -> pd.DataFrame:
     """Row label -> column -> value, in the order given."""
     return pd.DataFrame([dict(row) for row in rows.values()], pd.Index(list(rows)))
 

@@ -10,17 +10,26 @@ PAPER = "jacquier-polson-sokolov"
 
 
 def test_the_quick_study_without_downloads(tmp_path, capsys):
-    assert study(PAPER, tmp_path) == 0
+    assert study(PAPER, tmp_path, "--runs", "google-merton", "sp500-merton", "sp500-merton-sv") == 0
     assert "Skipped in estimates: all that needs googl_open.csv" in capsys.readouterr().out
     assert figures(tmp_path) == {"figure-2", "figure-3", "figure-3-sv"}
     assert list(table(tmp_path, "estimates/table-2", 2)) == ["mean: printed", "sd: printed"]
     found = table(tmp_path, "estimates/table-3", 2)
-    for run, column in (("sp500-merton", "mean: ours"), ("sp500-merton-mcmc", "mean: MCMC")):
-        variance = learned(tmp_path, run)["sigma"] ** 2 / 252
-        assert found.loc[("merton", "sigma^2"), column] == pytest.approx(variance, rel=0.05)
+    variance = learned(tmp_path, "sp500-merton")["sigma"] ** 2 / 252
+    assert found.loc[("merton", "sigma^2"), "mean: ours"] == pytest.approx(variance, rel=0.05)
     assert 0.3 < found.loc[("merton-sv", "V"), "mean: ours"] < 1.2  # October 2008
     fit = table(tmp_path, "estimates/fit", 2).loc["sp500", "merton"]
     assert fit["log-likelihood at our means"] > fit["log-likelihood at printed means"]
+
+
+@pytest.mark.slow
+def test_the_quick_study_with_every_series(tmp_path, capsys):
+    for name in ("googl", "googl_open"):
+        write_prices(tmp_path / "data" / f"{name}.csv", sej.load_returns("nasdaq", start="2008", end="2008"))
+    assert study(PAPER, tmp_path / "out", "--data", tmp_path / "data") == 0
+    assert "Skipped" not in capsys.readouterr().out
+    variance = table(tmp_path / "out", "estimates/table-2", 2).loc["merton", "sigma^2"]
+    assert variance["mean: ours"] == pytest.approx(variance["mean: MCMC"], abs=variance["sd: MCMC"])
 
 
 def test_table_1_is_of_opening_prices(tmp_path):

@@ -14,11 +14,10 @@ LEVELS = pd.Series([10 + day.day_of_year / 10 for day in DAYS], DAYS, name="clos
 
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
-    """With stand-ins for XLF and the VIX, though no run of XLF, and without the Nasdaq-100 and the VXN."""
+    """With a stand-in for the VIX, and no other download."""
     data, out = tmp_path_factory.mktemp("data"), tmp_path_factory.mktemp("out")
-    write_prices(data / "xlf.csv", sej.load_returns("nasdaq", start="2005", end="2007"))
     LEVELS.to_csv(data / "vix.csv")
-    assert study("lopes-polson", out, "--data", data, "--runs", "sp500-sv", "sp500-svj", "sp500-garch") == 0
+    assert study("lopes-polson", out, "--data", data) == 0
     return out
 
 
@@ -42,9 +41,9 @@ def test_table_4_reproduces_at_the_printed_parameters(out):
 
 
 def test_the_page_shows_the_figures_and_names_what_was_skipped(out):
-    assert figures(out) == {f"figure-{n}" for n in (1, 3, 4, 5, 6)}
+    assert figures(out) == {f"figure-{n}" for n in (3, 4, 5, 6)}
     page = (out / "index.html").read_text("utf-8")
-    assert "vxn.csv" in page and "ndx.csv" in page and "the run xlf-sv" in page
+    assert "vxn.csv" in page and "ndx.csv" in page and "xlf.csv" in page
 
 
 @pytest.mark.slow

@@ -39,7 +39,8 @@ def options(work: Workspace) -> Iterator[Table]:
     fits = {(name, case): _calibrated(work, name, case, panel) for name in runs for case in _CASES}
     if not fits:
         return
-    premia, errors = {}, {}
+    premia: dict[tuple[str, str], pd.Series] = {}
+    errors: dict[tuple[str, float], pd.Series] = {}
     for name, run in runs.items():
         physical = run.summary().rename(columns={"q05": "5%", "q95": "95%"})[["mean", "5%", "95%"]]
         under_q = {f"Case {case}": _risk_neutral(run, fits[name, case].summary["premia"]) for case in _CASES}
@@ -65,7 +66,7 @@ def options(work: Workspace) -> Iterator[Table]:
     yield Table("calibrations", "The calibrations", frame(overall).rename_axis(["model", "case"]))
     if "se-m1" in runs:
         lags = max(_WEEKLY_LAGS // work.plan["options_every"], 1)
-        found = learning_regressions(*(fits["se-m1", case].quotes for case in _CASES), lags)
+        found = learning_regressions(fits["se-m1", "I"].quotes, fits["se-m1", "III"].quotes, lags)
         note = f"{_OTHER_DATA} Equations (17) and (18) for SE-M1, with Newey-West errors at {lags} lags."
         rows = beside(read_printed(__file__, "table-7", 2), ours=found)
         yield Table("table-7", "Table 7: does learning explain implied volatility?", rows, note)

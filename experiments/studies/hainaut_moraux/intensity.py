@@ -17,7 +17,7 @@ from experiments.studies.workspace import Workspace
 def intensity(work: Workspace) -> Iterator[Table | Plot]:
     model: Any = sej.get_model("ssejd")
     p, horizons = model.bind(printed_params(9)), torch.linspace(0, 3, 73, dtype=torch.float64) ** 2 / 3
-    start = sej.State(regime=torch.tensor(REGIMES)[:, None], intensity=10.0)
+    start = _state(regime=torch.tensor(REGIMES)[:, None], intensity=10.0)
     each = model.bind({name: [x] * len(REGIMES) for name, x in printed_params(9).items()})
     moments = {
         "Mean": model.conditional_mean(each, start, horizons).intensity,
@@ -35,8 +35,8 @@ def intensity(work: Workspace) -> Iterator[Table | Plot]:
     yield Table("long-run", "Figure 6's limits", rows)
 
     single: Any = sej.get_model("sejd")
-    cases = {f"regime {i}": (model, p, sej.State(regime=i, intensity=20.0)) for i in REGIMES}
-    cases["sejd"] = single, single.bind(printed_params(8)), sej.State(intensity=20.0)
+    cases = {f"regime {i}": (model, p, _state(regime=i, intensity=20.0)) for i in REGIMES}
+    cases["sejd"] = single, single.bind(printed_params(8)), _state(intensity=20.0)
     counts = 100 * pd.DataFrame(
         {
             name: m.jump_count_probabilities(at, x, 1.0, max_count=3).flatten()
@@ -51,3 +51,7 @@ def intensity(work: Workspace) -> Iterator[Table | Plot]:
     rows = beside(read_printed(__file__, "table-11"), ours=ours, times_factorial=scaled)
     note = "In percent, from an intensity of 20. The paper leaves out the division of P(k jumps) by k!."
     yield Table("table-11", "Table 11: the number of jumps in a year", rows, note)
+
+
+def _state(**fields: Any) -> sej.State:
+    return sej.State({name: torch.as_tensor(x) for name, x in fields.items()})

@@ -1,6 +1,7 @@
 """Tables 3 and 12, and Figures 1 and 8: what the filter and the estimators find in simulated returns."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from experiments.studies.tables import (
 )
 from experiments.studies.workspace import Workspace
 
-_PAPERS_FILTER = {"proposal": "bootstrap", "resampling": "stratified", "ess_threshold": 1.0}
+_PAPERS_FILTER: dict[str, Any] = {"proposal": "bootstrap", "resampling": "stratified", "ess_threshold": 1.0}
 _ESTIMATORS = {"SBM": "recovery-switching-gbm-pot", "POT": "recovery-ssejd-pot", "PMCMC": "recovery-ssejd"}
 
 

@@ -35,7 +35,7 @@ def estimates(work: Workspace) -> Iterator[Table]:
 
 
 def _compared(work: Workspace, table: str, model: str) -> pd.DataFrame:
-    rows = {}
+    rows: dict[tuple[str, str], pd.Series] = {}
     for series in SERIES:
         with work.optional():
             run = work.run(f"{series}-{model}")
