@@ -9,7 +9,7 @@ from pathlib import Path
 
 from experiments.benchmarks.table import machine, rewritten
 
-NAMES = ("kernel", "peers", "switching_noise", "pmmh", "pricing", "reading")
+NAMES = ("kernel", "peers", "gradients", "switching_noise", "pmmh", "pricing", "reading")
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "benchmarks.md"
 
 

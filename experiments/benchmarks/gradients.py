@@ -1,17 +1,16 @@
 """Gradients of the SV likelihood.
 
-    python -m experiments.benchmarks.gradients [speed] [memory] [bias] [--small]
+`python -m experiments.benchmarks gradients` times forward plus backward for each resampler, and for `pydpf`,
+which needs `make peers`. The figures of docs/gradients.md, which are no timings, come from
 
-`speed` times forward plus backward for each resampler, and for `pydpf`, which needs `make peers`. `memory` is
-the peak on 33 years of days, and `bias` each resampler's error. `--small` only shows that it all runs.
+    python -m experiments.benchmarks.gradients memory
+    python -m experiments.benchmarks.gradients bias
 """
 
 import argparse
 import json
 import math
-import resource
 import subprocess
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -23,7 +22,8 @@ import torch
 from torch import Tensor
 
 import torchsej as sej
-from experiments.benchmarks.setting import PARAMS, timed
+from experiments.benchmarks import Rows
+from experiments.benchmarks.setting import PARAMS, peak_megabytes, timed
 
 _HERE = Path(__file__).resolve().parent
 _POINT = {"mu": 0.0, "alpha": -0.5, "beta": 0.95, "sigma": 0.2}
@@ -47,63 +47,57 @@ def differentiate(
     return values.detach(), dict(zip(p, torch.autograd.grad(values.sum(), list(p.values())), strict=True))
 
 
-def speed(small: bool) -> None:
-    returns, filters, particles, repeats = _year(), 16, 32 if small else 1024, 1 if small else 5
-    python = _HERE.parents[1] / ".venv-peers" / "pydpf" / "bin" / "python"
+def measure(filters: int = 16, particles: int = 1024, repeats: int = 5) -> Rows:
+    returns, python = _year(), _HERE.parents[1] / ".venv-peers" / "pydpf" / "bin" / "python"
     if not python.exists():
         raise SystemExit("pydpf is not installed: run `make peers`.")
 
-    def row(label: str, size: int, **options: Any) -> list[Any]:
+    def run(label: str, size: int, **options: Any) -> list[Any]:
         seconds, found = timed(partial(differentiate, returns, _POINT, filters, size, **options), repeats)
         return [label, seconds, *found]
 
     task = json.dumps([list(returns), _POINT, filters, particles, repeats])
     printed = subprocess.check_output([python, _HERE / "peer_gradients.py"], input=task, text=True)
-    print(f"Forward plus backward, N = {filters}, {len(returns)} days, {torch.get_num_threads()} threads")
-    _print_times(
-        particles,
-        row("default", particles),
-        row("resampling every day", particles, ess_threshold=1),
-        json.loads(printed.splitlines()[-1]),
-        row("checkpoint=50", particles, checkpoint=50),
-        *(row(name, particles, resampling=name) for name in ("soft", "detached")),
-    )
     few = particles // 8
-    _print_times(few, *(row(name, few, resampling=name) for name in _RESAMPLERS))
+    runs = {
+        particles: [
+            run("the default", particles),
+            run("resampling every day", particles, ess_threshold=1),
+            json.loads(printed.splitlines()[-1]),
+            run("`checkpoint=50`", particles, checkpoint=50),
+            *(run(f"`{name}`", particles, resampling=name) for name in ("soft", "detached")),
+        ],
+        few: [run("the default", few), run("`optimal-transport`", few, resampling="optimal-transport")],
+    }
+    for size, rows in runs.items():
+        for label, seconds, values, gradients in rows:
+            yield (
+                f"`sv` forward and backward, {len(returns)} days, N = {filters}, M = {size:,}, {label}",
+                f"{seconds:.2f} s, {seconds / rows[0][1]:.2f} times the default; "
+                f"log-likelihood {_with_error(values)}, gradient in sigma {_with_error(gradients['sigma'])}",
+            )
 
 
-def _print_times(particles: int, *rows: list[Any]) -> None:
-    for label, seconds, values, gradients in rows:
-        print(
-            f"M = {particles:4} {label:24} {seconds:5.2f} s, {seconds / rows[0][1]:5.2f} times the default, "
-            f"log-likelihood {_with_error(values)}, gradient in sigma {_with_error(gradients['sigma'])}",
-            flush=True,
-        )
-
-
-def memory(small: bool) -> None:
-    days = 400 if small else 8324
-    print(f"Peak memory of the whole process, N = 16, M = 1,024, {days:,} days")
+def memory() -> None:
+    print("Peak memory of the whole process, N = 16, M = 1,024, 1980-2012")
     for name in ("sv", "se-m1"):
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-            before, peak = fresh.submit(_peak, name, days).result()
-        print(f"{name:6} {peak:.2f} GB, of which {before:.2f} before the filter", flush=True)
+            before, peak = fresh.submit(_peak, name).result()
+        print(f"{name:6} {peak:.0f} MB, of which {before:.0f} before the filter", flush=True)
 
 
-def _peak(name: str, days: int) -> tuple[float, float]:
-    def gigabytes() -> float:
-        unit = 1 if sys.platform == "darwin" else 1024
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-
-    returns, before = sej.load_returns("sp500", start="1980-01-03", end="2012")[:days], gigabytes()
+def _peak(name: str) -> tuple[float, float]:
+    returns, before = sej.load_returns("sp500", start="1980-01-03", end="2012"), peak_megabytes()
     _, gradients = differentiate(returns, PARAMS[name], 16, 1024, name)
     if not all(x.isfinite().all() for x in gradients.values()):
         raise SystemExit(f"A gradient of {name} is not finite.")
-    return before, gigabytes()
+    spreads = ", ".join(f"{key} {x.mean():.4g} ({x.std():.4g})" for key, x in gradients.items())
+    print(f"{name:6} {len(returns):,} days, mean gradient and in brackets the sd of one: {spreads}")
+    return before, peak_megabytes()
 
 
-def bias(small: bool) -> None:
-    returns, filters = _year(), 4 if small else 128
+def bias() -> None:
+    returns, filters = _year(), 128
     print(f"Error of the mean of {filters} filters, and in brackets the sd of one. Exact gradient: {_EXACT}")
     settings: list[tuple[int, dict[str, Any]]] = [
         *((128, {"resampling": name}) for name in _RESAMPLERS),
@@ -111,13 +105,12 @@ def bias(small: bool) -> None:
         *((1024, {"truncate": periods}) for periods in (100, 25)),
     ]
     for particles, options in settings:
-        size = particles // 8 if small else particles
-        values, gradients = differentiate(returns, _POINT, filters, size, **options)
+        values, gradients = differentiate(returns, _POINT, filters, particles, **options)
         columns = [f"log-likelihood {values.mean() - _EXACT_LOG_LIKELIHOOD:+.2f} ({values.std():.2f})"]
         for name, exact in _EXACT.items():
             errors = gradients[name] / exact - 1
             columns.append(f"{name} {errors.mean():+.1%} ({errors.std():.1%})")
-        print(f"M = {size:4} {options!s:36}", ", ".join(columns), flush=True)
+        print(f"M = {particles:4} {options!s:36}", ", ".join(columns), flush=True)
 
 
 def _year() -> pd.Series:
@@ -126,19 +119,14 @@ def _year() -> pd.Series:
 
 def _with_error(values: Any) -> str:
     values = torch.as_tensor(values)
-    return f"{float(values.mean()):.1f} +- {float(values.std()) / math.sqrt(len(values)):.1f}"
+    return f"{float(values.mean()):.1f} ± {float(values.std()) / math.sqrt(len(values)):.1f}"
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, memory, bias)}
+    parts = {"memory": memory, "bias": bias}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="speed, memory or bias; by default all three.")
-    parser.add_argument("--small", action="store_true")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"Unknown part {min(unknown)!r}. Choose from: {', '.join(parts)}.")
-    for name in options.parts or parts:
-        parts[name](options.small)
+    parser.add_argument("part", choices=list(parts))
+    parts[parser.parse_args().part]()
 
 
 if __name__ == "__main__":

@@ -142,22 +142,22 @@ def test_gradients_are_finite_through_october_1987(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["se-m1", "ssejd"])
-def test_gradients_agree_with_finite_differences_of_a_large_fused_filter(name):
+@pytest.mark.parametrize(("name", "pairs"), [("se-m1", 32), ("ssejd", 320)])
+def test_gradients_agree_with_finite_differences_of_a_large_fused_filter(name, pairs):
     (model, point), returns, filters = point_of(name), sp500("1987-10", "1987-10"), 32
     point = SE_PAPER if name == "se-m1" else point
     found, pf = scores(model, returns, point, filters, 8192), sej.ParticleFilter(model, 8192, "fused")
     resolved = 0
     for key, value in point.items():
         step = 0.05 * abs(value)
-        up, down = (pf(returns, repeated(point | {key: value + h}, filters), seed=1) for h in (step, -step))
+        up, down = (pf(returns, repeated(point | {key: value + h}, pairs), seed=1) for h in (step, -step))
         slopes = (up.log_likelihood - down.log_likelihood) / (2 * step)
-        error = math.hypot(slopes.std(), found[key].std()) / math.sqrt(filters)
+        error = math.sqrt(slopes.var() / pairs + found[key].var() / filters)
         print(key, float(slopes.mean()), float(found[key].mean()), error)
         # A central difference over 5% is itself off by a share of the order of 0.05**2.
         assert abs(slopes.mean() - found[key].mean()) < 4 * error + 0.005 * abs(slopes.mean()), key
         resolved += abs(slopes.mean()) > 8 * error
-    assert resolved >= len(point) / 2
+    assert resolved >= len(point) / 2  # the rest hardly matter in one month
 
 
 def test_an_exact_filter_has_the_exact_gradient_in_parameters_and_returns():
@@ -226,6 +226,18 @@ def test_transport_follows_a_particle_that_has_nearly_all_the_weight():
     assert moved.detach() == pytest.approx(2, abs=1e-3)
     gradient = torch.autograd.grad(moved.mean(), x)[0]
     torch.testing.assert_close(gradient, torch.eye(32)[-1:], atol=1e-3, rtol=0)
+
+
+def test_transport_moves_only_the_filters_that_are_due():
+    model, returns = sej.get_model("sv"), sp500("2007-02-23", "2007-03-01")
+    params = SV_2007 | {"sigma": [1e-4, 0.4]}  # the first one's weights stay equal
+    moved, never = (
+        sej.ParticleFilter(model, 32, resampling="optimal-transport", ess_threshold=x)(
+            returns, params, seed=0
+        )
+        for x in (0.7, 0)
+    )
+    assert (moved.log_likelihood == never.log_likelihood).tolist() == [True, False]
 
 
 def test_under_optimal_transport_the_gradient_is_that_of_the_estimate_itself():

@@ -81,10 +81,9 @@ def resample(
         return kept
 
     if settings.resampling == "optimal-transport":
-        moved = transport(values, weights.values, settings.softness)
         return replace(
             kept,
-            values=State({name: torch.where(aligned(due, x), moved[name], x) for name, x in values.items()}),
+            values=_transported(values, weights.values, due, settings.softness),
             log_weights=torch.where(due, 0.0, weights.logs),
             log_total=torch.where(due, math.log(size), weights.log_total),
         )
@@ -106,6 +105,15 @@ def resample(
         torch.where(due, log_ratios, weights.logs),
         torch.where(due, log_total, weights.log_total),
         ancestors,
+    )
+
+
+def _transported(values: State, weights: Tensor, due: Tensor, softness: float) -> State:
+    """`values`, moved in the rows that are `due`. On a CPU the other rows cost nothing."""
+    rows = due[:, 0].nonzero()[:, 0] if due.is_cpu else torch.arange(len(due), device=due.device)
+    moved = transport(State({name: x[rows] for name, x in values.items()}), weights[rows], softness)
+    return State(
+        {k: torch.where(aligned(due, x), x.index_copy(0, rows, moved[k]), x) for k, x in values.items()}
     )
 
 
