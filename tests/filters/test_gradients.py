@@ -210,6 +210,14 @@ def test_soft_resampling_keeps_the_likelihood_unbiased():
     assert_unbiased(values, sv_grid_filter(returns, **SV_2007)[0].sum())
 
 
+def test_soft_resampling_adds_nothing_to_the_gradient_of_a_model_without_memory():
+    """At beta = 0 earlier weights say nothing of later returns, so no way of resampling need be biased."""
+    point, returns = {"mu": 0.0, "alpha": -11.0, "beta": 0.0, "sigma": 1.0}, sp500("2007-02-23", "2007-03-02")
+    up, down = (sv_grid_filter(returns, **point | {"alpha": -11 + h})[0].sum() for h in (1e-6, -1e-6))
+    found = scores(sej.get_model("sv"), returns, point, 32, 2048, resampling="soft", ess_threshold=1)
+    assert_mean(found["alpha"], (up - down) / 2e-6)
+
+
 @pytest.mark.parametrize("tilt", [0.5, 2.0])
 def test_transport_keeps_the_weighted_mean_and_most_of_the_variance(tilt):
     x = torch.randn(3, 200, 2, generator=torch.Generator().manual_seed(0))

@@ -100,6 +100,10 @@ def resample(
     log_total = weights.log_total - log_sum + math.log(size)
     if settings.resampling == "detached":
         log_ratios, log_total = log_ratios.detach(), log_total.detach()
+    elif settings.resampling == "soft":
+        # The new weights' sum stays in the likelihood. Its mean is constant, so its gradient is pure bias.
+        drawn_total = Weights.of(log_ratios).log_total
+        log_total = log_total.detach() + (drawn_total - drawn_total.detach())
     return Resampled(
         State({name: take_particles(value, ancestors) for name, value in values.items()}),
         torch.where(due, log_ratios, weights.logs),
