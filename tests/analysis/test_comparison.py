@@ -53,12 +53,25 @@ def test_savage_dickey_at_the_edge_of_a_support_and_beyond_the_draws():
     model = sej.get_model("sv", priors={"mu": 0, "alpha": -1, "beta": 0.9, "sigma": "Exponential(1)"})
     posterior = held(model, model.sample_prior(len(draws), seed=0) | {"sigma": draws}, RETURNS[:1])
     edge, far = (savage_dickey(posterior, {"sigma": value}) for value in (0.0, 5.0))
-    assert abs(edge.log_bayes_factor - math.log(4)) < 0.1 and not edge.upper_bound  # smoothing costs 0.05
+    assert abs(edge.log_bayes_factor - math.log(4)) < 3 * edge.error < 0.2 and not edge.upper_bound
     assert far.upper_bound and math.log(4) - 15 < far.log_bayes_factor < -3
     with pytest.raises(ValueError, match="outside its support"):
         savage_dickey(posterior, {"sigma": -1})
     with pytest.raises(ValueError, match="Did you mean 'sigma'"):
         sej.compare(posterior, restrict={"sigme": 0})
+
+
+def test_savage_dickey_states_its_error_where_the_ratio_is_steep():
+    """As after one clear jump: over an exponential prior, the ratio is (1 + 4x) / 5, so 1/5 at zero."""
+    model = sej.get_model("sv", priors={"mu": 0, "alpha": -1, "beta": 0.9, "sigma": "Exponential(1)"})
+    random, params, found = np.random.default_rng(0), model.sample_prior(1024, seed=0), []
+    for _ in range(30):
+        draws = torch.tensor(random.gamma(1 + (random.random(1024) < 0.8)))
+        found.append(savage_dickey(held(model, params | {"sigma": draws}, RETURNS[:1]), {"sigma": 0}))
+    errors = np.array([ratio.log_bayes_factor + math.log(5) for ratio in found])
+    stated = np.mean([ratio.error for ratio in found])
+    # The masses in the ball alone would be too high by 0.5, which is five of their errors.
+    assert abs(errors.mean()) < stated and 0.6 < errors.std() / stated < 1.4
 
 
 @pytest.mark.parametrize(
@@ -123,3 +136,13 @@ def test_the_stated_error_is_the_spread_over_seeds(name, options):
     stated = np.sqrt(np.mean([evidence_error(run)[0] ** 2 for run in runs]))
     print(f"stated {stated:.3f}, actual {actual:.3f}")
     assert 0.5 < actual / stated < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("year", ["2005", "2007"])
+def test_savage_dickey_gives_the_bayes_factor_of_sv_against_svj(year):
+    full, restricted = (sej.learn(sej.get_model(name), sp500(year, year), seed=0) for name in ("svj", "sv"))
+    table = sej.compare(full, restricted, restrict={"jump_prob": 0})
+    (row,), direct = table.nested.itertuples(), restricted.log_evidence - full.log_evidence
+    print(f"{row.log_bayes_factor:.2f} with error {row.error:.2f}, against {direct:.2f}")
+    assert abs(row.log_bayes_factor - direct) < 3 * math.hypot(row.error, *table.error) < 2

@@ -4,7 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+from scipy.optimize import minimize
+from scipy.special import logsumexp
 
 from torchsej.inference.posterior import Posterior
 from torchsej.inference.proposals import distinct
@@ -14,6 +17,7 @@ from torchsej.spelling import require_known
 
 _PRIOR_DRAWS = 2**17
 _FEWEST_INSIDE = 8  # effective draws
+_RIDGE = 2e-4  # keeps the slope finite
 
 
 @dataclass(frozen=True)
@@ -29,9 +33,10 @@ class Ratio:
 
 
 def savage_dickey(posterior: Posterior, restriction: Mapping[str, float]) -> Ratio:
-    """Posterior over prior density at the restriction, as the ratio of their masses in a small ball.
+    """Posterior over prior density at the restriction, from the draws of both in a small ball around it.
 
-    One ball for both needs no correction at the edge of a support, and holds where both densities vanish.
+    Fitting the ratio itself holds where both densities vanish. Its slope matters at the edge of a support,
+    where the draws lie on one side only.
     """
     model = posterior.model
     for name, value in restriction.items():
@@ -51,15 +56,32 @@ def savage_dickey(posterior: Posterior, restriction: Mapping[str, float]) -> Rat
     enough = int((weights.cumsum(0) ** 2 >= _FEWEST_INSIDE * weights.square().cumsum(0)).int().argmax())
     usual = size ** (-1 / (len(point) + 4))  # Scott's rule, in posterior sds
     radius = max(usual, float(distance[enough]))
-    inside = (distance <= radius).double()
-    mass = float(weights @ inside)
     prior = model.sample_prior(_PRIOR_DRAWS, seed=0)
-    draws = torch.stack([prior[name] for name in restriction], 1)
-    count = int((((draws - point) / sd).norm(dim=1) <= radius).sum())
-    if count == 0:
+    before = (torch.stack([prior[name] for name in restriction], 1) - point) / (sd * radius)
+    before, inside = before[before.norm(dim=1) <= 1], distance <= radius
+    after, far = (theta[order][inside] - point) / (sd * radius), radius > 3 * usual
+    if len(before) == 0:
         return Ratio(math.nan, math.nan, False)
-    variance = float(weights.square() @ (inside - mass) ** 2) / mass**2 + 1 / count
-    return Ratio(math.log(mass * _PRIOR_DRAWS / count), math.sqrt(variance), radius > 3 * usual)
+    if far or len(before) < _FEWEST_INSIDE:  # no slope, which leaves the ratio of the masses
+        before, after = before[:, :0], after[:, :0]
+    log_ratio, variance = _local_ratio(after.numpy(), weights[inside].numpy(), before.numpy())
+    return Ratio(log_ratio, math.sqrt(max(variance - 1 / size, 0)), far)
+
+
+def _local_ratio(after: np.ndarray, weights: np.ndarray, before: np.ndarray) -> tuple[float, float]:
+    """The intercept of a log-linear fit to the density ratio, by local likelihood, and its variance.
+
+    `after` and `before` are the posterior's and the prior's draws inside the ball, measured from its centre.
+    """
+    mean, slope = weights @ after / weights.sum(), np.zeros(after.shape[1])
+    if len(slope):
+        slope = minimize(lambda b: logsumexp(before @ b) - mean @ b + _RIDGE * b @ b, slope).x
+    intercept = math.log(weights.sum() * _PRIOR_DRAWS) - logsumexp(before @ slope)
+    fitted = np.exp(intercept + before @ slope) / _PRIOR_DRAWS
+    after, before = (np.column_stack([np.ones(len(x)), x]) for x in (after, before))
+    influence = np.linalg.pinv(before.T * fitted @ before)[0]
+    variance = np.sum((weights * (after @ influence)) ** 2) + np.sum((fitted * (before @ influence)) ** 2)
+    return float(intercept), float(variance)
 
 
 def restriction_between(full: Model, restricted: Model) -> dict[str, float]:
