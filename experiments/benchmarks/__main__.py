@@ -9,13 +9,13 @@ from pathlib import Path
 
 from experiments.benchmarks.table import machine, rewritten
 
-NAMES = ("kernel", "peers", "switching_noise", "pmmh", "pricing", "reading")
+NAMES = ("kernel", "peers", "switching_noise", "pmmh", "pricing", "reading", "upkeep")
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "benchmarks.md"
 
 
-def _measure(name: str) -> list[tuple[str, str]]:
-    rows = []
-    for what, result in import_module(f"experiments.benchmarks.{name}").measure():
+def _measure(name: str, run: Path | None) -> list[tuple[str, str]]:
+    rows, options = [], {"run": run} if name == "upkeep" else {}
+    for what, result in import_module(f"experiments.benchmarks.{name}").measure(**options):
         print(f"{name}: {what}: {result}", flush=True)
         rows.append((what, result))
     return rows
@@ -25,12 +25,13 @@ def main(words: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"Of {', '.join(NAMES)}. Otherwise all.")
     parser.add_argument("--page", type=Path, default=PAGE, help="The Markdown file that holds the table.")
+    parser.add_argument("--run", type=Path, help="For upkeep: a finished run of configs/se-m1.yaml.")
     arguments = parser.parse_args(words)
     if unknown := [name for name in arguments.names if name not in NAMES]:
         parser.error(f"There is no benchmark {unknown[0]!r}. Choose from: {', '.join(NAMES)}.")
     for name in arguments.names or NAMES:
         with ProcessPoolExecutor(1, get_context("spawn")) as process:  # so that its peak memory is its own
-            rows = process.submit(_measure, name).result()
+            rows = process.submit(_measure, name, arguments.run).result()
         page = arguments.page.read_text("utf-8") if arguments.page.exists() else ""
         arguments.page.write_text(rewritten(page, machine(), name, rows, NAMES), "utf-8")
 

@@ -1,15 +1,12 @@
 """What it costs to keep a run alive: a day's update, a second process, and a series ten times as long."""
 
-import argparse
 import json
 import os
-import resource
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -20,11 +17,11 @@ import pandas as pd
 import torch
 
 import torchsej as sej
-from experiments.benchmarks.setting import ours, timed
+from experiments.benchmarks import Rows
+from experiments.benchmarks.setting import ours, peak_megabytes, timed
 
 CONFIG = Path(__file__).parents[2] / "configs" / "se-m1.yaml"
-PARTS = "update", "processes", "length"
-_QUIET_DAYS = 3
+_QUIET_DAYS, _PARTICLES = 3, 12288
 
 
 def _command(*words: object, **environment: str) -> tuple[float, dict[str, Any]]:
@@ -32,7 +29,7 @@ def _command(*words: object, **environment: str) -> tuple[float, dict[str, Any]]
     line, started = [sys.executable, "-m", "torchsej", *map(str, words), "--json"], time.perf_counter()
     done = subprocess.run(line, env=os.environ | environment, capture_output=True, text=True)
     if done.returncode:
-        raise SystemExit(done.stderr)
+        raise RuntimeError(done.stderr)
     return time.perf_counter() - started, json.loads(done.stdout)
 
 
@@ -46,96 +43,81 @@ def _kernel_speed(threads: int) -> float:
         torch.set_num_threads(before)
 
 
-def update(run: Path | None, scratch: Path) -> None:
-    """A day at a time, on a copy, until some days have needed no move."""
+def update(run: Path | None, scratch: Path) -> Rows:
+    """A day at a time, on a copy of `run`, until some days have needed no move."""
     folder = scratch / "updated"
     if run is None:
         _command("learn", "--config", CONFIG, "--out", folder)
     else:
         shutil.copytree(run, folder)
-    learned, quiet = json.loads((folder / "summary.json").read_text()), []
-    print(f"{learned['model']}, {learned['observations']:,} returns, learned in {learned['seconds']:,.0f} s")
+    learned, quiet, moved = json.loads((folder / "summary.json").read_text()), list[float](), list[float]()
     for date in sej.load_returns("sp500", start=learned["last_date"]).index[1:]:
         seconds = _command("update", folder, "sp500", "--end", f"{date:%Y-%m-%d}")[0]
-        sweeps = int(pd.read_csv(folder / "evidence.csv").sweeps.iloc[-1])
-        print(f"  update by {date:%Y-%m-%d}: {seconds:.2f} s, {sweeps} moves", flush=True)
-        quiet += [seconds] * (sweeps == 0)
+        (moved if pd.read_csv(folder / "evidence.csv").sweeps.iloc[-1] else quiet).append(seconds)
         if len(quiet) == _QUIET_DAYS:
             break
-    print(
-        f"  a day with no move: {median(quiet):.2f} s, {median(quiet) / learned['seconds']:.2%} of learning"
+    seconds = median(quiet)
+    yield (
+        f"`update` by a day with no move, after {learned['observations']:,} returns of `{learned['model']}`",
+        f"{seconds:.1f} s, **{seconds / learned['seconds']:.2%}** of {learned['seconds']:,.0f} s to learn",
     )
     if learned["model"] == "se-m1":  # a run that was learned on a busy machine flatters that share
         least = learned["particle_steps"] / _kernel_speed(torch.get_num_threads())
-        print(
-            f"  and {median(quiet) / least:.2%} of the {least:,.0f} s that its filters alone would take now"
-        )
+        yield "The same, against that run's filters alone", f"{seconds / least:.2%} of {least:,.0f} s"
+    if moved:
+        yield "By a day with moves", f"{median(moved):.1f} s"
 
 
-def processes(particles: int, scratch: Path) -> None:
+def processes(particles: int, scratch: Path) -> Rows:
     """One `learn`, on a thread for each process."""
-    words = ["learn", "--config", CONFIG, "--start", "2007-01-03", "--end", "2007-12-31"]
+    words: list[object] = ["learn", "--config", CONFIG, "--start", "2007-01-03", "--end", "2007-12-31"]
     words += ["--particles", particles, "--max-particles", particles]
     (alone, one), (shared, two) = (
         _command(*words, "--devices", count, "--out", scratch / f"on-{count}", OMP_NUM_THREADS="1")
         for count in (1, 2)
     )
-    same = one["parameters"] == two["parameters"] and one["log_evidence"] == two["log_evidence"]
-    print(
-        f"se-m1 on 2007, M = {particles:,}, {one['particle_steps']:.2e} particle-steps; identical: {same}\n"
-        f"  whole command: one process {alone:.1f} s, two {shared:.1f} s, {alone / shared:.2f}x\n"
-        f"  learning alone: {one['seconds']:.1f} s and {two['seconds']:.1f} s, "
-        f"{one['seconds'] / two['seconds']:.2f}x\n"
-        f"  this machine's limit, the bare kernel on two threads: {_kernel_speed(2) / _kernel_speed(1):.2f}x",
-        flush=True,
+    if any(one[name] != two[name] for name in ("parameters", "log_evidence", "particle_steps")):
+        raise RuntimeError("One process and two gave different results.")
+    yield (
+        f"`se-m1` on 2007 at M = {particles:,}, on one single-threaded process and on two",
+        f"{alone:.0f} s and {shared:.0f} s, **{alone / shared:.2f} times** as fast",
+    )
+    yield "The same without start-up and report", f"{one['seconds'] / two['seconds']:.2f} times"
+    yield (
+        "The bare kernel on two threads",
+        f"{_kernel_speed(2) / _kernel_speed(1):.2f} times as fast as on one",
     )
 
 
-def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-
-
-def _lengths(engine: str, filters: int, particles: int, days: int) -> str:
+def _lengths(engine: str, filters: int, particles: int, days: int) -> tuple[str, str]:
     """The longer series repeats the shorter, so that a day's work is the same in both."""
     torch.set_num_threads(1)
-    returns = sej.load_returns("sp500", start="2005").iloc[:days].reset_index(drop=True)
+    returns = sej.load_returns("sp500", start="2005").iloc[:days]
     short, long = (
         ours("se-m1", pd.concat([returns] * repeats, ignore_index=True), filters, particles, engine=engine)
         for repeats in (1, 10)
     )
     short()
-    before = _peak_megabytes()
+    before = peak_megabytes()
     # Ten short runs take as long as one long one, so the machine's load falls on both alike.
     turns = [(timed(long, 1)[0], timed(lambda: [short() for _ in range(10)], 1)[0] / 10) for _ in range(2)]
     longer, shorter = map(min, zip(*turns, strict=True))
     return (
-        f"{engine} engine, N = {filters}, M = {particles:,}, {days:,} and {10 * days:,} returns: "
-        f"{shorter:.2f} s and {longer:.2f} s, {longer / shorter:.1f}x; "
-        f"peak memory {before:.0f} MB and {_peak_megabytes():.0f} MB"
+        f"The {engine} filter, N = {filters}, M = {particles:,}, from {days:,} returns to {10 * days:,}",
+        f"**{longer / shorter:.1f} times** the time; peak memory {before:.0f} to {peak_megabytes():.0f} MB",
     )
 
 
-def length() -> None:
+def length() -> Rows:
     """Each engine in a process of its own, which has its own peak."""
-    for setting in (("fused", 16, 1024, 832), ("torch", 4, 256, 200)):
+    for setting in (("fused", 8, 1024, 832), ("torch", 4, 256, 100)):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            print(pool.submit(_lengths, *setting).result(), flush=True)
+            yield pool.submit(_lengths, *setting).result()
 
 
-def main(words: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
-    parser.add_argument("--run", type=Path, help="A finished run on sp500; otherwise se-m1.yaml is learned.")
-    parser.add_argument("--particles", type=int, default=8192, help="M, in the comparison of processes.")
-    options = parser.parse_args(words)
+def measure(run: Path | None = None) -> Rows:
+    """`run` is a finished run of `CONFIG`, which is otherwise learned first."""
     with tempfile.TemporaryDirectory() as scratch:
-        if "length" in options.parts:  # first, since a child starts with its parent's peak memory
-            length()
-        if "update" in options.parts:
-            update(options.run, Path(scratch))
-        if "processes" in options.parts:
-            processes(options.particles, Path(scratch))
-
-
-if __name__ == "__main__":
-    main()
+        yield from length()  # first, since a child starts with its parent's peak memory
+        yield from update(run, Path(scratch))
+        yield from processes(_PARTICLES, Path(scratch))
