@@ -224,7 +224,7 @@ def test_torchrun_with_a_users_own_model(tmp_path):
     )
     words = ["learn", *SHORT, *SMALL, "--model", "mine:Mine", "--json", "--out", "two"]
     result = subprocess.run(
-        [sys.executable, "-c", TORCHRUN_ON_LOOPBACK, "--nproc-per-node=2", "-m", "torchsej", *words],
+        [sys.executable, "-c", TORCHRUN_ON_LOOPBACK, "--nproc-per-node=2", "-m", "--", "torchsej", *words],
         env=os.environ | {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"},
         cwd=tmp_path,
         capture_output=True,
