@@ -69,7 +69,7 @@ def test_the_papers_size_fits_in_16_gb_but_not_in_4(monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda _: 16e9)
     memory.require_room(sej.get_model("se-m1"), 4096, 16384, CPU, 1)
     monkeypatch.setattr(memory, "capacity", lambda _: 4e9)
-    with pytest.raises(ValueError, match="4,096 filters of up to 16,384 particles need about"):
+    with pytest.raises(ValueError, match=r"4,096 filters of up to 16,384 particles need about 7.2 GB"):
         memory.require_room(sej.get_model("se-m1"), 4096, 16384, CPU, 1)
 
 
