@@ -24,6 +24,7 @@ LONG, CUT = ["sp500", "--start", "2004-01-02", "--end", "2007-12-20"], "2007-07-
 #: Enough draws, and few enough parameters, for the closing check to keep the population.
 SOUND = [*SMALL, "--priors.beta", "0.95", "--draws", "256", "--particles", "64", "--max-particles", "128"]
 SHORT = ["sp500", "--start", "2007-02-01", "--end", "2007-03-30"]
+UPDATE = ["sp500", "--end", "2007-08"]
 PMMH = [*SV, "--seed", "1", "--method", "pmmh", "--chains", "3", "--warmup", "20", "--iterations", "12"]
 PARTICLE_LEARNING = ["--model", "merton", "--method", "particle-learning", "--draws", "16", "--seed", "0"]
 #: A first closing check has run filters, and a second has not.

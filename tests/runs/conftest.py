@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 
-from tests.runs.cases import LONG, SHORT, SMALL, SOUND, torchsej
+from tests.runs.cases import LONG, SHORT, SMALL, SOUND, UPDATE, torchsej
 from tests.runs.forks import Forks
 from torchsej.filters.particle_filter import ParticleFilter
 
@@ -48,6 +48,13 @@ def long_run(learned):
 def run(learned, tmp_path):
     """A short run of one's own, in another place than it was learned in."""
     return shutil.copytree(learned(*SHORT, *SMALL), tmp_path / "moved")
+
+
+@pytest.fixture
+def unchecked(learned, tmp_path):
+    """One with no closing check, which might replace so few draws, and what `UPDATE` should make it."""
+    words = *SHORT, *SMALL, "--closing-check", "false"
+    return shutil.copytree(learned(*words), tmp_path / "unchecked"), learned(*words, *UPDATE[1:])
 
 
 @pytest.fixture

@@ -18,12 +18,12 @@ import pytest
 
 import torchsej as sej
 from tests.runs.cases import (
-    OF_THE_CHECK,
     PARTICLE_LEARNING,
     PMMH,
     SHORT,
     SMALL,
     TABLES,
+    UPDATE,
     assert_same,
     summary,
     torchsej,
@@ -35,7 +35,6 @@ from torchsej.runs.folder import RunFolder
 from torchsej.runs.job import Job
 
 pytestmark = on_linux
-UPDATE = ["sp500", "--end", "2007-08"]
 
 
 def assert_opens(folder, whole):
@@ -232,8 +231,8 @@ def killed_at_rename(number):
 
 
 @pytest.mark.slow
-def test_sigkill_at_each_file_of_an_update(run, learned, forks, tmp_path):
-    whole = learned(*SHORT, *SMALL, *UPDATE[1:])
+def test_sigkill_at_each_file_of_an_update(unchecked, forks, tmp_path):
+    run, whole = unchecked
     for number in count():
         folder = shutil.copytree(run, tmp_path / str(number))
         if (code := forks.run("update", folder, *UPDATE, within=killed_at_rename(number))) == 0:
@@ -241,5 +240,5 @@ def test_sigkill_at_each_file_of_an_update(run, learned, forks, tmp_path):
         assert code == -signal.SIGKILL
         assert_opens(folder, whole)
         assert torchsej("update", folder, *UPDATE) == 0 and not list(folder.glob(".*.partial"))
-        assert_same(folder, whole, apart_from=OF_THE_CHECK)
+        assert_same(folder, whole)
     assert number >= 10

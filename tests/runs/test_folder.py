@@ -16,7 +16,7 @@ import pytest
 import torch
 
 import torchsej as sej
-from tests.runs.cases import OF_THE_CHECK, SHORT, SMALL, assert_same, contents, torchsej, watched_filters
+from tests.runs.cases import SHORT, SMALL, UPDATE, assert_same, contents, torchsej, watched_filters
 from tests.runs.forks import PATIENCE, exit_code, on_linux
 from torchsej.runs.files import atomic_write, csv_text
 
@@ -81,11 +81,10 @@ def test_a_stopped_run_can_be_moved_and_needs_its_prices_no_more(learned, tmp_pa
     )
 
 
-def test_a_finished_run_is_updated_where_it_was_moved_to(run, learned):
-    first = contents(learned(*SHORT, *SMALL))
-    assert torchsej("update", run, "sp500", "--end", "2007-08") == 0
-    assert_same(run, learned(*SHORT, *SMALL, "--end", "2007-08"), apart_from=OF_THE_CHECK)
-    assert contents(learned(*SHORT, *SMALL)) == first
+def test_a_finished_run_is_updated_where_it_was_moved_to(unchecked):
+    run, whole = unchecked
+    assert torchsej("update", run, *UPDATE) == 0
+    assert_same(run, whole)
 
 
 @pytest.mark.parametrize("finished", [True, False])

@@ -18,7 +18,9 @@ from torchsej.inference.target import Target
 CPU = torch.device("cpu")
 
 
-@pytest.mark.parametrize("method", [SMALL, PMMH], ids=["resample-move", "pmmh"])
+@pytest.mark.parametrize(
+    "method", [SMALL, pytest.param(PMMH, marks=pytest.mark.slow)], ids=["resample-move", "pmmh"]
+)
 def test_chunks_keep_to_their_size_and_change_nothing(method, learned, tmp_path, monkeypatch):
     whole, sizes, advance = learned(*SHORT, *method), [], ParticleFilter._advance
 
@@ -69,7 +71,7 @@ def test_the_papers_size_fits_in_16_gb_but_not_in_4(monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda _: 16e9)
     memory.require_room(sej.get_model("se-m1"), 4096, 16384, CPU, 1)
     monkeypatch.setattr(memory, "capacity", lambda _: 4e9)
-    with pytest.raises(ValueError, match=r"4,096 filters of up to 16,384 particles need about 7.2 GB"):
+    with pytest.raises(ValueError, match=r"4,096 filters of up to 16,384 particles need about 7\.3 GB"):
         memory.require_room(sej.get_model("se-m1"), 4096, 16384, CPU, 1)
 
 

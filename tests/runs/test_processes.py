@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 
 import torchsej as sej
-from tests.runs.cases import PMMH, SHORT, SMALL, assert_same, contents, torchsej, watched_filters
+from tests.runs.cases import PMMH, SHORT, SMALL, UPDATE, assert_same, contents, torchsej, watched_filters
 from tests.runs.forks import PATIENCE, on_linux
 from torchsej.inference.peers import _Reader
 from torchsej.inference.shard import Shard
@@ -103,10 +103,11 @@ def test_no_process_waits_for_one_that_has_failed(method, fault, message, forks,
     assert codes[::2] == [2, 2] and codes[1] != 0 and message in printed and "Traceback" not in printed
 
 
-def test_an_update_is_shared_too_and_with_nothing_new_all_go_home(run, learned, forks):
+def test_an_update_is_shared_too_and_with_nothing_new_all_go_home(unchecked, forks):
+    run, whole = unchecked
     for _ in range(2):
-        assert forks.nodes(2, "update", run, "sp500", "--end", "2007-08") == [0, 0]
-    assert sej.load_run(run).states.equals(sej.load_run(learned(*SHORT, *SMALL, "--end", "2007-08")).states)
+        assert forks.nodes(2, "update", run, *UPDATE) == [0, 0]
+    assert_same(run, whole)
 
 
 def test_devices_starts_the_other_process_which_imports_nothing_from_where_it_runs(

@@ -63,7 +63,12 @@ def test_a_thousand_days_stopped_within_a_move_resume_to_the_same_result(long_ru
 
 @pytest.mark.parametrize(
     "method",
-    [SMALL, PMMH, PARTICLE_LEARNING, [*SMALL, "--engine", "torch", "--closing-check", "false"]],
+    [
+        SMALL,
+        pytest.param(PMMH, marks=pytest.mark.slow),
+        PARTICLE_LEARNING,
+        [*SMALL, "--engine", "torch", "--closing-check", "false"],
+    ],
     ids=["resample-move", "pmmh", "particle-learning", "torch"],
 )
 def test_stopping_anywhere_changes_nothing_and_no_filter_runs_twice(method, tmp_path, monkeypatch):

@@ -16,6 +16,7 @@ from tests.runs.cases import (
     SHORT,
     SMALL,
     SOUND,
+    UPDATE,
     assert_same,
     contents,
     summary,
@@ -85,16 +86,15 @@ def test_other_data_are_refused_with_the_place(start, change, message, run, tmp_
     assert message in capsys.readouterr().err and contents(run) == before
 
 
-@pytest.mark.parametrize(
-    "then", [["resume"], ["update", "sp500", "--end", "2007-08"]], ids=["resume", "update"]
-)
-def test_an_interrupted_update_keeps_the_old_results_and_can_be_finished(then, run, learned):
+@pytest.mark.parametrize("then", [["resume"], ["update", *UPDATE]], ids=["resume", "update"])
+def test_an_interrupted_update_keeps_the_old_results_and_can_be_finished(then, unchecked):
+    run, whole = unchecked
     before = summary(run)
     with watched_filters(lambda calls: calls[-1][1] > 1):
-        assert torchsej("update", run, "sp500", "--end", "2007-08") == 143
+        assert torchsej("update", run, *UPDATE) == 143
     assert summary(run) == before
     assert torchsej(then[0], run, *then[1:]) == 0
-    assert_same(run, learned(*SHORT, *SMALL, "--end", "2007-08"), apart_from=OF_THE_CHECK)
+    assert_same(run, whole)
 
 
 def test_a_method_that_cannot_be_updated_says_so(learned, capsys):
