@@ -14,7 +14,6 @@ from tests.runs.cases import (
     OF_THE_CHECK,
     PMMH,
     SHORT,
-    SMALL,
     SOUND,
     UPDATE,
     assert_same,
