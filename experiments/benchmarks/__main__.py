@@ -9,7 +9,17 @@ from pathlib import Path
 
 from experiments.benchmarks.table import machine, rewritten
 
-NAMES = ("kernel", "peers", "switching_noise", "pmmh", "pricing", "gradients", "recording", "upkeep", "reading")
+NAMES = (
+    "kernel",
+    "peers",
+    "switching_noise",
+    "pmmh",
+    "pricing",
+    "gradients",
+    "recording",
+    "upkeep",
+    "reading",
+)
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "benchmarks.md"
 
 

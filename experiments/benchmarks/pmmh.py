@@ -15,7 +15,8 @@ def measure() -> Rows:
     returns = sej.load_returns(config["data"], start=str(config["start"]), end=str(config["end"]))
     model = sej.get_model("ssejd", priors=config["priors"])
     started = time.perf_counter()
-    posterior = sej.learn(model, returns, method="pmmh", seed=config["seed"], warmup=config["warmup"])
+    options = {name: config[name] for name in ("method", "seed", "warmup", "iterations")}
+    posterior = sej.learn(model, returns, **options)
     minutes = (time.perf_counter() - started) / 60
     r_hat, ess = (pd.Series(posterior.diagnostics[name]) for name in ("r_hat", "ess"))
     what = f"`configs/ssejd.yaml`, M = {posterior.diagnostics['particles']}"

@@ -94,8 +94,8 @@ class Chains:
             self.points = self.points.select(torch.where(lost, level.argmax(), torch.arange(len(level))))
         recent = history[len(history) // 3 :, ~lost].flatten(0, 1)
 
-        # Local steps of size s forget their start after some 4 / s**2. The pilot is worth about 60 draws.
-        effective = len(recent.unique(dim=0)) * self.local_scale**2 / 4
+        # Local steps of up to s forget their start after some 10 / s**2. The pilot is worth about 60 draws.
+        effective = len(recent.unique(dim=0)) * self.local_scale**2 / 10
         trust = effective / (effective + 60)
         weights = torch.cat(
             [recent.new_full((len(recent),), trust / len(recent)), (1 - trust) * self._pilot[1]]

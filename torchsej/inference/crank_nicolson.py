@@ -34,10 +34,12 @@ class CrankNicolson:
     def propose(
         self, theta: Tensor, generator: torch.Generator, local_scale: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """As `Kernel.propose`. `local_scale` is the local step, from 0 to 1."""
+        """As `Kernel.propose`. `local_scale` is the longest local step, from 0 to 1."""
         z = self.coordinates.forward(theta)
         local = torch.rand(len(z), generator=generator, dtype=z.dtype) < self.local_share
-        steps = torch.ones_like(z[:, :1]).masked_fill(local[:, None], local_scale)
+        # Where `law` is too thin, a step that suits the rest can fail a thousand times. A short one gets out.
+        shares = 0.1 + 0.9 * torch.rand(len(z), generator=generator, dtype=z.dtype)
+        steps = torch.where(local, local_scale * shares, 1.0)[:, None]
         proposed = self.law.refresh(z, steps, generator)
         return self.coordinates.inverse(proposed), self._log_density(z) - self._log_density(proposed), local
 
