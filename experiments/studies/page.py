@@ -21,8 +21,8 @@ def write_part(
 ) -> None:
     """In place of what the part last wrote. Its entry on the page is kept, for when only others are made."""
     folder.mkdir(exist_ok=True)
-    for entry in (_contents(folder) or {"results": []})["results"]:
-        (folder / Path(entry["file"]).name).unlink(missing_ok=True)
+    for old in (_contents(folder) or {"results": []})["results"]:
+        (folder / Path(old["file"]).name).unlink(missing_ok=True)
     entries = []
     for result in results:
         entry: dict[str, Any] = {"title": result.title, "note": result.note}
