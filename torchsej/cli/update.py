@@ -72,7 +72,8 @@ def _reading(config: dict[str, Any], arguments: Namespace) -> ReadOptions:
     given = {name: arguments[name] for name in names if arguments[name] is not None}
     if given.get("periods_per_year", config["periods_per_year"]) != config["periods_per_year"]:
         raise ValueError(f"The run has {config['periods_per_year']:g} periods a year, and keeps them.")
-    return ReadOptions(**{name: config.get(name) for name in names if name != "end"} | given)
+    kept: dict[str, Any] = {name: config.get(name) for name in names if name != "end"}
+    return ReadOptions(**kept | given)
 
 
 def _later(known: "pd.Series", data: str, options: ReadOptions, model: "Model") -> tuple["pd.Series", bool]:

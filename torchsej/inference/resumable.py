@@ -71,7 +71,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, np.ndarray):
-        return torch.from_numpy(np.require(value, requirements="CW"))
+        return torch.from_numpy(np.require(value, requirements=["C", "W"]))
     if isinstance(value, Tensor):
         value = value.detach().cpu().contiguous()
         return value if value.untyped_storage().nbytes() == value.nbytes else value.clone()  # not its base

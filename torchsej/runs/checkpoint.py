@@ -143,11 +143,12 @@ def require_format(version: object, folder: Path) -> None:
 @contextmanager
 def undamaged(path: Path, *signs: type[Exception]) -> Iterator[None]:
     """Give one message for a checkpoint whose parts are not what they should be, and for other `signs`."""
+    signs = LookupError, TypeError, AttributeError, RuntimeError, *signs
     try:
         yield
     except (PeerError, MemoryError, torch.OutOfMemoryError):
         raise
-    except (LookupError, TypeError, AttributeError, RuntimeError, *signs) as error:
+    except signs as error:
         if "allocate memory" in str(error):
             raise
         raise ValueError(

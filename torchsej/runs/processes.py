@@ -42,7 +42,7 @@ def serve(cluster: Cluster, device: str, named: str | None) -> None:
             (method, arguments), result = request, None
             try:
                 if method == "model":
-                    model = model_of(*arguments, named)
+                    model = model_of(arguments[0], named)
                 elif method == "begin":
                     model.load_state_dict(arguments[1])
                     shard = Shard(ParticleFilter(model, engine=arguments[0]).to(own))
