@@ -58,6 +58,20 @@ def test_tables_with_gaps_in_different_places_have_the_kalman_filters_likelihood
         assert_mean(spread.grad[row::3], torch.autograd.grad(exact, leaf)[0])
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_any_batch_under_any_checkpoints_has_the_values_and_gradients_of_its_series_alone(seed):
+    random = np.random.default_rng(seed)
+    batch = [random.normal(0, 0.01, length) for length in random.integers(1, 9, random.integers(1, 5))]
+    model, p = typical("garch", len(batch))
+    p["alpha"] = torch.tensor(random.uniform(0.01, 0.06, len(batch)), requires_grad=True)
+    values = sej.ParticleFilter(model, checkpoint=int(random.integers(1, 6))).double()(batch, p, seed=0)
+    whole = sej.ParticleFilter(model, checkpoint=0).double()
+    alone = torch.stack([whole(series, p, seed=0).log_likelihood[row] for row, series in enumerate(batch)])
+    torch.testing.assert_close(
+        *([x, torch.autograd.grad(x.sum(), p["alpha"])] for x in (values.log_likelihood, alone))
+    )
+
+
 def test_a_batch_goes_on_from_each_series_own_end():
     model, p = typical("garch", 1)
     pf, later = sej.ParticleFilter(model, engine="torch").double(), [[0.01], [0.02, -0.01], [0.0, 0.03]]

@@ -68,10 +68,16 @@ class Coordinates:
         scaled = torch.stack([_MAPS[name].inverse(x) for name, x in zip(self.maps, z.T, strict=True)], 1)
         return self.origin + self.unit * scaled
 
+    def slopes(self, z: Tensor) -> Tensor:
+        """|d theta / d z| for each parameter, `[N, D]`."""
+        return self._log_slopes(z).exp() * self.unit.abs()
+
     def log_jacobian(self, z: Tensor) -> Tensor:
         """log |d theta / d z|, `[N]`: add it to a log density of theta to get that of z."""
-        slopes = torch.stack([_MAPS[name].log_slope(x) for name, x in zip(self.maps, z.T, strict=True)], 1)
-        return slopes.sum(1) + self.unit.abs().log().sum()
+        return self._log_slopes(z).sum(1) + self.unit.abs().log().sum()
+
+    def _log_slopes(self, z: Tensor) -> Tensor:
+        return torch.stack([_MAPS[name].log_slope(x) for name, x in zip(self.maps, z.T, strict=True)], 1)
 
     def _misfit(self, theta: Tensor, weights: Tensor) -> float:
         z = self.forward(theta)

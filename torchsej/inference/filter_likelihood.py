@@ -26,7 +26,7 @@ class FilterLikelihood(TorchDistribution):
         seed: fixes the filter's noise. By default each call draws from torch's global generator.
     """
 
-    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict] = {}
 
     def __init__(
         self,

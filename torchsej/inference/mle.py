@@ -176,8 +176,9 @@ class MaximumLikelihood(Piloted):
         """`STATISTICS` for every parameter, from standard errors of the coordinates."""
         scores = torch.tensor([NormalDist().inv_cdf(level) for level in LEVELS], dtype=torch.float64)
         ends = self.coordinates.inverse((self.centre + scores[:, None] * errors).clamp(self.low, self.high))
-        estimate, slopes = torch.func.jvp(self.coordinates.inverse, (self.centre[None],), (errors[None],))
-        rows = torch.cat([estimate, slopes.abs(), ends.amin(0)[None], estimate, ends.amax(0)[None]])
+        centre = self.centre[None]
+        estimate, sds = self.coordinates.inverse(centre), self.coordinates.slopes(centre) * errors
+        rows = torch.cat([estimate, sds, ends.amin(0)[None], estimate, ends.amax(0)[None]])
         table = torch.stack(list(self.target.params(rows).values()))
         table[[name not in self.target.names for name in self.model.priors], 1] = 0
         return table

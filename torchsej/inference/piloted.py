@@ -37,6 +37,7 @@ class Piloted(Resumable):
     """
 
     options: MLEOptions | SVIOptions
+    _posterior: Posterior
 
     @classmethod
     def largest_batch(cls, options: MLEOptions | SVIOptions) -> tuple[int, int]:

@@ -7,6 +7,7 @@ gradient is the ELBO's, cut off or not, and needs no gradient of the filter.
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import pandas as pd
 import pyro
@@ -99,9 +100,9 @@ class Variational(Piloted):
 
     def _loss(self, model: Callable[[], None], guide: Callable[[], None]) -> Tensor:
         drawn = poutine.trace(guide).get_trace()
-        joint, z = poutine.trace(poutine.replay(model, drawn)).get_trace().nodes["joint"], drawn.nodes["z"]
-        log_q = z["fn"].log_prob(z["value"])
-        ratios = joint["fn"].log_prob(joint["value"]) - log_q
+        replayed = poutine.trace(poutine.replay(model, drawn)).get_trace()
+        joint, z = cast(Any, (replayed.nodes["joint"], drawn.nodes["z"]))
+        ratios = joint["fn"].log_prob(joint["value"]) - z["fn"].log_prob(z["value"])
         if len(kept := ratios[plausible(ratios.detach())]) < 2:
             raise ValueError(
                 "Nearly all of the guide's draws have zero posterior density. "

@@ -43,7 +43,7 @@ class State(_Fields):
         fields = type(self)()
         for name, value in self.items():
             if value.ndim > 2:
-                fields |= {f"{name}_{i}": part for i, part in enumerate(value.flatten(2).unbind(2), 1)}
+                fields.update({f"{name}_{i}": part for i, part in enumerate(value.flatten(2).unbind(2), 1)})
             else:
                 fields[name] = value
         return fields
