@@ -125,6 +125,13 @@ def test_the_track_record_says_what_the_tests_found(changes, words, alarming):
     assert re.search(words, finding.text) and finding.alarming == alarming
 
 
+def test_a_run_is_trusted_without_a_caveat_only_after_its_closing_check():
+    summary = {"log_evidence": 1.0, "problems": [], "notes": [], "parameters": {"mu": {"sd": 1.0}}}
+    checked, unchecked = ({"diagnostics": {"closing_check": check}} for check in ({"ess": 50}, None))
+    assert findings.trust(summary | checked, None).headline == "Yes"
+    assert "No closing check" in findings.trust(summary | unchecked, None).text
+
+
 def test_prior_and_posterior_are_drawn_as_densities_on_one_scale():
     sd = Gaussian.PRIOR_SD / 2
     mu = torch.tensor(stats.norm.ppf((np.arange(4096) + 0.5) / 4096, scale=sd))

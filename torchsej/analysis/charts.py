@@ -126,8 +126,10 @@ def _dress(axes: Axes, title: str, index: pd.Index, percent: bool = True) -> Non
         # Between the title and the plot, where it hides nothing.
         widths = [len(label) + 9 for label in labels]
         columns = len(labels) if sum(widths) <= _LINE else max(_LINE // max(widths), 1)
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0, "borderpad": 0.2}
-        for text in axes.legend(frameon=False, fontsize=8, ncols=columns, **place).get_texts():
+        place: dict[str, Any] = {"bbox_to_anchor": (0, 1), "borderaxespad": 0, "borderpad": 0.2}
+        for text in axes.legend(
+            loc="lower left", frameon=False, fontsize=8, ncols=columns, **place
+        ).get_texts():
             text.set_parse_math(False)
     pad = 6 + 13 * math.ceil(len(labels) / columns) if labels else 6
     axes.set_title(title, loc="left", fontsize=10, fontweight="bold", pad=pad, parse_math=False)

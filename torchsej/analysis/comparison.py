@@ -80,8 +80,8 @@ def _nested(runs: Mapping[str, Posterior], asked: Mapping[str, float]) -> Iterat
     cases = []
     for (name, full), (_, other) in permutations(runs.items(), 2):
         if restriction := restriction_between(full.model, other.model):
-            known = full.log_evidence is not None and other.log_evidence is not None
-            cases.append((name, restriction, other.log_evidence - full.log_evidence if known else math.nan))
+            ours, theirs = (math.nan if x is None else x for x in (full.log_evidence, other.log_evidence))
+            cases.append((name, restriction, theirs - ours))
     if asked:
         able = [name for name, run in runs.items() if set(asked) <= set(run.model.free_priors)]
         cases += [(name, dict(asked), math.nan) for name in able or list(runs)[:1]]  # which then says why not

@@ -143,7 +143,7 @@ def _walk(posterior: Posterior, paths: int, seed: int) -> Iterator[dict[str, Ten
 
 
 def _describe(draws: Mapping[str, Tensor]) -> dict[str, float]:
-    row = {}
+    row: dict[str, float] = {}
     for name, values in draws.items():
         # A path that has overflowed is a loss, and a volatility, beyond all bounds.
         lost = math.nan if values.isnan().all() else -math.inf if name == "return" else math.inf

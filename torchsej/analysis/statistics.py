@@ -19,13 +19,13 @@ class Verdict:
 class Regression:
     """Outcome on forecast. `unbiased` is Wald's test of intercept 0 and slope 1."""
 
-    intercept: float
-    slope: float
-    intercept_error: float
-    slope_error: float
-    r2: float
-    unbiased: Verdict
     residuals: np.ndarray
+    intercept: float = math.nan
+    slope: float = math.nan
+    intercept_error: float = math.nan
+    slope_error: float = math.nan
+    r2: float = math.nan
+    unbiased: Verdict = Verdict()
 
 
 def _chi_squared(statistic: float, degrees: int) -> Verdict:
@@ -50,7 +50,7 @@ def mincer_zarnowitz(outcome: np.ndarray, forecast: np.ndarray, lags: int) -> Re
     """Least squares with HAC errors."""
     usable = len(outcome) > 2 and np.isfinite(forecast).all() and np.ptp(outcome) > 0
     if not (usable and np.ptp(forecast) > 1e-6 * np.abs(forecast).max()):
-        return Regression(*[math.nan] * 5, Verdict(), np.full(len(outcome), math.nan))
+        return Regression(np.full(len(outcome), math.nan))
     design = np.column_stack([np.ones(len(forecast)), forecast])
     projection = np.linalg.pinv(design)
     coefficients = projection @ outcome
@@ -59,7 +59,9 @@ def mincer_zarnowitz(outcome: np.ndarray, forecast: np.ndarray, lags: int) -> Re
     errors, gap = np.sqrt(covariance.diagonal()), coefficients - (0, 1)
     wald = (gap / errors) @ np.linalg.pinv(covariance / np.outer(errors, errors)) @ (gap / errors)
     r2 = 1 - residuals.var() / outcome.var()
-    return Regression(*coefficients, *errors, r2, _chi_squared(wald, 2), residuals)
+    return Regression(
+        residuals, coefficients[0], coefficients[1], errors[0], errors[1], r2, _chi_squared(wald, 2)
+    )
 
 
 def diebold_mariano(benchmark: np.ndarray, loss: np.ndarray, lags: int) -> Verdict:

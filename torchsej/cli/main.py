@@ -81,7 +81,7 @@ def _config_first(words: Sequence[str]) -> list[str]:
 
 
 def _spare_the_collector() -> None:
-    """Loading torch makes a million lasting objects. Searching them for garbage is a fifth of a short command."""
+    """Searching the million lasting objects that torch loads for garbage is a fifth of a short command."""
     gc.set_threshold(*gc.get_threshold()[:2], 200)
     atexit.register(gc.freeze)
 

@@ -73,7 +73,7 @@ def track_record(judged: pd.DataFrame, figures: dict[str, float]) -> Finding:
     elif expected < 5:
         verdict = "That is too short a record to judge."
     else:
-        verdict = "That is within chance."
+        verdict = "That number is within chance."
     return Finding(
         "Track record",
         f"{count:,} breach{'es' * (count != 1)}, {expected:,.1f} expected",
@@ -94,5 +94,8 @@ def trust(summary: dict[str, Any], posterior: Posterior | None) -> Finding:
         return Finding(topic, "No", " ".join([*summary["problems"], evidence]), alarming=True)
     if all(not row["sd"] for row in summary["parameters"].values()):
         return Finding(topic, "A point estimate", "No figure here allows for uncertainty in the parameters.")
-    headline = "Yes, with a caveat" if summary["notes"] else "Yes"
-    return Finding(topic, headline, " ".join(["It passed its own checks.", evidence, *summary["notes"]]))
+    caveats = list(summary["notes"])
+    if not summary["diagnostics"].get("closing_check", True):
+        caveats.append("No closing check has looked for posterior mass that it missed.")
+    headline = "Yes, with a caveat" if caveats else "Yes"
+    return Finding(topic, headline, " ".join(["It passed its own checks.", evidence, *caveats]))

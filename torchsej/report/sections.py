@@ -55,7 +55,9 @@ def prior_and_posterior(posterior: Posterior) -> list[Chart]:
         width = (high - low) / 4.65 * size**-0.2 * _CELLS / np.ptp(ends)  # Scott's rule, in cells
         after = gaussian_filter1d(np.histogram(draws, _CELLS, ends, weights=weights)[0], width)
         before = gaussian_filter1d(np.histogram(prior[name], _CELLS, ends)[0] / _PRIOR_DRAWS, width)
-        chart = Chart.over(name, pd.Index(np.linspace(*ends, _CELLS)), [0, *after, *before], ticks=_SMALL)
+        chart = Chart.over(
+            name, pd.Index(np.linspace(ends[0], ends[1], _CELLS)), [0, *after, *before], ticks=_SMALL
+        )
         chart.y_ticks = []
         charts.append(chart.band(0 * after, after).line(before, "second"))
     return charts
