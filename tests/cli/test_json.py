@@ -71,6 +71,22 @@ def test_price_and_calibrate(answer, run):
     assert (fitted["premia"], fitted["rmse"]) == (saved["premia"], saved["rmse"])
 
 
+def test_simulate_and_filter(answer):
+    Path("params.yaml").write_text("{mu: 0, omega: 0.0001, alpha: 0.1, beta: 0.5}")
+    model = ["--model", "garch", "--params", "params.yaml", "--seed", 1]
+    series = pd.DataFrame(answer("simulate", *model, "--periods", 9)["series"])
+    assert answer("simulate", *model, "--periods", 9, "--out", "prices.csv")["out"] == "prices.csv"
+    pd.testing.assert_frame_equal(series, pd.read_csv("prices.csv"))
+    variance, expected = 0.0001 / 0.4, 0
+    for y in series.log_return[1:]:
+        expected -= (math.log(2 * math.pi * variance) + y**2 / variance) / 2
+        variance = 0.0001 + 0.1 * y**2 + 0.5 * variance
+    found = answer("filter", "prices.csv", *model, "--engine", "torch")
+    assert found["log_likelihood"] == pytest.approx(expected, abs=1e-4)
+    assert found["states"]["variance"]["mean"] == pytest.approx(variance, rel=1e-4)
+    assert found["last_date"] == series.date.iloc[-1]
+
+
 def test_values_that_json_lacks():
     given = {"a": [math.nan, -math.inf, np.float32(0.5)], 1: np.arange(2), "c": pd.Timestamp("2020-01-02")}
     assert json.loads(json_text(given)) == {"a": [None, None, 0.5], "1": [0, 1], "c": "2020-01-02"}

@@ -19,7 +19,7 @@ def test_the_sv_posterior_is_the_exact_one(particles):
         seed=0,
         chains=32,
         warmup=60,
-        iterations=400,
+        iterations=400 if particles is None else 800,
         particles=particles,
     )
     sigma, figures = posterior.summary().loc["sigma"], posterior.diagnostics

@@ -1,6 +1,7 @@
 """`torchsej filter`: the states and the likelihood at known parameters."""
 
 import math
+from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
@@ -13,6 +14,7 @@ from torchsej.cli.model_arguments import (
     read_params,
 )
 from torchsej.cli.model_data import model_and_data
+from torchsej.cli.output import as_text
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,7 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=str | None, help="A new CSV file for the states by date.")
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> dict[str, Any]:
     params, out = read_params(arguments.params), arguments.out and new_file(arguments.out)
     if arguments.lag is not None and not out:
         raise ValueError("--lag adds columns to the table by date, so it needs --out.")
@@ -70,5 +72,14 @@ def run(arguments: Namespace) -> None:
         hindsight = smooth(pf, returns, params, lag=arguments.lag, seed=seed).to_frame()
         table = table.join(hindsight.rename(columns=lambda name: f"{name.removesuffix('_mean')}_smoothed"))
     if out:
-        table.to_csv(out, mode="x")
+        table.rename(columns=as_text).to_csv(out, mode="x")
         print(f"\nStates by date: {out}")
+    return {
+        "observations": len(returns),
+        "last_date": returns.index[-1],
+        "log_likelihood": increments.sum(),
+        "exact": pf.exact,
+        "seed": seed,
+        "states": last,
+        "out": out,
+    }

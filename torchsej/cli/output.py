@@ -51,13 +51,14 @@ def shown(table: "pd.DataFrame", columns: Mapping[str, tuple[str, str]]) -> str:
 
 
 def write_csv(table: "pd.DataFrame", path: "Path") -> None:
-    """A name or a cell that a spreadsheet would run as a formula gets an apostrophe."""
+    """With every name and cell `as_text`."""
     from torchsej.runs.files import write_text
 
-    table = table.reset_index(drop=not any(table.index.names)).rename(columns=_as_text)
-    texts = {name: table[name].map(_as_text) for name in table.select_dtypes(exclude=["number", "datetime"])}
+    table = table.reset_index(drop=not any(table.index.names)).rename(columns=as_text)
+    texts = {name: table[name].map(as_text) for name in table.select_dtypes(exclude=["number", "datetime"])}
     write_text(path, table.assign(**texts).to_csv(index=False, lineterminator="\n"))
 
 
-def _as_text(cell: Any) -> Any:
+def as_text(cell: Any) -> Any:
+    """What a spreadsheet would run as a formula gets an apostrophe."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell

@@ -37,7 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=str | None,
         help="fourier, carr-madan, monte-carlo or paths-fft. Otherwise fourier if the model has a transform.",
     )
-    parser.add_argument("--draws", type=int, default=256, help="Posterior draws. Earlier dates have 32.")
+    parser.add_argument("--draws", type=int, default=256, help="Posterior draws. Earlier dates have 64.")
     parser.add_argument("--paths", type=int, default=4096, help="For each draw, in a simulation.")
 
 

@@ -2,12 +2,13 @@
 
 import math
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli.model_arguments import add_model_arguments, chosen_model, chosen_seed, new_file, read_params
 from torchsej.cli.model_data import named_columns
+from torchsej.cli.output import as_text, records
 from torchsej.data.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=str | None, help="A new CSV file. Otherwise the table is printed.")
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> dict[str, Any]:
     params, out = read_params(arguments.params), arguments.out and new_file(arguments.out)
     if arguments.periods < 1:
         raise ValueError(f"periods must be a positive whole number, not {arguments.periods!r}.")
@@ -54,11 +55,12 @@ def run(arguments: Namespace) -> None:
     dates = _dates(arguments) if covariates is None else covariates.index
     # Prices begin a date before the first return. Columns that the model names need no such date.
     periods = dates[1:] if model.observed is None else dates[: arguments.periods]
+    seed = chosen_seed(arguments)
     series = simulate(
         model,
         params,
         len(periods),
-        seed=chosen_seed(arguments),
+        seed=seed,
         covariates=None if covariates is None else covariates.loc[periods],
     )
     y = series.returns[0].reshape(len(periods), -1).double().numpy()
@@ -71,7 +73,9 @@ def run(arguments: Namespace) -> None:
     if model.observed is None:
         table = pd.DataFrame({"close": _closes(arguments.spot, y[:, 0])}, dates).join(table)
     table = table if covariates is None else table.join(covariates)
-    table.to_csv(out or sys.stdout, index_label="date", mode="x")
+    table.rename(columns=as_text).to_csv(out or sys.stdout, index_label="date", mode="x")
+    rows = records(table.rename_axis("date")) if arguments.json and not out else None
+    return {"periods": len(periods), "seed": seed, "series": rows, "out": out}
 
 
 def _closes(spot: float, returns: "np.ndarray") -> "np.ndarray":
