@@ -78,8 +78,8 @@ def _require_no_gap(dates: np.ndarray, following: np.datetime64) -> None:
         missing = len(dates) > 1 and following - last > 1.5 * np.median(np.diff(dates))
     else:
         between = pd.DatetimeIndex(np.arange(days[-1] + 1, following.astype("M8[D]")))
-        weekdays = pd.DatetimeIndex(days).weekday.unique() if np.ptp(days).astype(int) > 14 else range(5)
-        skipped = between[between.weekday.isin(weekdays)]
+        weekdays = pd.DatetimeIndex(days).day_of_week.unique() if np.ptp(days).astype(int) > 14 else range(5)
+        skipped = between[between.day_of_week.isin(weekdays)]
         missing = len(skipped) > 0 and (len(weekdays) == 7 or not _all_holidays(skipped))
     if missing:
         raise ValueError(
