@@ -1,6 +1,9 @@
 """What the benchmarks share: the parameters, and how time and memory are measured."""
 
+import json
+import os
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -43,6 +46,15 @@ def timed(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:
         result = run()
         seconds.append(time.perf_counter() - started)
     return min(seconds), result
+
+
+def command(*words: object, **environment: str) -> tuple[float, dict[str, Any]]:
+    """The wall time of `torchsej WORDS` in a new interpreter, and its result."""
+    line, started = [sys.executable, "-m", "torchsej", *map(str, words), "--json"], time.perf_counter()
+    done = subprocess.run(line, env=os.environ | environment, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return time.perf_counter() - started, json.loads(done.stdout)
 
 
 def ours(

@@ -1,36 +1,22 @@
 """What it costs to keep a run alive: a day's update, a second process, and a series ten times as long."""
 
 import json
-import os
 import shutil
-import subprocess
-import sys
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
-from typing import Any
 
 import pandas as pd
 import torch
 
 import torchsej as sej
 from experiments.benchmarks import Rows
-from experiments.benchmarks.setting import ours, peak_megabytes, timed
+from experiments.benchmarks.setting import command, ours, peak_megabytes, timed
 
 CONFIG = Path(__file__).parents[2] / "configs" / "se-m1.yaml"
 _QUIET_DAYS, _PARTICLES = 3, 12288
-
-
-def _command(*words: object, **environment: str) -> tuple[float, dict[str, Any]]:
-    """The wall time of `torchsej WORDS` in a new interpreter, and its result."""
-    line, started = [sys.executable, "-m", "torchsej", *map(str, words), "--json"], time.perf_counter()
-    done = subprocess.run(line, env=os.environ | environment, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(done.stderr)
-    return time.perf_counter() - started, json.loads(done.stdout)
 
 
 def _kernel_speed(threads: int) -> float:
@@ -47,12 +33,12 @@ def update(run: Path | None, scratch: Path) -> Rows:
     """A day at a time, on a copy of `run`, until some days have needed no move."""
     folder = scratch / "updated"
     if run is None:
-        _command("learn", "--config", CONFIG, "--out", folder)
+        command("learn", "--config", CONFIG, "--out", folder)
     else:
         shutil.copytree(run, folder)
     learned, quiet, moved = json.loads((folder / "summary.json").read_text()), list[float](), list[float]()
     for date in sej.load_returns("sp500", start=learned["last_date"]).index[1:]:
-        seconds = _command("update", folder, "sp500", "--end", f"{date:%Y-%m-%d}")[0]
+        seconds = command("update", folder, "sp500", "--end", f"{date:%Y-%m-%d}")[0]
         (moved if pd.read_csv(folder / "evidence.csv").sweeps.iloc[-1] else quiet).append(seconds)
         if len(quiet) == _QUIET_DAYS:
             break
@@ -73,7 +59,7 @@ def processes(particles: int, scratch: Path) -> Rows:
     words: list[object] = ["learn", "--config", CONFIG, "--start", "2007-01-03", "--end", "2007-12-31"]
     words += ["--particles", particles, "--max-particles", particles]
     (alone, one), (shared, two) = (
-        _command(*words, "--devices", count, "--out", scratch / f"on-{count}", OMP_NUM_THREADS="1")
+        command(*words, "--devices", count, "--out", scratch / f"on-{count}", OMP_NUM_THREADS="1")
         for count in (1, 2)
     )
     if any(one[name] != two[name] for name in ("parameters", "log_evidence", "particle_steps")):
