@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import pytest
 
 from experiments.benchmarks.__main__ import NAMES, PAGE, main
@@ -25,3 +29,16 @@ def test_an_unknown_benchmark_is_refused_before_any_runs(tmp_path, capsys):
     with pytest.raises(SystemExit):
         main([NAMES[0], "kernal", "--page", str(tmp_path / PAGE.name)])
     assert "'kernal'" in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+def test_the_command_runs_a_benchmark_in_a_process_of_its_own_and_writes_its_rows(tmp_path):
+    # Found before the real module, by the spawned process too.
+    (tmp_path / "sitecustomize.py").write_text(
+        "import sys, types\n"
+        "quick = sys.modules['experiments.benchmarks.kernel'] = types.ModuleType('kernel')\n"
+        "quick.measure = lambda: [('time', '3 s')]\n"
+    )
+    page = tmp_path / PAGE.name
+    command = [sys.executable, "-m", "experiments.benchmarks", "kernel", "--page", page]
+    subprocess.run(command, cwd=PAGE.parents[1], env=os.environ | {"PYTHONPATH": str(tmp_path)}, check=True)
+    assert "| `kernel` | time | 3 s |" in page.read_text()

@@ -3,10 +3,10 @@
 import argparse
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
-from importlib import import_module
 from multiprocessing import get_context
 from pathlib import Path
 
+from experiments.benchmarks import rows_of
 from experiments.benchmarks.table import machine, rewritten
 
 NAMES = (
@@ -23,14 +23,6 @@ NAMES = (
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "benchmarks.md"
 
 
-def _measure(name: str, run: Path | None) -> list[tuple[str, str]]:
-    rows, options = [], {"run": run} if name == "upkeep" else {}
-    for what, result in import_module(f"experiments.benchmarks.{name}").measure(**options):
-        print(f"{name}: {what}: {result}", flush=True)
-        rows.append((what, result))
-    return rows
-
-
 def main(words: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"Of {', '.join(NAMES)}. Otherwise all.")
@@ -41,7 +33,7 @@ def main(words: Sequence[str] | None = None) -> None:
         parser.error(f"There is no benchmark {unknown[0]!r}. Choose from: {', '.join(NAMES)}.")
     for name in arguments.names or NAMES:
         with ProcessPoolExecutor(1, get_context("spawn")) as process:  # so that its peak memory is its own
-            rows = process.submit(_measure, name, arguments.run).result()
+            rows = process.submit(rows_of, name, arguments.run).result()
         page = arguments.page.read_text("utf-8") if arguments.page.exists() else ""
         arguments.page.write_text(rewritten(page, machine(), name, rows, NAMES), "utf-8")
 
