@@ -105,17 +105,18 @@ def test_one_particles_draws_have_their_laws_and_are_independent():
             "a": noise.normal(),
             "b": noise.normal(),
             "c": noise.normal(),
-            "e": noise.exponential(),
+            **{name: noise.exponential() for name in "efg"},
         }
 
     found = run(draws, torch.zeros(50_000), particles=35)
-    laws = {"u": stats.uniform, "a": stats.norm, "b": stats.norm, "c": stats.norm, "e": stats.expon}
-    for particle in (1, 10, 19, 34):  # normals are turned once more in each quarter of a vector
+    laws = {"u": stats.uniform, "a": stats.norm, "b": stats.norm, "c": stats.norm}
+    laws |= dict.fromkeys("efg", stats.expon)
+    for particle in (1, 10, 19, 34):  # each quarter of a vector has the shared draws in another order
         for name, law in laws.items():
             assert stats.kstest(found[name][:, particle], law.cdf).pvalue > 1e-3
         columns = torch.stack([found[name][:, particle] for name in laws])
         for values in (columns, columns**2):
-            assert (values.corrcoef() - torch.eye(5)).abs().max() < 4 / math.sqrt(50_000)
+            assert (values.corrcoef() - torch.eye(7)).abs().max() < 4 / math.sqrt(50_000)
 
 
 def test_draws_across_particles_are_spread_evenly():

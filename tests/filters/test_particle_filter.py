@@ -36,7 +36,7 @@ def test_sv_likelihood_is_the_quadrature_value(engine):
 @pytest.mark.parametrize(
     ("engine", "params", "expected", "particles", "filters", "highest_sd"),
     [
-        ("fused", SE_PAPER, 27227.3, 512, 64, 2.0),
+        ("fused", SE_PAPER, 27227.3, 512, 256, 2.0),  # the sd is near 1.8, and has an error of 0.08 here
         ("fused", SE_PAPER, 27227.3, 2048, 24, 1.1),
         ("fused", SE_BETTER, 27244.8, 2048, 8, math.inf),
         ("torch", SE_PAPER, 27227.3, 512, 6, math.inf),

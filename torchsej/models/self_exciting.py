@@ -102,6 +102,7 @@ class SelfExciting(Model):
         1995). Ours are near their density ratio, but vanish at zero, where the informed one is cut off.
         """
         a, diffusion, rising = self._jump_shape(p, state), self._diffusion(p, state), y > 0
+        log_gamma = torch.lgamma(1 + a)  # first, since the kernel branches on it
         scale_u, scale_d = p.mu_u * p.nu, -p.mu_d * p.nu
         near_scale, far_scale = torch.where(rising, scale_u, scale_d), torch.where(rising, scale_d, scale_u)
         far, blind = _beta_prime(a, noise), _beta_prime(a, noise)
@@ -118,7 +119,7 @@ class SelfExciting(Model):
         odds = z * near * torch.exp(-((z - distance) ** 2) / 2) / (math.sqrt(2 * math.pi) * a * typical)
         powers = (1 + a) * torch.log(torch.where(informed, near, 1 + near) * (1 + far))
         split = torch.where(informed, typical, 1) * (1 - share + share * odds)
-        log_ratio = powers - near - far - 2 * torch.lgamma(1 + a) - torch.log(split)
+        log_ratio = powers - near - far - 2 * log_gamma - torch.log(split)
         up, down = torch.where(rising, near, far), torch.where(rising, far, near)
         return state.replace(jump_up=scale_u * up, jump_down=scale_d * down), log_ratio
 
@@ -165,7 +166,8 @@ class SelfExciting(Model):
     def _informed_share(self, a: Tensor, distance: Tensor) -> Tensor:
         if self.mixture == "equal":
             return torch.full_like(distance, 0.5)
-        return (a / (a + 2 * torch.exp(-(distance**2) / 2))).clamp(0.01, 0.98)
+        odds = a / 2 * (1 + distance.clamp(max=10) ** 2 / 12) ** 8  # the power is near exp(distance**2 / 2)
+        return (odds / (1 + odds)).clamp(0.01, 0.98)
 
 
 def _beta_prime(a: Tensor, noise: Noise) -> Tensor:

@@ -83,15 +83,13 @@ def _emit_step(function: ir.Function, trace: Trace) -> None:
     values = dict(zip(inputs, scalars(parameters, trace.parameters), strict=False))
     values[inputs[y_position]] = emitter.splat(y)
 
-    def bits(draw: int, index: ir.Value, quartered: bool = False) -> Vector:
-        return emitter.load(points, at(4 * draw + 2 * quartered, index)) + random_shifts[draw]
+    def bits(draw: int, index: ir.Value, halvings: int = 0) -> Vector:
+        return emitter.load(points, at(6 * draw + 2 * halvings, index)) + random_shifts[draw]
 
     # Normals get a loop of their own: in the main one, a quarter of the lanes would hold up all the rest.
     def fill_normals(index: ir.Value, _: Sequence[Vector]) -> list[Vector]:
         for row in range(0, normals, 2):
-            pair = functions.normal_pair(
-                bits(row, index, quartered=True), bits(row + 1, index, quartered=True)
-            )
+            pair = functions.normal_pair(bits(row, index, 2), bits(row + 1, index, 2))
             for k, normal in enumerate(pair):
                 emitter.store(normal, scratch, at(row + k, index))
         return []
@@ -99,8 +97,15 @@ def _emit_step(function: ir.Function, trace: Trace) -> None:
     def draws(index: ir.Value) -> Iterator[Vector]:
         stored = (emitter.load(scratch, at(row, builder.lshr(index, _INDEX(2)))) for row in range(normals))
         ready, rows = chain.from_iterable(map(functions.turned, stored, stored)), count(normals)
+        exponentials = list[Vector]()
+        for _ in range(trace.draws.count("exponential") // 2):  # two particles share a pair, in either order
+            first, second = (bits(next(rows), builder.lshr(index, _INDEX(1)), 1) for _ in range(2))
+            exponentials += [pair := functions.exponential(first.beside(second)), pair.swapped()]
         for kind in trace.draws:
-            yield next(ready) if kind == "normal" else getattr(functions, kind)(bits(next(rows), index))
+            if kind == "exponential" and exponentials:
+                yield exponentials.pop()
+            else:
+                yield next(ready) if kind == "normal" else getattr(functions, kind)(bits(next(rows), index))
 
     def body(index: ir.Value, totals: Sequence[Vector]) -> list[Vector]:
         values.update(zip(inputs[y_position + 1 :], draws(index), strict=True))

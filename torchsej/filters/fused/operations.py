@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import reduce
-from operator import mul
 from typing import Any
 
 import torch
@@ -45,7 +43,8 @@ def _power(x: Any, y: Any) -> Vector:
     if y < 0:
         return 1 / _power(x, -y)
     if y == int(y):
-        return reduce(mul, [x] * int(y), x.emitter.constant(1))
+        half = _power(x * x, y // 2) if y else x.emitter.constant(1)
+        return half * x if y % 2 else half
     return x.apply("sqrt") if y == 0.5 else f.exp(y * f.log(x))
 
 

@@ -14,11 +14,11 @@ from numba import njit
 
 @lru_cache(maxsize=32)
 def point_set(dimensions: int, particles: int, stride: int) -> np.ndarray:
-    """uint32 `[dimensions, 2, 2 stride]`: multiples of the roots of the primes, shuffled, then repeated.
+    """uint32 `[dimensions, 3, 2 stride]`: multiples of the roots of the primes, shuffled, then repeated.
 
     Any `particles` consecutive columns hold each point once. Starting each step at a random column keeps
-    two particles from staying a fixed distance apart. Each dimension's second row has a quarter as many
-    points, for normals, which are drawn for four particles at once.
+    two particles from staying a fixed distance apart. Each dimension's second and third rows have a half
+    and a quarter as many points, for the draws that two or four particles share.
     """
     primes: list[int] = []
     candidate = 2
@@ -26,9 +26,8 @@ def point_set(dimensions: int, particles: int, stride: int) -> np.ndarray:
         if all(candidate % prime for prime in primes):
             primes.append(candidate)
         candidate += 1
-    orders = [
-        np.resize(np.random.RandomState(0).permutation(n), 2 * stride) for n in (particles, stride // 4)
-    ]
+    counts = particles, stride // 2, stride // 4
+    orders = [np.resize(np.random.RandomState(0).permutation(n), 2 * stride) for n in counts]
     return (np.multiply.outer(np.sqrt(primes), orders) % 1 * 2**32).astype(np.uint32)
 
 

@@ -4,7 +4,7 @@ The loop is emitted in vector form, not left to LLVM's loop vectoriser, so no mo
 back to scalar code. The width is fixed, so sums do not depend on the processor's register size.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -71,9 +71,8 @@ def _arithmetic(on_floats: str, on_ints: str, reflected: bool = False) -> Callab
         left, right = self.pair(other)[:: -1 if reflected else 1]
         if left.value.type == INTS:
             return self.wrap(getattr(self.emitter.builder, on_ints)(left.value, right.value))
-        return self.wrap(
-            getattr(self.emitter.builder, on_floats)(left.value, right.value, flags=("contract",))
-        )
+        flags = "contract", "arcp"  # fuse a product with a sum, and share a divisor's reciprocal
+        return self.wrap(getattr(self.emitter.builder, on_floats)(left.value, right.value, flags=flags))
 
     return operate
 
@@ -165,6 +164,18 @@ class Vector:
 
     def at_most(self, bound: Any) -> "Vector":
         return (self > bound).select(bound, self)
+
+    def beside(self, other: "Vector") -> "Vector":
+        """The first half of this one's lanes, then the first half of the other's."""
+        return self._shuffled(other, [*range(WIDTH // 2), *range(WIDTH, WIDTH + WIDTH // 2)])
+
+    def swapped(self) -> "Vector":
+        """The second half of the lanes, then the first."""
+        return self._shuffled(self, range(WIDTH // 2, WIDTH + WIDTH // 2))
+
+    def _shuffled(self, other: "Vector", lanes: Iterable[int]) -> "Vector":
+        order = ir.Constant(INTS, list(lanes))
+        return self.wrap(self.emitter.builder.shuffle_vector(self.value, other.value, order))
 
     @staticmethod
     def from_quarters(a: "Vector", b: "Vector", c: "Vector", d: "Vector") -> "Vector":
