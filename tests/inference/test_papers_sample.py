@@ -20,9 +20,8 @@ SDS = 0.022, 2.6, 0.0013, 0.028, 0.05, 0.14, 0.011, 0.008, 0.08, 2, 16
 
 def learn(start, **options):
     model = sej.get_model("se-m1", priors=CONFIG["priors"])
-    return sej.learn(
-        model, sp500(start, "2012"), **{"seed": CONFIG["seed"], "draws": CONFIG["draws"]} | options
-    )
+    configured = {name: CONFIG[name] for name in ("seed", "draws", "max_noise")}
+    return sej.learn(model, sp500(start, "2012"), **configured | options)
 
 
 def test_the_full_sample_reaches_the_main_mass():

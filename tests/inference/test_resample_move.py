@@ -110,6 +110,7 @@ def test_the_closing_check_finds_mass_that_the_population_missed():
     population.adopt(
         learner.target.evaluate(stranded, torch.tensor(returns.to_numpy()), 1, 0).settled(),
         population.log_weights,
+        population.schedule,
     )
     population.log_evidence -= 13
     before = learner.posterior()

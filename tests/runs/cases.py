@@ -22,7 +22,7 @@ SMALL = [*SV, "--seed", "1", "--draws", "32", "--particles", "8", "--max-particl
 #: 1,000 returns, of which the first 900 end on `CUT`.
 LONG, CUT = ["sp500", "--start", "2004-01-02", "--end", "2007-12-20"], "2007-07-31"
 #: Enough draws, and few enough parameters, for the closing check to keep the population.
-SOUND = [*SMALL, "--priors.beta", "0.95", "--draws", "256", "--particles", "64", "--max-particles", "128"]
+SOUND = [*SMALL, "--priors.beta", "0.95", "--draws", "256", "--particles", "96", "--max-particles", "192"]
 SHORT = ["sp500", "--start", "2007-02-01", "--end", "2007-03-30"]
 UPDATE = ["sp500", "--end", "2007-08"]
 PMMH = [*SV, "--seed", "1", "--method", "pmmh", "--chains", "3", "--warmup", "20", "--iterations", "12"]
@@ -71,14 +71,14 @@ def assert_same(folder, other, *, apart_from=()):
 
 @contextmanager
 def watched_filters(stop_when=lambda calls: False, number=signal.SIGTERM):
-    """Lists each call's filters, returns and particles. A signal comes in any that `stop_when` picks."""
+    """Lists each call's filters, returns and average M. A signal comes in any that `stop_when` picks."""
     calls, run = [], Shard.run
 
-    def watched(shard, live, numbers, keys, p, returns, origin, particles, seed):
-        calls.append((len(numbers), len(returns), particles))
+    def watched(shard, live, numbers, keys, p, returns, origin, stretches, *rest):
+        calls.append((len(numbers), len(returns), sum(days * m for days, m in stretches) / len(returns)))
         if stop_when(calls):
             signal.raise_signal(number)
-        return run(shard, live, numbers, keys, p, returns, origin, particles, seed)
+        return run(shard, live, numbers, keys, p, returns, origin, stretches, *rest)
 
     with patch.object(Shard, "run", watched):
         yield calls

@@ -22,6 +22,7 @@ from torchsej.filters.torch_engine import TorchEngine
 from torchsej.inference.journal import Journal
 from torchsej.inference.memory import chunk_rows
 from torchsej.inference.peers import Peers
+from torchsej.inference.schedule import Schedule
 from torchsej.inference.shard import Layout, Shard, unpack, width
 from torchsej.models.fields import Params, State
 from torchsej.threads import available_threads
@@ -101,25 +102,31 @@ class FilterBank:
         peers.tell("begin", self.filter.engine, dict(self.filter.model.state_dict()))
 
     def run(
-        self, p: Params, returns: Tensor, origin: Filters | None, particles: int, seed: int
-    ) -> tuple[Tensor, Tensor, Filters]:
+        self,
+        p: Params,
+        returns: Tensor,
+        origin: Filters | None,
+        schedule: Schedule,
+        cuts: Sequence[int],
+        seed: int,
+    ) -> tuple[Tensor, Filters]:
         """Filter `returns` at each row of `p`, from the start or from `origin`.
 
-        Returns the log-likelihoods of all returns but the last, those of the last, and the new filters.
+        Returns the log-likelihood of each part that `cuts` divide the returns into, and the new filters.
         """
         first = next(iter(p.values()))
         size, time = len(first), len(returns) + (0 if origin is None else origin.time)
-        particles = self.filter.particles if self.filter.exact else particles
+        stretches, columns = schedule.stretches(time - len(returns), time), len(cuts) + 1
         numbers, self.count = np.arange(self.count, self.count + size), self.count + size
-        made = Filters(self, numbers, self._first_homes(numbers), particles, time)
+        made = Filters(self, numbers, self._first_homes(numbers), schedule.on(time - 1), time)
         asked = [x.cpu() for x in p.values()] if origin is None else [origin.numbers]
-        entry = self.journal.ask(seed, particles, returns, *asked)
+        entry = self.journal.ask(seed, [particles for _, particles in stretches], returns, *asked)
 
-        while (done := len(entry.answer) // 2) < size:
+        while (done := len(entry.answer) // columns) < size:
             if origin is None:
                 if self.pause is not None:
                     self.pause()
-                end = min(done + self._piece(p, returns, size, particles), size)
+                end = min(done + self._piece(p, returns, size, schedule), size)
                 made.ranks[done:end] = np.arange(end - done) * self.processes // (end - done)
             else:
                 end, made.ranks[:] = size, self._balanced(origin)
@@ -129,12 +136,12 @@ class FilterBank:
                 index = torch.from_numpy(part).to(first.device)
                 own = dict(p) if len(part) == size else {name: x[index] for name, x in p.items()}
                 start = origin and (origin.numbers[part], self.layout, origin.time)
-                requests.append((live, numbers[part], part, own, returns, start, particles, seed))
-            totals = np.empty((len(rows), 2))
+                requests.append((live, numbers[part], part, own, returns, start, stretches, list(cuts), seed))
+            totals = np.empty((len(rows), columns))
             for part, (values, layout) in zip(parts, self._ask("run", requests), strict=True):
                 totals[part - done], self.layout = values, layout or self.layout
             entry.answer = np.append(entry.answer, totals)
-        return torch.tensor(entry.answer[::2]), torch.tensor(entry.answer[1::2]), made
+        return torch.tensor(entry.answer).reshape(size, columns), made
 
     def read(self, filters: Filters, shares: Tensor) -> FilterState:
         """One particle of each filter, its share of the way through the weights, on the CPU."""
@@ -185,9 +192,10 @@ class FilterBank:
     def _live(self) -> np.ndarray:
         return np.sort(np.concatenate([np.array([-1]), *(each.numbers for each in self.named)]))
 
-    def _piece(self, p: Params, returns: Tensor, size: int, particles: int) -> int:
+    def _piece(self, p: Params, returns: Tensor, size: int, schedule: Schedule) -> int:
         """How many of `size` filters to run between pauses: equal pieces, which keep every thread busy."""
-        steps, device, unit = particles * len(returns), self.filter.device, self.processes
+        steps, device, unit = schedule.steps(0, len(returns)), self.filter.device, self.processes
+        particles = steps // len(returns)
         if device.type == "cuda":
             each = max(_CUDA_PIECE // steps, chunk_rows(device, particles, len(returns)))
         elif isinstance(self.filter._engine_for(p, returns), TorchEngine):

@@ -14,6 +14,7 @@ from torchsej.inference.learner import Progress
 from torchsej.inference.moves import Sweep, sweep
 from torchsej.inference.options import PMMHOptions, ResampleMoveOptions
 from torchsej.inference.population import Population
+from torchsej.inference.schedule import Schedule
 from torchsej.inference.streams import Streams
 from torchsej.inference.target import Points, Target
 from torchsej.seeds import make_generator
@@ -49,7 +50,7 @@ class Chains:
         self._pilot = pilot.points.theta, pilot.weights
         with suppress(LostError):
             search = ClosingCheck(self.target, self.returns, *self._pilot, self._seeds.next())
-            self._pilot = yield from search.climb(self.particles, "fitting the proposal")
+            self._pilot = yield from search.climb(Schedule(self.particles), "fitting the proposal")
         rows, weights = self._pilot
         theta = rows[systematic(weights, self.options.chains, make_generator(self._seeds.next()))]
         self._choose_particles(theta)
@@ -112,7 +113,7 @@ class Chains:
     def _choose_particles(self, theta: Tensor) -> bool:
         """Measure the noise, set M from it unless the user has, and say whether M changed."""
         before, rows = self.particles, theta[torch.arange(16) % len(theta)]
-        self.noise = self.target.noise(rows, self.returns, before, self._seeds.next())
+        self.noise = self.target.noise(rows, self.returns, before, self._seeds.next()).sd
         excess = (self.noise / _NOISE) ** 2
         if self.options.particles is None and not self.target.filter.exact and not 0.6 < excess < 1.4:
             self.particles = min(32 * math.ceil(max(before * excess, 1) / 32), self.options.max_particles)

@@ -17,6 +17,7 @@ from torchsej.filters.resampling import effective_sample_size, systematic
 from torchsej.inference.coordinates import Coordinates
 from torchsej.inference.learner import Progress
 from torchsej.inference.proposals import StudentT, distinct, weighted_moments
+from torchsej.inference.schedule import Schedule
 from torchsej.inference.target import Points, Target
 from torchsej.inference.tempering import largest_step
 from torchsej.seeds import derive_seed, make_generator
@@ -115,6 +116,9 @@ def _tempered(log_weights: Tensor, ess: float) -> Tensor:
 class ClosingCheck:
     """The search from one weighted population, in rounds of as many draws as it has."""
 
+    #: That of the final round's filters.
+    schedule: Schedule
+
     def __init__(self, target: Target, returns: Tensor, theta: Tensor, weights: Tensor, seed: int) -> None:
         self.target, self.returns, self.seed = target, returns, seed
         self.size = max(len(theta), LEAST_BATCH)
@@ -126,18 +130,20 @@ class ClosingCheck:
         self._rounds_at_rest = 0
         self._drift = torch.zeros_like(self.proposal.mean)
 
-    def run(self, particles: int, max_particles: int) -> Generator[Progress, None, Finding | None]:
+    def run(self, schedule: Schedule, max_particles: int) -> Generator[Progress, None, Finding | None]:
         """The final round, or None if the proposal lost the posterior's support altogether."""
         try:
-            return (yield from self._search(particles, max_particles))
+            return (yield from self._search(schedule, max_particles))
         except LostError:
             return None
 
-    def climb(self, particles: int, stage: str = _STAGE) -> Generator[Progress, None, tuple[Tensor, Tensor]]:
+    def climb(
+        self, schedule: Schedule, stage: str = _STAGE
+    ) -> Generator[Progress, None, tuple[Tensor, Tensor]]:
         """Adapt until the proposal is at rest. Returns weighted rows that cover the mass it has found."""
         rounds, levels = self._rounds, list[float]()
         while len(rounds) < MOST_ROUNDS:
-            points, z = self._draw(particles, len(rounds))
+            points, z = self._draw(schedule, len(rounds))
             rounds.append(_Round(self.proposal, z, points.log_target() + self.coordinates.log_jacobian(z)))
             level, ess = self._refit(rounds[-_POOLED_ROUNDS:])
             levels.append(level)
@@ -148,35 +154,41 @@ class ClosingCheck:
         wanted = min(max(len(z) / 7, 4 * z.shape[1]), int(log_weights.isfinite().sum()) / 2)
         return self.coordinates.inverse(z), _tempered(log_weights, wanted)
 
-    def _search(self, particles: int, max_particles: int) -> Generator[Progress, None, Finding]:
-        theta, weights = yield from self.climb(particles)
+    def _search(self, schedule: Schedule, max_particles: int) -> Generator[Progress, None, Finding]:
+        theta, weights = yield from self.climb(schedule)
         self.proposal = StudentT(*weighted_moments(self.coordinates.forward(theta), weights), _FINAL_FREEDOM)
         theta, rounds = theta[systematic(weights, 16, make_generator(self.seed))], self._rounds
-        noise = self.target.noise(theta, self.returns, particles, derive_seed(self.seed, "noise"))
-        # Importance sampling is most efficient near a noise of 1, lower than suits the moves.
-        while noise > 1.3 and 2 * particles <= max_particles:
-            particles, noise = 2 * particles, noise / math.sqrt(2)
+        self.schedule = self._quietened(schedule, theta, max_particles)
+        particles = self.schedule.on(len(self.returns) - 1)
         finding: Finding | None = None
         for batch in range(MOST_FINAL_BATCHES):
             if finding is not None and batch > 2 and (batch + 1) * self.size * particles > _HELD_PARTICLES:
                 finding = finding.thinned(2 * self.size, make_generator(self.seed, "thinning", batch))
-            finding = self._with_batch(finding, particles, batch)
+            finding = self._with_batch(finding, batch)
             yield self._progress(_STAGE, len(rounds) + batch + 1, finding.log_evidence, finding.ess)
-            # The second half of the batches is spent only on reaching an ESS that can be relied on.
-            ample = batch > 0 and finding.ess >= max(self.size / 4, 2 * RELIABLE_ESS)
-            if ample or (2 * (batch + 1) >= MOST_FINAL_BATCHES and finding.reliable):
+            if batch > 0 and finding.ess >= max(self.size / 4, 2 * RELIABLE_ESS):
                 break
         assert finding is not None
         return finding
 
-    def _with_batch(self, so_far: Finding | None, particles: int, batch: int) -> Finding:
-        points, z = self._draw(particles, MOST_ROUNDS + batch)
+    def _quietened(self, schedule: Schedule, theta: Tensor, max_particles: int) -> Schedule:
+        """Importance sampling is most efficient near a noise of 1, lower than suits the moves."""
+        for attempt in range(2):  # the first refinement shows where more particles helped less than expected
+            if schedule.can_grow(len(self.returns), max_particles):
+                seed = derive_seed(self.seed, "noise", attempt)
+                if (noise := self.target.noise(theta, self.returns, schedule, seed)).sd < 1.25:
+                    break
+                schedule = schedule.refined(noise, 1.0, max_particles)
+        return schedule
+
+    def _with_batch(self, so_far: Finding | None, batch: int) -> Finding:
+        points, z = self._draw(self.schedule, MOST_ROUNDS + batch)
         log_weights = self._log_weights(points, z)
         if so_far is not None:
             points, log_weights = so_far.points.joined(points), torch.cat([so_far.log_weights, log_weights])
         return Finding(points, log_weights, (batch + 1) * self.size, len(self._rounds))
 
-    def _draw(self, particles: int, number: int) -> tuple[Points, Tensor]:
+    def _draw(self, schedule: Schedule, number: int) -> tuple[Points, Tensor]:
         """A round's draws that lie inside the prior's support; the rest weigh nothing."""
         z = self.proposal.sample(self.size, make_generator(self.seed, "draws", number))
         inside = self.target.log_prior(self.coordinates.inverse(z)).isfinite()
@@ -184,7 +196,7 @@ class ClosingCheck:
             raise LostError
         z = z[inside]
         seed = derive_seed(self.seed, "filters", number)
-        return self.target.evaluate(self.coordinates.inverse(z), self.returns, particles, seed).settled(), z
+        return self.target.evaluate(self.coordinates.inverse(z), self.returns, schedule, seed).settled(), z
 
     def _log_weights(self, points: Points, z: Tensor) -> Tensor:
         return points.log_target() + self.coordinates.log_jacobian(z) - self.proposal.log_density(z)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchsej.filters.results import FilterState
+from torchsej.filters.results import FilterState, take_particles
 from torchsej.models.fields import State
 
 if TYPE_CHECKING:
@@ -35,6 +35,24 @@ def draw_jointly(
     there = rows.to(filters.log_weights.device)
     columns = columns_at(filters.log_weights, there, shares.to(there.device))
     return rows, State({name: value[there, columns].cpu() for name, value in filters.values.items()})
+
+
+def resized(state: FilterState, particles: int, offsets: Tensor) -> FilterState:
+    """The carried states, with `particles` in each filter. `offsets` `[N]` are uniform draws.
+
+    A multiple of M is made of copies. Any other number is a systematic sample.
+    """
+    (filters, size), device = state.log_weights.shape, state.log_weights.device
+    slots = torch.arange(particles, device=device)
+    if particles % size == 0:
+        columns = (slots // (particles // size)).expand(filters, -1)
+        log_weights = state.log_weights.gather(1, columns)
+    else:
+        rows = torch.arange(filters, device=device)[:, None]
+        columns = columns_at(state.log_weights, rows, (offsets.to(device)[:, None] + slots) / particles)
+        log_weights = state.log_weights.amax(1, keepdim=True).expand(-1, particles)
+    values = State({name: take_particles(state.values[name], columns) for name in state.carried})
+    return FilterState(values, log_weights, columns, state.carried, state.time)
 
 
 def columns_at(log_weights: Tensor, rows: Tensor, shares: Tensor) -> Tensor:

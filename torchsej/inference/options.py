@@ -22,8 +22,9 @@ class ResampleMoveOptions:
     Args:
         draws: N, the parameter particles.
         particles: M, the state particles of each filter, at the start.
-        max_particles: M grows up to this when the likelihood is noisy. If not above particles, M is fixed.
-        max_noise: The sd of the log-likelihood above which M doubles.
+        max_particles: M grows on the dates where the likelihood is noisy, until its average is this.
+            If not above particles, M is fixed.
+        max_noise: The sd of the log-likelihood above which M grows.
         ess_threshold: Resample and move when the effective sample size falls to this share of N.
         min_moved: Repeat moves until this share of the particles has moved, and few copies are left.
         max_sweeps: The most moves after one resampling.

@@ -19,6 +19,7 @@ from torchsej.inference.conjugate_particles import ConjugateParticles
 from torchsej.inference.learner import Progress
 from torchsej.inference.options import ParticleLearningOptions
 from torchsej.inference.posterior import Posterior
+from torchsej.inference.schedule import Schedule
 from torchsej.inference.sequential import Sequential
 from torchsej.inference.summaries import summarise
 from torchsej.models.conjugate import ConjugateJumps
@@ -80,7 +81,7 @@ class ParticleLearning(Sequential):
         theta = self.target.rows(self.particles.params).cpu()[rows]
         equal = theta.new_full((len(theta),), 1 / len(theta))
         check = ClosingCheck(self.target, torch.tensor(self.returns.to_numpy()), theta, equal, seed)
-        finding = yield from check.run(_CHECK_PARTICLES, _MOST_CHECK_PARTICLES)
+        finding = yield from check.run(Schedule(_CHECK_PARTICLES), _MOST_CHECK_PARTICLES)
         if finding is not None:
             held = self._log_evidence
             replaced = finding.exceeds(held) or (finding.confirms(held) and self._degeneracy() is not None)

@@ -74,7 +74,7 @@ class Piloted(Resumable):
     def _choose_particles(self, z: Tensor, aim: float) -> None:
         """Measure the log-likelihood's `noise` at `z` `[D]`, and set M for `aim` unless the user has."""
         theta = self.coordinates.inverse(z.expand(16, -1))
-        self.noise = self.target.noise(theta, self.values, self.particles, self.seeds.next())
+        self.noise = self.target.noise(theta, self.values, self.particles, self.seeds.next()).sd
         if self.options.particles is None and self.noise > 1.2 * aim:
             before, wanted = self.particles, self.particles * (self.noise / aim) ** 2
             self.particles = min(32 * math.ceil(wanted / 32), self.options.max_particles)

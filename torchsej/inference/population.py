@@ -16,6 +16,7 @@ from torchsej.filters.resampling import effective_sample_size, systematic
 from torchsej.inference.moves import Evaluate, FoldedKernel, sweep
 from torchsej.inference.options import ResampleMoveOptions
 from torchsej.inference.proposals import distinct
+from torchsej.inference.schedule import Schedule
 from torchsej.inference.streams import Streams
 from torchsej.inference.target import Points, Target
 from torchsej.inference.tempering import largest_step
@@ -52,7 +53,7 @@ class Population:
 
     def __init__(self, target: Target, options: ResampleMoveOptions, seed: int) -> None:
         self.target, self.options = target, options
-        self.particles = options.particles
+        self.schedule = Schedule(options.particles)
         self.log_weights = torch.zeros(options.draws, dtype=torch.float64)
         self.log_evidence = 0.0
         self.effort = Effort()
@@ -74,7 +75,8 @@ class Population:
             "points": self.points,
             "log_weights": self.log_weights,
             "log_evidence": self.log_evidence,
-            "particles": self.particles,
+            "particles": self.schedule.particles,
+            "blocks": self.schedule.blocks,
             "seeds": self._seeds.used,
             "local_scale": self._local_scale,
             "earlier": self._earlier,
@@ -82,7 +84,8 @@ class Population:
 
     def load(self, state: dict[str, Any]) -> None:
         self.points, self.log_weights = state["points"], state["log_weights"]
-        self.log_evidence, self.particles = state["log_evidence"], state["particles"]
+        self.log_evidence = state["log_evidence"]
+        self.schedule = Schedule(state["particles"], tuple(state.get("blocks", ())))
         self._seeds.used, self._local_scale = state["seeds"], state["local_scale"]
         self._earlier, self.p = state["earlier"], self.target.bind(self.points.theta)
 
@@ -99,7 +102,7 @@ class Population:
         self.effort.ess = float(effective_sample_size(self.log_weights + advanced.pending))
         if (
             self.effort.ess < self._least_ess
-            and (wanted := self._particles_wanted(advanced, returns)) > self.particles
+            and (wanted := self._schedule_wanted(advanced, returns)) != self.schedule
         ):
             yield from self._grow(wanted, returns[:-1])
             advanced = self._advanced(returns)
@@ -117,10 +120,10 @@ class Population:
         self._require_support(self.points, "the series")
         self.log_evidence += yield from self._temper(lambda theta, seed: all_pending(evaluate(theta, seed)))
 
-    def adopt(self, points: Points, log_weights: Tensor) -> None:
-        """Become N equally weighted draws from other points."""
+    def adopt(self, points: Points, log_weights: Tensor, schedule: Schedule) -> None:
+        """Become N equally weighted draws from other points, whose filters ran on `schedule`."""
         self.points, self.log_weights, self._earlier = points, log_weights, None
-        self.particles = points.state.particles
+        self.schedule = schedule
         self._resample()
 
     def rejuvenate(self, returns: Tensor) -> Iterator[None]:
@@ -139,7 +142,7 @@ class Population:
             )
 
     def _evaluator(self, returns: Tensor) -> Evaluate:
-        return lambda theta, seed: self.target.evaluate(theta, returns, self.particles, seed)
+        return lambda theta, seed: self.target.evaluate(theta, returns, self.schedule, seed)
 
     def _start(self, returns: Tensor) -> Points:
         theta = self.target.rows(self.target.model.sample_prior(self.options.draws, self._seeds.next()))
@@ -153,22 +156,21 @@ class Population:
         return points
 
     def _advanced(self, returns: Tensor) -> Points:
-        return self.target.extend(self.points, self.p, returns[-1:], self._seeds.next())
+        return self.target.extend(self.points, self.p, returns[-1:], self._seeds.next(), self.schedule)
 
-    def _particles_wanted(self, advanced: Points, returns: Tensor) -> int:
-        """M for the moves to come, from the noise with the new return included, where it leads."""
-        if len(returns) == 1 or self.particles >= self.options.max_particles or self.target.filter.exact:
-            return self.particles
+    def _schedule_wanted(self, advanced: Points, returns: Tensor) -> Schedule:
+        """For the moves to come, from the noise with the new return included, where it leads."""
+        schedule, most, limit = self.schedule, self.options.max_particles, self.options.max_noise
+        if len(returns) == 1 or not schedule.can_grow(len(returns), most) or self.target.filter.exact:
+            return schedule
         step = largest_step(self.log_weights, advanced.pending, 1.0, _NOISE_POINTS / 2)
         weights = (self.log_weights + step * advanced.pending).softmax(0)
         theta = advanced.theta[systematic(weights, _NOISE_POINTS, make_generator(self._seeds.next()))]
-        self.effort.noise = self.target.noise(theta, returns, self.particles, self._seeds.next())
-        excess = (self.effort.noise / self.options.max_noise) ** 2
-        return min(
-            self.particles * (1 if excess <= 1 else 2 if excess <= 2.5 else 4), self.options.max_particles
-        )
+        noise = self.target.noise(theta, returns, schedule, self._seeds.next())
+        self.effort.noise = noise.sd
+        return schedule.refined(noise, 0.75 * limit, most) if noise.sd > limit else schedule
 
-    def _grow(self, particles: int, returns: Tensor) -> Iterator[None]:
+    def _grow(self, schedule: Schedule, returns: Tensor) -> Iterator[None]:
         """Exchange every filter for a larger one, by tempering in the ratio of their two estimates.
 
         In one step, that ratio is noisy enough to leave a handful of particles. Both estimates have the
@@ -177,7 +179,7 @@ class Population:
 
         def with_larger(points: Points, seed: int) -> Points:
             larger = self.target.evaluate(
-                points.theta, returns, particles, derive_seed(seed, "larger")
+                points.theta, returns, schedule, derive_seed(seed, "larger")
             ).settled()
             ratio = larger.log_likelihood - points.log_likelihood
             return replace(
@@ -187,7 +189,7 @@ class Population:
         smaller = self._evaluator(returns)
         self.points = with_larger(self.points, self._seeds.next())
         yield from self._temper(lambda theta, seed: with_larger(smaller(theta, seed).settled(), seed))
-        self.particles = particles
+        self.schedule = schedule
 
     def _temper(self, evaluate: Evaluate) -> Generator[None, None, float]:
         """Raise the pending part's exponent from 0 to 1, and return the log of the evidence that it adds."""

@@ -74,9 +74,14 @@ class ResampleMove(Sequential):
             "acceptance": effort.acceptance,
             "variety": effort.variety,
             "noise": effort.noise,
-            "particles": population.points.state.particles,
+            "particles": self._particles(len(returns)),
         }
         yield self._record(population.p, population.weights, population.points.state, evidence, sampler)
+
+    def _particles(self, days: int) -> int:
+        """M on an average date."""
+        pf = self.target.filter
+        return pf.particles if pf.exact else round(self.population.schedule.average(days))
 
     def closing_steps(self) -> Iterator[Progress]:
         if not self.options.closing_check:
@@ -84,12 +89,12 @@ class ResampleMove(Sequential):
         population, returns = self.population, torch.tensor(self.returns.to_numpy())
         seed = derive_seed(self.seed, "closing check", len(returns))
         check = ClosingCheck(self.target, returns, population.points.theta, population.weights, seed)
-        finding = yield from check.run(population.particles, self.options.max_particles)
+        finding = yield from check.run(population.schedule, self.options.max_particles)
         if finding is None:
             self._verdict.notes.append(_UNCHECKED.format("none of its draws had any weight"))
         elif self._judge(finding):
-            population.adopt(finding.points, finding.log_weights)
-            if finding.ess < 2 * RELIABLE_ESS:
+            population.adopt(finding.points, finding.log_weights, check.schedule)
+            if not finding.reliable:
                 for done, _ in enumerate(population.rejuvenate(returns), 1):
                     yield Progress("moving", done, max(done, self.options.max_sweeps))
         self._mark()
@@ -145,7 +150,7 @@ class ResampleMove(Sequential):
         moves = evidence[evidence.sweeps > 0]
         diagnostics = {
             "draws": self.options.draws,
-            "particles": population.points.state.particles,
+            "particles": self._particles(len(evidence)),
             "distinct_draws": population.variety(),
             "resamplings": int(evidence.resamplings.sum()),
             "sweeps": int(evidence.sweeps.sum()),

@@ -6,6 +6,7 @@ Every filter has a number, and never changes: a step makes new filters. They are
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, TypedDict
 
 import numpy as np
@@ -14,10 +15,11 @@ from torch import Tensor, distributed
 
 from torchsej.filters.particle_filter import ParticleFilter
 from torchsej.filters.results import FilterState
-from torchsej.inference.cloud import columns_at
+from torchsej.inference.cloud import columns_at, resized
 from torchsej.inference.memory import chunk_rows
 from torchsej.inference.peers import connection
 from torchsej.models.fields import Params, State
+from torchsej.seeds import derive_seed
 
 #: The filters' numbers, and their block.
 Block = tuple[np.ndarray, Tensor]
@@ -69,31 +71,51 @@ class Shard:
         p: dict[str, Tensor],
         returns: Tensor,
         origin: tuple[np.ndarray, Layout, int] | None,
-        particles: int,
+        stretches: Sequence[tuple[int, int]],
+        cuts: Sequence[int],
         seed: int,
     ) -> tuple[np.ndarray, Layout | None]:
         """Drop all filters but `live`, and make those called `numbers`, a chunk at a time.
 
-        They go on from the filters, layout and time in `origin`, or else start afresh. Returns `[n, 2]`:
-        the log-likelihood of all returns but the last, and that of the last.
+        They go on from the filters, layout and time in `origin`, or else start afresh, and run through
+        the `stretches` of a `Schedule`. Returns the log-likelihood of each part that `cuts` divide the
+        returns into, `[n, parts]`.
         """
         self.keep(live)
-        device, totals, layout = self.filter.device, np.zeros((len(numbers), 2)), None
-        size, returns = chunk_rows(device, particles, len(returns)), returns.to(device)
+        device, totals, layout = self.filter.device, np.zeros((len(numbers), len(cuts) + 1)), None
+        size, returns = chunk_rows(device, max(m for _, m in stretches), len(returns)), returns.to(device)
         for start in range(0, len(numbers), size):
             rows = slice(start, start + size)
             part = Params({name: (x if size >= len(x) else x[rows]).to(device) for name, x in p.items()})
             state = None if origin is None else unpack(self.take(origin[0][rows]), *origin[1:])
-            result = self.filter._advance(
-                part, returns, state, seed, particles=particles, keys=keys[rows].tolist()
-            )
-            block, layout = pack(result.state)
+            increments, state = self._through(stretches, part, returns, state, seed, keys[rows])
+            block, layout = pack(state)
             self._blocks.append((numbers[rows], block))
-            increments = result.increments.cpu().numpy()
-            totals[rows, 1] = increments[:, -1]
-            if len(returns) > 1:  # summed in order, so that the chunk's shape cannot change the rounding
-                totals[rows, 0] = increments[:, :-1].cumsum(1)[:, -1]
+            for column, (first, end) in enumerate(pairwise([0, *cuts, len(returns)])):
+                if end > first:  # summed in order, so that the chunk's shape cannot change the rounding
+                    totals[rows, column] = increments[:, first:end].cumsum(1)[:, -1]
         return totals, layout
+
+    def _through(
+        self,
+        stretches: Sequence[tuple[int, int]],
+        p: Params,
+        returns: Tensor,
+        state: FilterState | None,
+        seed: int,
+        keys: np.ndarray,
+    ) -> tuple[np.ndarray, FilterState]:
+        """The increments `[n, T]` and the last state of one chunk."""
+        increments = []
+        lengths, sizes = zip(*stretches, strict=True)
+        for stretch, particles in zip(returns.split(lengths), sizes, strict=True):
+            if state is not None and state.log_weights.shape[1] != particles:
+                uniforms = np.random.default_rng(derive_seed(seed, "resize", state.time))
+                state = resized(state, particles, torch.from_numpy(uniforms.random(keys.max() + 1)[keys]))
+            result = self.filter._advance(p, stretch, state, seed, particles=particles, keys=keys.tolist())
+            state = result.state
+            increments.append(result.increments.cpu().numpy())
+        return np.concatenate(increments, 1), result.state
 
     def particles_at(self, numbers: np.ndarray, shares: Tensor) -> Tensor | None:
         """`[n, width]`: from each of these filters, the particle its share of the way through the weights."""

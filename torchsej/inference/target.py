@@ -4,18 +4,22 @@ Samplers keep their own arithmetic on the CPU in float64. Only the filters live 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchsej.filters.particle_filter import ParticleFilter
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.inference.bank import FilterBank, Filters
+from torchsej.inference.schedule import BLOCK, Noise, Schedule
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
+
+_WILD = 10.0  # an sd of the log-likelihood, beyond which more says nothing
 
 
 @dataclass(frozen=True)
@@ -94,27 +98,43 @@ class Target:
         self.particle_steps += result.state.log_weights.numel() * len(returns)
         return result
 
-    def evaluate(self, theta: Tensor, returns: Tensor, particles: int, seed: int) -> Points:
+    def evaluate(self, theta: Tensor, returns: Tensor, particles: int | Schedule, seed: int) -> Points:
         """Filter all of `returns` at rows inside the prior's support. The last return is left pending."""
-        earlier, last, filters = self._run(self.bind(theta), returns, None, particles, seed)
+        parts, filters = self._run(self.bind(theta), returns, None, particles, [len(returns) - 1], seed)
+        earlier, last = parts.T.contiguous()
         return Points(theta, self.log_prior(theta), earlier, last, filters)
 
-    def extend(self, points: Points, p: Params, returns: Tensor, seed: int) -> Points:
+    def extend(
+        self, points: Points, p: Params, returns: Tensor, seed: int, schedule: Schedule | None = None
+    ) -> Points:
         """Go on from settled `points`, whose rows are bound as `p`. All of `returns` are left pending."""
-        earlier, last, filters = self._run(p, returns, points.state, points.state.particles, seed)
-        return replace(points, pending=earlier + last, state=filters)
+        particles = schedule or points.state.particles
+        parts, filters = self._run(p, returns, points.state, particles, [len(returns) - 1], seed)
+        return replace(points, pending=parts.sum(1), state=filters)
 
     def _run(
-        self, p: Params, returns: Tensor, origin: Filters | None, particles: int, seed: int
-    ) -> tuple[Tensor, Tensor, Filters]:
-        earlier, last, filters = self.bank.run(p, returns, origin, particles, seed)
-        self.particle_steps += len(last) * filters.particles * len(returns)
-        return earlier, last, filters
+        self,
+        p: Params,
+        returns: Tensor,
+        origin: Filters | None,
+        particles: int | Schedule,
+        cuts: Sequence[int],
+        seed: int,
+    ) -> tuple[Tensor, Filters]:
+        particles = self.filter.particles if self.filter.exact else particles
+        schedule = particles if isinstance(particles, Schedule) else Schedule(particles)
+        parts, filters = self.bank.run(p, returns, origin, schedule, cuts, seed)
+        self.particle_steps += len(parts) * schedule.steps(filters.time - len(returns), filters.time)
+        return parts, filters
 
-    def noise(self, theta: Tensor, returns: Tensor, particles: int, seed: int) -> float:
-        """The typical sd of the log-likelihood estimate at the rows of `theta`, from three runs at each."""
-        if self.filter.exact:
-            return 0.0
-        repeats = self.evaluate(theta.repeat(3, 1), returns, particles, seed).log_target().reshape(3, -1)
-        sds = repeats.std(0).nan_to_num(nan=math.inf).clamp(max=10)
-        return float(sds.mean()) / math.gamma(1.5)  # the sd of three normals is low by this factor
+    def noise(self, theta: Tensor, returns: Tensor, particles: int | Schedule, seed: int) -> Noise:
+        """The typical noise of the log-likelihood at the rows of `theta`, from three runs at each."""
+        cuts = range(BLOCK, len(returns), BLOCK)
+        sd, variances = 0.0, torch.zeros(len(cuts) + 1, dtype=torch.float64)
+        if not self.filter.exact:
+            parts = self._run(self.bind(theta.repeat(3, 1)), returns, None, particles, cuts, seed)[0]
+            repeats = parts.reshape(3, len(theta), -1)
+            sds = repeats.sum(2).std(0).nan_to_num(nan=math.inf).clamp(max=_WILD)
+            sd = float(sds.mean()) / math.gamma(1.5)  # the sd of three normals is low by this factor
+            variances = repeats.var(0).nan_to_num(nan=_WILD**2).clamp(max=_WILD**2).mean(0)
+        return Noise(sd, normalize(variances + 1e-12, 1, 0).numpy(), len(returns))

@@ -37,7 +37,7 @@ _SAMPLER = {
     "ess": "Effective sample size, in draws",
     "lineages": "Effective number of histories",
     "acceptance": "Share of moves accepted",
-    "particles": "State particles in each filter",
+    "particles": "State particles in each filter, on average",
 }
 
 
