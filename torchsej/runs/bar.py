@@ -27,15 +27,15 @@ class Bar:
             *columns, "{task.fields[figures]}", console=Console(stderr=True), refresh_per_second=2
         )
         self._tasks: dict[str, bars.TaskID] = {}
-        self._figures: dict[str, str] = {}
+        self._figures: dict[str, dict[str, str]] = {}  # by stage, since each has its own M and evidence
 
     def show(self, latest: Progress) -> None:
         if latest.stage not in self._tasks:
             self.finish_stage()
             self._tasks[latest.stage] = self.display.add_task(latest.stage, figures="")
-        scalars = latest.scalars
-        self._figures |= {form: form.format(scalars[tag]) for tag, form in _SHOWN.items() if tag in scalars}
-        figures = ", ".join(self._figures.values())
+        scalars, known = latest.scalars, self._figures.setdefault(latest.stage, {})
+        known |= {form: form.format(scalars[tag]) for tag, form in _SHOWN.items() if tag in scalars}
+        figures = ", ".join(known.values())
         self.display.update(
             self._tasks[latest.stage], completed=latest.step, total=latest.total, figures=figures
         )
