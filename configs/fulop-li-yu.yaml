@@ -13,6 +13,8 @@ runs:
 settings:
   seed: 0
   particles: 16384  # of the filters at fixed parameters
+  recheck_draws: 384
+  recheck_particles: 2048
   pricing_from: 1981-01-01
   pricing_every: 63  # trading days; the paper prices on every one
   pricing_draws: 32
@@ -28,6 +30,8 @@ quick:
     garch: *autumn
   settings:
     particles: 256
+    recheck_draws: 256
+    recheck_particles: 128
     pricing_from: 2008-09-01
     pricing_every: 21
     pricing_draws: 2

@@ -45,6 +45,13 @@ def test_the_posterior_and_the_bayes_factors_are_the_runs(out):
     assert "the run se-m1-paper" in (out / "index.html").read_text("utf-8")
 
 
+def test_a_second_route_gives_each_runs_evidence(out):
+    for run in ("se-m1", "se-m4"):
+        found = table(out, "recheck/log-evidence").loc[run]
+        error = math.hypot(found.error, 0.5)  # a quick run's own is about 0.5
+        assert found.log_evidence == pytest.approx(summary(out, run)["log_evidence"], abs=4 * error)
+
+
 def test_tables_2_and_3_by_a_second_route(out):
     known = pd.read_csv(out / "runs" / "se-m1" / "forecasts.csv", index_col="date")
     judged = known[math.ceil(len(known) / 5) :]
@@ -56,7 +63,9 @@ def test_tables_2_and_3_by_a_second_route(out):
 
 
 def test_learning_hardly_moves_a_short_option_at_the_money(out):
-    assert table(out, "pricing/table-4", 2).loc[("se-m1", 1.0), "7 days: ours"] == pytest.approx(1, abs=0.3)
+    row = table(out, "pricing/table-4", 2).loc["se-m1", 1.0]
+    assert row["7 days: ours"] == pytest.approx(1, abs=0.3)
+    assert row["7 days: over A3"] > row["7 days: ours"]  # Table A3 is calmer than the autumn of 2008
 
 
 def test_the_premia_are_fitted_within_the_sample_and_change_the_mean_as_in_a5(out):

@@ -1,12 +1,14 @@
 """Figure 1, Table 1 and Figure 2: the sample, and the Bayes factors."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
 from itertools import combinations
 
 import pandas as pd
 
 import torchsej as sej
 from experiments.studies.figures import Plot, chart
+from experiments.studies.importance import importance_sampled
 from experiments.studies.tables import Table, beside, frame, moments, read_printed
 from experiments.studies.workspace import Workspace
 
@@ -59,3 +61,17 @@ def evidence(work: Workspace) -> Iterator[Table | Plot]:
         }
         rows = beside(read_printed(__file__, "garch"), **factors)
         yield Table("garch", "Note 6: the log Bayes factor of SE-M1 over GARCH", rows)
+
+
+def recheck(work: Workspace) -> Iterator[Table]:
+    draws, particles = work.plan["recheck_draws"], work.plan["recheck_particles"]
+    rows = {
+        name: {"the run's": run.log_evidence}
+        | asdict(importance_sampled(run, draws, particles, work.plan["seed"]))
+        for name, run in work.runs(MODELS).items()
+    }
+    if rows:
+        note = f"Plain importance sampling with {draws} draws, each with a filter of {particles:,} particles."
+        yield Table(
+            "log-evidence", "The log evidence by a second route", frame(rows).rename_axis("run"), note
+        )

@@ -18,19 +18,20 @@ _RESOLVED = 1e-8  # of the spot: a smaller time value is within five times the e
 
 
 def pricing(work: Workspace) -> Iterator[Table | Plot]:
-    ratios, shares, curves = {}, {}, {}
+    ratios, shares, curves, at_table_a3 = {}, {}, {}, {}
     for name, run in work.runs(MODELS).items():
         dates = run.returns.index
         rows = np.flatnonzero(dates >= pd.Timestamp(work.plan["pricing_from"]))[:: work.plan["pricing_every"]]
         if not len(rows):
             raise ValueError(f"pricing_from is after the last date of {name}, {dates[-1]:%Y-%m-%d}.")
         learned = implied_volatilities(_with_learning(run, rows, work.plan["pricing_draws"]))
-        fixed = implied_volatilities(_at_the_means(run, rows, work.plan["particles"]))
-        ratio = learned / fixed
+        fixed = implied_volatilities(_without_learning(run, means(run), rows, work.plan["particles"]))
+        if name == "se-m1":
+            printed = read_printed(__file__, "table-a3")["mean"][list(run.params)].to_dict()
+            theirs = implied_volatilities(_without_learning(run, printed, rows, work.plan["particles"]))
+            at_table_a3 = {(name, x): _mean(learned / theirs, k)[0] for k, x in enumerate(_STRIKES)}
         for k, strike in enumerate(_STRIKES):
-            by_date = pd.DataFrame(ratio[:, :, k].numpy(), columns=[f"{days} days" for days in _DAYS])
-            shares[name, strike] = by_date.notna().mean()
-            ratios[name, strike] = by_date.mean().where(shares[name, strike] >= 0.5)
+            ratios[name, strike], shares[name, strike] = _mean(learned / fixed, k)
             if k % 3 == 0:
                 curves[strike, name] = {
                     label: pd.Series(x[:, 0, k], dates[rows])
@@ -40,9 +41,10 @@ def pricing(work: Workspace) -> Iterator[Table | Plot]:
         return
     note = (
         f"The mean ratio of Case I to Case III, on one date in {work.plan['pricing_every']}. It counts if "
-        f"both time values are over {_RESOLVED:g} of the spot, and a cell is empty unless half of them do."
+        f"both time values are over {_RESOLVED:g} of the spot, and a cell is empty unless half of them do. "
+        "The last version has the paper's Table A3 as Case III."
     )
-    table = beside(read_printed(__file__, "table-4", 2), ours=frame(ratios))
+    table = beside(read_printed(__file__, "table-4", 2), ours=frame(ratios), over_A3=frame(at_table_a3))
     yield Table("table-4", "Table 4: learning and implied volatility", table, note)
     yield Table(
         "table-4-dates", "The share of dates that count", frame(shares).rename_axis(["model", "strike"])
@@ -66,6 +68,13 @@ def implied_volatilities(calls: torch.Tensor) -> torch.Tensor:
     return torch.where(resolved, found, torch.nan)
 
 
+def _mean(ratio: torch.Tensor, strike: int) -> tuple[pd.Series, pd.Series]:
+    """By maturity, the mean over the dates that have a ratio, and their share of all the dates."""
+    by_date = pd.DataFrame(ratio[:, :, strike].numpy(), columns=[f"{days} days" for days in _DAYS])
+    share = by_date.notna().mean()
+    return by_date.mean().where(share >= 0.5), share
+
+
 def _with_learning(run: sej.Posterior, rows: np.ndarray, size: int) -> torch.Tensor:
     """Case I. A date's draws are in order of volatility, so evenly spaced ones are a stratified sample."""
     kept = run.draws_by_date["v1"].shape[1]
@@ -75,9 +84,10 @@ def _with_learning(run: sej.Posterior, rows: np.ndarray, size: int) -> torch.Ten
     return _calls(run, draws).unflatten(0, (len(rows), size)).mean(1)
 
 
-def _at_the_means(run: sej.Posterior, rows: np.ndarray, particles: int) -> torch.Tensor:
+def _without_learning(
+    run: sej.Posterior, params: dict[str, float], rows: np.ndarray, particles: int
+) -> torch.Tensor:
     """Case III."""
-    params = means(run)
     filtered = sej.ParticleFilter(run.model, particles)(run.returns, params, seed=0).means
     return _calls(run, params | {name: filtered[name][0, rows].double() for name in ("v1", "v2")})
 
