@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchsej.data import load_returns
+from torchsej.data import builtin, load_returns
 from torchsej.data.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -32,6 +32,18 @@ def test_other_built_in_series(name, first):
     returns = load_returns(name)
     assert returns.index[0].year == first
     assert np.isfinite(returns).all()
+
+
+@pytest.mark.parametrize("name", builtin.NAMES)
+def test_a_longer_file_in_a_package_leaves_a_built_in_series_as_it_is(name, monkeypatch):
+    before, read = load_returns(name), builtin._read
+
+    def lengthened(*part):
+        prices = read(*part)
+        return {"2016-01-02": 1.0} | prices if part[0] == "great_tables" else prices | {"2025-12-31": 1.0}
+
+    monkeypatch.setattr(builtin, "_read", lengthened)
+    pd.testing.assert_series_equal(load_returns(name), before)
 
 
 @pytest.mark.parametrize(

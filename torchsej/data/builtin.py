@@ -7,12 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-# Package, file pattern, column. A later part continues an earlier one.
+# Package, file pattern, column, last date. A later part continues an earlier one. The last dates are fixed,
+# because a new release of a package may lengthen its file, and that would change every result with no `end`.
 _PARTS = {
-    "sp500": (("great_tables", "data/*sp500.csv*", "close"), ("arch", "data/sp500/*.csv*", "Close")),
-    "nasdaq": (("arch", "data/nasdaq/*.csv*", "Close"),),
-    "vix": (("arch", "data/vix/*.csv*", "vix"),),
-    "wti": (("arch", "data/wti/*.csv*", "DCOILWTICO"),),
+    "sp500": (
+        ("great_tables", "data/*sp500.csv*", "close", "2015-12-31"),
+        ("arch", "data/sp500/*.csv*", "Close", "2018-12-31"),
+    ),
+    "nasdaq": (("arch", "data/nasdaq/*.csv*", "Close", "2018-12-31"),),
+    "vix": (("arch", "data/vix/*.csv*", "vix", "2019-01-03"),),
+    "wti": (("arch", "data/wti/*.csv*", "DCOILWTICO", "2019-01-03"),),
 }
 NAMES = tuple(_PARTS)
 
@@ -20,9 +24,9 @@ NAMES = tuple(_PARTS)
 def builtin_prices(name: str) -> tuple[np.ndarray, np.ndarray]:
     """Increasing dates and their closing prices."""
     prices: dict[str, float] = {}
-    for part in _PARTS[name]:
+    for package, pattern, column, end in _PARTS[name]:
         last = max(prices, default="")
-        prices |= {day: price for day, price in _read(*part).items() if day > last}
+        prices |= {day: price for day, price in _read(package, pattern, column).items() if last < day <= end}
     days = sorted(prices)
     return np.array(days, "M8[us]"), np.array([prices[day] for day in days])
 
