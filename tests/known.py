@@ -16,6 +16,9 @@ SE_PAPER = dict(
 SE_BETTER = dict(
     zip(SE_NAMES, (0.05, 17.5, 0.009, 0.312, -0.69, 0.88, -0.05, 0.025, 0.26, 8.8, 99), strict=True)
 )
+SE_MEAN = dict(
+    zip(SE_NAMES, (0.05, 17.3, 0.0092, 0.312, -0.685, 0.89, -0.05, 0.024, 0.27, 8.5, 98), strict=True)
+)
 SV_2007 = {"mu": 0.0, "alpha": -0.5, "beta": 0.95, "sigma": 0.2}
 SV_2007_LOG_LIKELIHOOD = 816.5415
 

@@ -2,10 +2,13 @@
 
 import hashlib
 import operator
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+
+_GLOBAL_GENERATOR = threading.RLock()
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -33,10 +36,13 @@ def make_generator(seed: int, *labels: int | str, device: torch.device | str = "
 
 @contextmanager
 def global_stream(seed: int, device: torch.device | str = "cpu") -> Iterator[None]:
-    """Seed the global generator inside the block and restore it after: distributions take no other."""
+    """Seed the global generator inside the block and restore it after: distributions take no other.
+
+    The generator is shared by all threads, so one at a time is in such a block.
+    """
     device = torch.device(device)
     on_cuda = device.type == "cuda"
-    with torch.random.fork_rng(devices=[device] if on_cuda else []):
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[device] if on_cuda else []):
         torch.default_generator.manual_seed(seed)
         if on_cuda:
             with torch.cuda.device(device):

@@ -10,6 +10,7 @@ from torch.distributions import Normal, StudentT
 
 import torchsej as sej
 from tests.known import SE_PAPER, SV_2007, assert_mean, assert_unbiased, repeated, sp500
+from torchsej.filters.particle_filter import filtering_of
 from torchsej.models.stochastic_volatility import StochasticVolatility
 
 
@@ -169,7 +170,7 @@ def test_a_step_that_cannot_be_traced_falls_back_with_one_warning(model, named):
 def test_the_loop_is_vector_code_with_no_calls():
     pf = sej.ParticleFilter(sej.get_model("se-m1"), 32, "fused")
     pf([0.01], SE_PAPER, seed=0)
-    assembly = pf._kernel.library.assembly()
+    assembly = filtering_of(pf).kernel.library(twisted=False).assembly()
     arithmetic = re.findall(
         r"^\s+v?(?:add|sub|mul|div|sqrt|fn?m(?:add|sub)\d+)([ps])s\s", assembly, re.MULTILINE
     )

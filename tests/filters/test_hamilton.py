@@ -11,6 +11,7 @@ from torch.distributions import StudentT
 
 import torchsej as sej
 from experiments.benchmarks.switching_noise import ESTIMATES, RATES, WINDOW, repeated
+from torchsej.filters.particle_filter import filtering_of
 from torchsej.models.switching import SwitchingGBM
 
 ENGINES = ["fused", "torch"]
@@ -44,7 +45,7 @@ def test_the_filter_is_the_sum_over_all_paths(engine, regimes, seed, days):
     terms += np.log(stationary[paths[:, 0]]) + sum(np.log(transition[i, j]) for i, j in pairwise(paths.T))
     days = torch.tensor(days, dtype=torch.float64)
     pf = sej.ParticleFilter(model, engine=engine)
-    result = pf._advance(pf._bind(params), days, None, 0, means=True)
+    result = filtering_of(pf).advance(filtering_of(pf).bind(params), days, None, 0, means=True)
     assert float(result.log_likelihood) == pytest.approx(special.logsumexp(terms), rel=1e-9)
     last = np.bincount(paths[:, -1], special.softmax(terms))
     np.testing.assert_allclose([result.means[name][0, -1] for name in model.names("regime")], last, atol=1e-9)
@@ -69,7 +70,7 @@ def test_pieces_and_blocks_give_what_the_whole_does(returns, engine):
 
 def test_asking_for_particles_or_another_seed_changes_nothing(returns):
     pf, days = sej.ParticleFilter(MODEL), torch.tensor(returns[:30].to_numpy())
-    result = pf._advance(pf._bind(GBM), days, None, 1, particles=64)
+    result = filtering_of(pf).advance(filtering_of(pf).bind(GBM), days, None, 1, particles=64)
     assert result.state.log_weights.shape == (1, 3)
     assert torch.equal(result.increments, pf(days, GBM, seed=2).increments)
 

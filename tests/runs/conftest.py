@@ -6,24 +6,6 @@ import pytest
 
 from tests.runs.cases import LONG, SHORT, SMALL, SOUND, UPDATE, torchsej
 from tests.runs.forks import Forks
-from torchsej.filters.particle_filter import ParticleFilter
-
-
-@pytest.fixture(scope="session")
-def kernels():
-    return {}
-
-
-@pytest.fixture(autouse=True)
-def one_trace_for_each_model(monkeypatch, kernels):
-    """Tracing a model takes longer than one of these runs."""
-    compiled = ParticleFilter._compiled
-
-    def remembered(pf, p):
-        key = type(pf.model), pf.model.periods_per_year, tuple(p), pf._settings
-        return kernels[key] if key in kernels else kernels.setdefault(key, compiled(pf, p))
-
-    monkeypatch.setattr(ParticleFilter, "_compiled", remembered)
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ import torch
 import torchsej as sej
 from tests.known import SV_2007_PRIORS, sp500
 from tests.runs.cases import PMMH, SHORT, SMALL, assert_same, contents, torchsej, watched_filters
-from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.filters.filtering import Filtering
 from torchsej.inference import closing_check, memory
 from torchsej.inference.shard import Shard
 from torchsej.inference.target import Target
@@ -22,7 +22,7 @@ CPU = torch.device("cpu")
     "method", [SMALL, pytest.param(PMMH, marks=pytest.mark.slow)], ids=["resample-move", "pmmh"]
 )
 def test_chunks_keep_to_their_size_and_change_nothing(method, learned, tmp_path, monkeypatch):
-    whole, sizes, advance = learned(*SHORT, *method), [], ParticleFilter._advance
+    whole, sizes, advance = learned(*SHORT, *method), [], Filtering.advance
 
     def noted(pf, p, *rest, **options):
         if "keys" in options:
@@ -30,7 +30,7 @@ def test_chunks_keep_to_their_size_and_change_nothing(method, learned, tmp_path,
         return advance(pf, p, *rest, **options)
 
     monkeypatch.setattr(memory, "_CPU_CHUNK", 900)
-    monkeypatch.setattr(ParticleFilter, "_advance", noted)
+    monkeypatch.setattr(Filtering, "advance", noted)
     with watched_filters() as asked:
         assert torchsej("learn", *SHORT, *method, "--out", tmp_path) == 0
     assert len(sizes) > len(asked) and all(rows * particles <= 900 or rows == 1 for rows, particles in sizes)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsej.analysis.one_step import as_columns, in_double
-from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.filters.particle_filter import ParticleFilter, filtering_of
 from torchsej.filters.results import FilterState, weighted_mean
 from torchsej.inference.posterior import Posterior, sample_jointly
 from torchsej.models.fields import Params, State
@@ -72,10 +72,12 @@ def _hindsight(
 ) -> tuple[dict[str, Tensor], np.ndarray]:
     """Draws after each return and its log score, from equally weighted parameters that never change."""
     pf, model = ParticleFilter(posterior.model, particles), in_double(posterior.model)
-    p = pf._bind(params)
+    p = filtering_of(pf).bind(params)
     posterior.model.require_admissible(p)
     rows, scores = [], []
-    for day in pf._days(p, torch.tensor(posterior.returns.to_numpy(), device=pf.device), None, seed=0):
+    for day in filtering_of(pf).days(
+        p, torch.tensor(posterior.returns.to_numpy(), device=pf.device), None, seed=0
+    ):
         rows.append(_stratified(model, p, day.state))
         scores.append(float(day.increments.logsumexp(0)) - math.log(len(day.increments)))
     return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}, np.array(scores)

@@ -1,13 +1,15 @@
 """What the engines have in common."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsej.filters.look_ahead import Axis, LookAhead
 from torchsej.filters.resampling import SCHEMES
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.fields import Params, State
@@ -21,18 +23,23 @@ ADMISSIBLE = "_admissible"
 #: Ways to resample that pass on another gradient than the schemes do, which all stop it.
 RELAXED = ("soft", "optimal-transport", "detached")
 
+#: Resampling adds little noise once the particles are sorted, so it pays to resample on every date.
+SORTED_THRESHOLD = 1.0
+
 
 @dataclass(frozen=True)
 class Settings:
     """How a filter runs; `ParticleFilter` describes each field."""
 
-    particles: int
-    resampling: str
-    ess_threshold: float
-    proposal: str
-    auxiliary: bool
+    particles: int = 1024
+    resampling: str = "systematic"
+    ess_threshold: float = 0.7
+    proposal: str = "model"
+    auxiliary: bool = False
     #: Each row's number in a larger batch of which this call is a part. By default, 0 to N - 1.
-    keys: tuple[int, ...] | None = None
+    keys: np.ndarray | None = None
+    #: The grid to sort by, and the table to resample by, in a twisted filter.
+    look_ahead: LookAhead | None = None
     softness: float = 0.3
     checkpoint: int | None = None
     truncate: int | None = None
@@ -83,6 +90,15 @@ class Engine(Protocol):
         whole or in pieces. On the fused engine so does a batch, given `settings.keys`.
         `means` says whether to record filtered means.
         """
+
+
+class ParticleEngine(Engine, Protocol):
+    """An engine whose particles are random, so that looking ahead can help."""
+
+    def look_ahead_table(
+        self, settings: Settings, p: Params, returns: Tensor, axes: Sequence[Axis], nodes: State
+    ) -> Tensor:
+        """`LookAhead.table` at one row of parameters, by running the step from the grid's `nodes`."""
 
 
 def starting_log_weights(

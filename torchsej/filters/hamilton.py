@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +15,6 @@ from torchsej.filters.engine import ADMISSIBLE, Settings
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import unvalidated_distributions
-from torchsej.models.regimes import HiddenMarkov
 
 _CACHED_DENSITIES = 2**16  # on the CPU, days are taken in blocks that hold about this many
 _TINY = 1e-300
@@ -27,10 +27,11 @@ class HamiltonEngine:
     A regime descends from all those of the day before, so `ancestors` is no genealogy to smooth by.
 
     Attributes:
+        model: one with `finite_states`, which offers `transition_matrix`, `stationary_law` and `indicators`.
         compiled: whether to run the recursion in numba, which needs the CPU and gives no gradients.
     """
 
-    model: HiddenMarkov
+    model: Any
     compiled: bool
 
     def advance(
@@ -43,7 +44,7 @@ class HamiltonEngine:
         means: bool,
     ) -> FilterResult:
         """See `Engine.advance`."""
-        size, transition = self.model.regimes, self.model.transition_matrix(p)[:, 0]
+        size, transition = self.model.finite_states, self.model.transition_matrix(p)[:, 0]
         if state is not None and state.log_weights.shape[1] != size:
             raise ValueError(f"state must come from the exact filter of a model with {size} regimes.")
         law = self.model.stationary_law(p)[:, 0] if state is None else state.log_weights.double().exp()

@@ -1,17 +1,16 @@
 """`ParticleFilter`: checks the inputs, picks an engine, and runs N filters at once."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchsej.filters.engine import ADMISSIBLE, Engine, Settings
-from torchsej.filters.hamilton import HamiltonEngine
+from torchsej.filters.engine import ADMISSIBLE, SORTED_THRESHOLD, Settings
+from torchsej.filters.filtering import Filtering
 from torchsej.filters.inputs import as_batch, as_table, require_device
+from torchsej.filters.look_ahead import LookAhead
 from torchsej.filters.results import (
     FilterResult,
     FilterState,
@@ -21,13 +20,10 @@ from torchsej.filters.results import (
     weighted_mean,
     weighted_quantiles,
 )
-from torchsej.filters.torch_engine import TorchEngine, needs_gradient
+from torchsej.filters.torch_engine import TorchEngine
 from torchsej.filters.torch_step import shaped
-from torchsej.models.columns import table_columns
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
-from torchsej.models.noise import TorchNoise, unvalidated_distributions
-from torchsej.models.regimes import HiddenMarkov
 from torchsej.seeds import derive_seed, resolve_seed
 from torchsej.spelling import require_known
 
@@ -41,9 +37,12 @@ class ParticleFilter(nn.Module):
             takes the kernel whenever it applies.
         resampling: "systematic", "stratified", or on the torch engine "residual" or "multinomial". Their
             gradient estimates the score. "soft", "optimal-transport" and "detached" give biased ones.
-        ess_threshold: resample when the effective sample size falls below this share of M.
+        ess_threshold: resample when the effective sample size falls below this share of M. By default 0.7,
+            or 1, which is always, in a twisted filter.
         proposal: "model" for the model's own step, or "bootstrap".
         auxiliary: resample by the model's `lookahead` at the new return, then propagate.
+        twisted: resample by how well each particle suits all the later returns, which makes the
+            log-likelihood far less noisy. One look-ahead table, at the most central row, serves them all.
         softness: the uniform share of soft resampling, or the weight of entropy in optimal transport.
         checkpoint: hold the graph of this many periods at a time, and compute it again in the backward pass.
             The gradient is the same. By default long series are checkpointed; 0 is never.
@@ -51,6 +50,8 @@ class ParticleFilter(nn.Module):
     """
 
     _anchor: Tensor
+    twisted = False  # for a filter that an earlier release pickled
+    _filtering: Filtering | None = None
 
     def __init__(
         self,
@@ -59,9 +60,10 @@ class ParticleFilter(nn.Module):
         engine: str = "auto",
         *,
         resampling: str = "systematic",
-        ess_threshold: float = 0.7,
+        ess_threshold: float | None = None,
         proposal: str = "model",
         auxiliary: bool = False,
+        twisted: bool = False,
         softness: float = 0.3,
         checkpoint: int | None = None,
         truncate: int | None = None,
@@ -70,7 +72,14 @@ class ParticleFilter(nn.Module):
         if not isinstance(model, Model):
             raise ValueError(f"model must be a Model, such as get_model('sv'), not {model!r}.")
         require_known("engine", engine, ("auto", "fused", "torch"))
-        self.model, self.engine = model, engine
+        if twisted and (auxiliary or resampling == "optimal-transport"):
+            raise ValueError(
+                "A twisted filter chooses its particles by all the later returns, so it cannot also use "
+                "auxiliary=True or optimal transport. Leave one of them out."
+            )
+        if ess_threshold is None:
+            ess_threshold = SORTED_THRESHOLD if twisted else Settings.ess_threshold
+        self.model, self.engine, self.twisted = model, engine, twisted
         self._settings = Settings(
             particles,
             resampling,
@@ -81,24 +90,18 @@ class ParticleFilter(nn.Module):
             checkpoint=checkpoint,
             truncate=truncate,
         )
-        if self.exact:
-            needed = model.regimes if isinstance(model, HiddenMarkov) else 1
-            self._settings = replace(self._settings, particles=needed)
-        self._kernel: Engine | str | None = None  # once tried: the kernel, or why there is none
         like = next(iter(model.own_tensors().values()), torch.empty(0, dtype=torch.float32))
         self.register_buffer("_anchor", like.new_empty(0), persistent=False)
 
     @property
     def particles(self) -> int:
         """M. An exact filter has as many as it needs, whatever was asked for."""
-        return self._settings.particles
+        return filtering_of(self).settings.particles
 
     @property
     def exact(self) -> bool:
         """Whether the likelihood comes with no sampling noise."""
-        markov = isinstance(self.model, HiddenMarkov)
-        solvable = not table_columns(self.model) if markov else self.model.deterministic
-        return solvable and self._settings.proposal == "model"
+        return filtering_of(self).exact
 
     @property
     def device(self) -> torch.device:
@@ -129,57 +132,24 @@ class ParticleFilter(nn.Module):
             raise ValueError(f"quantiles must lie strictly between 0 and 1, not {quantiles!r}.")
         params, levels = {} if params is None else params, tuple(quantiles)
         self._check_placement(params, state)
+        filtering = filtering_of(self)
         if (batch := as_batch(returns, self.model, self.device)) is None:
             values, index = as_table(returns, self.model, self.device)
-            p = _for_rows(self._bind(params), None, state)
+            p = _for_rows(filtering.bind(params), None, state)
             return replace(self._whole(p, values, state, resolve_seed(seed), levels), index=index)
         series, indexes = zip(*batch, strict=True)
-        p = _for_rows(self._bind(params), len(series), state)
+        p = _for_rows(filtering.bind(params), len(series), state)
         return replace(self._batch(p, series, state, resolve_seed(seed), levels), series=indexes)
-
-    # The rest is for this package's algorithms, which check their inputs once and then call many times.
-
-    def _bind(self, params: Mapping[str, Any]) -> Params:
-        p = self.model.bind(params, self.device)
-        everywhere = torch.ones(max(map(len, p.values()), default=1), 1, dtype=torch.bool, device=self.device)
-        return p.replace(
-            **{ADMISSIBLE: reduce(torch.logical_and, self.model.admissible(p).values(), everywhere)}
-        )
-
-    def _advance(
-        self,
-        p: Params,
-        returns: Tensor,
-        state: FilterState | None,
-        seed: int,
-        *,
-        means: bool = False,
-        particles: int | None = None,
-        keys: Sequence[int] | None = None,
-    ) -> FilterResult:
-        settings = replace(
-            self._settings,
-            particles=self.particles if particles is None or self.exact else particles,
-            keys=None if keys is None else tuple(keys),
-        )
-        return self._engine_for(p, returns, state).advance(settings, p, returns, state, seed, means)
-
-    def _days(
-        self, p: Params, returns: Tensor, state: FilterState | None, seed: int
-    ) -> Iterator[FilterResult]:
-        """One result per observation, each with that day's clouds."""
-        for y in returns.split(1):
-            day = self._advance(p, y, state, seed)
-            state = day.state
-            yield day
 
     def _whole(
         self, p: Params, returns: Tensor, state: FilterState | None, seed: int, levels: tuple[float, ...]
     ) -> FilterResult:
+        filtering = filtering_of(self)
+        ahead = look_ahead_of(self, p, returns, 0 if state is None else state.time)
         if not levels:
-            return self._advance(p, returns, state, seed, means=True)
+            return filtering.advance(p, returns, state, seed, means=True, look_ahead=ahead)
         records: list[FilterResult] = []
-        for day in self._days(p, returns, state, seed):
+        for day in filtering.days(p, returns, state, seed, ahead):
             weights, values = day.state.weights, day.state.values
             means, quantiles = {}, {}
             for name, x in shaped(values.replace(**self.model.derived(p, values)), weights).items():
@@ -197,13 +167,14 @@ class ParticleFilter(nn.Module):
         seed: int,
         levels: tuple[float, ...],
     ) -> FilterResult:
-        """The torch engine takes all the series at once. For the others a call for each costs little."""
-        engine = self._engine_for(p, torch.cat(list(series)), state)
-        if isinstance(engine, TorchEngine) and not levels:
+        """The torch engine takes all the series at once, unless each needs a look-ahead table of its own."""
+        filtering = filtering_of(self)
+        engine = filtering.engine_for(p, torch.cat(list(series)), state)
+        if isinstance(engine, TorchEngine) and not (levels or self.twisted):
             lengths = tuple(map(len, series))
             padded = [torch.cat([x, x[-1:].expand(max(lengths) - len(x), *x.shape[1:])]) for x in series]
             return replace(engine, lengths=lengths).advance(
-                self._settings, p, torch.stack(padded, 1), state, seed, True
+                filtering.settings, p, torch.stack(padded, 1), state, seed, True
             )
         parts = []
         for row, returns in enumerate(series):
@@ -233,51 +204,28 @@ class ParticleFilter(nn.Module):
         if state is not None and state.log_weights.device != self.device:
             raise ValueError(f"state is on {state.log_weights.device}, but the filter is on {self.device}.")
 
-    def _engine_for(self, p: Params, returns: Tensor, state: FilterState | None = None) -> Engine:
-        obstacle = "be used" if self.engine == "torch" else self._obstacle_to_fusing(p, returns, state)
-        if obstacle and self.engine == "fused":
-            raise ValueError(f"The fused engine cannot {obstacle}. Use engine='torch' or 'auto'.")
-        if self.exact and isinstance(self.model, HiddenMarkov):
-            return HamiltonEngine(self.model, compiled=not obstacle)
-        if not obstacle and not isinstance(kernel := self._compiled(p), str):
-            return kernel
-        return TorchEngine(self.model, self._anchor.dtype)
-
-    def _obstacle_to_fusing(self, p: Params, returns: Tensor, state: FilterState | None) -> str | None:
-        if self.device.type != "cpu" or self._anchor.dtype != torch.float32:
-            return f"run on {self.device} in {self._anchor.dtype}, only on the CPU in float32"
-        if self._settings.resampling not in ("systematic", "stratified"):
-            return f"do {self._settings.resampling} resampling"
-        if needs_gradient(self.model, p, returns, state):
-            return "give gradients"
-        if returns.ndim > 1:
-            return "take covariates or several observed columns"
-        if not self.model.plain_returns and returns.isnan().any():
-            return "skip missing observations"
-        if not self.model.priors or self.model.own_tensors():
-            return "run a model that has torch weights, or no parameters"
-        return "run a vector state" if self._kernel is None and self._has_vector_state(p) else None
-
-    def _has_vector_state(self, p: Params) -> bool:
-        row = Params({name: value[:1].detach().float() for name, value in p.items()})
-        with unvalidated_distributions():
-            state = self.model.initial(row, TorchNoise((1, 1), torch.Generator(), torch.float32, "cpu"))
-        return any(value.ndim > 2 for value in state.values())
-
-    def _compiled(self, p: Params) -> Engine | str:
-        if self._kernel is None:
-            from torchsej.filters.fused.engine import FusedEngine  # loads numba
-            from torchsej.filters.fused.tracing import UntraceableError
-
-            try:
-                self._kernel = FusedEngine(self.model, self._settings, list(p))
-            except UntraceableError as error:
-                self._kernel = f"The fused engine cannot compile {error} in {self.model.name}"
-                warnings.warn(f"{self._kernel}; using the slower torch engine.", stacklevel=2)
-        return self._kernel
-
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_kernel": None}  # machine code is neither copied nor saved
+        return {**super().__getstate__(), "_filtering": None}  # machine code is neither copied nor saved
+
+
+def filtering_of(pf: ParticleFilter) -> Filtering:
+    """What does a filter's work, on its present device and in its present dtype."""
+    now, known = (pf.model, pf.engine, pf.device, pf._anchor.dtype), pf._filtering
+    if known is None or (known.model, known.engine, known.device, known.dtype) != now:
+        known = pf._filtering = Filtering(pf.model, pf._settings, *now[1:])
+    return known
+
+
+def look_ahead_of(pf: ParticleFilter, p: Params, returns: Tensor, start: int = 0) -> LookAhead | None:
+    """A twisted filter's table, at the admissible row of `p` whose parameters rank nearest to the middle."""
+    if not pf.twisted or returns.is_meta:
+        return None
+    values = torch.cat([p[name].detach() for name in (ADMISSIBLE, *pf.model.priors)], 1).T.contiguous()
+    ordered = values.sort(1).values
+    ranks = (torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)) / 2
+    distances = (ranks / values.shape[1] - 0.5).square().sum(0).masked_fill(~p[ADMISSIBLE][:, 0], torch.inf)
+    row = distances.argmin()[None]
+    return filtering_of(pf).look_ahead(Params({name: x[row] for name, x in p.items()}), returns, start)
 
 
 def _for_rows(p: Params, series: int | None, state: FilterState | None) -> Params:

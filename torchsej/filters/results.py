@@ -37,26 +37,27 @@ class FilterState:
 
     def select(self, rows: Tensor) -> Self:
         """The filters in `rows`, which may repeat."""
-        return self._mapped(lambda x: x[rows])
+        return self.mapped(lambda x: x[rows])
 
     def put(self, rows: Tensor, other: Self) -> Self:
         """A copy with the filters in `rows` replaced by those of `other`, in order."""
-        return self._mapped(lambda x, y: x.index_copy(0, rows.to(x.device), y.to(x.dtype)), other)
+        return self.mapped(lambda x, y: x.index_copy(0, rows.to(x.device), y.to(x.dtype)), other)
 
     def joined(self, *others: Self) -> Self:
         """These filters, then those of `others`."""
-        return self._mapped(lambda *parts: torch.cat(parts), *others)
+        return self.mapped(lambda *parts: torch.cat(parts), *others)
 
     def thinned(self, generator: torch.Generator) -> Self:
         """One particle of each cloud, drawn by weight."""
         chosen = multinomial(self.weights, 1, generator)
-        return self._mapped(lambda x: take_particles(x, chosen))
+        return self.mapped(lambda x: take_particles(x, chosen))
 
     def detach(self) -> Self:
         """The same clouds, cut off from the gradient of what led to them."""
-        return self._mapped(Tensor.detach)
+        return self.mapped(Tensor.detach)
 
-    def _mapped(self, function: Callable[..., Tensor], *others: Self) -> Self:
+    def mapped(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """`function` of each tensor, and of the same tensor of `others`."""
         states = self, *others
         return replace(
             self,

@@ -9,11 +9,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchsej.filters.engine import Engine
+from torchsej.filters.hamilton import HamiltonEngine
 from torchsej.filters.inputs import as_table
-from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.filters.particle_filter import ParticleFilter, filtering_of, look_ahead_of
 from torchsej.filters.results import FilterState, aligned, weighted_mean
 from torchsej.models.fields import Params, State
-from torchsej.models.regimes import HiddenMarkov
 from torchsej.seeds import resolve_seed
 
 #: From weights `[N, M]` on one day's cloud to the weights that they imply on the cloud of the day before.
@@ -61,10 +62,10 @@ def smooth(
         )
     if isinstance(lag, bool) or not isinstance(lag, int) or lag < 0:
         raise ValueError(f"lag must be a whole number of periods, 0 or more, not {lag!r}.")
-    if pf._settings.resampling == "optimal-transport":
+    if filtering_of(pf).settings.resampling == "optimal-transport":
         raise ValueError("Transported particles have no ancestors to smooth by. Use systematic resampling.")
     values, index = as_table(returns, pf.model, pf.device)
-    p = pf._bind(params)
+    p = filtering_of(pf).bind(params)
     means: dict[str, Tensor] = {}
     for t, (cloud, weights) in enumerate(_with_hindsight(pf, p, values, lag, resolve_seed(seed))):
         for name, value in cloud.replace(**pf.model.derived(p, cloud)).broadcast(weights.shape).items():
@@ -79,8 +80,10 @@ def _with_hindsight(
 ) -> Iterator[tuple[State, Tensor]]:
     """Each day's cloud in turn, with the weights that the filter gives it `lag` days later."""
     window: deque[tuple[FilterState, _Backward]] = deque()
-    for t, day in enumerate(pf._days(p, returns, None, seed), 1):
-        window.append((day.state, _backward(pf, p, window[-1][0] if window else day.state, day.state)))
+    filtering = filtering_of(pf)
+    engine = filtering.engine_for(p, returns)
+    for t, day in enumerate(filtering.days(p, returns, None, seed, look_ahead_of(pf, p, returns)), 1):
+        window.append((day.state, _backward(engine, p, window[-1][0] if window else day.state, day.state)))
         if len(window) > lag or t == len(returns):
             weights = [day.state.weights]
             for _, backward in reversed(list(window)[1:]):
@@ -89,10 +92,10 @@ def _with_hindsight(
                 yield window.popleft()[0].values, weights.pop()
 
 
-def _backward(pf: ParticleFilter, p: Params, before: FilterState, after: FilterState) -> _Backward:
+def _backward(engine: Engine, p: Params, before: FilterState, after: FilterState) -> _Backward:
     """A particle hands its weight to its parent. A regime of an exact filter shares it by Bayes' rule."""
-    if pf.exact and isinstance(pf.model, HiddenMarkov):
-        joint = before.weights[:, :, None] * pf.model.transition_matrix(p)[:, 0]
+    if isinstance(engine, HamiltonEngine):
+        joint = before.weights[:, :, None] * engine.model.transition_matrix(p)[:, 0]
         came_from = (joint / joint.sum(1, keepdim=True)).nan_to_num(0.0)
         return lambda weights: (came_from * weights[:, None, :]).sum(2)
     parents = after.ancestors.long()

@@ -1,6 +1,7 @@
 """The torch engine: eager tensors on any device, with gradients, and no host synchronisation in a step."""
 
 import math
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,9 +11,10 @@ from torch import Tensor
 
 from torchsej.filters.checkpointing import Named, checkpointed
 from torchsej.filters.engine import Settings, starting_log_weights
+from torchsej.filters.look_ahead import NODE_DRAWS, Axis, interpolated, places_of, refinements, table_row
 from torchsej.filters.periods import periods
 from torchsej.filters.results import FilterResult, FilterState, aligned, in_sequence
-from torchsej.filters.torch_step import Weights, propagate, resample, shaped
+from torchsej.filters.torch_step import Resampled, Weights, propagate, resample, shaped
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import ScoredNoise, unvalidated_distributions
@@ -59,8 +61,10 @@ class TorchEngine:
         held = self._held(settings, log_weights, len(returns)) if differentiated else 0
         p = Params({name: value.to(self.dtype) for name, value in p.items()})
         table = returns.to(self.dtype).reshape(len(returns), len(self.lengths) or 1, -1)
-        if settings.keys and settings.keys[0]:  # one generator serves a call, so each part needs its own
-            seed = derive_seed(seed, "part", settings.keys[0])
+        if (
+            settings.keys is not None and settings.keys[0]
+        ):  # one generator serves a call, so parts need theirs
+            seed = derive_seed(seed, "part", int(settings.keys[0]))
         if state is None:
             state = self._initial(settings, p, table, log_weights, seed)
         else:
@@ -78,6 +82,30 @@ class TorchEngine:
             increments, ess = outputs["increments", ""], outputs["ess", ""].detach()
             pieces.append(FilterResult(increments, ess, _group(outputs, "means"), state))
         return in_sequence(pieces)
+
+    @torch.no_grad()
+    @unvalidated_distributions()
+    def look_ahead_table(
+        self, settings: Settings, p: Params, returns: Tensor, axes: Sequence[Axis], nodes: State
+    ) -> Tensor:
+        """See `ParticleEngine.look_ahead_table`. Each node is a filter that takes one step."""
+        size = math.prod(axis.nodes for axis in axes)
+        equal = torch.zeros(size, NODE_DRAWS, dtype=self.dtype, device=returns.device)
+        p = Params({name: value.to(self.dtype).expand(size, -1) for name, value in p.items()})
+        before, rows = (
+            Resampled(shaped(nodes, equal), equal, equal, equal),
+            [equal.new_zeros(math.prod(axis.entries for axis in axes))],
+        )
+        left, right = (torch.from_numpy(matrix).to(equal) for matrix in refinements(axes))
+        dates = list(periods(self.model, p, returns.to(self.dtype).reshape(len(returns), 1, -1), size))
+        for time in reversed(range(len(dates))):
+            generator = make_generator(time, "table", device=equal.device)
+            noise = _CommonNoise(equal.shape, generator, self.dtype, equal.device)
+            with self._module_stream(0, time, equal):
+                values, log_weights = propagate(self.model, settings, before, dates[time], noise)
+            later = interpolated(axes, rows[-1], places_of(axes, values))
+            rows.append(table_row((log_weights + later).logsumexp(1), left, right))
+        return torch.stack(rows[:0:-1])
 
     @staticmethod
     def _held(settings: Settings, log_weights: Tensor, periods: int) -> int:
@@ -170,9 +198,19 @@ class TorchEngine:
         return global_stream(derive_seed(seed, "modules", time), like.device)
 
 
+class _CommonNoise(ScoredNoise):
+    """Gives every row the first one's uniforms and normals, so that their noise cancels between rows."""
+
+    def uniform(self) -> Tensor:
+        return super().uniform()[:1].expand(self.shape)
+
+    def normal(self) -> Tensor:
+        return super().normal()[:1].expand(self.shape)
+
+
 def _unless(ended: Tensor, old: FilterState, new: FilterState) -> FilterState:
     """`new`, but for the rows whose series have `ended`."""
-    return new._mapped(lambda x, y: torch.where(aligned(ended, x), y, x), old)
+    return new.mapped(lambda x, y: torch.where(aligned(ended, x), y, x), old)
 
 
 def _padded(result: FilterResult, past: Tensor) -> FilterResult:

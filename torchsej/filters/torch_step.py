@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.engine import Settings
+from torchsej.filters.look_ahead import interpolated, places_of, sorted_order
 from torchsej.filters.periods import Period, blind_step, stand_in
 from torchsej.filters.resampling import SCHEMES, systematic
 from torchsej.filters.results import FilterState, aligned, take_particles
@@ -72,8 +73,11 @@ def resample(
     kept = Resampled(
         values, weights.logs, weights.log_total, torch.arange(size, device=device).expand(filters, -1)
     )
-    guide = weights
-    if settings.auxiliary and period.gap is None:
+    guide, ahead = weights, settings.look_ahead
+    places = places_of(ahead.axes, values) if ahead else []
+    if ahead and (row := ahead.row(state.time)) is not None:
+        guide = Weights.of(weights.logs + interpolated(ahead.axes, row, places))
+    elif settings.auxiliary and period.gap is None:
         guide = Weights.of(valid(weights.logs + model.lookahead(period.p, values, period.y)))
     due = (guide.ess < settings.resampling_level * size) & (guide.ess > 0)
     # Elsewhere every row is resampled, and the result kept only where it is due: asking would synchronise.
@@ -94,7 +98,12 @@ def resample(
     else:
         chances, log_chances, log_sum = guide.values, guide.logs.detach(), guide.log_total.detach()
     generator = make_generator(seed, "resampling", state.time, device=device)
-    drawn = SCHEMES.get(settings.resampling, systematic)(chances.detach(), size, generator)
+    scheme = SCHEMES.get(settings.resampling, systematic)
+    if places:
+        order = sorted_order(places)
+        drawn = order.gather(1, scheme(chances.detach().gather(1, order), size, generator))
+    else:
+        drawn = scheme(chances.detach(), size, generator)
     ancestors = torch.where(due, drawn, kept.ancestors)
     log_ratios = (weights.logs - log_chances).gather(1, ancestors)
     log_total = weights.log_total - log_sum + math.log(size)

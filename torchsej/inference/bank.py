@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.filters.particle_filter import ParticleFilter, filtering_of
 from torchsej.filters.results import FilterState
 from torchsej.filters.torch_engine import TorchEngine
 from torchsej.inference.journal import Journal
@@ -198,7 +198,7 @@ class FilterBank:
         particles = steps // len(returns)
         if device.type == "cuda":
             each = max(_CUDA_PIECE // steps, chunk_rows(device, particles, len(returns)))
-        elif isinstance(self.filter._engine_for(p, returns), TorchEngine):
+        elif isinstance(filtering_of(self.filter).engine_for(p, returns), TorchEngine):
             each = max(_TORCH_PIECE // steps, _TORCH_BATCH // particles, 1)
         else:
             each, unit = max(_KERNEL_PIECE // steps, 1), unit * available_threads()

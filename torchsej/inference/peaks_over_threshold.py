@@ -17,7 +17,7 @@ from scipy.signal import lfilter
 from torch import Tensor
 
 from torchsej.filters.inputs import as_returns
-from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.filters.particle_filter import ParticleFilter, filtering_of
 from torchsej.inference.hindsight import filtered_states
 from torchsej.inference.learner import Learner, Progress
 from torchsej.inference.options import PeaksOverThresholdOptions
@@ -136,8 +136,8 @@ def _estimate(model: HiddenMarkov | SEJD, y: Tensor, tail: float) -> _Estimate:
         gbm_box.low[theirs], gbm_box.high[theirs] = box.low[ours], box.high[ours]
     fitted = _fit_regimes(gbm, gbm_box, y)
     pf = ParticleFilter(gbm)
-    p = pf._bind(fitted)
-    means = pf._advance(p, y, None, 0, means=True).means
+    p = filtering_of(pf).bind(fitted)
+    means = filtering_of(pf).advance(p, y, None, 0, means=True).means
     regime = 1.0 + torch.cat([means[name] for name in gbm.names("regime")]).argmax(0).double()
 
     excess = y - gbm.observation(p, State(regime=regime)).mean[0]
@@ -157,7 +157,7 @@ def _fit_regimes(model: HiddenMarkov, box: PriorBox, y: Tensor) -> Point:
     volatility = max(float(y.std(correction=0)) / math.sqrt(model.dt), 1e-4)
 
     def log_likelihood(params: Batch) -> Tensor:
-        return pf._advance(pf._bind(params), y, None, 0).log_likelihood
+        return filtering_of(pf).advance(filtering_of(pf).bind(params), y, None, 0).log_likelihood
 
     def guess(spread: float, stay: float) -> Point:
         """The calmest and the wildest regime are `spread` apart, and each lasts `stay` periods."""

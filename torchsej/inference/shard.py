@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, distributed
 
-from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.filters.particle_filter import ParticleFilter, filtering_of
 from torchsej.filters.results import FilterState
 from torchsej.inference.cloud import columns_at, resized
 from torchsej.inference.memory import chunk_rows
@@ -112,7 +112,9 @@ class Shard:
             if state is not None and state.log_weights.shape[1] != particles:
                 uniforms = np.random.default_rng(derive_seed(seed, "resize", state.time))
                 state = resized(state, particles, torch.from_numpy(uniforms.random(keys.max() + 1)[keys]))
-            result = self.filter._advance(p, stretch, state, seed, particles=particles, keys=keys.tolist())
+            result = filtering_of(self.filter).advance(
+                p, stretch, state, seed, particles=particles, keys=keys
+            )
             state = result.state
             increments.append(result.increments.cpu().numpy())
         return np.concatenate(increments, 1), result.state

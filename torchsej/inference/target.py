@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.filters.particle_filter import ParticleFilter, filtering_of
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.inference.bank import FilterBank, Filters
 from torchsej.inference.schedule import BLOCK, Noise, Schedule
@@ -83,7 +83,7 @@ class Target:
         return torch.stack([params[name] for name in self.names], 1)
 
     def bind(self, theta: Tensor) -> Params:
-        return self.filter._bind(self.params(theta))
+        return filtering_of(self.filter).bind(self.params(theta))
 
     def log_prior(self, theta: Tensor) -> Tensor:
         density = self.model.log_prior(self.params(theta))
@@ -94,7 +94,9 @@ class Target:
         self, p: Params, returns: Tensor, state: FilterState | None, particles: int, seed: int
     ) -> FilterResult:
         """Run filters that the caller keeps: in this process alone, and again after a resumption."""
-        result = self.filter._advance(p, returns.to(self.filter.device), state, seed, particles=particles)
+        result = filtering_of(self.filter).advance(
+            p, returns.to(self.filter.device), state, seed, particles=particles
+        )
         self.particle_steps += result.state.log_weights.numel() * len(returns)
         return result
 

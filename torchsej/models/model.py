@@ -145,6 +145,11 @@ class Model(nn.Module):
         """The model under the pricing measure."""
         raise ValueError(f"{self.name} cannot price options: give it a risk_neutral method.")
 
+    @property
+    def finite_states(self) -> int:
+        """If the whole state is a Markov chain, its number of values: Hamilton's filter is then exact."""
+        return 0
+
     # What follows from the above
 
     def bootstrap_step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:

@@ -1,5 +1,6 @@
 """Where a model gets its randomness, so that the engine owns the generator."""
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -186,12 +187,19 @@ class ScoredNoise(TorchNoise):
         self._log_probability = term if self._log_probability is None else self._log_probability + term
 
 
+_VALIDATION_LOCK = threading.Lock()
+#: For each block of `unvalidated_distributions` that is open in any thread, the setting that it found.
+_validation_before: list[bool] = []
+
+
 @contextmanager
 def unvalidated_distributions() -> Iterator[None]:
     """Turn off the argument checks of `torch.distributions`: they synchronise, and cannot be traced."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
+    with _VALIDATION_LOCK:
+        _validation_before.append(Distribution._validate_args)
+        Distribution.set_default_validate_args(False)
     try:
         yield
     finally:
-        Distribution.set_default_validate_args(before)
+        with _VALIDATION_LOCK:
+            Distribution.set_default_validate_args(_validation_before.pop())

@@ -143,3 +143,7 @@ class RegimeSwitching(Model):
 
 class HiddenMarkov(RegimeSwitching):
     """A model whose only state is the regime, so that Hamilton's filter is exact for any `observation`."""
+
+    @property
+    def finite_states(self) -> int:
+        return self.regimes

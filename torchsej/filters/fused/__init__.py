@@ -1,6 +1,6 @@
 """The CPU kernel: a model's torch step is traced, written out as one vector loop, and compiled.
 
 `tracing` records the step, `operations` and `functions` translate it into `vectors`, and `codegen` wraps
-it in a loop and compiles it with numba's LLVM. `driver`, in numba, runs a filter's whole series over
-those loops, and `engine` spreads the filters over threads.
+it in a loop, which `jit` compiles. `twisting` has the loops of the look-ahead table.
+`driver`, in numba, runs a filter's whole series over those loops, and `engine` spreads the filters over threads.
 """

@@ -3,49 +3,30 @@
 Arrays hold one row of `stride` floats per field, where `stride` is a multiple of the vector width.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import chain, count
 from operator import add
-from typing import Any
 
-import llvmlite.binding as llvm
 import torch
 from llvmlite import ir
-from numba.core.compiler_lock import global_compiler_lock
 from torch import fx
 
 from torchsej.filters.fused import functions
+from torchsej.filters.fused.jit import INDEX, Library, compile_module, denormals_flushed, loop, new_module
 from torchsej.filters.fused.operations import OPERATIONS
 from torchsej.filters.fused.tracing import Trace, operation_name
-from torchsej.filters.fused.vectors import FLOAT, INT, WIDTH, Emitter, Vector
+from torchsej.filters.fused.vectors import FLOAT, INT, Emitter, Vector
 
-_INDEX, _DOUBLE = ir.IntType(64), ir.DoubleType()
+_DOUBLE = ir.DoubleType()
 _ARRAY, _BITS = FLOAT.as_pointer(), INT.as_pointer()
 
 # (states in, fields out, log weights in, log weights out, parameters, scratch, points, shifts, y, offset,
 # stride) -> the largest log weight. `offset` is subtracted from the log weights. In and out may be one array.
-STEP_TYPE = ir.FunctionType(FLOAT, [*[_ARRAY] * 6, _BITS, _BITS, FLOAT, FLOAT, _INDEX])
+STEP_TYPE = ir.FunctionType(FLOAT, [*[_ARRAY] * 6, _BITS, _BITS, FLOAT, FLOAT, INDEX])
 # (log weights, weights out, fields, sums out, largest log weight, stride). The sums are those of the
 # weights, of their squares, and of each field times the weights.
-WEIGH_TYPE = ir.FunctionType(ir.VoidType(), [*[_ARRAY] * 3, _DOUBLE.as_pointer(), FLOAT, _INDEX])
-
-
-@dataclass(frozen=True)
-class Library:
-    """Compiled functions, whose addresses are good while this object lives."""
-
-    engine: Any
-    source: str
-
-    def address(self, name: str) -> int:
-        return self.engine.get_function_address(name)
-
-    def assembly(self) -> str:
-        machine = _target_machine()
-        return machine.emit_assembly(_optimised(self.source, machine))
+WEIGH_TYPE = ir.FunctionType(ir.VoidType(), [*[_ARRAY] * 3, _DOUBLE.as_pointer(), FLOAT, INDEX])
 
 
 def dimensions(trace: Trace) -> int:
@@ -53,18 +34,24 @@ def dimensions(trace: Trace) -> int:
     return len(trace.draws) + trace.draws.count("normal") % 2
 
 
-def build(steps: Mapping[str, Trace], averaged: Mapping[str, int]) -> Library:
-    """Compile one `STEP_TYPE` loop per trace, and one `WEIGH_TYPE` loop per number of fields to average."""
-    module = ir.Module()
-    module.triple = llvm.get_process_triple()
-    for name, trace in steps.items():
-        _emit_step(ir.Function(module, STEP_TYPE, name), trace)
-    for name, fields in averaged.items():
+@cache
+def build(
+    steps: tuple[tuple[str, Trace], ...], averaged: tuple[tuple[str, int], ...], paired: bool
+) -> Library:
+    """Compile a `STEP_TYPE` loop for each named trace, and a `WEIGH_TYPE` loop for each count of fields.
+
+    If `paired`, two particles share each pair of exponential draws, in either order. That saves a logarithm,
+    but would waste the even spread of the draws over sorted particles.
+    """
+    module = new_module()
+    for name, trace in steps:
+        _emit_step(ir.Function(module, STEP_TYPE, name), trace, paired)
+    for name, fields in averaged:
         _emit_weigh(ir.Function(module, WEIGH_TYPE, name), fields)
-    return _compile(str(module))
+    return compile_module(str(module))
 
 
-def _emit_step(function: ir.Function, trace: Trace) -> None:
+def _emit_step(function: ir.Function, trace: Trace, paired: bool) -> None:
     source, target, old_weights, new_weights, parameters, scratch, points, shifts, y, offset, stride = (
         function.args
     )
@@ -72,10 +59,10 @@ def _emit_step(function: ir.Function, trace: Trace) -> None:
     emitter = Emitter(builder)
 
     def scalars(base: ir.Value, length: int) -> list[Vector]:
-        return [emitter.splat(builder.load(builder.gep(base, [_INDEX(i)]))) for i in range(length)]
+        return [emitter.splat(builder.load(builder.gep(base, [INDEX(i)]))) for i in range(length)]
 
     def at(row: int, index: ir.Value) -> ir.Value:
-        return builder.add(builder.mul(stride, _INDEX(row)), index)
+        return builder.add(builder.mul(stride, INDEX(row)), index)
 
     inputs = [node for node in trace.module.graph.nodes if node.op == "placeholder"]
     y_position = trace.parameters + trace.carried
@@ -95,11 +82,11 @@ def _emit_step(function: ir.Function, trace: Trace) -> None:
         return []
 
     def draws(index: ir.Value) -> Iterator[Vector]:
-        stored = (emitter.load(scratch, at(row, builder.lshr(index, _INDEX(2)))) for row in range(normals))
+        stored = (emitter.load(scratch, at(row, builder.lshr(index, INDEX(2)))) for row in range(normals))
         ready, rows = chain.from_iterable(map(functions.turned, stored, stored)), count(normals)
         exponentials = list[Vector]()
-        for _ in range(trace.draws.count("exponential") // 2):  # two particles share a pair, in either order
-            first, second = (bits(next(rows), builder.lshr(index, _INDEX(1)), 1) for _ in range(2))
+        for _ in range(paired * trace.draws.count("exponential") // 2):
+            first, second = (bits(next(rows), builder.lshr(index, INDEX(1)), 1) for _ in range(2))
             exponentials += [pair := functions.exponential(first.beside(second)), pair.swapped()]
         for kind in trace.draws:
             if kind == "exponential" and exponentials:
@@ -120,13 +107,13 @@ def _emit_step(function: ir.Function, trace: Trace) -> None:
         emitter.store(log_weight, new_weights, index)
         return [totals[0].at_least(log_weight.folded(Vector.at_least))]
 
-    with _denormals_flushed(emitter):
+    with denormals_flushed(emitter):
         random_shifts = scalars(shifts, dimensions(trace))
-        _loop(emitter, builder.lshr(stride, _INDEX(2)), [], fill_normals)
+        loop(emitter, builder.lshr(stride, INDEX(2)), [], fill_normals)
         _evaluate(trace, emitter, values)  # what depends on the parameters and y alone, outside the loop
         for value in values.values():
             value.reciprocal = 1 / value
-        (largest,) = _loop(emitter, stride, [emitter.constant(float("-inf")).folded(Vector.at_least)], body)
+        (largest,) = loop(emitter, stride, [emitter.constant(float("-inf")).folded(Vector.at_least)], body)
     builder.ret(largest.reduce("fmax"))
 
 
@@ -139,17 +126,17 @@ def _emit_weigh(function: ir.Function, fields: int) -> None:
         weight = functions.exp_of_bounded(emitter.load(log_weights, index) - emitter.splat(largest))
         emitter.store(weight, weights, index)
         rows = [
-            emitter.load(values, builder.add(builder.mul(stride, _INDEX(k)), index)) for k in range(fields)
+            emitter.load(values, builder.add(builder.mul(stride, INDEX(k)), index)) for k in range(fields)
         ]
         terms = [weight, weight * weight, *(weight * (weight > 0).select(row, 0) for row in rows)]
         return [total + term.folded(add) for total, term in zip(totals, terms, strict=True)]
 
-    with _denormals_flushed(emitter):
+    with denormals_flushed(emitter):
         for k, total in enumerate(
-            _loop(emitter, stride, [emitter.constant(0).folded(add)] * (2 + fields), body)
+            loop(emitter, stride, [emitter.constant(0).folded(add)] * (2 + fields), body)
         ):
             total_of_lanes = builder.fpext(total.reduce("fadd", FLOAT(-0.0)), _DOUBLE)
-            builder.store(total_of_lanes, builder.gep(sums, [_INDEX(k)]))
+            builder.store(total_of_lanes, builder.gep(sums, [INDEX(k)]))
     builder.ret_void()
 
 
@@ -168,70 +155,3 @@ def _evaluate(trace: Trace, emitter: Emitter, values: dict[fx.Node, Vector]) -> 
             values[node] = (
                 value.flags() if node.meta["val"].dtype == torch.bool else value
             )  # True + True is True
-
-
-def _loop(
-    emitter: Emitter,
-    stride: ir.Value,
-    start: Sequence[Vector],
-    body: Callable[[ir.Value, Sequence[Vector]], list[Vector]],
-) -> list[Vector]:
-    """Fold `body(index, totals)` over the particles, `WIDTH` at a time."""
-    builder = emitter.builder
-    entry, top = builder.block, builder.append_basic_block()
-    builder.branch(top)
-    builder.position_at_end(top)
-    index, totals = builder.phi(_INDEX), [builder.phi(total.value.type) for total in start]
-    updated = body(index, [Vector(emitter, total) for total in totals])
-    following = builder.add(index, _INDEX(WIDTH))
-    first, later = [_INDEX(0), *(x.value for x in start)], [following, *(x.value for x in updated)]
-    for phi, initial, value in zip([index, *totals], first, later, strict=True):
-        phi.add_incoming(initial, entry)
-        phi.add_incoming(value, builder.block)
-    after = builder.append_basic_block()
-    builder.cbranch(builder.icmp_signed("<", following, stride), top, after)
-    builder.position_at_end(after)
-    return updated
-
-
-@contextmanager
-def _denormals_flushed(emitter: Emitter) -> Iterator[None]:
-    """Treat denormal numbers as zero within the block. On x86 each can cost a hundred cycles."""
-    builder = emitter.builder
-    if not builder.module.triple.startswith("x86_64"):
-        yield
-        return
-    saved, changed = builder.alloca(INT), builder.alloca(INT)
-    emitter.intrinsic("llvm.x86.sse.stmxcsr", ir.VoidType(), saved)
-    builder.store(builder.or_(builder.load(saved), INT(0x8040)), changed)
-    emitter.intrinsic("llvm.x86.sse.ldmxcsr", ir.VoidType(), changed)
-    yield
-    emitter.intrinsic("llvm.x86.sse.ldmxcsr", ir.VoidType(), saved)
-
-
-def _target_machine() -> Any:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    features = llvm.get_host_cpu_features().flatten()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=features, opt=3, jit=True)
-
-
-def _optimised(source: str, machine: Any) -> Any:
-    module = llvm.parse_assembly(source)
-    module.data_layout = str(machine.target_data)
-    module.verify()
-    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-    tuning.loop_unrolling = False
-    passes = llvm.create_pass_builder(machine, tuning)
-    passes.getModulePassManager().run(module, passes)
-    return module
-
-
-@cache
-@global_compiler_lock  # LLVM is not thread-safe, and numba shares it
-def _compile(source: str) -> Library:
-    machine = _target_machine()
-    engine = llvm.create_mcjit_compiler(_optimised(source, machine), machine)
-    engine.finalize_object()
-    return Library(engine, source)

@@ -1,6 +1,7 @@
 """One filter's whole series, in numba, while its particles sit in cache.
 
 The model's loops arrive as addresses, so this is compiled once for all models and cached on disk.
+Functions that allocate nothing are compiled without reference counts (`_nrt=False`), which are atomic.
 """
 
 from typing import Any, NamedTuple
@@ -12,6 +13,11 @@ from numba.extending import intrinsic
 
 from torchsej.filters.fused.codegen import STEP_TYPE, WEIGH_TYPE
 from torchsej.filters.fused.randomness import mix, shift_points, uniform
+from torchsej.filters.fused.twisting import KEYS_TYPE, LOOK_TYPE
+from torchsej.filters.look_ahead import BANDS, TABLE_DEPTH, TABLE_UNIT
+
+_CACHED_DATES = 64
+_SLOT_BITS = 32  # a weight that is due one offspring is counted as two to this power
 
 
 class Program(NamedTuple):
@@ -26,6 +32,30 @@ class Program(NamedTuple):
     particles: int
     ess_threshold: float
     stratified: bool
+    look: int = 0
+    keys: int = 0
+
+
+class Twist(NamedTuple):
+    """A `LookAhead`, whose `table` has a row for each of the first returns of a call."""
+
+    geometry: np.ndarray
+    table: np.ndarray
+
+
+class Workspace(NamedTuple):
+    """Arrays that a thread's filters use one after another."""
+
+    gathered: np.ndarray
+    scratch: np.ndarray
+    weights: np.ndarray
+    guided: np.ndarray
+    inverse: np.ndarray
+    shifts: np.ndarray
+    sums: np.ndarray
+    keys: np.ndarray
+    shares: np.ndarray
+    edges: np.ndarray
 
 
 def _caller(function_type: Any, result: Any) -> Any:
@@ -52,9 +82,21 @@ def _caller(function_type: Any, result: Any) -> Any:
 
 _step: Any = _caller(STEP_TYPE, types.float32)
 _weigh: Any = _caller(WEIGH_TYPE, types.none)
+_look: Any = _caller(LOOK_TYPE, types.float32)
+_keys: Any = _caller(KEYS_TYPE, types.none)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True)
+def _workspace(fields: int, dimensions: int, stride: int) -> Workspace:
+    return Workspace(
+        np.zeros((fields, stride), np.float32), np.zeros((dimensions + 2, stride), np.float32),
+        np.zeros(stride, np.float32), np.zeros(stride, np.float32), np.zeros(stride, np.float32),
+        np.zeros(dimensions, np.uint32), np.zeros(2 + fields),
+        np.zeros(stride, np.uint32), np.zeros(stride, np.uint64), np.zeros(stride, np.uint64),
+    )  # fmt: skip
+
+
+@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def choose_ancestors(
     weights: np.ndarray, total: float, particles: int, key: np.uint64, stratified: bool, ancestors: np.ndarray
 ) -> None:
@@ -80,9 +122,57 @@ def choose_ancestors(
         ancestors[i] = parent
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+def choose_sorted_ancestors(
+    space: Workspace,
+    total: float,
+    particles: int,
+    bins: int,
+    key: np.uint64,
+    stratified: bool,
+    ancestors: np.ndarray,
+) -> None:
+    """`choose_ancestors`, with the particles taken in the order of `space.keys`, which are below `bins`.
+
+    It is a counting sort that counts weight, in whole numbers, so no particle is moved before it is drawn.
+    """
+    weights, keys, shares, edges = space.weights, space.keys, space.shares, space.edges
+    scale, offset = np.float32(particles / total * 2**_SLOT_BITS), np.uint64(uniform(key, 0) * 2**_SLOT_BITS)
+    for i in range(particles):
+        shares[i], ancestors[i] = np.int64(weights[i] * scale), 0
+    for b in range(bins):
+        edges[b] = 0
+    for i in range(particles):
+        edges[keys[i]] += shares[i]
+    before = np.uint64(0)
+    for b in range(bins):
+        edges[b], before = before, before + edges[b]
+    # A particle with children marks the first one's slot, and any other marks the spare slot.
+    spare = np.uint64(particles)
+    for i in range(particles):
+        start = edges[keys[i]]
+        end = edges[keys[i]] = start + shares[i]
+        first, following = _slot(start, offset, key, stratified), _slot(end, offset, key, stratified)
+        ancestors[min(first, spare) if following > first else spare] = i + 1
+    parent = np.uint32(1)
+    for i in range(particles):
+        parent = ancestors[i] if ancestors[i] else parent
+        ancestors[i] = parent - 1
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _slot(position: np.uint64, offset: np.uint64, key: np.uint64, stratified: bool) -> np.uint64:
+    """How many of the resampling's points lie before a position in the cumulative weight."""
+    if stratified:
+        offset = np.uint64(uniform(key, np.int64(position >> np.uint64(_SLOT_BITS))) * 2**_SLOT_BITS)
+    return (position + offset) >> np.uint64(_SLOT_BITS)
+
+
+@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def run_filter(
     program: Program,
+    twist: Twist,
+    space: Workspace,
     key: np.uint64,
     parameters: np.ndarray,
     points: np.ndarray,
@@ -99,34 +189,58 @@ def run_filter(
 
     `increments` and `ess` `[T]`, and `means` `[T, K]` or `[0, K]`, are left as they are from the day on
     which every particle has zero weight. Resampling opens a step, so the cloud that is left is weighted.
+
+    With a table and no `means`, the days before the table's last are not weighed for their own sake. Their
+    increments are then zero, and that last day has their sum.
     """
     size, stride, zero = program.particles, len(log_weights), np.float32(0)
-    gathered, weights, guided = np.zeros_like(fields), np.zeros_like(log_weights), np.zeros_like(log_weights)
-    shifts, sums = np.zeros(len(points), np.uint32), np.zeros(2 + len(fields))
-    scratch = np.zeros((len(points) + 1, stride), np.float32)
-    origin = np.int64(points.ctypes.data)  # an address, since a view a step costs atomic reference counts
+    gathered, scratch, weights, guided, inverse, shifts, sums, keys, _, _ = space
+    geometry, table = twist
+    bins = max(size // BANDS, 1) * BANDS
+    point_sets, rows = np.int64(points.ctypes.data), np.int64(table.ctypes.data)
     if time == 0:
-        given = parameters, scratch, origin + 4 * shift_points(mix(key, -1), shifts, size), shifts, zero
+        given = parameters, scratch, point_sets + 4 * shift_points(mix(key, -1), shifts, size), shifts, zero
         _step(program.initial, (fields, fields, log_weights, log_weights, *given, zero, stride))
     largest = np.float32(-np.inf)
     for i in range(size):
         largest = max(largest, log_weights[i])
     _weigh(program.weigh, (log_weights, weights, fields, sums, largest, stride))
+    log_scale = -np.log(sums[0])  # the likelihood since the last increment, over the sum of the weights
 
     for t in range(len(returns)):
         if largest == -np.inf:
             return
-        day, source, log_scale, top = mix(key, time + t), fields, -np.log(sums[0]), zero
-        given = parameters, scratch, origin + 4 * shift_points(mix(day, 0), shifts, size), shifts, returns[t]
-        if program.lookahead:
+        day, source, top, twisted = mix(key, time + t), fields, zero, t < len(table)
+        column = shift_points(mix(day, 0), shifts, size)
+        given = parameters, scratch, point_sets + 4 * column, shifts, returns[t]
+        if twisted:
+            row = rows + t * table.strides[0]
+            top = _look(program.look, (fields, geometry, row, log_weights, guided, inverse, stride))
+            _weigh(program.weigh, (guided, weights, fields, sums, top, stride))
+            top -= largest
+        elif program.lookahead:
             top = _step(program.lookahead, (fields, fields, log_weights, guided, *given, largest, stride))
             _weigh(program.weigh, (guided, weights, fields, sums, top, stride))
         if sums[0] * sums[0] < program.ess_threshold * size * sums[1]:
-            choose_ancestors(weights, sums[0], size, mix(day, 1), program.stratified, ancestors)
+            if program.keys:
+                total = np.float32(sums[0])
+                _keys(
+                    program.keys, (fields, geometry, weights, scratch, keys, total, np.float32(bins), stride)
+                )
+                choose_sorted_ancestors(
+                    space, sums[0], size, bins, mix(day, 1), program.stratified, ancestors
+                )
+                given = parameters, scratch, point_sets + points.strides[0], shifts, returns[t]
+            else:
+                choose_ancestors(weights, sums[0], size, mix(day, 1), program.stratified, ancestors)
             for k in range(program.carried):
                 for i in range(size):
                     gathered[k, i] = fields[k, ancestors[i]]
-            if program.lookahead:  # the guess is taken out of the weights again
+            # What the particles were favoured by is taken out of their weights again.
+            if twisted:
+                for i in range(size):
+                    log_weights[i] = inverse[ancestors[i]]
+            elif program.lookahead:
                 for i in range(size):
                     weights[i] = log_weights[ancestors[i]] - largest - guided[ancestors[i]]
                 for i in range(size):
@@ -139,18 +253,25 @@ def run_filter(
             for i in range(size):
                 ancestors[i] = i
         largest = _step(program.step, (source, fields, log_weights, log_weights, *given, largest, stride))
-        if largest > -np.inf:
-            weigh = program.weigh_and_average if len(means) else program.weigh
-            _weigh(weigh, (log_weights, weights, fields, sums, largest, stride))
-            increments[t], ess[t] = log_scale + largest + np.log(sums[0]), sums[0] * sums[0] / sums[1]
-            for k in range(len(fields) if len(means) else 0):
-                means[t, k] = sums[2 + k] / sums[0]
+        if largest == -np.inf:
+            return
+        log_scale += largest
+        if t + 1 < len(table) and not len(means):
+            increments[t] = 0
+            continue
+        weigh = program.weigh_and_average if len(means) else program.weigh
+        _weigh(weigh, (log_weights, weights, fields, sums, largest, stride))
+        log_total = np.log(sums[0])
+        increments[t], ess[t], log_scale = log_scale + log_total, sums[0] * sums[0] / sums[1], -log_total
+        for k in range(len(fields) if len(means) else 0):
+            means[t, k] = sums[2 + k] / sums[0]
 
 
 @njit(cache=True, nogil=True)
 def run_filters(
     rows: np.ndarray,
     program: Program,
+    twist: Twist,
     seed: np.uint64,
     points: np.ndarray,
     returns: np.ndarray,
@@ -159,8 +280,80 @@ def run_filters(
 ) -> None:
     """Run the filters in `rows`. `each` holds the arrays that have one row per filter."""
     keys, parameters, fields, log_weights, ancestors, increments, ess, means = each
-    for n in rows:
-        run_filter(
-            program, mix(seed, keys[n]), parameters[n], points, returns, time,
-            fields[n], log_weights[n], ancestors[n], increments[n], ess[n], means[n],
-        )  # fmt: skip
+    space = _workspace(fields.shape[1], points.shape[1], fields.shape[2])
+    geometry, table = twist
+    # All the filters take one stretch of the table after another, so that it stays in cache.
+    length = _CACHED_DATES if len(table) else max(len(returns), 1)
+    for first in range(0, len(returns), length):
+        days = slice(first, first + length)
+        for n in rows:
+            run_filter(
+                program, Twist(geometry, table[days]), space, mix(seed, keys[n]), parameters[n], points,
+                returns[days], time + first, fields[n], log_weights[n], ancestors[n],
+                increments[n, days], ess[n, days], means[n, days],
+            )  # fmt: skip
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def fill_table(
+    program: Program,
+    geometry: np.ndarray,
+    key: np.uint64,
+    parameters: np.ndarray,
+    points: np.ndarray,
+    returns: np.ndarray,
+    nodes: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    """Fill `table` `[dates, entries]` backwards from the last of `returns`, which may go on beyond it.
+
+    `nodes` `[K, stride]` has `program.particles` copies of each node's state, and every node has the same
+    draws, so that their noise cancels between neighbours.
+    """
+    draws, stride, zero = program.particles, nodes.shape[1], np.float32(0)
+    moved, scratch, weights, guided, inverse, shifts, sums, _, _, _ = _workspace(
+        len(nodes), len(points), stride
+    )
+    later, values = np.zeros(table.shape[1], np.int16), np.zeros(stride // draws, np.float32)
+    rows, entries = (
+        np.zeros((left.shape[1], right.shape[1]), np.float32),
+        np.zeros((len(left), right.shape[1]), np.float32),
+    )
+    equal, log_weights = np.zeros(stride, np.float32), np.zeros(stride, np.float32)
+    for t in range(len(returns) - 1, -1, -1):
+        shift_points(mix(key, t), shifts, draws)
+        given = parameters, scratch, points, shifts, returns[t]
+        _step(program.step, (nodes, moved, equal, log_weights, *given, zero, stride))
+        top = _look(program.look, (moved, geometry, later, log_weights, guided, inverse, stride))
+        _weigh(program.weigh, (guided, weights, moved, sums, top, stride))
+        for node in range(len(values)):
+            values[node] = _total(weights[node * draws : (node + 1) * draws])
+        highest = values.max()
+        for node in range(len(values)):
+            values[node] = max(np.log(values[node] / highest), -TABLE_DEPTH) if highest > 0 else 0.0
+        _multiply(values.reshape(-1, len(right)), right, rows)
+        _multiply(left, rows, entries)
+        for entry, value in enumerate(entries.ravel()):
+            later[entry] = value * np.float32(1 / TABLE_UNIT)
+        if t < len(table):
+            table[t] = later
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _total(values: np.ndarray) -> float:
+    return values.sum()
+
+
+@njit(cache=True, nogil=True, _nrt=False)
+def _multiply(left: np.ndarray, right: np.ndarray, product: np.ndarray) -> None:
+    """A product of small matrices, without the threads of a linear algebra library."""
+    for i in range(len(left)):
+        for k in range(right.shape[1]):
+            product[i, k] = 0
+        for j in range(len(right)):
+            factor = left[i, j]
+            if factor != 0:
+                for k in range(right.shape[1]):
+                    product[i, k] += factor * right[j, k]

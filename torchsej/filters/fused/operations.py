@@ -132,5 +132,5 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "full_like": _filled,
     "zeros_like": lambda x, **options: _filled(x, 0, **options),
     "ones_like": lambda x, **options: _filled(x, 1, **options),
-    **dict.fromkeys(("alias", "clone", "detach", "expand", "lift_fresh_copy"), _same),
+    **dict.fromkeys(("alias", "clone", "detach", "expand", "lift_fresh"), _same),
 }
