@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from torchsej.filters.particle_filter import ParticleFilter as ParticleFilter
     from torchsej.filters.smoothing import smooth as smooth
     from torchsej.inference.filter_likelihood import FilterLikelihood as FilterLikelihood
-    from torchsej.inference.learn import learn as learn
+    from torchsej.inference.methods.registry import learn as learn
     from torchsej.inference.posterior import ConvergenceWarning as ConvergenceWarning
     from torchsej.inference.posterior import Posterior as Posterior
     from torchsej.models.fields import Params as Params
@@ -40,7 +40,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "load_returns": "torchsej.data",
     "load_quotes": "torchsej.data.quotes",
-    "learn": "torchsej.inference.learn",
+    "learn": "torchsej.inference.methods.registry",
     "Posterior": "torchsej.inference.posterior",
     "ConvergenceWarning": "torchsej.inference.posterior",
     "ParticleFilter": "torchsej.filters.particle_filter",

@@ -15,7 +15,7 @@ import torchsej as sej
 from experiments import run as experiments
 from tests.known import sp500
 from torchsej.cli.main import main
-from torchsej.inference.resample_move import ResampleMove
+from torchsej.inference.methods.resample_move import ResampleMove
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 SMALL = ["--start", "1987-09-01", "--end", "1987-11-30", "--draws", "48", "--max-particles", "128"]

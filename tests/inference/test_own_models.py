@@ -7,8 +7,8 @@ import torch
 
 import torchsej as sej
 from tests.own_models import LINEAR, Guided, Linear, Networked, kalman, linear_table
-from torchsej.inference import memory
-from torchsej.inference.learn import learner_class
+from torchsej.inference.execution import memory
+from torchsej.inference.methods.registry import learner_class
 from torchsej.inference.options import METHODS
 
 TABLE, PRIORS = linear_table(8), {"decay": LINEAR["decay"], "spread": LINEAR["spread"]}

@@ -8,7 +8,7 @@ import torch
 
 import torchsej as sej
 from experiments.benchmarks.switching_noise import WINDOW, by_regime, repeated
-from torchsej.inference.peaks_over_threshold import PeaksOverThreshold, _estimate, starting_point
+from torchsej.inference.methods.peaks_over_threshold import PeaksOverThreshold, _estimate, starting_point
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import torch
 
 import torchsej as sej
 from tests.known import SV_2007_PRIORS, SV_2007_SIGMA_MEAN, SV_2007_SIGMA_SD, sp500
-from torchsej.inference import chains
+from torchsej.inference.sampling import chains
 
 MODEL = sej.get_model("sv", priors=SV_2007_PRIORS)
 

@@ -5,8 +5,8 @@ from scipy import stats
 
 import torchsej as sej
 from tests.known import assert_mean
-from torchsej.inference.coordinates import Coordinates
-from torchsej.inference.proposals import GaussianMixture, StudentT, normals
+from torchsej.inference.sampling.coordinates import Coordinates
+from torchsej.inference.sampling.proposals import GaussianMixture, StudentT, normals
 
 
 def test_a_mixture_finds_two_modes_and_its_draws_follow_its_density():

@@ -19,7 +19,7 @@ from tests.known import (
     sv_grid_filter,
 )
 from torchsej.filters.inputs import as_series
-from torchsej.inference.learn import make_learner
+from torchsej.inference.methods.registry import make_learner
 
 pytestmark = pytest.mark.filterwarnings("error::torchsej.ConvergenceWarning")
 

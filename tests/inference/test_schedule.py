@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 import torchsej as sej
 from tests.known import SV_2007, SV_2007_PRIORS, assert_mean, sp500, sv_grid_filter
 from torchsej.filters.results import FilterState
-from torchsej.inference import memory
-from torchsej.inference.cloud import resized
-from torchsej.inference.schedule import BLOCK, Noise, Schedule
-from torchsej.inference.target import Target
+from torchsej.inference.execution import memory
+from torchsej.inference.execution.likelihood import Target
+from torchsej.inference.execution.schedule import BLOCK, Noise, Schedule
+from torchsej.inference.joint_draws import resized
 
 #: Grows by a multiple, shrinks, grows by a fraction, and shrinks again after its last block.
 UNEVEN = Schedule(12, (8, 64, 16, 40))

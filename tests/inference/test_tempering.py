@@ -5,7 +5,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchsej.inference.tempering import largest_step
+from torchsej.inference.sampling.weights import largest_step
 
 
 def ess(log_weights):

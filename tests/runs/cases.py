@@ -9,7 +9,7 @@ import torch
 
 import torchsej as sej
 from torchsej.cli.main import main
-from torchsej.inference.shard import Shard
+from torchsej.inference.execution.shard import Shard
 from torchsej.runs.files import write_text
 
 SV = [

@@ -1,4 +1,4 @@
-from torchsej.inference.learner import Progress
+from torchsej.inference.methods.learner import Progress
 from torchsej.runs.bar import Bar
 
 

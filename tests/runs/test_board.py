@@ -1,6 +1,6 @@
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchsej.inference.learner import Progress
+from torchsej.inference.methods.learner import Progress
 from torchsej.runs.board import Board
 
 

@@ -30,7 +30,8 @@ from tests.runs.cases import (
     watched_filters,
 )
 from tests.runs.forks import PATIENCE, exit_code, on_linux
-from torchsej.inference import bank, population
+from torchsej.inference.execution import bank
+from torchsej.inference.sampling import population
 from torchsej.runs.folder import RunFolder
 from torchsej.runs.job import Job
 

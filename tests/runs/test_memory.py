@@ -11,9 +11,10 @@ import torchsej as sej
 from tests.known import SV_2007_PRIORS, sp500
 from tests.runs.cases import PMMH, SHORT, SMALL, assert_same, contents, torchsej, watched_filters
 from torchsej.filters.filtering import Filtering
-from torchsej.inference import closing_check, memory
-from torchsej.inference.shard import Shard
-from torchsej.inference.target import Target
+from torchsej.inference.execution import memory
+from torchsej.inference.execution.likelihood import Target
+from torchsej.inference.execution.shard import Shard
+from torchsej.inference.sampling import final_sample as closing_check
 
 CPU = torch.device("cpu")
 

@@ -19,8 +19,8 @@ import pytest
 import torchsej as sej
 from tests.runs.cases import PMMH, SHORT, SMALL, UPDATE, assert_same, contents, torchsej, watched_filters
 from tests.runs.forks import PATIENCE, on_linux
-from torchsej.inference.peers import _Reader
-from torchsej.inference.shard import Shard
+from torchsej.inference.execution.ranks import _Reader
+from torchsej.inference.execution.shard import Shard
 from torchsej.runs.cluster import Cluster
 
 pytestmark = on_linux

@@ -19,8 +19,8 @@ from tests.runs.cases import (
     torchsej,
     watched_filters,
 )
-from torchsej.inference import bank
-from torchsej.inference.conjugate_particles import ConjugateParticles
+from torchsej.inference.execution import bank
+from torchsej.inference.methods.conjugate_particles import ConjugateParticles
 from torchsej.runs.checkpoint import Checkpoint
 from torchsej.runs.folder import RunFolder
 

@@ -14,8 +14,8 @@ from experiments.studies.plan import STUDIES, Plan
 from experiments.studies.tables import Table, beside, describe, frame
 from experiments.studies.workspace import Workspace
 from tests.studies.cases import CONFIGS, study, write_prices
+from torchsej.inference.methods.resample_move import ResampleMove
 from torchsej.inference.options import method_options
-from torchsej.inference.resample_move import ResampleMove
 
 RUN = {"data": "sp500", "start": "2007-02-01", "end": "2007-03-01", "model": "garch", "seed": 0}
 RUN |= {"draws": 32, "closing_check": False, "priors": {"mu": "Normal(0, 0.001)"}}

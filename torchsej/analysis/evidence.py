@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from torchsej.inference.closing_check import RELIABLE_ESS
 from torchsej.inference.posterior import Posterior
+from torchsej.inference.sampling.final_sample import RELIABLE_ESS
 
 _JEFFREYS = ("barely worth mentioning", "substantial", "strong", "very strong", "decisive")
 

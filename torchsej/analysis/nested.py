@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.proposals import distinct
+from torchsej.inference.sampling.proposals import distinct
 from torchsej.models.model import Model
 from torchsej.models.priors import prior_text
 from torchsej.spelling import require_known

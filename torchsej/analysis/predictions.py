@@ -12,7 +12,7 @@ from torchsej.analysis.cases import believed
 from torchsej.analysis.one_step import NextReturn, as_columns, in_double, require_one_series
 from torchsej.filters.results import quantile_label
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.summaries import LEVELS
+from torchsej.inference.tables import LEVELS
 from torchsej.models.fields import Params, State
 from torchsej.models.long_run import long_run
 from torchsej.models.model import Model

@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
     from torchsej.filters.particle_filter import ParticleFilter
     from torchsej.filters.smoothing import smooth
-    from torchsej.inference.learn import resolve_device
+    from torchsej.inference.methods.registry import resolve_device
     from torchsej.models.fields import State
 
     pf = ParticleFilter(model, arguments.particles, arguments.engine).to(resolve_device(arguments.device))

@@ -17,7 +17,7 @@ from torchsej.inference.options import METHODS
 from torchsej.runs.cluster import Cluster
 
 if TYPE_CHECKING:
-    from torchsej.inference.learner import Learner
+    from torchsej.inference.methods.learner import Learner
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -68,7 +68,7 @@ def _learn(arguments: Namespace, cluster: Cluster) -> dict[str, Any]:
     model, returns = model_and_data(arguments)
 
     from torchsej.filters.inputs import as_series
-    from torchsej.inference.learn import make_learner
+    from torchsej.inference.methods.registry import make_learner
     from torchsej.runs.checkpoint import Checkpoint
     from torchsej.runs.folder import RunFolder
 

@@ -21,7 +21,7 @@ def add_run_arguments(parser: ArgumentParser) -> None:
 
 
 def open_run(arguments: Namespace) -> tuple["RunFolder", "Beliefs"]:
-    from torchsej.inference.learn import resolve_device
+    from torchsej.inference.methods.registry import resolve_device
     from torchsej.runs.beliefs import Beliefs
     from torchsej.runs.folder import RunFolder
     from torchsej.runs.results import require_new

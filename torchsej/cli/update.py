@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> dict[str, Any] | None:
 def _update(arguments: Namespace, cluster: Cluster) -> dict[str, Any]:
     import pandas as pd
 
-    from torchsej.inference.learn import learner_class
+    from torchsej.inference.methods.registry import learner_class
     from torchsej.runs.folder import RunFolder
 
     folder = RunFolder.find(arguments.run)

@@ -57,7 +57,7 @@ def require_feasible(saved: "Checkpoint", model: "Model", arguments: Namespace, 
     """Refuse, before anything is written, what these devices cannot do."""
     import torch
 
-    from torchsej.inference.learn import make_learner
+    from torchsej.inference.methods.registry import make_learner
 
     learner = make_learner(model, saved.method, saved.options, saved.seed, arguments.device, cluster.size)
     device, gpus = learner.device, torch.cuda.device_count()
@@ -77,7 +77,7 @@ def finish(
     drive: Callable[["Job"], None],
 ) -> dict[str, Any]:
     """Do the work that is left in a locked folder, write its results, and print them."""
-    from torchsej.inference.learn import resolve_device
+    from torchsej.inference.methods.registry import resolve_device
     from torchsej.runs.job import Job
     from torchsej.runs.stopping import StoppedError, deferred_signals
 

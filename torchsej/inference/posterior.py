@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.results import FilterState
-from torchsej.inference.cloud import draw_jointly
 from torchsej.inference.continuation import later_returns
-from torchsej.inference.learner import Learner
-from torchsej.inference.summaries import STATISTICS, summarise
+from torchsej.inference.joint_draws import draw_jointly
+from torchsej.inference.methods.learner import Learner
+from torchsej.inference.tables import STATISTICS, summarise
 from torchsej.models.fields import State
 from torchsej.models.model import Model
 from torchsej.seeds import make_generator, resolve_seed

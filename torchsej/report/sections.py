@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter1d
 from torchsej.analysis.backtest import breaches
 from torchsej.filters.results import weighted_quantiles
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.proposals import distinct
+from torchsej.inference.sampling.proposals import distinct
 from torchsej.report.chart import Chart
 
 _PRIOR_DRAWS, _CELLS = 20_000, 128

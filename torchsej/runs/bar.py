@@ -3,7 +3,7 @@
 from rich import progress as bars
 from rich.console import Console
 
-from torchsej.inference.learner import Progress
+from torchsej.inference.methods.learner import Progress
 
 _SHOWN = {
     "evidence/log_evidence": "log evidence {:.1f}",

@@ -13,13 +13,13 @@ import torch
 import yaml
 
 from torchsej.filters.results import FilterState
-from torchsej.inference.learn import learner_class
-from torchsej.inference.learner import Learner
+from torchsej.inference.execution.ranks import PeerError
+from torchsej.inference.execution.shard import pack, unpack
+from torchsej.inference.methods.learner import Learner
+from torchsej.inference.methods.registry import learner_class
+from torchsej.inference.methods.resumable import plain
 from torchsej.inference.options import method_options
-from torchsej.inference.peers import PeerError
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.resumable import plain
-from torchsej.inference.shard import pack, unpack
 from torchsej.models.model import Model
 from torchsej.runs.files import atomic_write
 from torchsej.runs.settings import MODEL_SETTINGS, model_of

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import torch
 
-from torchsej.inference.journal import DivergedError
-from torchsej.inference.peers import Peers
+from torchsej.inference.execution.journal import DivergedError
+from torchsej.inference.execution.ranks import Peers
+from torchsej.inference.methods.resumable import Resumable
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.resumable import Resumable
 from torchsej.models.model import Model
 from torchsej.runs.bar import Bar
 from torchsej.runs.board import Board

@@ -4,7 +4,7 @@ import os
 
 import torch
 
-from torchsej.inference.learn import resolve_device
+from torchsej.inference.methods.registry import resolve_device
 from torchsej.inference.posterior import Posterior
 from torchsej.models.model import Model
 from torchsej.runs.checkpoint import undamaged

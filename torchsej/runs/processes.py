@@ -13,9 +13,9 @@ from lightning.fabric.plugins.environments import LightningEnvironment, TorchEla
 from torch import distributed
 
 from torchsej.filters.particle_filter import ParticleFilter
-from torchsej.inference.learn import resolve_device
-from torchsej.inference.peers import PeerError, Peers
-from torchsej.inference.shard import Shard
+from torchsej.inference.execution.ranks import PeerError, Peers
+from torchsej.inference.execution.shard import Shard
+from torchsej.inference.methods.registry import resolve_device
 from torchsej.runs.cluster import Cluster
 from torchsej.runs.settings import MODEL_SETTINGS, model_of
 from torchsej.runs.stopping import StoppedError, deferred_signals

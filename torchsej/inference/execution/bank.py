@@ -19,11 +19,11 @@ from torch import Tensor
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of
 from torchsej.filters.results import FilterState
 from torchsej.filters.torch_engine import TorchEngine
-from torchsej.inference.journal import Journal
-from torchsej.inference.memory import chunk_rows
-from torchsej.inference.peers import Peers
-from torchsej.inference.schedule import Schedule
-from torchsej.inference.shard import Layout, Shard, unpack, width
+from torchsej.inference.execution.journal import Journal
+from torchsej.inference.execution.memory import chunk_rows
+from torchsej.inference.execution.ranks import Peers
+from torchsej.inference.execution.schedule import Schedule
+from torchsej.inference.execution.shard import Layout, Shard, unpack, width
 from torchsej.models.fields import Params, State
 from torchsej.threads import available_threads
 

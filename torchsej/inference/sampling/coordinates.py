@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsej.inference.proposals import weighted_moments
+from torchsej.inference.sampling.proposals import weighted_moments
 from torchsej.models.model import Model
 from torchsej.models.priors import bounds
 

@@ -9,13 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.inference.closing_check import LEAST_BATCH, RELIABLE_ESS, ClosingCheck, Finding
-from torchsej.inference.learner import Progress
+from torchsej.inference.methods.learner import Progress
+from torchsej.inference.methods.sequential import Sequential
 from torchsej.inference.options import ResampleMoveOptions
-from torchsej.inference.population import Population
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.proposals import weighted_moments
-from torchsej.inference.sequential import Sequential
+from torchsej.inference.sampling.final_sample import LEAST_BATCH, RELIABLE_ESS, ClosingCheck, Finding
+from torchsej.inference.sampling.population import Population
+from torchsej.inference.sampling.proposals import weighted_moments
 from torchsej.models.model import Model
 from torchsej.seeds import derive_seed
 

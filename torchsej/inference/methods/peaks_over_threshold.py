@@ -18,13 +18,13 @@ from torch import Tensor
 
 from torchsej.filters.inputs import as_returns
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of
-from torchsej.inference.hindsight import filtered_states
-from torchsej.inference.learner import Learner, Progress
+from torchsej.inference.execution.likelihood import Target
+from torchsej.inference.methods.filtered_states import filtered_states
+from torchsej.inference.methods.learner import Learner, Progress
+from torchsej.inference.methods.prior_box import Batch, Point, PriorBox, as_batch
 from torchsej.inference.options import PeaksOverThresholdOptions
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.prior_box import Batch, Point, PriorBox, as_batch
-from torchsej.inference.summaries import Table
-from torchsej.inference.target import Target
+from torchsej.inference.tables import Table
 from torchsej.models.fields import State
 from torchsej.models.hawkes import SEJD
 from torchsej.models.model import Model

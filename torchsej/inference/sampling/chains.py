@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.resampling import systematic
-from torchsej.inference.closing_check import ClosingCheck, LostError
-from torchsej.inference.crank_nicolson import CrankNicolson
-from torchsej.inference.learner import Progress
-from torchsej.inference.moves import Sweep, sweep
+from torchsej.inference.execution.likelihood import Points, Target
+from torchsej.inference.execution.schedule import Schedule
+from torchsej.inference.methods.learner import Progress
 from torchsej.inference.options import PMMHOptions, ResampleMoveOptions
-from torchsej.inference.population import Population
-from torchsej.inference.schedule import Schedule
-from torchsej.inference.streams import Streams
-from torchsej.inference.target import Points, Target
+from torchsej.inference.sampling.crank_nicolson import CrankNicolson
+from torchsej.inference.sampling.final_sample import ClosingCheck, LostError
+from torchsej.inference.sampling.moves import Sweep, sweep
+from torchsej.inference.sampling.population import Population
+from torchsej.inference.sampling.streams import Streams
 from torchsej.seeds import make_generator
 
 #: The sd of the log-likelihood to aim for. Cost per effective draw is flat from about 1 to 1.8.

@@ -10,15 +10,15 @@ from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
 from torchsej.filters.results import FilterState
-from torchsej.inference.chains import Chains
-from torchsej.inference.hindsight import filtered_states
-from torchsej.inference.learner import Progress
-from torchsej.inference.moves import Sweep
+from torchsej.inference.methods.filtered_states import filtered_states
+from torchsej.inference.methods.learner import Progress
+from torchsej.inference.methods.peaks_over_threshold import starting_point
+from torchsej.inference.methods.resumable import Resumable
 from torchsej.inference.options import PMMHOptions
-from torchsej.inference.peaks_over_threshold import starting_point
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.resumable import Resumable
-from torchsej.inference.summaries import Table
+from torchsej.inference.sampling.chains import Chains
+from torchsej.inference.sampling.moves import Sweep
+from torchsej.inference.tables import Table
 from torchsej.seeds import make_generator
 
 _HIGHEST_R_HAT, _LOWEST_ESS = 1.1, 100

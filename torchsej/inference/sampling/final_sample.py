@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.resampling import effective_sample_size, systematic
-from torchsej.inference.coordinates import Coordinates
-from torchsej.inference.learner import Progress
-from torchsej.inference.proposals import StudentT, distinct, weighted_moments
-from torchsej.inference.schedule import Schedule
-from torchsej.inference.target import Points, Target
-from torchsej.inference.tempering import largest_step
+from torchsej.inference.execution.likelihood import Points, Target
+from torchsej.inference.execution.schedule import Schedule
+from torchsej.inference.methods.learner import Progress
+from torchsej.inference.sampling.coordinates import Coordinates
+from torchsej.inference.sampling.proposals import StudentT, distinct, weighted_moments
+from torchsej.inference.sampling.weights import largest_step
 from torchsej.seeds import derive_seed, make_generator
 
 MOST_ROUNDS, MOST_FINAL_BATCHES, LEAST_BATCH = 40, 16, 128

@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsej.inference.coordinates import Coordinates
-from torchsej.inference.proposals import StudentT, distinct, weighted_moments
+from torchsej.inference.sampling.coordinates import Coordinates
+from torchsej.inference.sampling.proposals import StudentT, distinct, weighted_moments
 from torchsej.models.model import Model
 
 _FREEDOM = 12

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.results import FilterState, quantile_label, weighted_mean, weighted_quantiles
-from torchsej.inference.bank import Filters
-from torchsej.inference.cloud import draw_jointly
+from torchsej.inference.execution.bank import Filters
+from torchsej.inference.joint_draws import draw_jointly
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.seeds import make_generator

@@ -17,11 +17,11 @@ from pyro.infer import SVI
 from pyro.optim import ClippedAdam
 from torch import Tensor
 
-from torchsej.inference.learner import Progress
+from torchsej.inference.methods.learner import Progress
+from torchsej.inference.methods.normal_fit import NormalFit
+from torchsej.inference.methods.quadratic_fit import plausible
 from torchsej.inference.options import SVIOptions
-from torchsej.inference.piloted import Piloted
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.surface import plausible
 from torchsej.seeds import global_stream
 
 _NOISE = 0.7  # the sd of the log-likelihood to aim for; the ELBO is low by half its square
@@ -29,7 +29,7 @@ _LAST_RATE = 0.05  # as a share of the first
 _WORST_MISFIT = 3.0
 
 
-class Variational(Piloted):
+class Variational(NormalFit):
     """The guide's parameters are in units of the pilot's spread, so that one learning rate suits them all."""
 
     options: SVIOptions

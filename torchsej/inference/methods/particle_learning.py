@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.resampling import systematic
-from torchsej.inference.closing_check import RELIABLE_ESS, ClosingCheck, Finding
-from torchsej.inference.conjugate_particles import ConjugateParticles
-from torchsej.inference.learner import Progress
+from torchsej.inference.execution.schedule import Schedule
+from torchsej.inference.methods.conjugate_particles import ConjugateParticles
+from torchsej.inference.methods.learner import Progress
+from torchsej.inference.methods.sequential import Sequential
 from torchsej.inference.options import ParticleLearningOptions
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.schedule import Schedule
-from torchsej.inference.sequential import Sequential
-from torchsej.inference.summaries import summarise
+from torchsej.inference.sampling.final_sample import RELIABLE_ESS, ClosingCheck, Finding
+from torchsej.inference.tables import summarise
 from torchsej.models.conjugate import ConjugateJumps
 from torchsej.models.model import Model
 from torchsej.seeds import derive_seed, make_generator

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.resampling import systematic
-from torchsej.inference.coordinates import Coordinates
-from torchsej.inference.hindsight import filtered_states
-from torchsej.inference.learner import Progress
+from torchsej.inference.execution.likelihood import Points
+from torchsej.inference.methods.filtered_states import filtered_states
+from torchsej.inference.methods.learner import Progress
+from torchsej.inference.methods.quadratic_fit import plausible
+from torchsej.inference.methods.resumable import Resumable
 from torchsej.inference.options import MLEOptions, ResampleMoveOptions, SVIOptions
-from torchsej.inference.population import Population
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.proposals import distinct, normals, weighted_moments
-from torchsej.inference.resumable import Resumable
-from torchsej.inference.streams import Streams
-from torchsej.inference.summaries import Table
-from torchsej.inference.surface import plausible
-from torchsej.inference.target import Points
+from torchsej.inference.sampling.coordinates import Coordinates
+from torchsej.inference.sampling.population import Population
+from torchsej.inference.sampling.proposals import distinct, normals, weighted_moments
+from torchsej.inference.sampling.streams import Streams
+from torchsej.inference.tables import Table
 from torchsej.seeds import make_generator
 
 _PILOT = ResampleMoveOptions(draws=128, particles=128, max_sweeps=3, local_share=0.5)
@@ -29,7 +29,7 @@ _FINAL_PARTICLES = 256  # states, pooled over many filters, need fewer than a li
 _MOST_TRIES = 200
 
 
-class Piloted(Resumable):
+class NormalFit(Resumable):
     """A method that fits a normal shape, in `coordinates`, to batches of likelihood estimates.
 
     It reads values and no gradients. The fused engine gives hundreds of values in the time of one gradient,

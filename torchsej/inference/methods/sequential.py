@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.results import FilterState
-from torchsej.inference.bank import Filters
-from torchsej.inference.learner import Progress
-from torchsej.inference.resumable import Resumable
-from torchsej.inference.summaries import STATE_DRAWS, Columns, Table, reported_states
+from torchsej.inference.execution.bank import Filters
+from torchsej.inference.methods.learner import Progress
+from torchsej.inference.methods.resumable import Resumable
+from torchsej.inference.tables import STATE_DRAWS, Columns, Table, reported_states
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
 from torchsej.seeds import derive_seed

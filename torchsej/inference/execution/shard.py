@@ -15,9 +15,9 @@ from torch import Tensor, distributed
 
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of
 from torchsej.filters.results import FilterState
-from torchsej.inference.cloud import columns_at, resized
-from torchsej.inference.memory import chunk_rows
-from torchsej.inference.peers import connection
+from torchsej.inference.execution.memory import chunk_rows
+from torchsej.inference.execution.ranks import connection
+from torchsej.inference.joint_draws import columns_at, resized
 from torchsej.models.fields import Params, State
 from torchsej.seeds import derive_seed
 

@@ -8,9 +8,9 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from torchsej.inference.coordinates import Coordinates
-from torchsej.inference.proposals import GaussianMixture, distinct
-from torchsej.inference.target import Points, Target
+from torchsej.inference.execution.likelihood import Points, Target
+from torchsej.inference.sampling.coordinates import Coordinates
+from torchsej.inference.sampling.proposals import GaussianMixture, distinct
 from torchsej.models.model import Model
 
 _FOLDS = 8

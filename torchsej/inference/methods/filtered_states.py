@@ -5,9 +5,9 @@ from collections.abc import Generator
 import torch
 from torch import Tensor
 
-from torchsej.inference.learner import Progress
-from torchsej.inference.summaries import Table, reported_states
-from torchsej.inference.target import Target
+from torchsej.inference.execution.likelihood import Target
+from torchsej.inference.methods.learner import Progress
+from torchsej.inference.tables import Table, reported_states
 from torchsej.seeds import derive_seed
 
 

@@ -14,8 +14,8 @@ from torch.nn.functional import normalize
 
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of
 from torchsej.filters.results import FilterResult, FilterState
-from torchsej.inference.bank import FilterBank, Filters
-from torchsej.inference.schedule import BLOCK, Noise, Schedule
+from torchsej.inference.execution.bank import FilterBank, Filters
+from torchsej.inference.execution.schedule import BLOCK, Noise, Schedule
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
 

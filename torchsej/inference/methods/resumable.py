@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.inference.bank import FilterBank, Filters
-from torchsej.inference.journal import Journal
-from torchsej.inference.learner import Learner
-from torchsej.inference.target import Points, Target
+from torchsej.inference.execution.bank import FilterBank, Filters
+from torchsej.inference.execution.journal import Journal
+from torchsej.inference.execution.likelihood import Points, Target
+from torchsej.inference.methods.learner import Learner
 from torchsej.models.model import Model
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 
 from torchsej.filters.inputs import as_series
-from torchsej.inference.learner import Learner
-from torchsej.inference.memory import require_room
+from torchsej.inference.execution.memory import require_room
+from torchsej.inference.methods.learner import Learner
 from torchsej.inference.options import METHODS, method_options
 from torchsej.inference.posterior import Posterior
 from torchsej.models.model import Model
@@ -88,4 +88,4 @@ def resolve_device(device: str | torch.device) -> torch.device:
 def learner_class(method: str) -> type[Learner]:
     require_known("method", method, METHODS)
     module, _, name = METHODS[method][1].partition(":")
-    return getattr(import_module(f"torchsej.inference.{module}"), name)
+    return getattr(import_module(f"torchsej.inference.methods.{module}"), name)

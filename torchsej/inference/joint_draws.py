@@ -13,7 +13,7 @@ from torchsej.filters.results import FilterState, take_particles
 from torchsej.models.fields import State
 
 if TYPE_CHECKING:
-    from torchsej.inference.bank import Filters
+    from torchsej.inference.execution.bank import Filters
 
 _UNITS = 2.0**40  # to a filter's weight. Whole numbers add up alike, whichever filters come before.
 

@@ -9,12 +9,12 @@ import torch
 from scipy.optimize import lsq_linear
 from torch import Tensor
 
-from torchsej.inference.learner import Progress
+from torchsej.inference.methods.learner import Progress
+from torchsej.inference.methods.normal_fit import NormalFit
+from torchsej.inference.methods.quadratic_fit import Surface, terms
 from torchsej.inference.options import MLEOptions
-from torchsej.inference.piloted import Piloted
 from torchsej.inference.posterior import Posterior
-from torchsej.inference.summaries import LEVELS
-from torchsej.inference.surface import Surface, terms
+from torchsej.inference.tables import LEVELS
 from torchsej.models.columns import observed_columns
 from torchsej.models.priors import bounds
 
@@ -23,7 +23,7 @@ _LONGEST_STEP = 4.0  # in standard errors
 _FRACTIONS = (2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 0)  # of a step
 
 
-class MaximumLikelihood(Piloted):
+class MaximumLikelihood(NormalFit):
     """The priors give it a start and, by their supports, its limits. Their densities do not count."""
 
     options: MLEOptions

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.resampling import effective_sample_size, systematic
-from torchsej.inference.moves import Evaluate, FoldedKernel, sweep
+from torchsej.inference.execution.likelihood import Points, Target
+from torchsej.inference.execution.schedule import Schedule
 from torchsej.inference.options import ResampleMoveOptions
-from torchsej.inference.proposals import distinct
-from torchsej.inference.schedule import Schedule
-from torchsej.inference.streams import Streams
-from torchsej.inference.target import Points, Target
-from torchsej.inference.tempering import largest_step
+from torchsej.inference.sampling.moves import Evaluate, FoldedKernel, sweep
+from torchsej.inference.sampling.proposals import distinct
+from torchsej.inference.sampling.streams import Streams
+from torchsej.inference.sampling.weights import largest_step
 from torchsej.models.fields import Params
 from torchsej.seeds import derive_seed, make_generator
 

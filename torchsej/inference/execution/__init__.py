@@ -1,0 +1,1 @@
+"""The likelihood as many filters: in chunks that fit in memory, and shared among processes."""
