@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from torchsej.data import load_returns
+from torchsej.data.frequency import later_bars
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -34,6 +35,9 @@ def read(dates, **options):
         "202103{}",
         "{}032021",
         "202103{}160000",
+        "202103{}1600",
+        "202103{}16",
+        "20,210,3{}",
         "202103{} 16:00",
         "3/{}/2021 4:00 PM",
         "2021-03-{}T00:00:00+09:00",
@@ -50,6 +54,16 @@ def test_spellings_give_the_day_as_written(spelling):
 )
 def test_serials_and_unix_times(first, step):
     assert read([first, first + step]) == ["2021-03-16"]
+
+
+def test_unix_times_may_change_their_unit_on_any_row():
+    times = [(1615766400 + 86400 * day) * 1000**power for day, power in enumerate((1, 0, 3, 2))]
+    assert read(times) == ["2021-03-16", "2021-03-17", "2021-03-18"]
+
+
+def test_small_unix_times_around_1970_keep_the_unit_of_the_others():
+    days = pd.date_range("1969-12-01", "1980", freq="7D")
+    assert read((days - pd.Timestamp(0)) // pd.Timedelta("1ms")) == list(days[1:].astype(str))
 
 
 @pytest.mark.parametrize(
@@ -142,3 +156,27 @@ def test_midnights_written_in_utc_are_pointed_out():
     times = pd.bdate_range("2021-03-01", periods=20, tz="Asia/Tokyo").tz_convert("UTC")
     with pytest.warns(UserWarning, match="a day early"):
         load_returns(frame(times))
+
+
+@pytest.mark.parametrize(
+    ("hours", "last", "days_a_year"),
+    [
+        ([("09:35", "16:00")], "2021-03-12 16:00", 252),
+        ([("09:35", "16:00")], "2021-03-02 11:00", 252),
+        ([("09:05", "11:30"), ("12:35", "15:00")], "2021-03-10 11:30", 252),
+        ([("00:00", "23:55")], "2021-03-05 23:55", 365),
+    ],
+)
+def test_later_bars_keep_the_hours_of_the_market(hours, last, days_a_year):
+    grid = pd.date_range("2021-03-01", "2021-04-01", freq="5min")
+    open_ = np.sort(np.concatenate([grid.indexer_between_time(*session) for session in hours]))
+    bars = grid[open_][(grid[open_].day_of_week < 5) | (days_a_year == 365)]
+    past, counts = bars[bars <= last][1:], np.array([1, 2, 60, 500])
+    found = later_bars(past.to_numpy(), counts, days_a_year * (bars.day == 1).sum())
+    assert list(found) == list(bars[bars > last][counts - 1])
+
+
+@pytest.mark.parametrize("step", ["5min", "1604s"])
+def test_bars_with_no_known_hours_keep_their_spacing(step):
+    bars = pd.date_range("2021-03-01 09:35", periods=100, freq=step)
+    assert list(later_bars(bars[:-3].to_numpy(), np.array([1, 3]), 19656)) == [bars[-3], bars[-1]]

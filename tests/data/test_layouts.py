@@ -62,6 +62,8 @@ def test_layout(write, text):
         ("date,close,adjClose", "utf-16-be"),
         ("Date,Prev Close,Close", "utf-32"),
         ("Date,Adj Open,Close", "ascii"),
+        ("Date,Yesterday Close,Close", "ascii"),
+        ("Date,Close-Open Diff,Last", "ascii"),
         ("Date,Price,Last", "ascii"),
         ("Date,PX_OPEN,PX_LAST", "ascii"),
         ("Date,X.Close,X.Adjusted", "ascii"),
@@ -152,6 +154,12 @@ def test_what_was_done_is_said(write, text, message):
 def test_a_fault_stops_the_read_and_is_named(write, old, new, message):
     with pytest.raises(ValueError, match=message):
         load_returns(write((HEADER + ROWS).replace(old, new)))
+
+
+@pytest.mark.parametrize("others", [(990, 1000.5, 1010.25), (1010.25, 995, 990), (-1, 2, -3)])
+def test_a_shifted_close_or_a_change_is_known_by_its_values(write, others):
+    rows = "".join(f"{row},{other}\n" for row, other in zip(ROWS.split(), others, strict=True))
+    assert_expected(load_returns(write("date,close,close_b\n" + rows)))
 
 
 def test_a_fault_outside_the_dates_asked_for_does_not_matter(write):

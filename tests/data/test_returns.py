@@ -104,6 +104,27 @@ def test_another_kind_than_declared_is_refused(values, kind, units, message):
         load_returns(values, kind=kind, units=units)
 
 
+@pytest.mark.parametrize("size", [5, 100])
+@pytest.mark.parametrize("sd", [0.15, 0.2])
+def test_returns_that_suit_either_unit_are_a_question(sd, size):
+    values = pd.Series(sd * np.resize([0.6, -1.1, 0.9, -0.7, 1.3], size), LOG.index[:size])
+    with pytest.raises(ValueError, match="--units percent"):
+        load_returns(values, kind="log-returns")
+
+
+@pytest.mark.parametrize("values", [5 * LOG, LOG[:3].mask(LOG.index[:3] == LOG.index[1], -0.229)])
+def test_a_coin_or_a_crash_needs_no_units(values):
+    np.testing.assert_array_equal(load_returns(values, kind="log-returns"), values)
+
+
+def test_a_header_with_a_percent_sign_counts():
+    peg = LOG.rename("Return (%)")
+    with pytest.warns(UserWarning, match="was read as decimals"):
+        load_returns(peg, kind="log-returns")
+    with pytest.warns(UserWarning, match="yearly volatility is only"):
+        np.testing.assert_allclose(load_returns(peg, kind="log-returns", units="percent"), LOG / 100)
+
+
 def test_a_missing_value_code_is_not_a_crash():
     with pytest.warns(UserWarning, match="Skipped 1 row"):
         returns = load_returns(
@@ -134,8 +155,9 @@ def changed(positions, factor):
     ],
 )
 def test_what_looks_wrong_is_said(prices, message):
-    with pytest.warns(UserWarning, match=message):
-        load_returns(prices)
+    with pytest.warns(UserWarning, match=message) as caught:
+        returns = load_returns(prices)
+    assert returns.attrs["warnings"] == [str(warning.message) for warning in caught]
 
 
 def test_a_history_far_short_of_the_range_is_pointed_out():

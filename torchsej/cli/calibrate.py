@@ -36,6 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     group = parser.add_argument_group("Choosing quotes")
     group.add_argument("--date", type=str | None, help="Only this date; or the date, if the file has none.")
+    group.add_argument("--expiry", type=str | None, help="Only this expiry; or the expiry, likewise.")
     group.add_argument("--min-days", type=float, default=5.0, help="The fewest calendar days to expiry.")
     group.add_argument("--max-days", type=float | None, help="The most.")
     group.add_argument("--min-delta", type=float, default=0.01, help="Of the out-of-the-money option.")
@@ -82,16 +83,16 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
 
 def _read(arguments: Namespace) -> "pd.DataFrame":
-    from torchsej.data.history import parse_period
+    from torchsej.data.quote_terms import parse_day
     from torchsej.data.quotes import load_quotes
     from torchsej.pricing.contracts import Market
 
     given = {name: arguments[name] for name in ("spot", "rate", "dividend") if arguments[name] is not None}
     Market.of(given.get("spot", 1), 1, given.get("rate", 0), given.get("dividend", 0))  # checks them
-    options = {name: arguments[name] for name in _READING if arguments[name] is not None}
-    quotes = load_quotes(arguments.quotes, date=arguments.date, rate_units=arguments.rate_units, **options)
+    options = {name: arguments[name] for name in ("date", "expiry", "spot", "rate_units", *_READING)}
+    quotes = load_quotes(arguments.quotes, **options)
     if arguments.date:
-        quotes = quotes[quotes.date == parse_period(arguments.date, "date").astype("M8[D]")]
+        quotes = quotes[quotes.date == parse_day(arguments.date, "date")]
         if quotes.empty:
             raise ValueError(f"{arguments.quotes} has no quotes dated {arguments.date}.")
     return quotes.fillna(given)

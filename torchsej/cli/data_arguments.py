@@ -19,6 +19,15 @@ class _Text:
         return "text"
 
 
+class _Tickers(_Text):
+    """One ticker, or a list of them, which the command line separates by commas."""
+
+    def __call__(self, value: object) -> Any:
+        names = value if isinstance(value, list) else str(value).split(",")
+        names = [str(name).strip() for name in names]
+        return names[0] if len(names) == 1 else names
+
+
 class _StoreIfGiven(Action):
     """argparse stores None for an absent positional, which would erase what a configuration file gave."""
 
@@ -32,11 +41,12 @@ def add_data_arguments(parser: ArgumentParser) -> None:
     sources = "A CSV, TSV, xlsx or Parquet file, or sp500, nasdaq, vix or wti."
     parser.add_argument("data", nargs="?", type=_Text(), action=_StoreIfGiven, help=sources)
     group = parser.add_argument_group("Reading the data")
+    types = {"periods_per_year": float, "ticker": _Tickers()}
     for option in fields(ReadOptions):
         choices = option.metadata["choices"]
         group.add_argument(
             f"--{option.name.replace('_', '-')}",
-            type=float if option.name == "periods_per_year" else _Text(),
+            type=types.get(option.name, _Text()),
             default=option.default,
             metavar=f"{{{','.join(choices)}}}" if choices else None,
             help=option.metadata["help"],

@@ -18,17 +18,27 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
-    from torchsej.data.checks import day
     from torchsej.data.returns import read_returns
-    from torchsej.data.statistics import summarize
 
-    reading = read_returns(arguments.data, read_options(arguments))
-    blocks = [_aligned(reading.facts), "\n".join(reading.notes), _aligned(_statistics(reading))]
+    options = read_options(arguments)
+    readings, found = read_returns(arguments.data, options)
+    blocks = []
+    for name, reading in readings.items():
+        facts = ({"Ticker": name} if options.ticker else {}) | reading.facts
+        blocks += [_aligned(facts), "\n".join(reading.notes), _aligned(_statistics(reading))]
     text = "\n\n".join(filter(None, blocks))
     encoding = sys.stdout.encoding or "utf-8"  # A column's name must not stop an ASCII terminal.
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    for message in reading.warnings:
+    for message in found:
         print(f"warning: {message}", file=sys.stderr)
+    results = {name: _result(reading) for name, reading in readings.items()}
+    return {"tickers": results, "warnings": found} if options.several_tickers else results.popitem()[1]
+
+
+def _result(reading: "Reading") -> dict[str, Any]:
+    from torchsej.data.checks import day
+    from torchsej.data.statistics import summarize
+
     dates, values = reading.dates, reading.returns
     return {
         "observations": len(values),

@@ -1,5 +1,6 @@
 """DATA as a model reads it: returns, or the columns that a user's own model names."""
 
+import warnings
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
@@ -35,20 +36,30 @@ def read_for(model: "Model", source: str, options: ReadOptions) -> "pd.Series | 
         returns = _returns(source, options)
         if not model.covariates:
             return returns
-        table = returns.to_frame(RETURN).join(named_columns(source, model.covariates, options))
-        periods_per_year = returns.attrs["periods_per_year"]
+        table = returns.to_frame(RETURN).join(_named_columns(source, model.covariates, options)[0])
+        attrs = returns.attrs
     else:
         table = named_columns(source, (*observed_columns(model), *model.covariates), options)
-        periods_per_year = (
-            options.periods_per_year or infer_frequency(table.index.to_numpy()).periods_per_year
-        )
+        periods = options.periods_per_year or infer_frequency(table.index.to_numpy()).periods_per_year
+        attrs = table.attrs | {"periods_per_year": periods}
     data = as_series(table, model)
-    data.attrs["periods_per_year"] = periods_per_year
+    data.attrs = dict(attrs)
     return data
 
 
 def named_columns(source: str, names: tuple[str, ...], options: ReadOptions) -> "pd.DataFrame":
-    """By date, from `start` to `end`. A blank cell is NaN."""
+    """By date, from `start` to `end`. A blank cell is NaN. Warnings are kept as by `load_returns`."""
+    columns, found = _named_columns(source, names, options)
+    if found:
+        columns.attrs["warnings"] = found
+    for message in found:
+        warnings.warn(message, stacklevel=2)
+    return columns
+
+
+def _named_columns(
+    source: str, names: tuple[str, ...], options: ReadOptions
+) -> "tuple[pd.DataFrame, list[str]]":
     import numpy as np
     import pandas as pd
 
@@ -86,10 +97,15 @@ def named_columns(source: str, names: tuple[str, ...], options: ReadOptions) -> 
     columns = {
         name: read_numbers(table, labels.index(name), options.decimal_mark, rows).values for name in names
     }
-    return pd.DataFrame(columns, index).sort_index()
+    return pd.DataFrame(columns, index).sort_index(), table.warnings
 
 
 def _returns(source: str, options: ReadOptions) -> "pd.Series":
     from torchsej.data import load_returns
+    from torchsej.data.tickers import require_one
 
-    return load_returns(source, **asdict(options))
+    returns = load_returns(source, **asdict(options))
+    if returns.ndim == 1:
+        return returns
+    require_one(list(returns.columns))
+    return returns.iloc[:, 0]

@@ -42,6 +42,10 @@ def check_size(*, size: int = 0, rows: int = 0, cells: int = 0) -> None:
         )
 
 
+class NoReturnsError(ValueError):
+    """A series has too few values for a return, or none within the dates asked for."""
+
+
 @dataclass(frozen=True)
 class Origin:
     """What kind of source the cells come from."""
@@ -63,11 +67,15 @@ class Grid:
 
 @dataclass
 class Table(Grid):
-    """The data rows alone. `headers[j]` holds what each header row says above column j."""
+    """The data rows alone. `headers[j]` holds what each header row says above column j.
+
+    `titles` are the rows above the last header row, by line.
+    """
 
     headers: list[tuple[str, ...]]
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    titles: dict[int, Row] = field(default_factory=dict)
 
     def column(self, index: int, limit: int | None = None) -> list[Cell]:
         """The cells of a column, or the first `limit` of them."""
@@ -79,8 +87,7 @@ class Table(Grid):
 
     def labels(self, indices: Sequence[int]) -> str:
         """Some columns, listed for a message."""
-        more = f" and {len(indices) - 20} more" if len(indices) > 20 else ""
-        return ", ".join(repr(self.label(index)) for index in indices[:20]) + more
+        return list_names([self.label(index) for index in indices])
 
     def place(self, position: int) -> str:
         """Where a data row stands in the source, as in "line 12"."""
@@ -91,6 +98,12 @@ class Table(Grid):
         row = self.rows[position]
         cell = show(row[index] if index < len(row) else "")
         return ValueError(f"In {self.place(position)}, column {self.label(index)!r}: {cell} {problem}")
+
+
+def list_names(names: Sequence[str]) -> str:
+    """Some names for a message, as in "'AAA', 'BBB' and 30 more"."""
+    more = f" and {len(names) - 20:,} more" if len(names) > 20 else ""
+    return ", ".join(map(repr, names[:20])) + more
 
 
 def list_lines(origin: Origin, lines: Sequence[int]) -> str:

@@ -4,9 +4,11 @@ import re
 from collections.abc import Callable, Sequence
 
 from torchsej.data import names
-from torchsej.data.cells import Cell, Table, is_blank
+from torchsej.data.cells import Cell, NoReturnsError, Table, is_blank
 from torchsej.data.date_spellings import is_date, split_time
-from torchsej.data.numbers import is_number
+from torchsej.data.numbers import is_number, plain
+
+_SAMPLE_ROWS = 60
 
 
 def holds(table: Table, index: int, test: Callable[[Cell], bool]) -> bool:
@@ -14,6 +16,29 @@ def holds(table: Table, index: int, test: Callable[[Cell], bool]) -> bool:
     cells = (row[index] for row in table.rows if index < len(row) and not is_blank(row[index]))
     passes = [test(cell) for _, cell in zip(range(20), cells, strict=False)]
     return bool(passes) and 2 * sum(passes) >= len(passes)
+
+
+def is_label(cell: Cell) -> bool:
+    """Whether a cell could name an asset: it is a text or a whole number, but no date."""
+    return _is_whole_number(cell) or not (is_number(cell) or is_date(cell))
+
+
+def asset_columns(table: Table) -> list[int]:
+    """The columns that name assets, going by their headers. The surest comes first."""
+    ranks = {index: max(map(names.asset_rank, parts), default=0) for index, parts in enumerate(table.headers)}
+    found = [index for index, rank in ranks.items() if rank and holds(table, index, is_label)]
+    if len(ranks) - len(found) < 2:  # Dates and values need a column each, so "Stock" holds prices.
+        found = [index for index in found if not holds(table, index, is_number)]
+    return sorted(found, key=lambda index: -ranks[index])
+
+
+def clock_columns(table: Table) -> list[int]:
+    """The columns that hold a time of day and no date."""
+
+    def is_time(cell: Cell) -> bool:
+        return isinstance(cell, str) and ":" in cell and not split_time(cell)[0]
+
+    return [index for index in range(len(table.headers)) if holds(table, index, is_time)]
 
 
 def date_column(table: Table, asked: str | None) -> int:
@@ -47,7 +72,10 @@ def value_column(table: Table, dates: int, asked: str | None, kind: str) -> int:
         if len(others) == 1:
             return others[0]
     filled = [index for index in others if holds(table, index, lambda _: True)]
-    numeric = [i for i in filled if holds(table, i, is_number) and not _counts_rows(table, i)]
+    labels = [i for i in asset_columns(table) if len(set(table.column(i, _SAMPLE_ROWS))) == 1]
+    numeric = [
+        i for i in filled if holds(table, i, is_number) and not (i in labels or _counts_rows(table, i))
+    ]
     rank = names.price_rank if kind == "prices" else names.return_rank
     ranks = {index: rank(table.headers[index]) for index in others}
     # A badly spelled close is an error to report, not a reason to read another column.
@@ -55,16 +83,16 @@ def value_column(table: Table, dates: int, asked: str | None, kind: str) -> int:
     if ranked:
         best = max(ranks[index] for index in ranked)
         top = [index for index in ranked if ranks[index] == best]
-        top = [index for index in top if index in numeric] or top
+        top = _without_derived(table, [index for index in top if index in numeric] or top)
         rivals = [] if asked else _other_assets(table, top[0], numeric, ranks)
         chosen = _only(table, sorted({*top, *rivals}), "--column")
         if empty := [index for index in others if ranks[index] > best and index not in filled]:
             table.warnings.append(f"{table.labels(empty)} is empty, so {table.labels(top)} was read.")
         return chosen
     if empty := [index for index in others if ranks[index] and index not in filled]:
-        raise ValueError(f"The column {table.labels(empty)} is empty. Choose another with --column.")
+        raise NoReturnsError(f"The column {table.labels(empty)} is empty. Choose another with --column.")
     if not filled:
-        raise ValueError("The table has dates but no values.")
+        raise NoReturnsError("The table has dates but no values.")
     chosen = _only(table, numeric or filled, "--column")
     if kind == "prices" and names.names_no_price(table.headers[chosen]):
         raise ValueError(
@@ -82,6 +110,23 @@ def _days(table: Table, index: int) -> tuple[str, ...]:
 
 def _is_whole_number(cell: Cell) -> bool:
     return str(cell).strip().removesuffix(".0").isdecimal()
+
+
+def _without_derived(table: Table, tied: list[int]) -> list[int]:
+    """Beside a plainly named price, leave out columns that repeat it a row apart or that hold changes."""
+    plainly_named = [index for index in tied if names.names_plain_price(table.label(index))]
+    if len(plainly_named) != 1:
+        return tied
+    prices = table.column(plainly_named[0], _SAMPLE_ROWS)
+
+    def is_derived(index: int) -> bool:
+        cells = table.column(index, _SAMPLE_ROWS)
+        shifts = (zip(cells[1:], prices, strict=False), zip(cells, prices[1:], strict=False))
+        repeated = max(sum(one == other for one, other in pairs) for pairs in shifts)
+        negative = sum(plain(str(cell)).startswith(("-", "(")) and is_number(cell) for cell in cells)
+        return repeated >= max(2, 0.8 * (len(cells) - 1)) or negative >= max(2, 0.2 * len(cells))
+
+    return [index for index in tied if index in plainly_named or not is_derived(index)]
 
 
 def _other_assets(table: Table, best: int, numeric: list[int], ranks: dict[int, int]) -> list[int]:

@@ -15,6 +15,10 @@ from torchsej.data.numbers import plain
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?", re.ASCII)
 _BARE = re.compile(r"-?\d+(?:[.,]\d+)?(?:[eE]\+?\d+)?")
+_GROUPED = re.compile(r"\d{1,3}([,.' ])\d{3}(?:\1\d{3})+")  # A spreadsheet took 20200131 for an amount.
+# From 1973 to 2103, a Unix time's size shows whether it counts seconds, or thousandths of them, and so on.
+_UNIX_SECONDS = (1e8, 4.2e9)
+_HUGE = 1e30  # No date in any unit, yet small enough to compute with.
 _Fault = Callable[[int, str], ValueError]
 
 
@@ -41,13 +45,13 @@ def read_dates(table: Table, indices: Sequence[int], order: str | None, *, years
     if all(isinstance(cell, str) and _ISO.fullmatch(cell) for cell in cells):
         with suppress(ValueError):  # The slower way below names the line of an impossible date.
             return Dates(np.array(cells, "M8[us]"), np.zeros(len(cells), "m8[s]"), "full dates")
-    numbers = np.array([_bare_number(cell) for cell in cells])
+    numbers = _with_seconds(np.clip([_bare_number(cell) for cell in cells], -_HUGE, _HUGE))
     blank = np.array([is_blank(cell) for cell in cells])
     bare = ~np.isnan(numbers)
     typical = float(np.median(np.abs(numbers[bare]))) if bare.any() else 0.0
     if typical > 1e8 and (bare | blank).all() and not 1e13 < typical < 1e14:
-        scale = next((10**power for power in (6, 3, 0) if typical * 10**power < 1e16), 1e-3)
-        beyond = np.abs(numbers * scale) > 2e17
+        scale = _microseconds_per_unit(numbers, typical)
+        beyond = np.abs(numbers) > 2e17 / scale
         if beyond.any():
             raise fault(int(beyond.argmax()), "is not a date. Correct it.")
         local = np.round(numbers * scale).astype("M8[us]")
@@ -76,7 +80,30 @@ def _bare_number(cell: Cell) -> float:
     if not isinstance(cell, str):
         return cell
     text = plain(cell)
+    if grouped := _GROUPED.fullmatch(text):
+        return float(text.replace(grouped[1], ""))
     return float(text.replace(",", ".")) if _BARE.fullmatch(text) else np.nan
+
+
+def _with_seconds(numbers: np.ndarray) -> np.ndarray:
+    """Complete a column of stamps such as 202001311600 or 2020013116, which would pass for Unix times."""
+    known = numbers[np.isfinite(numbers)]
+    for factor in (100, 10_000):
+        if known.size and ((known > 1.9e13 / factor) & (known < 2.1e13 / factor)).all():
+            month, day, hour, minute = (known * factor // 10**power % 100 for power in (8, 6, 4, 2))
+            if ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31) & (hour < 24) & (minute < 60)).all():
+                return numbers * factor
+    return numbers
+
+
+def _microseconds_per_unit(times: np.ndarray, typical: float) -> np.ndarray | float:
+    """Of each Unix time, since archives change units. Times near 1970 show none, and take the column's."""
+    usual = next((10.0**power for power in (6, 3, 0) if typical * 10**power < 1e16), 1e-3)
+    least, most = _UNIX_SECONDS
+    sizes, own = np.abs(times), np.full(len(times), np.nan)
+    for per_second in (1, 1e3, 1e6, 1e9):
+        own[(sizes >= least * per_second) & (sizes < most * per_second)] = 1e6 / per_second
+    return usual if np.isnan(own[sizes >= least]).any() else np.nan_to_num(own, nan=usual)
 
 
 def _is_eight_digits(text: str) -> bool:

@@ -2,12 +2,17 @@
 
 import numpy as np
 
+from torchsej.data.cells import Table, is_blank, show
 from torchsej.data.checks import day, looks_like_percent, stale_prices, typical_size
+from torchsej.data.columns import holds
 from torchsej.data.frequency import Frequency
-from torchsej.data.history import date_bounds
+from torchsej.data.history import History, date_bounds
+from torchsej.data.numbers import is_number
 from torchsej.data.options import ReadOptions
 
 _SPLITS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100, 1000])
+_SEAM_MOVE = 8  # In typical moves, which is over five standard deviations of a normal.
+_ROWS_PER_SEAM = 10  # What changes more often than this is a feature of the rows, not a seam between files.
 
 
 def calendar_warnings(dates: np.ndarray, frequency: Frequency, options: ReadOptions) -> list[str]:
@@ -68,6 +73,32 @@ def return_warnings(dates: np.ndarray, returns: np.ndarray, periods_per_year: fl
             f"A typical log return has size {typical_size(returns):.2g}. Check that these are prices."
         )
     return found
+
+
+def seam_warnings(table: Table, history: History, returns: np.ndarray) -> list[str]:
+    """A large move just where a column of text changes or the table is interrupted, as between two files."""
+    large = np.abs(returns) > _SEAM_MOVE * typical_size(returns)
+    if len(returns) == len(history.dates) or not large.any():  # Only prices make a false return at a seam.
+        return []
+    rows = history.positions
+    breaks = np.abs(np.diff(np.asarray(table.lines)[rows])) > np.abs(np.diff(rows))
+    seams: dict[int | None, np.ndarray] = {}
+    for index in range(len(table.headers)):
+        if holds(table, index, lambda cell: not is_number(cell)):
+            cells = np.array(table.column(index), object)[rows]
+            seams[index] = cells[1:] != cells[:-1]
+    seams[None] = breaks & (np.abs(np.diff(rows)) == 1)
+    for column, changes in seams.items():
+        for at in np.flatnonzero(changes & large) if changes.sum() * _ROWS_PER_SEAM <= len(rows) else ():
+            move = f"On {day(history.dates[at + 1])} the log return is {returns[at]:+.2f}, just where"
+            if column is None:
+                where = f"other lines interrupt the table, at {table.place(rows[at + 1])}"
+                return [f"{move} {where}. If two assets were pasted together, keep one."]
+            before, after = (table.column(column)[row] for row in rows[at : at + 2])
+            if not (is_blank(before) or is_blank(after)):
+                where = f"{table.label(column)!r} changes from {show(before)} to {show(after)}"
+                return [f"{move} {where}. If these are two assets, choose one with --ticker."]
+    return []
 
 
 def jump_warnings(dates: np.ndarray, returns: np.ndarray) -> list[str]:

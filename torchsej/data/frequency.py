@@ -1,4 +1,4 @@
-"""The number of periods in a year, from the dates."""
+"""The number of periods in a year, and the times of later bars, from the dates."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,7 @@ _SPACINGS = (
     (175, 190, 2, "half-yearly"),
     (355, 375, 1, "yearly"),
 )
+_RECENT_DAYS = 7  # Enough to outvote a half day, and few enough to follow a change of the clocks.
 
 
 @dataclass(frozen=True)
@@ -40,3 +41,26 @@ def infer_frequency(dates: np.ndarray) -> Frequency:
     if (per_day := round(float(np.median(counts)))) > 1:
         return Frequency(periods * per_day, f"{per_day:,} a day, {name}", 7)
     return Frequency(periods, name, 7)
+
+
+def later_bars(times: np.ndarray, counts: np.ndarray, periods_per_year: float) -> np.ndarray:
+    """The time of the bar that comes each of `counts` bars after increasing intraday `times`.
+
+    Bars fall at the times of day that most recent days had, so they skip nights, breaks and closed weekends.
+    If the recent days show no such hours, bars follow at the usual spacing.
+    """
+    dates = times.astype("M8[D]")
+    days = np.unique(dates)[-_RECENT_DAYS:]
+    recent = dates >= days[0]
+    clock, seen = np.unique((times - dates)[recent], return_counts=True)
+    possible = days[:, None] + clock
+    usual = 2 * seen > ((possible >= times[0]) & (possible <= times[-1])).sum(0)
+    if times[-1] - times[0] < np.timedelta64(1, "D") or seen[usual].sum() < 0.8 * recent.sum():
+        steps = np.sort(np.diff(times))
+        return times[-1] + counts * steps[(len(steps) - 1) // 2]
+    clock = clock[usual]
+    never_closed = periods_per_year / len(clock) > 300
+    weekend = [name for name in ("Sat", "Sun") if never_closed or np.is_busday(days, weekmask=name).any()]
+    week = " ".join(["Mon Tue Wed Thu Fri", *weekend])
+    ahead, slot = np.divmod(np.searchsorted(clock, times[-1] - dates[-1], "right") + counts - 1, len(clock))
+    return np.busday_offset(dates[-1], ahead, weekmask=week) + clock[slot]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchsej.data.cells import Cell, Table, is_blank, list_lines
+from torchsej.data.cells import NoReturnsError, Table, is_blank, list_lines
 from torchsej.data.checks import day
-from torchsej.data.columns import date_column, holds, value_column
+from torchsej.data.columns import clock_columns, date_column, value_column
 from torchsej.data.date_spellings import split_time
 from torchsej.data.dates import read_dates
 from torchsej.data.numbers import read_numbers
@@ -40,7 +40,7 @@ def read_history(table: Table, options: ReadOptions) -> History:
     if options.kind != "prices":
         filled &= [str(cell).strip() not in _MISSING_RETURNS for cell in cells]
     if not filled.any():
-        raise ValueError(f"The column {table.label(column)!r} is empty. Choose another with --column.")
+        raise NoReturnsError(f"The column {table.label(column)!r} is empty. Choose another with --column.")
     times, spelling = _times(table, key, filled, options)
 
     positions = np.flatnonzero(filled)
@@ -77,7 +77,7 @@ def date_range(calendar: np.ndarray, options: ReadOptions) -> slice:
     """The part of increasing dates that the returns from `start` to `end` need."""
     lag = int(options.kind == "prices")
     if len(calendar) <= lag:
-        raise ValueError(f"There is only one price, dated {day(calendar[0])}. A return needs two.")
+        raise NoReturnsError(f"There is only one price, dated {day(calendar[0])}. A return needs two.")
     start, end = date_bounds(options)
     if start is not None and end is not None and start >= end:
         raise ValueError(f"--start {options.start} lies after --end {options.end}. Swap or correct them.")
@@ -85,7 +85,7 @@ def date_range(calendar: np.ndarray, options: ReadOptions) -> slice:
     stop = len(calendar) if end is None else int(np.searchsorted(calendar, end))
     if first >= stop:
         asked = " ".join(f"--{name} {text}" for name in ("start", "end") if (text := getattr(options, name)))
-        raise ValueError(
+        raise NoReturnsError(
             f"No returns lie within {asked}: they run from {day(calendar[lag])} to {day(calendar[-1])}. "
             "Choose dates in that range."
         )
@@ -118,10 +118,6 @@ def _rows(count: int) -> str:
     return f"{count:,} row{'s' * (count != 1)}"
 
 
-def _is_time(cell: Cell) -> bool:
-    return isinstance(cell, str) and ":" in cell and not split_time(cell)[0]
-
-
 def _times(table: Table, key: int, filled: np.ndarray, options: ReadOptions) -> tuple[np.ndarray, str]:
     """Days as they are written, whatever the time and zone, unless most days have several times."""
     dates = read_dates(table, [key], options.date_order)
@@ -133,7 +129,7 @@ def _times(table: Table, key: int, filled: np.ndarray, options: ReadOptions) -> 
     days = dates.local.astype("M8[D]").astype("M8[us]")
     times = dates.local - dates.offsets
     if (dates.local[filled] == days[filled]).all():
-        clocks = [index for index in range(len(table.headers)) if holds(table, index, _is_time)]
+        clocks = clock_columns(table)
         seconds = np.array([split_time(str(cell))[1] for cell in table.column(clocks[0])] if clocks else 0.0)
         times = days + np.round(seconds * 1e6).astype("m8[us]")
     if len(_distinct(times[filled])) >= 1.5 * len(_distinct(days[filled])) + 1:

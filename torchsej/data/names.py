@@ -32,12 +32,13 @@ _DATE = _vocabulary(
 _ADJUSTED = _vocabulary(
     "adj adjusted adjclose adjustedclose closeadj bereinigt bereinigter angepasst angepasster ajusté ajustée",
     "ajustado ajustada aggiustata aggiustato rettificata rettificato aangepast скорр 调整后收盘价 調整後終値",
-    "수정종가",
+    "수정종가 qfq hfq",
 )
 _CLOSE = _vocabulary(
     "close closing closeprice schluss schlusskurs schlußkurs schlusspreis clôture fermeture cierre chiusura",
     "fechamento fecho slot slotkoers slutkurs stängningskurs sluttkurs lukkekurs zamknięcie kapanış",  # noqa: RUF001
     "закрытие закрытия 收盘 收盘价 收盤 收盤價 終値 종가",
+    "prccd prccm clsprc",
 )
 _LAST = _vocabulary(
     "last lastprice letzter zuletzt dernier último última laatste senaste siste ostatnio şimdi последняя",
@@ -45,7 +46,7 @@ _LAST = _vocabulary(
 )
 _PRICE = _vocabulary(
     "price prices prc px kurs preis prix cours precio prezzo preço cotação cotización koers prijs pris cena",
-    "fiyat цена курс settle settlement nav 价格 価格 基準価額 가격",
+    "fiyat цена курс settle settlement nav 价格 価格 基準価額 가격 dlyprc mthprc",
 )
 _OTHER_PRICE = _vocabulary(
     "open opening high low bid ask erster eröffnung eröffnungskurs hoch tief ouverture ouv haut bas apertura",
@@ -57,13 +58,28 @@ _EVENTS = _vocabulary("dividend dividends split splits")
 _NOT_PRICE = _RETURN | _vocabulary(
     "volume vol volumen volumes umsatz stücke turnover shares interest factor",
     "change chg % pct percent var variation prev previous prior vortag veille",
+    "pre preceding yesterday yest lag lagged vorheriger précédent précédente precedente vorige",
     "anterior ratio объем 成交量 出来高 거래량",
 )
+_DIFFERENCE = _vocabulary("spread diff difference minus gap range")
+# Names of a column of assets, without spaces or punctuation, from the surest to the least sure.
+_PERMANENT_IDS = _vocabulary("permno lpermno secid")
+_TICKERS = _vocabulary(
+    "ticker tickers tic symbol symbols sym tickersymbol stocksymbol stockticker tradingsymbol tckrsymb ric",
+    "tscode stockcode securitycode scripcode sccode stkcd symbole símbolo kürzel тикер 代码 股票代码",
+    "证券代码 銘柄コード コード 종목코드",
+)
+_SECURITY_IDS = _vocabulary("isin cusip sedol wkn figi gvkey permco")
+_ASSETS = _vocabulary(
+    "code id identifier name asset instrument security stock share company firm fund coin pair comnam conm",
+    "aktie wertpapier titre valeur empresa 名称 股票名称 銘柄 종목명",
+)
+_VOLUME = _vocabulary("volume vol volumen")
 CURRENCIES = _vocabulary(
     "usd eur gbp gbx jpy chf cad aud nzd cny rmb hkd sgd inr krw sek nok dkk pln czk huf rub try brl mxn zar",
     "ils twd thb idr usdt",
 )
-_FILLER = CURRENCIES | _vocabulary("in de of the value index daily unadjusted raw trade official")
+_FILLER = CURRENCIES | _vocabulary("in de of the value index daily unadjusted raw trade official dly mth")
 _KNOWN = _DATE | _ADJUSTED | _CLOSE | _LAST | _PRICE | _OTHER_PRICE | _NOT_PRICE | _EVENTS
 
 
@@ -87,10 +103,44 @@ def names_no_price(header: Sequence[str]) -> bool:
     return not (_NOT_PRICE | _EVENTS).isdisjoint(words(" ".join(header)))
 
 
+def asset_rank(name: str) -> int:
+    """How surely a column tells assets apart.
+
+    4 is a number that outlasts a change of ticker, 3 a ticker, 2 a code such as the ISIN, 1 a word such as
+    "name" or "company", and 0 anything else.
+    """
+    joined = "".join(words(name))
+    for rank, vocabulary in ((4, _PERMANENT_IDS), (3, _TICKERS), (2, _SECURITY_IDS)):
+        if joined in vocabulary:
+            return rank
+    said = set(words(name)) - _FILLER
+    return int(bool(said) and said <= _ASSETS | _TICKERS | _SECURITY_IDS)
+
+
+def names_tickers(name: str) -> bool:
+    """Whether a column of this name can hold nothing but the identifiers of assets."""
+    return asset_rank(name) > 1
+
+
+def names_permanent_id(name: str) -> bool:
+    """Whether a name is that of a vendor's number for an asset, which outlasts a change of ticker."""
+    return asset_rank(name) == 4
+
+
+def names_volume(name: str) -> bool:
+    """Whether a name is that of the traded volume."""
+    return not _VOLUME.isdisjoint(words(name))
+
+
+def names_plain_price(name: str) -> bool:
+    """Whether a name says nothing but that it is a price: "Close Price", but not "Close T-1"."""
+    return set(words(name)) <= _ADJUSTED | _CLOSE | _LAST | _PRICE | CURRENCIES
+
+
 def price_rank(header: Sequence[str]) -> int:
     """4 for an adjusted close, 3 for a close, 2 for a last price, 1 for a price, else 0."""
     found = [set(words(part)) for part in header]
-    found = [part for part in found if part.isdisjoint(_NOT_PRICE) and part.isdisjoint(_DATE - {"day"})]
+    found = [part for part in found if part.isdisjoint(_NOT_PRICE | _DIFFERENCE | _DATE - {"day"})]
     every = set().union(*found)
     if every & _CLOSE:  # Whatever else is said: LOW is also a ticker, and a close may be "split-adjusted".
         return 4 if every & _ADJUSTED else 3

@@ -1,9 +1,12 @@
 """The options of the reader, shared by `load_returns`, the command line and a run's configuration."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
+
+ALL_TICKERS = "all"
 
 
 def _option(purpose: str, default: str | None = None, choices: tuple[str, ...] = ()) -> Any:
@@ -17,9 +20,12 @@ class ReadOptions:
     start: str | None = _option("Date of the first return: 1980-01-03, 1980-01 or 1980.")
     end: str | None = _option("Date of the last return, inclusive: 2012-12-31, 2012-12 or 2012.")
     column: str | None = _option("Column to read. Otherwise the adjusted close, close, last or price.")
+    ticker: str | list[str] | None = _option(  # noqa: RUF009
+        "Asset to read, from a file with a row per asset and day. inspect also takes AAA,BBB or all."
+    )
     date_column: str | None = _option("Column that holds the dates.")
     kind: str = _option("What the column holds.", "prices", ("prices", "log-returns", "simple-returns"))
-    units: str = _option("Units of returns in the file.", "decimal", ("decimal", "percent"))
+    units: str | None = _option("Units of returns in the file.", choices=("decimal", "percent"))
     date_order: str | None = _option("Order of day, month and year.", choices=("dmy", "mdy", "ymd"))
     decimal_mark: str | None = _option("Mark before the decimals.", choices=("point", "comma"))
     separator: str | None = _option("Character between the cells of a text file, or tab, or space.")
@@ -35,6 +41,10 @@ class ReadOptions:
                 setattr(self, option.name, option.default)
             elif choices and value not in choices:
                 raise ValueError(f"{option.name} must be one of {', '.join(choices)}, not {value!r}.")
+            elif option.name == "ticker" and isinstance(value, Iterable) and not isinstance(value, str):
+                self.ticker = list(map(str, value))
+                if not self.ticker:
+                    raise ValueError(f"ticker must name at least one asset, or be {ALL_TICKERS!r}.")
             elif option.name != "periods_per_year":
                 # YAML reads 2012 as a number and 2012-12-31 as a date; pandas names a column by a tuple.
                 words = value if isinstance(value, tuple) else (value,)
@@ -47,3 +57,8 @@ class ReadOptions:
                 "--units percent applies to returns. Add --kind simple-returns or --kind log-returns, "
                 "or leave --units out for prices."
             )
+
+    @property
+    def several_tickers(self) -> bool:
+        """Whether the result is a table with a column per ticker, even if it turns out to have one."""
+        return isinstance(self.ticker, list) or self.ticker == ALL_TICKERS

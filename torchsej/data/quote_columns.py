@@ -1,37 +1,39 @@
-"""What the columns of an option chain are called."""
+"""What the columns of an option chain are called, and how one of them is read."""
 
 from collections.abc import Iterable
+
+import numpy as np
 
 from torchsej.data.cells import Table
 from torchsej.data.columns import holds
 from torchsej.data.names import CURRENCIES, words
-from torchsej.data.numbers import is_number
+from torchsej.data.numbers import is_number, read_numbers
 
 SIDES = {"c": "call", "call": "call", "calls": "call", "p": "put", "put": "put", "puts": "put"}
 
 # Names without case, spaces or punctuation. Where a file has several, the earliest is read.
 _NAMES = {
     "date": "date quotedate tradedate datadate valuationdate pricingdate asofdate asof quotedatetime "
-    "quotetime timestamp datetime datum",
+    "quotetime timestamp datetime datum creationtimestamp snapshottime",
     "expiry": "expiry expiration expirydate expirationdate expiredate expdate exdate maturitydate expires "
-    "exp verfall maturity",
+    "exp verfall maturity expirationtimestamp expirydt",
     "years": "years maturityyears yearstoexpiry yearstomaturity timetomaturityyears timetoexpiryyears",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays calendardays",
     "term": "maturity timetomaturity timetoexpiry ttm tau t expiry",
-    "kind": "kind optiontype cpflag callput putcall cp pc right type side option",
-    "symbol": "contractsymbol optionsymbol contractname contract symbol",
-    "strike": "strike strikeprice strikes exerciseprice basispreis k",
+    "kind": "kind optiontype cpflag callput putcall cp pc right type side option optiontyp",
+    "root": "underlyingsymbol underlyingticker secid ticker symbol root",
+    "strike": "strike strikeprice strikes exerciseprice basispreis k strikepr",
     "spot": "spot spotprice underlyingprice underlyinglast underlyingclose underlyingvalue stockprice "
-    "indexlevel underlying s0 s",
+    "indexlevel indexprice underlying s0 s",
     "rate": "rate riskfreerate interestrate riskfree rf r",
     "dividend": "dividendyield divyield dividend div q",
-    "price": "price optionprice premium mid midprice mark last lastprice lastsale ltp close "
+    "price": "price optionprice premium mid midprice mark markprice last lastprice lastsale ltp close "
     "settle settlement",
-    "bid": "bid bidprice bestbid",
-    "ask": "ask askprice bestask offer bestoffer",
+    "bid": "bid bidprice bestbid bestbidprice bidpx",
+    "ask": "ask askprice bestask offer bestoffer bestaskprice offerprice bestofferprice askpx",
 }
 _NUMERIC = {"years", "days", "term", "spot"}
-_UNITS = CURRENCIES | {"%", "pct", "percent", "in"}
+_UNITS = CURRENCIES | {"%", "pct", "percent", "in", "btc", "eth"}
 
 
 def find_columns(table: Table, field: str) -> list[int]:
@@ -46,6 +48,35 @@ def find_columns(table: Table, field: str) -> list[int]:
         return []
     bare = [index for index, names in enumerate(spelled) if names == {""} and side(table, index)]
     return [index for index in bare if holds(table, index, is_number)]  # Headed "call" and "put" alone.
+
+
+def only_column(table: Table, field: str) -> int | None:
+    """A field's column. Calls and puts side by side may each repeat it."""
+    found = find_columns(table, field)
+    if len({tuple(table.column(index)) for index in found}) > 1:
+        raise ValueError(f"Several columns could hold the {field}: {table.labels(found)}. Keep one.")
+    return found[0] if found else None
+
+
+def amounts(table: Table, index: int | None, mark: str | None) -> np.ndarray:
+    """A column of plain numbers, NaN where it is blank or if there is no such column."""
+    if index is None:
+        return np.full(len(table.rows), np.nan)
+    numbers = read_numbers(table, index, mark)
+    if numbers.percent:
+        raise ValueError(f"The column {table.label(index)!r} has percent signs. Give plain amounts.")
+    return numbers.values
+
+
+def require(table: Table, index: int, present: np.ndarray, what: str) -> None:
+    """Refuse the first cell of a column that is not `what` it should be."""
+    if not present.all():
+        raise table.fault(int(present.argmin()), index, f"is not {what}. Correct it or delete the row.")
+
+
+def lacking(table: Table, what: str, cure: str) -> ValueError:
+    """The error for something that no column holds."""
+    return ValueError(f"Found no {what} among the columns {table.labels(range(len(table.headers)))}. {cure}")
 
 
 def side(table: Table, index: int) -> str | None:

@@ -14,11 +14,13 @@ import numpy as np
 
 from torchsej.data import diagnostics
 from torchsej.data.builtin import NAMES, builtin_prices
+from torchsej.data.cells import NoReturnsError, Table, list_names
 from torchsej.data.conversion import log_returns
 from torchsej.data.frequency import Frequency, infer_frequency
 from torchsej.data.history import date_range, read_history
-from torchsej.data.options import ReadOptions
-from torchsej.data.sources import Source, read_table
+from torchsej.data.options import ALL_TICKERS, ReadOptions
+from torchsej.data.sources import Source, read_whole_table
+from torchsej.data.tickers import split_assets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,40 +39,91 @@ class Reading:
 
 
 def load_returns(
-    source: Source, *, start: Any = None, end: Any = None, column: Any = None, **options: Any
-) -> pd.Series:
+    source: Source,
+    *,
+    start: Any = None,
+    end: Any = None,
+    column: Any = None,
+    ticker: Any = None,
+    **options: Any,
+) -> pd.Series | pd.DataFrame:
     """Decimal log returns dated `start` to `end` inclusive, with `attrs["periods_per_year"]`.
 
     `source` is the path of a CSV, TSV, xlsx or Parquet file, a DataFrame, a Series, or one of "sp500",
-    "nasdaq", "vix" and "wti". `options` are the other fields of `ReadOptions`. What cannot be read with
-    certainty is a ValueError; what looks wrong is a warning.
+    "nasdaq", "vix" and "wti". `ticker` picks an asset from a table with a row per asset and day. A list of
+    tickers, or "all", gives a DataFrame with a column for each, NaN where it has no return. `options` are
+    the other fields of `ReadOptions`. What cannot be read with certainty is a ValueError. What looks wrong
+    is a warning, and is also listed in `attrs["warnings"]`.
     """
     import pandas as pd
 
     known = [option.name for option in fields(ReadOptions)]
     if unknown := sorted(set(options) - set(known)):
         raise ValueError(f"Unknown option {unknown[0]!r}. Choose from: {', '.join(known)}.")
-    reading = read_returns(source, ReadOptions(start=start, end=end, column=column, **options))
-    for message in reading.warnings:
+    chosen = ReadOptions(start=start, end=end, column=column, ticker=ticker, **options)
+    readings, found = read_returns(source, chosen)
+    columns = {
+        name: pd.Series(reading.returns, pd.DatetimeIndex(reading.dates, name="date"), name="log_return")
+        for name, reading in readings.items()
+    }
+    returns = pd.concat(columns, axis=1, sort=True) if chosen.several_tickers else columns.popitem()[1]
+    returns.attrs["periods_per_year"] = max(reading.periods_per_year for reading in readings.values())
+    if found:
+        returns.attrs["warnings"] = found
+    for message in found:
         warnings.warn(message, stacklevel=2)
-    returns = pd.Series(reading.returns, pd.DatetimeIndex(reading.dates, name="date"), name="log_return")
-    returns.attrs["periods_per_year"] = reading.periods_per_year
     return returns
 
 
-def read_returns(source: Source | None, options: ReadOptions) -> Reading:
-    """As `load_returns`, but keeping the warnings and the account of what was read."""
+def read_returns(source: Source | None, options: ReadOptions) -> tuple[dict[str, Reading], list[str]]:
+    """A reading for each asset asked for, by name, and all the warnings."""
     choices = f"Give the path of a file, or one of {', '.join(NAMES)}."
     if source is None:
         raise ValueError(f"No data were given. {choices}")
     if isinstance(source, str) and "://" not in source:
         exists = os.path.exists(os.path.expanduser(source))
         if source in NAMES or (source.lower() in NAMES and not exists):
-            return _read_builtin(source.lower(), options)
+            reading = _read_builtin(source.lower(), options)
+            return {source.lower(): reading}, reading.warnings
         if not exists:
             raise ValueError(f"There is no file or built-in series {source!r}. {choices}")
 
-    table = read_table(source, options)
+    table = read_whole_table(source, options)
+    assets = split_assets(table, options)
+    if len(assets) > 1:
+        return _read_several(assets, options, table.warnings)
+    name, rows = assets.popitem()
+    reading = _read_asset(rows, options)
+    return {name: reading}, reading.warnings
+
+
+def _read_several(
+    assets: dict[str, Table], options: ReadOptions, shared: list[str]
+) -> tuple[dict[str, Reading], list[str]]:
+    """`shared` are the warnings about the whole table, which are given once."""
+    readings, empty, found = {}, {}, list(shared)
+    for name, table in assets.items():
+        try:
+            readings[name] = _read_asset(table, options)
+        except ValueError as error:
+            if not (isinstance(error, NoReturnsError) and options.ticker == ALL_TICKERS):
+                raise ValueError(f"For {name!r}: {error}") from None
+            empty[name] = error
+        else:
+            found += [f"For {name!r}: {text}" for text in readings[name].warnings if text not in shared]
+    if not readings:
+        name, reason = empty.popitem()
+        raise ValueError(f"None of the tickers has a return. For {name!r}: {reason}")
+    if empty:
+        found.append(f"Left out the tickers that have no return: {list_names(list(empty))}.")
+    periods = {reading.periods_per_year: name for name, reading in readings.items()}
+    if len(periods) > 1:
+        listed = ", ".join(f"{count:g} for {name!r}" for count, name in periods.items())
+        found.append(f"The tickers differ in their periods per year: {listed}. The table takes the largest.")
+    return readings, found
+
+
+def _read_asset(table: Table, options: ReadOptions) -> Reading:
     history = read_history(table, options)
     frequency = infer_frequency(history.dates if len(history.dates) > 30 else history.calendar)
     values = log_returns(table, history, options, options.periods_per_year or frequency.periods_per_year)
@@ -81,12 +134,15 @@ def read_returns(source: Source | None, options: ReadOptions) -> Reading:
         "Values": f"{table.label(history.column)!r}, {held}",
     }
     found = table.warnings + diagnostics.jump_warnings(history.dates[-len(values) :], values)
+    found += diagnostics.seam_warnings(table, history, values)
     return _reading(history.dates, values, frequency, options, facts, table.notes, found)
 
 
 def _read_builtin(name: str, options: ReadOptions) -> Reading:
     if options.kind != "prices" or (options.column or "close").lower() != "close":
         raise ValueError(f"{name} is one column of closing prices. Leave out --column and --kind.")
+    if options.ticker not in (None, ALL_TICKERS):
+        raise ValueError(f"{name} is one series. Leave out --ticker, or pass --ticker {ALL_TICKERS}.")
     dates, prices = builtin_prices(name)
     wanted = date_range(dates, options)
     facts = {"Format": "built-in series", "Values": "closing prices"}

@@ -11,6 +11,7 @@ from torchsej.data.cells import MAX_BYTES, Table, check_size
 from torchsej.data.options import ReadOptions
 from torchsej.data.table import find_table
 from torchsej.data.text import read_text
+from torchsej.data.tickers import one_asset
 from torchsej.data.workbook import read_workbook
 
 if TYPE_CHECKING:
@@ -26,6 +27,11 @@ _REFUSED = {
 
 
 def read_table(source: Source, options: ReadOptions) -> Table:
+    """The rows of one asset in a file or a pandas object."""
+    return one_asset(read_whole_table(source, options), options)
+
+
+def read_whole_table(source: Source, options: ReadOptions) -> Table:
     """The table in a file or a pandas object."""
     if not isinstance(source, str | os.PathLike):
         from torchsej.data.frames import read_frame  # Text and workbooks are read without loading pandas.

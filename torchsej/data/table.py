@@ -10,6 +10,7 @@ from torchsej.data.numbers import is_number
 
 SAMPLE_ROWS = 300
 _MAX_HEADER_ROWS = 4
+_LABELLED_VALUE = re.compile(r"[^\W\d][^:]*: +\S*\d")  # As in "Last: 4000.00".
 _NUMERALS = re.compile(r"\d[-\d/.:T+ ]{6,}\d")
 
 
@@ -31,6 +32,7 @@ def find_table(grid: Grid) -> Table:
     header = _header_rows(rows, start, key)
     width = max(len(row) for row in rows[min(header, default=start) : start + SAMPLE_ROWS])
     table = Table([], [], grid.origin, _headers([rows[i] for i in header], width))
+    table.titles = {grid.lines[i]: rows[i] for i in range(max(header, default=start))[-SAMPLE_ROWS:]}
     body, stop = _body(grid, header, start, key)
     table.rows, table.lines = [rows[i] for i in body], [grid.lines[i] for i in body]
     if grid.origin.separator is not None:
@@ -71,8 +73,20 @@ def _is_date_name(cell: Cell) -> bool:
     return isinstance(cell, str) and names_dates(cell)
 
 
+def _is_strike_name(cell: Cell) -> bool:
+    return isinstance(cell, str) and words(cell) in (("strike",), ("strikes",), ("strike", "price"))
+
+
+def _is_key_name(cell: Cell) -> bool:
+    return _is_date_name(cell) or _is_strike_name(cell)
+
+
+def _has_number_of_its_own(row: Row, width: int) -> bool:
+    return len(_filled(row)) < width and any(map(is_number, row))
+
+
 def _key_column(grid: Grid) -> int:
-    """The column that tells data rows from others: the dates, else a column of numbers."""
+    """The column that tells data rows from others: the dates, else the strikes or other numbers."""
     sample = grid.rows[:SAMPLE_ROWS]
     if not any(map(is_record, sample)):  # A long history may open with rows that have no values yet.
         sample = grid.rows[-SAMPLE_ROWS:]
@@ -93,7 +107,11 @@ def _key_column(grid: Grid) -> int:
     if dates and 2 * max(dates.values()) >= len(records):
         return dates.most_common(1)[0][0]
     numbers = Counter(index for row in records for index, cell in enumerate(row) if is_number(cell))
-    named = (index for row in sample for index, cell in enumerate(row) if _is_date_name(cell))
+    tests = (_is_date_name, _is_strike_name)
+    # "Date,20210315" above a wider table is a title, while "Date,7203" above two columns is their header.
+    width = len(_filled(records[-1]))
+    above = [row for row in sample if not is_record(row) and not _has_number_of_its_own(row, width)]
+    named = (index for test in tests for row in above for index, cell in enumerate(row) if test(cell))
     return next((index for index in named if index in numbers), numbers.most_common(1)[0][0])
 
 
@@ -102,11 +120,16 @@ def _first_record(rows: list[Row], key: int) -> int:
     start = next(keyed, None)
     if start is None:
         raise NoTableError("Found no data rows with a date and a number.")
-    if not any(_is_date_name(_at(row, key)) for row in rows[:start]):
-        # A line such as the latest quote may stand above the header and look like data.
-        for i in range(start + 1, min(start + 12, len(rows) - 1)):
-            if _is_date_name(_at(rows[i], key)) and not is_record(rows[i]) and is_record(rows[i + 1]):
-                return i + 1
+    # A line such as the latest quote may stand above the header and look like data. The header is then
+    # the first row to name the dates or strikes, or a row of names that is wider than all above it.
+    key_named = any(_is_key_name(_at(row, key)) for row in rows[:start])
+    for i in range(start + 1, min(start + 12, len(rows) - 1)):
+        if is_record(rows[i]) or not is_record(rows[i + 1]):
+            continue
+        named = [cell for cell in rows[i] if not (is_blank(cell) or is_number(cell) or is_date(cell))]
+        widest = len(named) > max(2, *(len(_filled(row)) for row in rows[:i]))
+        if widest or (_is_key_name(_at(rows[i], key)) and not key_named):
+            return i + 1
     while start > 0 and is_date(_at(rows[start - 1], key)):
         start -= 1
     return start
@@ -127,7 +150,9 @@ def _header_rows(rows: list[Row], start: int, key: int) -> list[int]:
             sides = {"call", "calls", "put", "puts"}.intersection(words(" ".join(map(str, row))))
             wide = len(filled) >= len(columns) - 1 or (filled and filled[0] > columns[0])
             named_below = any(_is_date_name(_at(rows[j], key)) and len(_filled(rows[j])) > 1 for j in header)
-            fits = not (is_title or has_values) and bool(wide or sides or dated)
+            states = any(is_date(cell) or _LABELLED_VALUE.match(str(cell)) for cell in row)
+            states = states or _has_number_of_its_own(row, len(columns) - 1)
+            fits = not (is_title or has_values or states) and bool(wide or sides or dated)
             # Above a complete header of two columns, "Source,Exchange" is a note, not a second header.
             fits = fits and not (
                 named_below and len(filled) == 2 and filled[0] == key and not _is_ticker(row)
