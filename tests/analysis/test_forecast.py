@@ -50,6 +50,13 @@ def test_garch_reverts_to_its_level_from_the_last_state():
     assert row.date == pd.Timestamp("2001-02-05")
 
 
+def test_the_bar_after_the_close_is_the_first_of_the_next_trading_day():
+    bars = pd.date_range("2021-03-10", "2021-03-12 16:00", freq="5min", tz="America/New_York")
+    returns = pd.Series(0.001, bars).between_time("09:35", "16:00")
+    table = sej.forecast(at_garch(returns), horizons=[1, 78], paths=100, seed=0)
+    assert list(table.date.astype(str)) == ["2021-03-15 09:35:00-04:00", "2021-03-15 16:00:00-04:00"]
+
+
 def test_runs_are_averaged_by_model_probability():
     calm = at_garch(RETURNS, 10 + math.log(3), alpha=1e-9, mu=0.0)
     wild = at_garch(RETURNS, 10.0, alpha=1e-9, mu=0.0, omega=9 * GARCH["omega"])

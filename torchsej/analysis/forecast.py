@@ -21,6 +21,7 @@ from torchsej.analysis.one_step import (
     risk_figures,
 )
 from torchsej.analysis.rivals import posteriors
+from torchsej.data.frequency import later_bars
 from torchsej.filters.results import quantile_label
 from torchsej.inference.posterior import Posterior
 from torchsej.models.fields import Params, State
@@ -173,12 +174,16 @@ def _first_period(runs: Sequence[tuple[Posterior, float]], seed: int) -> dict[st
 
 def _dates(past: pd.DatetimeIndex, horizons: pd.Index, periods: float) -> list[pd.Timestamp]:
     """Approximate, since holidays are not known."""
+    clock = past.tz_localize(None)
+    if len(past) >= 1.5 * clock.normalize().nunique():  # several bars a day
+        bars = pd.DatetimeIndex(later_bars(clock.to_numpy(), horizons.to_numpy(), periods))
+        return list(bars.tz_localize(past.tz, ambiguous=True, nonexistent="shift_forward"))
     if 240 <= periods <= 262:
         return [past[-1] + pd.offsets.BDay(horizon) for horizon in horizons]
     if periods in (1, 4, 12):
         ends = pd.offsets.MonthEnd(0) if past[-1].day > 25 else pd.Timedelta(0)
         return [past[-1] + pd.DateOffset(months=int(12 * horizon / periods)) + ends for horizon in horizons]
-    step = pd.Timedelta(days=round(365 / periods) if periods <= 366 else 365 / periods)
+    step = pd.Timedelta(days=round(365 / periods) if periods <= 366 else 365 / periods).round("s")
     return [past[-1] + horizon * step for horizon in horizons]
 
 
