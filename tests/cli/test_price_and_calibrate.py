@@ -156,6 +156,20 @@ def test_other_kinds_of_model(name, tmp_path):
     assert ("stderr" in table) == (name == "garch") and table.implied_volatility.between(0.1, 1).all()
 
 
+def test_calibrate_takes_the_terms_that_a_chain_lacks_as_flags(run, quotes, tmp_path, capsys):
+    chain, last = tmp_path / "chain.csv", pd.read_csv(quotes)[3:]
+    last.assign(strike=1000 * last.strike)[["type", "strike", "price"]].to_csv(chain, index=False)
+    words = ["calibrate", str(run), str(chain), "--draws", "32", "--spot", "100", "--rate", "0.02"]
+    for flag, value in (("--expiry", "2008-12-22"), ("--date", "2008-10-10")):
+        assert main(words) == 2
+        message = capsys.readouterr().err
+        assert flag in message and "=" not in message
+        words += [flag, value]
+    assert main([*words, "--json", "--out", str(tmp_path / "fit")]) == 0
+    out, err = capsys.readouterr()
+    assert "thousandths" in err and json.loads(out)["premia"]["gamma_V"] == pytest.approx(-4, abs=1e-3)
+
+
 def test_mistakes(run, quotes, tmp_path, capsys):
     late, old = tmp_path / "late.csv", tmp_path / "old"
     late.write_text(quotes.read_text().replace("2008", "2009"))

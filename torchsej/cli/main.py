@@ -8,18 +8,21 @@ torch inside `run`, so that help comes at once.
 import atexit
 import gc
 import io
+import os
 import re
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
+from functools import partial
 from importlib import import_module
 from itertools import pairwise
 from typing import NoReturn
 
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, Namespace
 
 from torchsej import __version__
+from torchsej.cli.flags import with_flags
 from torchsej.cli.output import json_text
 
 COMMANDS = {
@@ -34,10 +37,17 @@ COMMANDS = {
     "price": "Price options from a run, with credible bands.",
     "calibrate": "Fit a run's risk premia to option quotes.",
 }
+_CLOSED_PIPE = 141  # What a shell reports for a program that SIGPIPE has ended.
 
 
 class _Parser(ArgumentParser):
+    @property
+    def flags(self) -> list[str]:
+        return [flag for action in self._actions for flag in action.option_strings]
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        for flag in self.flags:  # jsonargparse names a flag by its key
+            message = message.replace(f'Parser key "{flag[2:].replace("-", "_")}"', flag)
         raise ValueError(f"{message}\nSee `{self.prog} --help`.")
 
 
@@ -46,11 +56,7 @@ def _overview() -> str:
     return f"usage: torchsej COMMAND [options]\n\n{commands}\n\n`torchsej COMMAND --help` lists the options."
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
-def parser_of(name: str) -> ArgumentParser:
+def parser_of(name: str) -> _Parser:
     if name not in COMMANDS:
         raise ValueError(f"Unknown command {name!r}. Choose from: {', '.join(COMMANDS)}.")
     parser = _Parser(prog=f"torchsej {name}", description=COMMANDS[name])
@@ -59,8 +65,7 @@ def parser_of(name: str) -> ArgumentParser:
     return parser
 
 
-def _dispatch(name: str, words: Sequence[str]) -> None:
-    arguments = parser_of(name).parse_args(_config_first(words))
+def _dispatch(name: str, arguments: Namespace) -> None:
     command = import_module(f"torchsej.cli.{name}")
     if not arguments.json:
         command.run(arguments)
@@ -90,16 +95,37 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     if argv is None:  # the process is ours
         _spare_the_collector()
-    name, *words = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    try:
+        try:
+            return _run(*((sys.argv[1:] if argv is None else argv) or ["--help"]))
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:  # The reader has seen enough, as `head` does.
+        if argv is None:  # Python flushes both streams again as it exits.
+            for stream in (sys.stdout, sys.stderr):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return _CLOSED_PIPE
+
+
+def _run(name: str, *words: str) -> int:
     if name in ("-h", "--help", "--version"):
         print(f"torchsej {__version__}" if name == "--version" else _overview())
         return 0
+    flags: list[str] = []
+
+    def say(level: str, message: object, *_: object, **__: object) -> None:
+        print(f"{level}: {with_flags(str(message), flags)}", file=sys.stderr)
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            _dispatch(name, words)
+            warnings.showwarning = partial(say, "warning")
+            parser = parser_of(name)
+            flags += parser.flags
+            _dispatch(name, parser.parse_args(_config_first(words)))
+    except BrokenPipeError:
+        raise
     except (ValueError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        say("error", error)
         return 2
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not re.search("allocate memory|out of memory", str(error)):
