@@ -1,27 +1,33 @@
-"""Draws from N weighted filters of M weighted particles each.
+"""Sample (parameter, state) pairs from the joint posterior: N weighted filters of M weighted particles each.
 
-One systematic sample of all N M particles, in two stages: the filter, and a share of the way through its
-weights. The second stage needs that filter alone, so it can run wherever the filter is kept.
+It is one systematic sample of all N M particles, in two stages: the filter, and a share of the way through its
+weights. The second stage needs that filter alone, so it can run in whichever process keeps the filter.
 """
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from functools import partial
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchsej.filters.results import FilterState, take_particles
 from torchsej.models.fields import State
-
-if TYPE_CHECKING:
-    from torchsej.inference.execution.bank import Filters
+from torchsej.seeds import make_generator
 
 _UNITS = 2.0**40  # to a filter's weight. Whole numbers add up alike, whichever filters come before.
 
 
+class SharedFilters(Protocol):
+    """Filters that other processes may keep."""
+
+    def particles_at(self, rows: Tensor, shares: Tensor) -> FilterState: ...
+
+
 def draw_jointly(
-    weights: Tensor, filters: "FilterState | Filters", size: int, generator: torch.Generator
-) -> tuple[Tensor, State]:
-    """`size` equally weighted draws: the row of each, and its state. All are on the CPU."""
+    weights: Tensor, filters: FilterState | SharedFilters, size: int, generator: torch.Generator
+) -> tuple[Tensor, FilterState]:
+    """`size` equally weighted draws, on the CPU: the row of each, and its state as a filter of one particle."""
     weights = weights.cpu().double()
     if isinstance(filters, FilterState):
         weights = weights * filters.log_weights.amax(1).isfinite().cpu()
@@ -30,36 +36,43 @@ def draw_jointly(
     targets = (torch.arange(size, dtype=torch.float64) + min(offset, 1 - 1e-9)) * (float(ends[-1]) / size)
     rows = torch.searchsorted(ends, targets, right=True).clamp_(max=len(weights) - 1)
     shares = (1 - (ends[rows] - targets) / weights[rows]).nan_to_num_(0.0)
-    if not isinstance(filters, FilterState):
-        return rows, filters.particles_at(rows, shares)
-    there = rows.to(filters.log_weights.device)
-    columns = columns_at(filters.log_weights, there, shares.to(there.device))
-    return rows, State({name: value[there, columns].cpu() for name, value in filters.values.items()})
+    read = partial(particles_at, filters) if isinstance(filters, FilterState) else filters.particles_at
+    return rows, read(rows, shares)
+
+
+def sample_jointly(
+    params: dict[str, Tensor], weights: Tensor, filters: FilterState, size: int, seed: int
+) -> tuple[dict[str, Tensor], State]:
+    """`size` equally weighted draws of the parameters and the carried state, on the filters' device."""
+    rows, drawn = draw_jointly(weights, filters, size, make_generator(seed, "posterior"))
+    device = filters.log_weights.device
+    state = State({name: drawn.values[name][:, 0].to(device) for name in filters.carried})
+    return {name: value.cpu()[rows].to(device) for name, value in params.items()}, state
+
+
+def particles_at(filters: FilterState, rows: Tensor, shares: Tensor) -> FilterState:
+    """From each of `rows`, the particle that lies its share of the way through the weights, on the CPU."""
+    rows = rows.to(filters.log_weights.device)
+    wanted, places = rows.unique_consecutive(return_inverse=True)
+    columns = _columns_at(filters.log_weights[wanted], places, shares.to(rows.device))
+    values = State({name: value[rows, columns][:, None].cpu() for name, value in filters.values.items()})
+    alone = torch.zeros(len(rows), 1, dtype=filters.log_weights.dtype)
+    return FilterState(values, alone, alone.long(), filters.carried, filters.time)
 
 
 def resized(state: FilterState, particles: int, offsets: Tensor) -> FilterState:
-    """The carried states, with `particles` in each filter. `offsets` `[N]` are uniform draws.
-
-    A multiple of M is made of copies. Any other number is a systematic sample.
-    """
-    (filters, size), device = state.log_weights.shape, state.log_weights.device
-    slots = torch.arange(particles, device=device)
-    if particles % size == 0:
-        columns = (slots // (particles // size)).expand(filters, -1)
-        log_weights = state.log_weights.gather(1, columns)
-    else:
-        rows = torch.arange(filters, device=device)[:, None]
-        columns = columns_at(state.log_weights, rows, (offsets.to(device)[:, None] + slots) / particles)
-        log_weights = state.log_weights.amax(1, keepdim=True).expand(-1, particles)
-    values = State({name: take_particles(state.values[name], columns) for name in state.carried})
-    return FilterState(values, log_weights, columns, state.carried, state.time)
+    """A systematic sample of `particles` from each filter. `offsets` `[N]` are uniform draws."""
+    device = state.log_weights.device
+    rows, slots = torch.arange(len(offsets), device=device)[:, None], torch.arange(particles, device=device)
+    columns = _columns_at(state.log_weights, rows, (offsets.to(device)[:, None] + slots) / particles)
+    log_weights = state.log_weights.amax(1, keepdim=True).expand(-1, particles)
+    return replace(state.mapped(lambda x: take_particles(x, columns)), log_weights=log_weights)
 
 
-def columns_at(log_weights: Tensor, rows: Tensor, shares: Tensor) -> Tensor:
-    """In each of `rows` of `[N, M]`, the particle that lies its share of the way through the weights."""
+def _columns_at(log_weights: Tensor, rows: Tensor, shares: Tensor) -> Tensor:
     particles = log_weights.shape[1]
     if particles == 1:
-        return torch.zeros_like(rows)
+        return torch.zeros_like(shares, dtype=torch.long)
     counts = log_weights.softmax(1).nan_to_num_(0.0).mul_(_UNITS).long().flatten().cumsum_(0)
     ends = counts[particles - 1 :: particles]
     totals = ends.diff(prepend=ends.new_zeros(1))[rows]

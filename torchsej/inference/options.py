@@ -15,44 +15,62 @@ def _require_at_least(options: Any, **lowest: int) -> None:
             raise ValueError(f"{name} must be a whole number of at least {bound}, not {value!r}.")
 
 
+#: The options that only Metropolis moves have, with their defaults.
+METROPOLIS_DEFAULTS = {"min_moved": 0.45, "max_sweeps": 10, "local_share": 0.3}
+_NOISE_DEFAULTS = {"importance": 1.1, "metropolis": 1.6}
+
+
 @dataclass
 class ResampleMoveOptions:
     """Marginalised resample-move.
 
     Args:
-        draws: N, the parameter particles.
-        particles: M, the state particles of each filter, at the start.
-        max_particles: M grows on the dates where the likelihood is noisy, until its average is this.
-            If not above particles, M is fixed.
-        max_noise: The sd of the log-likelihood above which M grows.
-        ess_threshold: Resample and move when the effective sample size falls to this share of N.
-        min_moved: Repeat moves until this share of the particles has moved, and few copies are left.
-        max_sweeps: The most moves after one resampling.
-        local_share: The share of proposals that are local; 0 gives the paper's independent ones alone.
-        closing_check: End with importance sampling, which looks for mass that the population missed.
+        draws: The effective number of parameter draws after each renewal. The final sample has four times
+            as many, or more.
+        particles: M, the state particles of each filter, at the least.
+        max_particles: The most that M may grow to. If not above particles, M is fixed.
+        max_noise: The sd of the log-likelihood above which M grows: 1.1, or 1.6 with Metropolis moves.
+        ess_threshold: Renew the draws when their effective sample size falls to this share of draws.
+        min_moved: Repeat Metropolis moves until this share of the draws has moved: 0.45. Selects them.
+        max_sweeps: The most Metropolis moves after one resampling: 10. Selects them.
+        local_share: The share of Metropolis proposals that are local: 0.3, or 0 in the paper. Selects them.
+        closing_check: End with a large, independent importance sample, which checks the evidence.
         engine: auto, fused or torch.
+        move: How draws are renewed: by importance sampling, or by the paper's metropolis moves.
     """
 
     draws: int = 256
     particles: int = 64
     max_particles: int = 2048
-    max_noise: float = 1.6
+    max_noise: float | None = None
     ess_threshold: float = 0.5
-    min_moved: float = 0.45
-    max_sweeps: int = 10
-    local_share: float = 0.3
+    min_moved: float | None = None
+    max_sweeps: int | None = None
+    local_share: float | None = None
     closing_check: bool = True
     engine: str = "auto"
+    move: str | None = None
 
     def __post_init__(self) -> None:
         require_known("engine", self.engine, _ENGINES)
+        given = [name for name in METROPOLIS_DEFAULTS if getattr(self, name) is not None]
+        self.move = self.move or ("metropolis" if given else "importance")
+        require_known("move", self.move, _NOISE_DEFAULTS)
+        if given and self.move != "metropolis":
+            raise ValueError(
+                f"{given[0]} is an option of Metropolis moves. Leave it out, or use move='metropolis'."
+            )
+        defaults = {"max_noise": _NOISE_DEFAULTS[self.move]} | (
+            METROPOLIS_DEFAULTS if self.move == "metropolis" else {}
+        )
+        vars(self).update({name: x for name, x in defaults.items() if getattr(self, name) is None})
         _require_at_least(self, draws=16, particles=1, max_particles=1, max_sweeps=1)
         for name in ("min_moved", "local_share"):
-            if not 0 <= getattr(self, name) <= 1:
+            if not 0 <= (getattr(self, name) or 0) <= 1:
                 raise ValueError(f"{name} is a share, from 0 to 1, not {getattr(self, name)!r}.")
         if not 0 < self.ess_threshold <= 0.95:
             raise ValueError(f"ess_threshold must be above 0 and at most 0.95, not {self.ess_threshold!r}.")
-        if not self.max_noise > 0:
+        if not (self.max_noise or 0) > 0:
             raise ValueError(f"max_noise must be positive, not {self.max_noise!r}.")
         self.max_particles = max(self.particles, self.max_particles)
 
@@ -88,7 +106,7 @@ class ParticleLearningOptions:
 
     Args:
         draws: Particles, each with its own state and sufficient statistics.
-        closing_check: End with importance sampling on the likelihood, whose draws replace degenerate ones.
+        closing_check: End with a large, independent importance sample, which checks the evidence.
     """
 
     draws: int = 8192

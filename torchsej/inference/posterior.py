@@ -1,6 +1,5 @@
-"""What every learning method returns."""
+"""What every learning method returns: plain data, which knows nothing of the sampler that made it."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,13 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.results import FilterState
-from torchsej.inference.continuation import later_returns
-from torchsej.inference.joint_draws import draw_jointly
-from torchsej.inference.methods.learner import Learner
+from torchsej.inference.joint_draws import sample_jointly
 from torchsej.inference.tables import STATISTICS, summarise
 from torchsej.models.fields import State
 from torchsej.models.model import Model
-from torchsej.seeds import make_generator, resolve_seed
+from torchsej.seeds import resolve_seed
 
 
 class ConvergenceWarning(UserWarning):
@@ -23,7 +20,7 @@ class ConvergenceWarning(UserWarning):
 
 
 @dataclass(repr=False)
-class Posterior:
+class PosteriorData:
     """N weighted draws of the parameters given all the returns, and the results by date.
 
     Attributes:
@@ -62,7 +59,6 @@ class Posterior:
     notes: list[str] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
     particle_steps: int = 0
-    _learner: Learner | None = None
     draws_by_date: dict[str, Tensor] = field(default_factory=dict)
     asymptotic: bool = False
 
@@ -73,7 +69,7 @@ class Posterior:
 
     def summary(self) -> pd.DataFrame:
         """One row per parameter: mean, sd, q05, q50, q95."""
-        table = summarise(torch.stack(list(self.params.values())), self.weights).cpu().numpy()
+        table = summarise(torch.stack(list(self.params.values())).cpu().numpy(), self.weights.cpu().numpy())
         if self.asymptotic:
             table = self.parameters.iloc[-1].to_numpy().reshape(table.shape)
         return pd.DataFrame(table, pd.Index(list(self.params), name="parameter"), STATISTICS)
@@ -82,41 +78,12 @@ class Posterior:
         """`size` equally weighted joint draws of the parameters and the last state, each `[size]`."""
         return sample_jointly(self.params, self.weights, self.state, size, resolve_seed(seed))
 
-    def update(self, returns: Any, *, check: bool = False) -> "Posterior":
-        """Take in the returns after the last date, in place. `check` repeats the closing check.
-
-        Earlier dates among them must agree with what has been learned. No run folder is changed.
-        """
-        if (old := self._learner) is None or not old.sequential:
-            raise ValueError(f"A {self.method} result cannot be updated. Learn again, or use resample-move.")
-        later = later_returns(self.returns, returns, self.model)
-        if not len(later) and not check:
-            return self
-        # A copy does the work, so that an error or an interrupt leaves this as it was.
-        learner = type(old)(old.model, old.options, old.seed, old.device)
-        learner.restore(old.checkpoint(), self.returns)
-        for _ in learner.run(later, closing=check):
-            pass
-        self.__dict__.update(learner.posterior().__dict__)
-        self._warn()
-        return self
-
-    def _warn(self) -> None:
-        for problem in self.problems:
-            warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+    @property
+    def title(self) -> str:
+        """One line that names the model, the method, the data and the evidence."""
+        evidence = "" if self.log_evidence is None else f", log evidence {self.log_evidence:.2f}"
+        return f"{self.model.name} by {self.method}, {len(self.returns):,} returns{evidence}"
 
     def __repr__(self) -> str:
-        evidence = "" if self.log_evidence is None else f", log evidence {self.log_evidence:.2f}"
-        title = f"{self.model.name} by {self.method}, {len(self.returns):,} returns{evidence}"
         table = self.summary().rename_axis(None).to_string(float_format="{:.4g}".format)
-        return "\n".join([title, table, *self.notes, *(f"WARNING: {text}" for text in self.problems)])
-
-
-def sample_jointly(
-    params: dict[str, Tensor], weights: Tensor, filters: FilterState, size: int, seed: int
-) -> tuple[dict[str, Tensor], State]:
-    """Equally weighted draws from N weighted parameter sets and their filters."""
-    rows, drawn = draw_jointly(weights, filters, size, make_generator(seed, "posterior"))
-    device = filters.log_weights.device
-    state = State({name: drawn[name].to(device) for name in filters.carried})
-    return {name: value.cpu()[rows].to(device) for name, value in params.items()}, state
+        return "\n".join([self.title, table, *self.notes, *(f"WARNING: {text}" for text in self.problems)])

@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.filters.results import FilterState, quantile_label, weighted_mean, weighted_quantiles
-from torchsej.inference.execution.bank import Filters
-from torchsej.inference.joint_draws import draw_jointly
+from torchsej.filters.results import FilterState, quantile_label
+from torchsej.inference.joint_draws import SharedFilters, draw_jointly
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
-from torchsej.seeds import make_generator
 
 LEVELS = (0.05, 0.5, 0.95)
 STATISTICS = ["mean", "sd", *map(quantile_label, LEVELS)]
@@ -25,45 +23,50 @@ _BAND = {key: STATISTICS.index(key) for key in ("mean", "q05", "q95")}
 STATE_DRAWS = 2048
 
 
-def summarise(values: Tensor, weights: Tensor) -> Tensor:
-    """float64 `[K, 5]`, the `STATISTICS` of `values` `[K, N]` under `weights` `[N]`."""
-    values = values.double()
-    quantiles = weighted_quantiles(values, weights, LEVELS)
-    median = quantiles[:, 1:2]  # as the origin, so that a fixed parameter has an sd of exactly zero
-    mean = median + weighted_mean(values - median, weights)[:, None]
-    sd = weighted_mean((values - mean) ** 2, weights).sqrt()[:, None]
-    return torch.cat([mean, sd, quantiles], 1)
-
-
 @np.errstate(all="ignore")
-def _summarise_equally(values: np.ndarray) -> np.ndarray:
-    """`summarise` under equal weights. numpy sorts bare values some twenty times as fast as torch."""
-    ordered = np.sort(values).astype(np.float64, copy=False)
-    quantiles = ordered[:, [math.ceil(level * values.shape[1]) - 1 for level in LEVELS]]
-    ordered -= quantiles[:, 1:2]
-    return np.column_stack([quantiles[:, 1] + ordered.mean(1), ordered.std(1), quantiles])
+def summarise(values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """float64 `[K, 5]`, the `STATISTICS` of `values` `[K, N]`, under `weights` `[N]` or equal ones.
+
+    It runs on every date, and numpy sorts some twenty times as fast as torch.
+    """
+    if weights is None:
+        values = np.sort(values).astype(np.float64, copy=False)
+        quantiles = values[:, [math.ceil(level * values.shape[1]) - 1 for level in LEVELS]]
+    else:
+        values, weights = values[:, weights > 0].astype(np.float64), weights[weights > 0]
+        order = values.argsort()
+        reached = weights[order].cumsum(1)
+        places = (reached[:, None] < reached[:, None, -1:] * np.array(LEVELS)[:, None]).sum(2)
+        quantiles = np.take_along_axis(values, np.take_along_axis(order, places, 1), 1)
+    values = (
+        values - quantiles[:, 1:2]
+    )  # from the median, so that a fixed parameter has an sd of exactly zero
+    mean = np.average(values, 1, weights)
+    sd = np.sqrt(np.average(np.square(values - mean[:, None]), 1, weights))
+    return np.column_stack([quantiles[:, 1] + mean, sd, quantiles])
 
 
 @torch.no_grad()
 def reported_states(
-    model: Model, p: Params, filters: FilterState | Filters, weights: Tensor, seed: int
-) -> tuple[Params, State]:
+    model: Model, p: Params, filters: FilterState | SharedFilters, weights: Tensor, generator: torch.Generator
+) -> tuple[Params, State, tuple[str, ...]]:
     """Equally weighted joint draws over filters that have `weights` `[N]`.
 
-    Gives the parameters, each `[STATE_DRAWS, 1]`, and the states and derived quantities `[STATE_DRAWS, ...]`.
+    Gives the parameters, each `[STATE_DRAWS, 1]`, the states and derived quantities `[STATE_DRAWS, ...]`, and
+    the names of those that are carried.
     """
-    rows, drawn = draw_jointly(weights, filters, STATE_DRAWS, make_generator(seed, "states", filters.time))
+    rows, drawn = draw_jointly(weights, filters, STATE_DRAWS, generator)
     rows = rows.to(next(iter(p.values())).device)
     p = Params({name: value.index_select(0, rows) for name, value in p.items()})
-    drawn = State({name: value[:, None].to(rows.device, torch.float64) for name, value in drawn.items()})
-    return p, State({name: value[:, 0] for name, value in (drawn | model.derived(p, drawn)).items()})
+    values = State({name: value.to(rows.device, torch.float64) for name, value in drawn.values.items()})
+    return p, State({name: x[:, 0] for name, x in (values | model.derived(p, values)).items()}), drawn.carried
 
 
 class Columns:
     """Named arrays that grow by a row at a time. A row, once added, never changes."""
 
     def __init__(self, arrays: Mapping[str, Any] | None = None) -> None:
-        self._arrays = {name: np.asarray(rows) for name, rows in (arrays or {}).items()}
+        self._arrays = {name: np.array(np.asarray(rows)) for name, rows in (arrays or {}).items()}
         self._size = max(map(len, self._arrays.values()), default=0)
 
     def __len__(self) -> int:
@@ -95,6 +98,13 @@ class Table:
     def __init__(self, arrays: Mapping[str, Any] | None = None) -> None:
         self._columns = Columns(arrays)
 
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame) -> Self:
+        """Undo `to_frame`."""
+        names = [column.removesuffix("_mean") for column in frame.columns[:: len(STATISTICS)]]
+        rows = frame.to_numpy().reshape(len(frame), len(names), len(STATISTICS))
+        return cls({name: rows[:, k] for k, name in enumerate(names)})
+
     def append(self, draws: Mapping[str, Tensor], weights: Tensor | None = None) -> None:
         """Add a date from draws `[N]` of each quantity, equally weighted unless `weights` is given.
 
@@ -107,11 +117,8 @@ class Table:
             )
         if not scalars:  # a model may have no state
             return
-        values = torch.stack(list(scalars.values())).detach()
-        if weights is None:
-            rows = _summarise_equally(values.cpu().numpy())
-        else:
-            rows = summarise(values, weights).cpu().numpy()
+        values = torch.stack(list(scalars.values())).detach().cpu().numpy()
+        rows = summarise(values, None if weights is None else weights.cpu().numpy())
         self._columns.append(dict(zip(scalars, rows, strict=True)))
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -1,75 +1,57 @@
-"""The posterior as samplers see it: a prior and a likelihood estimate, on rows of free parameters.
-
-Samplers keep their own arithmetic on the CPU in float64. Only the filters live on the device.
-"""
+"""A model's posterior as the samplers' `Target`: its prior, and a particle filter for each parameter row."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
-from torchsej.filters.particle_filter import ParticleFilter, filtering_of
-from torchsej.filters.results import FilterResult, FilterState
-from torchsej.inference.execution.bank import FilterBank, Filters
-from torchsej.inference.execution.schedule import BLOCK, Noise, Schedule
+from torchsej.filters.engine import SORTED_THRESHOLD, Settings
+from torchsej.filters.filtering import Filtering
+from torchsej.filters.look_ahead import LookAhead
+from torchsej.filters.results import FilterState
+from torchsej.inference.execution.filters import Filters
+from torchsej.inference.execution.memory import chunk_rows
+from torchsej.inference.execution.ranks import Ranks
+from torchsej.inference.sampling.target import Estimator
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
+from torchsej.models.priors import bounds
+from torchsej.seeds import derive_seed
 
-_WILD = 10.0  # an sd of the log-likelihood, beyond which more says nothing
+_REMEMBERED = 2  # estimators whose look ahead is kept: an exchange uses two
+_UNDERFLOW, _MOST_UNDERFLOWING = 1e-30, 0.05
 
 
-@dataclass(frozen=True)
-class Points:
-    """Parameter rows `theta` `[N, D]`, each with its filter.
+class FilterTarget:
+    """Filters `returns` `[T]` or `[T, K]`, which may be replaced by a longer series at any time.
 
-    The log target is `log_prior + log_likelihood + exponent * pending`, where `pending` is the part of the
-    log-likelihood that tempering is bringing in.
+    A filter's random numbers are keyed by the seed, its row and the time. On the fused engine a result
+    therefore does not depend on the chunks, the threads or the ranks.
+
+    Attributes:
+        particle_steps: state particles times observations, over every filter so far, on all ranks. The
+            look-ahead tables are not counted.
     """
 
-    theta: Tensor
-    log_prior: Tensor
-    log_likelihood: Tensor
-    pending: Tensor
-    state: Filters
+    returns: Tensor
 
-    def log_target(self, exponent: float = 1.0) -> Tensor:
-        return self.log_prior + self.log_likelihood + exponent * self.pending
-
-    def settled(self) -> Self:
-        """The same points with nothing pending."""
-        return replace(
-            self, log_likelihood=self.log_likelihood + self.pending, pending=torch.zeros_like(self.pending)
+    def __init__(self, model: Model, engine: str, device: torch.device, ranks: Ranks) -> None:
+        self.model, self.names, self.ranks = model, list(model.free_priors), ranks
+        self.model.to(device)
+        like = next(iter(model.own_tensors().values()), torch.empty(0, dtype=torch.float32))
+        self.filtering = Filtering(
+            model, Settings(ess_threshold=SORTED_THRESHOLD), engine, device, like.dtype
         )
-
-    def select(self, rows: Tensor) -> Self:
-        return self._mapped(lambda x: x[rows], self.state.select(rows))
-
-    def put(self, rows: Tensor, other: Self) -> Self:
-        """A copy with `rows` replaced by the points of `other`, in order."""
-        return self._mapped(lambda x, y: x.index_copy(0, rows, y), self.state.put(rows, other.state), other)
-
-    def joined(self, other: Self) -> Self:
-        return self._mapped(lambda *parts: torch.cat(parts), self.state.joined(other.state), other)
-
-    def _mapped(self, function: Callable[..., Tensor], state: Filters, *others: Self) -> Self:
-        names = "theta", "log_prior", "log_likelihood", "pending"
-        return type(self)(
-            state=state, **{name: function(*(getattr(x, name) for x in (self, *others))) for name in names}
+        self.bounds = torch.tensor(
+            [bounds(x.support) for x in model.free_priors.values()], dtype=torch.float64
         )
-
-
-class Target:
-    """A model's prior and filter. Counts the particle-steps that it spends."""
-
-    def __init__(self, model: Model, engine: str, device: torch.device) -> None:
-        self.model, self.names = model, list(model.free_priors)
-        self.filter = ParticleFilter(model, engine=engine).to(device)
-        self.bank = FilterBank(self.filter)
-        self.particle_steps = 0
+        self.exact, self.particle_steps = self.filtering.exact, 0
+        self._look_aheads: dict[Any, LookAhead | None] = {}
+        self._bound: tuple[Tensor, Params] | None = None
 
     def params(self, theta: Tensor) -> dict[str, Tensor]:
         """Every parameter by name, the fixed ones too, each `[N]`."""
@@ -83,60 +65,91 @@ class Target:
         return torch.stack([params[name] for name in self.names], 1)
 
     def bind(self, theta: Tensor) -> Params:
-        return filtering_of(self.filter).bind(self.params(theta))
+        """The rows as the model reads them. The last ones are remembered, since each date asks for them."""
+        if self._bound is None or self._bound[0] is not theta:
+            self._bound = theta, self.filtering.bind(self.params(theta))
+        return self._bound[1]
+
+    def particles(self, estimator: Estimator) -> int:
+        """M. An exact filter has as many as it needs."""
+        return self.filtering.settings.particles if self.exact else estimator.particles
+
+    def sample_prior(self, size: int, seed: int) -> Tensor:
+        theta = self.rows(self.model.sample_prior(size, seed))
+        for name, draws in zip(self.names, theta.T, strict=True):
+            if not draws.isfinite().all() or (draws.abs() < _UNDERFLOW).double().mean() > _MOST_UNDERFLOWING:
+                raise ValueError(
+                    f"The prior of {name} is so wide that its draws overflow or underflow. Narrow it."
+                )
+        return theta
 
     def log_prior(self, theta: Tensor) -> Tensor:
         density = self.model.log_prior(self.params(theta))
         return torch.where(density < math.inf, density, -math.inf)
 
-    @torch.no_grad()
-    def advance(
-        self, p: Params, returns: Tensor, state: FilterState | None, particles: int, seed: int
-    ) -> FilterResult:
-        """Run filters that the caller keeps: in this process alone, and again after a resumption."""
-        result = filtering_of(self.filter).advance(
-            p, returns.to(self.filter.device), state, seed, particles=particles
-        )
-        self.particle_steps += result.state.log_weights.numel() * len(returns)
-        return result
-
-    def evaluate(self, theta: Tensor, returns: Tensor, particles: int | Schedule, seed: int) -> Points:
-        """Filter all of `returns` at rows inside the prior's support. The last return is left pending."""
-        parts, filters = self._run(self.bind(theta), returns, None, particles, [len(returns) - 1], seed)
-        earlier, last = parts.T.contiguous()
-        return Points(theta, self.log_prior(theta), earlier, last, filters)
+    def evaluate(self, theta: Tensor, time: int, estimator: Estimator, seed: int) -> tuple[Tensor, Filters]:
+        """See `Target.evaluate`."""
+        owners, ahead = self.ranks.owners(len(theta)), self._look_ahead(estimator, self.filtering.look_ahead)
+        totals, state = self._run(theta, owners, None, time, estimator, ahead, seed)
+        return totals[:, 0], Filters(self.ranks, owners, state)
 
     def extend(
-        self, points: Points, p: Params, returns: Tensor, seed: int, schedule: Schedule | None = None
-    ) -> Points:
-        """Go on from settled `points`, whose rows are bound as `p`. All of `returns` are left pending."""
-        particles = schedule or points.state.particles
-        parts, filters = self._run(p, returns, points.state, particles, [len(returns) - 1], seed)
-        return replace(points, pending=parts.sum(1), state=filters)
+        self, theta: Tensor, memory: Any, time: int, estimator: Estimator, seed: int
+    ) -> tuple[Tensor, Filters]:
+        """See `Target.extend`."""
+        filters: Filters = memory.with_particles(self.particles(estimator))
+        ahead = self._look_ahead(estimator, self.filtering.sorting)
+        increments, state = self._run(theta, filters.owners, filters.own, time, estimator, ahead, seed)
+        return increments, Filters(self.ranks, filters.owners, state)
 
+    @torch.no_grad()
     def _run(
         self,
-        p: Params,
-        returns: Tensor,
-        origin: Filters | None,
-        particles: int | Schedule,
-        cuts: Sequence[int],
+        theta: Tensor,
+        owners: Tensor,
+        before: FilterState | None,
+        time: int,
+        estimator: Estimator,
+        ahead: LookAhead | None,
         seed: int,
-    ) -> tuple[Tensor, Filters]:
-        particles = self.filter.particles if self.filter.exact else particles
-        schedule = particles if isinstance(particles, Schedule) else Schedule(particles)
-        parts, filters = self.bank.run(p, returns, origin, schedule, cuts, seed)
-        self.particle_steps += len(parts) * schedule.steps(filters.time - len(returns), filters.time)
-        return parts, filters
+    ) -> tuple[Tensor, FilterState]:
+        """This rank's rows, a chunk at a time. Gives every row's increments, or from the start their sum."""
+        device, particles, p = self.filtering.device, self.particles(estimator), self.bind(theta)
+        returns = self.returns[0 if before is None else before.time : time].to(device)
+        rows, size = (owners == self.ranks.rank).nonzero()[:, 0], chunk_rows(device, particles, len(returns))
+        self.particle_steps += len(theta) * particles * len(returns)
+        if not len(rows):  # an idle rank still needs the fields of a state, and has its part in the merge
+            one = Params({name: x[:1] for name, x in p.items()})
+            none = self.filtering.advance(one, returns[:1], None, 0, particles=particles).state.select(rows)
+            nothing = theta.new_empty(0, 1 if before is None else len(returns))
+            return self.ranks.merged(nothing, owners), replace(none, time=time)
+        parts, states, seed = [], [], derive_seed(seed, "filters")
+        for start in range(0, len(rows), size):
+            chunk, part = rows[start : start + size], slice(start, start + size)
+            own = p if len(chunk) == len(theta) else Params({k: x[chunk.to(device)] for k, x in p.items()})
+            state = before and before.mapped(lambda x, part=part: x[part].to(device))
+            result = self.filtering.advance(
+                own, returns, state, seed, particles=particles, keys=chunk.numpy(), look_ahead=ahead
+            )
+            increments = result.increments.cpu().numpy()
+            # Summed in order, so that the chunk's shape cannot change the rounding.
+            parts.append(increments if before is not None else increments.cumsum(1)[:, -1:])
+            states.append(result.state)
+        after = states[0].joined(*states[1:]) if len(states) > 1 else states[0]
+        return self.ranks.merged(torch.from_numpy(np.concatenate(parts)), owners), after
 
-    def noise(self, theta: Tensor, returns: Tensor, particles: int | Schedule, seed: int) -> Noise:
-        """The typical noise of the log-likelihood at the rows of `theta`, from three runs at each."""
-        cuts = range(BLOCK, len(returns), BLOCK)
-        sd, variances = 0.0, torch.zeros(len(cuts) + 1, dtype=torch.float64)
-        if not self.filter.exact:
-            parts = self._run(self.bind(theta.repeat(3, 1)), returns, None, particles, cuts, seed)[0]
-            repeats = parts.reshape(3, len(theta), -1)
-            sds = repeats.sum(2).std(0).nan_to_num(nan=math.inf).clamp(max=_WILD)
-            sd = float(sds.mean()) / math.gamma(1.5)  # the sd of three normals is low by this factor
-            variances = repeats.var(0).nan_to_num(nan=_WILD**2).clamp(max=_WILD**2).mean(0)
-        return Noise(sd, normalize(variances + 1e-12, 1, 0).numpy(), len(returns))
+    def _look_ahead(
+        self, estimator: Estimator, make: Callable[[Params, Tensor], LookAhead | None]
+    ) -> LookAhead | None:
+        if estimator.centre is None or self.exact:
+            return None
+        key = make.__name__, tuple(estimator.centre.tolist()), estimator.horizon
+        if key not in self._look_aheads:
+            p, returns = (
+                self.filtering.bind(self.params(estimator.centre[None])),
+                self.returns[: estimator.horizon],
+            )
+            self._look_aheads[key] = make(p, returns.to(self.filtering.device))
+            if len(self._look_aheads) > 2 * _REMEMBERED:
+                del self._look_aheads[next(iter(self._look_aheads))]
+        return self._look_aheads[key]

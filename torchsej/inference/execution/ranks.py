@@ -1,90 +1,65 @@
-"""Requests from the process that runs the sampler, rank 0, to those that only run filters, and the replies.
+"""The processes of a run. Each runs the same program, and they meet in `torch.distributed` collectives.
 
-Messages travel over gloo whatever the device, since a closed connection there is an error at once.
+Only the filters are shared out. Every process does the sampler's own arithmetic on the same numbers, so none
+has to be told what to do next. The collectives go over gloo whatever the device, since they carry little,
+and a closed connection there is an error at once.
 """
 
-import io
-import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor, distributed
 
 
-class PeerError(ConnectionError):
+class RankError(ConnectionError):
     """Another process of the run has died or failed."""
 
 
-class Peers:
-    """This process's end of a gloo `group`."""
+@dataclass(frozen=True)
+class Ranks:
+    """This process's `rank` among `size`. One process alone needs no process group."""
 
-    def __init__(self, group: Any) -> None:
-        self._group, self.size = group, distributed.get_world_size(group)
-        #: A signal that some other process has had, and wants the run stopped for.
-        self.signal = 0
+    rank: int = 0
+    size: int = 1
 
-    def send(self, rank: int, message: Any) -> None:
-        """Plain values, arrays and tensors."""
-        buffer = io.BytesIO()
-        _Writer(buffer, protocol=5).dump(message)
-        body = torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8)
-        with connection(f"Process {rank}"):
-            distributed.send(torch.tensor([len(body)]), rank, self._group)
-            distributed.send(body, rank, self._group)
+    def owners(self, rows: int) -> Tensor:
+        """The rank that filters each of some new rows."""
+        return torch.arange(rows) * self.size // rows
 
-    def receive(self, rank: int) -> Any:
-        with connection(f"Process {rank}"):
-            distributed.recv(length := torch.zeros(1, dtype=torch.int64), rank, self._group)
-            distributed.recv(body := torch.empty(int(length), dtype=torch.uint8), rank, self._group)
-        return _Reader(io.BytesIO(body.numpy().data)).load()
+    def merged(self, own: Tensor, owners: Tensor) -> Tensor:
+        """All the rows `[N, ...]` on every process's CPU, given its `own` ones in order."""
+        if self.size == 1:
+            return own.cpu()
+        whole = torch.zeros(len(owners), *own.shape[1:], dtype=own.dtype)
+        whole[owners == self.rank] = own.cpu()
+        with _connection():
+            distributed.all_reduce(whole)  # exact, since all the others add zero
+        return whole
 
-    def tell(self, method: str, *arguments: Any) -> None:
-        """Make one request of every other process, and wait until all have met it."""
-        for rank in range(1, self.size):
-            self.send(rank, (method, arguments))
-        for rank in range(1, self.size):
-            self.reply_of(rank)
+    def highest(self, *values: int) -> list[int]:
+        """Each value's maximum over the processes."""
+        if self.size == 1:
+            return list(values)
+        with _connection():
+            distributed.all_reduce(shared := torch.tensor(values), distributed.ReduceOp.MAX)
+        return shared.tolist()
 
-    def reply_of(self, rank: int) -> Any:
-        result, error, signal = self.receive(rank)
-        if error:
-            raise PeerError(f"Process {rank} failed: {error}")
-        self.signal = self.signal or signal
-        return result
+    def from_first(self, data: bytes) -> bytes:
+        """What rank 0 gives, on every process."""
+        (length,) = self.highest(len(data) * (self.rank == 0))
+        if self.size == 1 or not length:
+            return data[:length]
+        shared = torch.frombuffer(bytearray(data if self.rank == 0 else length), dtype=torch.uint8)
+        with _connection():
+            distributed.broadcast(shared, 0)
+        return shared.numpy().tobytes()
 
 
 @contextmanager
-def connection(whom: str) -> Iterator[None]:
-    """Turn a failed transfer into a `PeerError`."""
+def _connection() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        raise PeerError(f"{whom} has died or cannot be reached.") from error
-
-
-def _array(data: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
-    return np.frombuffer(data, dtype).reshape(shape).copy()
-
-
-def _tensor(*array: Any) -> Tensor:
-    return torch.from_numpy(_array(*array))
-
-
-class _Writer(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        if not isinstance(value, Tensor | np.ndarray):
-            return NotImplemented
-        build, array = (_tensor, value.numpy(force=True)) if isinstance(value, Tensor) else (_array, value)
-        return build, (array.tobytes(), array.dtype.str, array.shape)
-
-
-class _Reader(pickle.Unpickler):
-    """Builds arrays and tensors, and calls nothing else."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        if module != __name__ or name not in ("_array", "_tensor"):
-            raise pickle.UnpicklingError(f"A message may not hold {module}.{name}.")
-        return globals()[name]
+        raise RankError("Another process of the run has died or cannot be reached.") from error

@@ -56,7 +56,7 @@ class ConjugateParticles:
         return FilterState(self._state, alone, alone.long(), self._carried, self.time)
 
     def saved(self) -> dict[str, Any]:
-        """All that outlasts a day."""
+        """The particles' state at the end of a day, as saved in a checkpoint."""
         return {
             "time": self.time,
             "p": dict(self.p),

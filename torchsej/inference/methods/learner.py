@@ -1,20 +1,45 @@
-"""The skeleton of every learning method. A runner only loops over `run`."""
+"""The skeleton of every learning method: steps that a runner loops over, and a state that it can save."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import chain
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchsej.inference.execution.filters import Filters
+from torchsej.inference.execution.likelihood import FilterTarget
+from torchsej.inference.execution.ranks import Ranks
+from torchsej.inference.posterior import PosteriorData
+from torchsej.inference.sampling import (
+    chains,
+    coordinates,
+    crank_nicolson,
+    final_sample,
+    importance,
+    metropolis,
+    modes,
+    moves,
+    population,
+    proposals,
+    sampler,
+    scouts,
+    target,
+)
+from torchsej.inference.storage import class_name, restored, stored
 from torchsej.models.model import Model
 from torchsej.threads import torch_threads
 
-if TYPE_CHECKING:
-    from torchsej.inference.posterior import Posterior
+#: The dataclasses that a saved state may hold.
+_STATE_CLASSES = (
+    *(sampler.State, importance.State, importance.Pool, metropolis.State, final_sample.State, chains.State),
+    *(population.Population, population.Effort, target.Points, target.Estimator, scouts.Scouts),
+    *(modes.Mode, modes.Proposal, proposals.StudentT, proposals.GaussianMixture, coordinates.Coordinates),
+    *(moves.FoldedKernel, crank_nicolson.CrankNicolson),
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +51,7 @@ class Progress:
         scalars: TensorBoard tag -> value, drawn against `step`. Tags `<name>/mean`, `<name>/q05` and
             `<name>/q95` of a parameter or state share one chart.
         draws: name -> equally weighted draws, for histograms. Give them now and then, not on every step.
+        date: the date whose posterior this step has completed, if any.
     """
 
     stage: str
@@ -33,18 +59,25 @@ class Progress:
     total: int
     scalars: dict[str, float] = field(default_factory=dict)
     draws: dict[str, Tensor] = field(default_factory=dict)
+    date: Any = None
 
 
 class Learner(ABC):
     """A method, set up for one model. `options` is the method's dataclass in `options.py`."""
 
-    #: Whether `steps` may be called again, on a copy, with the returns that follow.
+    #: Whether it has a posterior on every date, and can go on to later returns.
     sequential: ClassVar[bool] = False
     #: Whether its filters can be shared among several processes.
     distributed: ClassVar[bool] = False
+    #: The attributes that make up its state. With none, an interrupted run starts afresh.
+    state_names: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, model: Model, options: Any, seed: int, device: torch.device) -> None:
+    returns: pd.Series
+
+    def __init__(self, model: Model, options: Any, seed: int, device: torch.device, ranks: Ranks) -> None:
         self.model, self.options, self.seed, self.device = model, options, seed, device
+        self.target = FilterTarget(model, getattr(options, "engine", "auto"), device, ranks)
+        self._result: PosteriorData | None = None
 
     @classmethod
     def fits(cls, model: Model) -> bool:
@@ -56,25 +89,13 @@ class Learner(ABC):
         """N and M, the most filters and particles that it may come to hold."""
         return 1, 1
 
-    @property
-    def reached(self) -> int:
-        """How many returns a sequential method has taken in."""
-        return 0
+    def run(self, returns: pd.Series, *, check: bool = False) -> Iterator[Progress]:
+        """Learn from all of the checked `returns`, or from where a restored state had come to.
 
-    def checkpoint(self) -> dict[str, Any]:
-        """What `restore` needs, as tensors and plain values. By default nothing: the work starts afresh."""
-        return {}
-
-    def restore(self, saved: dict[str, Any], returns: pd.Series, *, replay: bool = True) -> pd.Series:
-        """Put a new learner where `checkpoint` was called, and give those of all `returns` to `run` it on.
-
-        Without `replay` it goes back to the last state that it saved whole.
+        `check` asks a sequential method for its closing check even if its options do not.
         """
-        return returns
-
-    def run(self, returns: pd.Series, *, closing: bool = True) -> Iterator[Progress]:
-        """`steps`, then `closing_steps`, as a runner should take them."""
-        steps = chain(self.steps(returns), self.closing_steps() if closing else ())
+        self.returns, self.target.returns = returns, torch.tensor(returns.to_numpy())
+        steps = self.steps(check)
         while True:
             with torch_threads(1):
                 progress = next(steps, None)
@@ -83,13 +104,22 @@ class Learner(ABC):
             yield progress
 
     @abstractmethod
-    def steps(self, returns: pd.Series) -> Iterator[Progress]:
-        """Learn from checked returns, with a report after each small piece of work."""
+    def steps(self, check: bool) -> Iterator[Progress]:
+        """The work, with a report after each small piece. The state can be saved after any of them."""
 
-    def closing_steps(self) -> Iterator[Progress]:
-        """Work that ends `learn`, and that `update` does on request only."""
-        return iter(())
+    def posterior(self) -> PosteriorData | None:
+        """What has been learned so far; None if there is nothing to show yet."""
+        return self._result
 
-    @abstractmethod
-    def posterior(self) -> "Posterior":
-        """What has been learned, once the steps are exhausted."""
+    def saved(self) -> dict[str, Any]:
+        """The state, as tensors and plain values. With several processes, every one must ask for it."""
+        state = {name: getattr(self, name) for name in self.state_names}
+        return stored(state | {"particle_steps": self.target.particle_steps}) if state else {}
+
+    def restore(self, saved: dict[str, Any], so_far: PosteriorData | None) -> None:
+        """Put a new learner where `saved` and `posterior` were called, with any number of processes."""
+        builders: dict[str, Any] = {class_name(kind): kind for kind in _STATE_CLASSES}
+        state = restored(saved, builders | {"filters": partial(Filters.shared_out, self.target.ranks)})
+        self.target.particle_steps = state["particle_steps"]
+        for name in self.state_names:
+            setattr(self, name, state[name])

@@ -4,7 +4,6 @@ import math
 from collections.abc import Generator, Iterator
 from statistics import NormalDist
 
-import pandas as pd
 import torch
 from scipy.optimize import lsq_linear
 from torch import Tensor
@@ -13,10 +12,9 @@ from torchsej.inference.methods.learner import Progress
 from torchsej.inference.methods.normal_fit import NormalFit
 from torchsej.inference.methods.quadratic_fit import Surface, terms
 from torchsej.inference.options import MLEOptions
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.tables import LEVELS
 from torchsej.models.columns import observed_columns
-from torchsej.models.priors import bounds
 
 _NOISE = 0.2  # the sd of the log-likelihood to aim for
 _LONGEST_STEP = 4.0  # in standard errors
@@ -33,31 +31,32 @@ class MaximumLikelihood(NormalFit):
         filters, particles = super().largest_batch(options)
         return max(filters, 4 * options.draws), particles
 
-    def steps(self, returns: pd.Series) -> Iterator[Progress]:
+    def steps(self, check: bool) -> Iterator[Progress]:
         # `root` times a standard normal has the covariance that the curvature implies, as far as it is known.
-        self.centre, self.root = yield from self._start(returns)
+        self.centre, self.root = yield from self._start()
         self.spread = self._prior_spread()
-        supports = torch.tensor([bounds(x.support) for x in self.model.free_priors.values()]).double()
-        ends = self.coordinates.forward(supports.T).sort(0).values
+        ends = self.coordinates.forward(self.target.bounds.T).sort(0).values
         margin = 1e-6 * self.spread  # the supports are open
         self.low, self.high = ends[0] + margin, ends[1] - margin
 
         rounds, settled = yield from self._climb()
-        surface, root = self._survey(self._draws() * (1 if self.target.filter.exact else 4)), self.root
+        surface, root = self._survey(self._draws() * (1 if self.target.exact else 4)), self.root
         self._reshape(surface)
         remaining = self._move(surface, root)[0]
         covariance, held = self._covariance(surface, root)
-        repeats = self._evaluate(self.centre.expand(1 if self.target.filter.exact else 64, -1)).log_likelihood
+        repeats = self._evaluate(self.centre.expand(1 if self.target.exact else 64, -1)).log_likelihood
         log_likelihood = float(repeats.logsumexp(0)) - math.log(len(repeats))
 
         values, vectors = torch.linalg.eigh(covariance / self.spread / self.spread[:, None])
         draws_root = self.spread[:, None] * vectors * values.clamp(min=0).sqrt()
-        results = yield from self._results(returns, self.centre, draws_root)
+        results = yield from self._results(self.centre, draws_root)
         errors = torch.where(held, math.nan, covariance.diagonal().sqrt())
         results["parameters"].iloc[-1] = self._table(errors).flatten().numpy()
 
         size = len(self.centre)
-        seen = ~self.values.reshape(len(returns), -1)[:, : len(observed_columns(self.model))].isnan()
+        seen = ~self.target.returns.reshape(len(self.returns), -1)[
+            :, : len(observed_columns(self.model))
+        ].isnan()
         observed = max(int(seen.any(1).sum()), 1)
         aic, bic = 2 * size - 2 * log_likelihood, size * math.log(observed) - 2 * log_likelihood
         notes = [
@@ -82,7 +81,7 @@ class MaximumLikelihood(NormalFit):
             "rounds": rounds,
             **self._figures(),
         }
-        self._posterior = Posterior(
+        self._result = PosteriorData(
             method="mle", problems=problems, notes=notes, diagnostics=figures, asymptotic=True, **results
         )
 
@@ -140,9 +139,9 @@ class MaximumLikelihood(NormalFit):
         step = self.spread * scaled * min(1, _LONGEST_STEP / max(length, 1e-300))
 
         z = (self.centre + torch.tensor(_FRACTIONS).double()[:, None] * step).clamp(self.low, self.high)
-        if length < 1 and not self.target.filter.exact:  # the noise could not tell if twice is better
+        if length < 1 and not self.target.exact:  # the noise could not tell if twice is better
             z = z[1:]
-        z, repeats = z[self._allowed(z)], 1 if self.target.filter.exact else 8
+        z, repeats = z[self._allowed(z)], 1 if self.target.exact else 8
         levels = self._evaluate(z.repeat(repeats, 1)).log_likelihood.reshape(repeats, -1).mean(0)
         chosen = int((levels >= levels.max() - 3 * self.noise / math.sqrt(repeats)).int().argmax())
         self.centre = z[chosen]
@@ -177,7 +176,7 @@ class MaximumLikelihood(NormalFit):
         scores = torch.tensor([NormalDist().inv_cdf(level) for level in LEVELS], dtype=torch.float64)
         ends = self.coordinates.inverse((self.centre + scores[:, None] * errors).clamp(self.low, self.high))
         centre = self.centre[None]
-        estimate, sds = self.coordinates.inverse(centre), self.coordinates.slopes(centre) * errors
+        estimate, sds = self.coordinates.inverse(centre), self.coordinates.slopes(centre).abs() * errors
         rows = torch.cat([estimate, sds, ends.amin(0)[None], estimate, ends.amax(0)[None]])
         table = torch.stack(list(self.target.params(rows).values()))
         table[[name not in self.target.names for name in self.model.priors], 1] = 0

@@ -18,19 +18,17 @@ from torch import Tensor
 
 from torchsej.filters.inputs import as_returns
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of
-from torchsej.inference.execution.likelihood import Target
-from torchsej.inference.methods.filtered_states import filtered_states
 from torchsej.inference.methods.learner import Learner, Progress
 from torchsej.inference.methods.prior_box import Batch, Point, PriorBox, as_batch
+from torchsej.inference.methods.whole_sample import filtered_states, result_fields
 from torchsej.inference.options import PeaksOverThresholdOptions
-from torchsej.inference.posterior import Posterior
-from torchsej.inference.tables import Table
+from torchsej.inference.posterior import PosteriorData
+from torchsej.inference.sampling.target import Estimator
 from torchsej.models.fields import State
 from torchsej.models.hawkes import SEJD
 from torchsej.models.model import Model
 from torchsej.models.regimes import HiddenMarkov, RegimeSwitching
 from torchsej.models.switching import SwitchingGBM
-from torchsej.seeds import derive_seed
 
 _FEW_JUMPS = 10
 
@@ -68,37 +66,26 @@ class PeaksOverThreshold(Learner):
     def largest_batch(cls, options: PeaksOverThresholdOptions) -> tuple[int, int]:
         return 1, options.particles
 
-    def steps(self, returns: pd.Series) -> Iterator[Progress]:
+    def steps(self, check: bool) -> Iterator[Progress]:
         assert isinstance(self.model, HiddenMarkov | SEJD)
-        y = as_returns(returns)[0]
+        target, particles = self.target, self.options.particles
         yield Progress("estimating", 0, 1)
-        estimate = _estimate(self.model, y, self.options.tail)
+        estimate = _estimate(self.model, target.returns, self.options.tail)
         yield Progress("estimating", 1, 1)
 
-        params, target = as_batch([estimate.point]), Target(self.model, "auto", self.device)
-        theta, particles, parameters = target.rows(params), self.options.particles, Table()
-        parameters.append(params)
-        states = yield from filtered_states(target, theta, y, particles, self.seed)
-        last = target.evaluate(theta, y, particles, derive_seed(self.seed, "pot")).settled()
-
-        self._posterior = Posterior(
-            self.model,
-            "pot",
-            returns,
-            params,
-            theta.new_ones(1),
-            last.state.gathered(),
-            parameters.to_frame(returns.index),
-            states.to_frame(returns.index),
-            pd.DataFrame({"log_evidence": math.nan, "increment": math.nan}, returns.index),
+        theta, time = target.rows(as_batch([estimate.point])), len(self.returns)
+        states = yield from filtered_states(target, theta, particles, self.seed)
+        log_likelihood, filters = target.evaluate(
+            theta, time, Estimator(particles, theta[0], time), self.seed
+        )
+        self._result = PosteriorData(
+            method="pot",
+            state=filters.gathered(),
             problems=_problems(estimate),
             notes=_notes(estimate),
-            diagnostics={"log_likelihood": float(last.log_likelihood), **estimate.figures},
-            particle_steps=target.particle_steps,
+            diagnostics={"log_likelihood": float(log_likelihood), **estimate.figures},
+            **result_fields(target, self.returns, theta, theta.new_ones(1), states),
         )
-
-    def posterior(self) -> Posterior:
-        return self._posterior
 
 
 def _notes(estimate: _Estimate) -> list[str]:

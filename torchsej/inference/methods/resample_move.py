@@ -1,186 +1,103 @@
-"""Marginalised resample-move (Fulop and Li, 2013), also known as SMC²: one return at a time."""
+"""Marginalised resample-move (Fulop and Li, 2013): the sampler of `sampling/sampler.py` over a model's filters."""
 
-from collections.abc import Iterator
-from copy import copy, deepcopy
-from dataclasses import dataclass, field
+from dataclasses import asdict, fields
 from typing import Any
 
 import pandas as pd
-import torch
 from torch import Tensor
 
+from torchsej.filters.results import FilterState
+from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Progress
-from torchsej.inference.methods.sequential import Sequential
+from torchsej.inference.methods.sequential import Draws, Sequential
 from torchsej.inference.options import ResampleMoveOptions
-from torchsej.inference.posterior import Posterior
-from torchsej.inference.sampling.final_sample import LEAST_BATCH, RELIABLE_ESS, ClosingCheck, Finding
-from torchsej.inference.sampling.population import Population
-from torchsej.inference.sampling.proposals import weighted_moments
-from torchsej.models.model import Model
-from torchsej.seeds import derive_seed
+from torchsej.inference.sampling import final_sample, sampler
+from torchsej.inference.sampling.population import Options
+from torchsej.inference.sampling.weights import ess, tail_index
 
-_CURE = "Raise draws and max_particles, or narrow the priors, and compare two seeds."
-_UNCHECKED = (
-    "The closing check could not fit this posterior ({}), so the result is unchecked. Compare two seeds."
-)
-_OUTLIVED_AFTER = 20  # times as many returns
-
-
-@dataclass
-class _Verdict:
-    """What the closing check concluded. `correction` is added to the sequential evidence from then on."""
-
-    correction: float = 0.0
-    notes: list[str] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
-    figures: dict[str, Any] = field(default_factory=dict)
+_POOL_FACTOR = 2  # importance sampling holds more filters than it has effective draws
 
 
 class ResampleMove(Sequential):
-    """Keeps the population, and the judgement of whether it can be trusted."""
+    """Steps the sampler, and records each date that it completes.
+
+    Attributes:
+        settled: the sampler's state at the end of the last complete date.
+        renewal: in the middle of a date, that date's return and the sampler's state.
+    """
 
     distributed = True
+    state_names = (*Sequential.state_names, "settled", "renewal")
     options: ResampleMoveOptions
 
-    def __init__(self, model: Model, options: ResampleMoveOptions, seed: int, device: torch.device) -> None:
-        super().__init__(model, options, seed, device)
-        self.population = Population(self.target, options, seed)
-        self._verdict = _Verdict()
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        given = {name: value for name, value in asdict(self.options).items() if value is not None}
+        self.sampling = Options(**{x.name: given[x.name] for x in fields(Options) if x.name in given})
+        self.settled = sampler.init(self.target, self.sampling, self.seed)
+        self.renewal: tuple[Tensor, sampler.State] | None = None
 
     @classmethod
     def largest_batch(cls, options: ResampleMoveOptions) -> tuple[int, int]:
-        return max(options.draws, LEAST_BATCH * options.closing_check), options.max_particles
+        return options.draws * (_POOL_FACTOR if options.move == "importance" else 1), options.max_particles
 
-    def _state(self) -> dict[str, Any]:
-        verdict = {name: copy(value) for name, value in vars(self._verdict).items()}
-        return super()._state() | {"population": self.population.state(), "verdict": verdict}
-
-    def _load(self, state: dict[str, Any]) -> None:
-        super()._load(state)
-        self.population.load(state["population"])
-        self._verdict = _Verdict(**deepcopy(state["verdict"]))
-
-    def _take_in(self, returns: Tensor) -> Iterator[Progress]:
-        population, before = self.population, self.population.log_evidence
-        for _ in population.take_in(returns):
-            yield Progress("learning", len(returns) - 1, len(self.returns))
-        effort = population.effort
-        evidence = {"log_evidence": population.log_evidence, "increment": population.log_evidence - before}
-        sampler = {
-            "ess": population.ess,
+    def _step(self) -> Progress | None:
+        before, value = self.settled, self.target.returns[self.reached].nan_to_num(1e300)
+        # An update may have brought another return than the one whose renewal was interrupted.
+        resumed = self.renewal[1] if self.renewal and self.renewal[0].equal(value) else before
+        state = sampler.step(resumed, self.target, self.sampling)
+        if state.renewing:
+            self.renewal = value, state
+            return None
+        self.settled, self.renewal = state, None
+        population, effort = state.population, state.population.effort
+        figures = {
+            "log_evidence": population.log_evidence,
+            "increment": population.log_evidence - (before.population.log_evidence if before.time else 0.0),
+            "ess": ess(population.log_weights),
             "ess_untempered": effort.ess,
-            "resamplings": effort.resamplings,
-            "sweeps": effort.sweeps,
+            "resamplings": effort.renewals,
+            "sweeps": effort.batches,
             "acceptance": effort.acceptance,
             "variety": effort.variety,
             "noise": effort.noise,
-            "particles": self._particles(len(returns)),
+            "particles": self.target.particles(population.estimator),
+            "pareto_k": tail_index(population.log_weights),
+            "log_evidence_error": state.log_evidence_error,
         }
-        yield self._record(population.p, population.weights, population.points.state, evidence, sampler)
+        filters: Any = population.points.memory
+        draws = Draws(self.target.bind(population.points.theta), population.weights, filters)
+        return self._record(draws, figures, renewed=effort.renewals > 0)
 
-    def _particles(self, days: int) -> int:
-        """M on an average date."""
-        pf = self.target.filter
-        return pf.particles if pf.exact else round(self.population.schedule.average(days))
+    def _own_draws(self) -> tuple[dict[str, Tensor], Tensor, FilterState]:
+        population = self.settled.population
+        filters: Any = population.points.memory
+        return self.target.params(population.points.theta), population.weights, filters.gathered()
 
-    def closing_steps(self) -> Iterator[Progress]:
-        if not self.options.closing_check:
-            return
-        population, returns = self.population, torch.tensor(self.returns.to_numpy())
-        seed = derive_seed(self.seed, "closing check", len(returns))
-        check = ClosingCheck(self.target, returns, population.points.theta, population.weights, seed)
-        finding = yield from check.run(population.schedule, self.options.max_particles)
-        if finding is None:
-            self._verdict.notes.append(_UNCHECKED.format("none of its draws had any weight"))
-        elif self._judge(finding):
-            population.adopt(finding.points, finding.log_weights, check.schedule)
-            if not finding.reliable:
-                for done, _ in enumerate(population.rejuvenate(returns), 1):
-                    yield Progress("moving", done, max(done, self.options.max_sweeps))
-        self._mark()
+    def _start_of_final_sample(self) -> final_sample.State:
+        return final_sample.init(self.settled.population, getattr(self.settled.move, "modes", ()))
 
-    def _judge(self, finding: Finding) -> bool:
-        """Compare the check with the population, and say whether to replace it."""
-        population = self.population
-        held = population.log_evidence + self._verdict.correction
-        more, confirmed = finding.exceeds(held), finding.confirms(held)
-        found_mean, found_covariance = weighted_moments(finding.points.theta, finding.log_weights.softmax(0))
-        mean, covariance = weighted_moments(population.points.theta, population.weights)
-        spread = torch.maximum(covariance.diagonal(), found_covariance.diagonal()).sqrt()
-        elsewhere = float(((found_mean - mean) / spread).abs().max()) > 0.8
-        replaced = more or (confirmed and (elsewhere or population.variety() < RELIABLE_ESS))
+    def _own_figures(self, evidence: pd.DataFrame) -> tuple[str, verdicts.Verdict, dict[str, Any]]:
+        return "resample-move", *judged(evidence, self.options, len(self.target.names))
 
-        verdict = self._verdict = _Verdict(self._verdict.correction, self._verdict.notes)
-        both = f"log evidence {finding.log_evidence:.1f} against the sequential {population.log_evidence:.1f}"
-        if replaced or (confirmed and finding.log_evidence < held - finding.tolerance):
-            verdict.correction += finding.log_evidence - held
-            if not replaced:
-                verdict.notes.append(f"The closing check found less mass ({both}); its figure is reported.")
-        if replaced:
-            found = "more posterior mass" if more else "a better sample of the posterior"
-            verdict.notes.append(
-                f"The closing check found {found} ({both}), and its draws replace the population. "
-                "The results by date are those of the sequential run."
-            )
-        if replaced and not finding.reliable:
-            verdict.problems.append(
-                f"Not converged: the closing check found more mass, but its own ESS is "
-                f"{finding.ess:.0f}. {_CURE}"
-            )
-        elif finding.reliable and not confirmed:
-            verdict.problems.append(
-                f"Not converged: the closing check cannot confirm the evidence ({both}). {_CURE}"
-            )
-        elif not finding.reliable:
-            verdict.notes.append(_UNCHECKED.format(f"an ESS of {finding.ess:.0f}, {both}"))
-        verdict.figures = finding.figures(held, replaced)
-        return replaced
 
-    def posterior(self) -> Posterior:
-        population, verdict, by_date = self.population, self._verdict, self._by_date()
-        evidence = by_date["evidence"]
-        notes, problems = list(verdict.notes), list(verdict.problems)
-        # A collapse is outlived once the check has confirmed what followed, or far more data has come.
-        checked = verdict.figures["observations"] if verdict.figures.get("confirmed") else 0
-        outlived = max(checked, len(evidence) // _OUTLIVED_AFTER)
-        if collapse := self._collapse(evidence.iloc[:outlived]):
-            notes.append(f"The results by date are rough for a while where {collapse}.")
-        if collapse := self._collapse(evidence.iloc[outlived:]):
-            problems.append(f"Not converged: {collapse}. {_CURE}")
-        moves = evidence[evidence.sweeps > 0]
-        diagnostics = {
-            "draws": self.options.draws,
-            "particles": self._particles(len(evidence)),
-            "distinct_draws": population.variety(),
-            "resamplings": int(evidence.resamplings.sum()),
-            "sweeps": int(evidence.sweeps.sum()),
-            "last_acceptance": float(moves.acceptance.iloc[-1]) if len(moves) else None,
-            "closing_check": verdict.figures or None,
-        }
-        return Posterior(
-            self.model,
-            "resample-move",
-            params=self.target.params(population.points.theta),
-            weights=population.weights,
-            state=population.points.state.gathered(),
-            log_evidence=population.log_evidence + verdict.correction,
-            sequential_log_evidence=population.log_evidence,
-            problems=problems,
-            notes=notes,
-            diagnostics=diagnostics,
-            particle_steps=self.target.particle_steps,
-            _learner=self,
-            **by_date,
-        )
-
-    def _collapse(self, evidence: pd.DataFrame) -> str | None:
-        """In words, where the moves left so few different particles that they cannot describe a posterior."""
-        failed = evidence[evidence.variety < min(self.options.draws / 8, 2 * len(self.target.names) + 10)]
-        if failed.empty:
-            return None
-        first = failed.index[0]
-        when = f"on {first:%Y-%m-%d}" if isinstance(first, pd.Timestamp) else f"at observation {first}"
-        return (
-            f"the moves failed, first {when}: acceptance fell to {failed.acceptance.min():.1%} and "
-            f"left {failed.variety.min():.0f} effectively distinct draws of {self.options.draws}"
-        )
+def judged(
+    evidence: pd.DataFrame, options: ResampleMoveOptions, parameters: int
+) -> tuple[verdicts.Verdict, dict[str, Any]]:
+    """The verdict on a table of figures by date, and the diagnostics that sum it up."""
+    if options.move == "metropolis":  # copies of a point count in the ESS, but describe no posterior
+        least = min(options.draws / 8, 2 * parameters + 10)
+        verdict = verdicts.effective_draws(evidence.variety.ffill(), least, "distinct draws")
+    else:
+        least = min(options.ess_threshold * options.draws, 2 * verdicts.RELIABLE_ESS)
+        verdict = verdicts.effective_draws(evidence.ess, least, "effective draws")
+    rates = evidence.acceptance.dropna()
+    return verdict, {
+        "move": options.move,
+        "draws": options.draws,
+        "particles": int(evidence.particles.iloc[-1]),
+        "least_ess": float(evidence.ess.min()),
+        "resamplings": int(evidence.resamplings.sum()),
+        "sweeps": int(evidence.sweeps.sum()),
+        "last_acceptance": float(rates.iloc[-1]) if len(rates) else None,
+    }

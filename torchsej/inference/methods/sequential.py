@@ -1,111 +1,188 @@
-"""A learner that takes in one return at a time, and its record by date."""
+"""What the sequential methods share: the tables by date, and the closing check."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchsej.filters.results import FilterState
-from torchsej.inference.execution.bank import Filters
-from torchsej.inference.methods.learner import Progress
-from torchsej.inference.methods.resumable import Resumable
+from torchsej.inference.joint_draws import SharedFilters
+from torchsej.inference.methods import verdicts
+from torchsej.inference.methods.learner import Learner, Progress
+from torchsej.inference.posterior import PosteriorData
+from torchsej.inference.sampling import final_sample
+from torchsej.inference.sampling.population import Options
+from torchsej.inference.sampling.proposals import distinct
 from torchsej.inference.tables import STATE_DRAWS, Columns, Table, reported_states
 from torchsej.models.fields import Params
-from torchsej.models.model import Model
-from torchsej.seeds import derive_seed
+from torchsej.seeds import derive_seed, make_generator
 
 _KEPT_EVERY = 32  # of a day's state draws, which leaves 64
 _HISTOGRAM_EVERY = 50
+#: The final sample is drawn from the population as it stood at its last renewal, or at the last multiple
+#: of this many returns. A day's update need then only extend it.
+_ANCHOR_EVERY = 64
+#: It aims at this many times `draws`, but no more than the second figure on that account.
+_FINAL_FACTOR, _FINAL_LIMIT = 4, 1024
+#: Once the series is so long that a date's bookkeeping outweighs its filters, the final sample goes on to this
+#: many times its aim, within so many particle-steps.
+_AMPLE_AFTER, _AMPLE_FACTOR, _SPARE_STEPS = 500, 4, 1e9
 
 
-class Sequential(Resumable):
-    """Marks its state after each return, and again after its closing steps."""
+@dataclass(frozen=True)
+class Draws:
+    """N weighted parameter sets as the model reads them, each `[N, 1]`, with their filters."""
+
+    p: Params
+    weights: Tensor
+    filters: FilterState | SharedFilters
+
+
+class Sequential(Learner):
+    """Takes in one return at a time, and adds a row to its tables after each.
+
+    Attributes:
+        final: the state of the final sample, which the closing check draws.
+    """
 
     sequential = True
+    state_names: Any = ("final",)
+    #: How the final sample chooses M, and the `draws` that its size goes by.
+    sampling: Options
 
-    def __init__(self, model: Model, options: Any, seed: int, device: torch.device) -> None:
-        super().__init__(model, options, seed, device)
-        self.returns = pd.Series(dtype=float)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._parameters, self._states = Table(), Table()
         self._evidence, self._draws = Columns(), Columns()
+        self.final: final_sample.State | None = None
 
     @property
     def reached(self) -> int:
+        """How many returns have been taken in."""
         return len(self._evidence)
 
-    def steps(self, returns: pd.Series) -> Iterator[Progress]:
-        if len(returns):
-            self.returns = pd.concat([self.returns, returns]) if len(self.returns) else returns
-        values = torch.tensor(self.returns.to_numpy())
-        for time in range(self.reached, len(values)):
-            yield from self._take_in(values[: time + 1])
-
-    def restore(self, saved: dict[str, Any], returns: pd.Series, *, replay: bool = True) -> pd.Series:
-        super().restore(saved, returns, replay=replay)
-        self.returns = returns.iloc[: self.reached]
-        return returns.iloc[self.reached :]
+    def steps(self, check: bool) -> Iterator[Progress]:
+        while self.reached < len(self.returns):
+            yield self._step() or Progress("learning", self.reached, len(self.returns))
+        aim = max(min(_FINAL_FACTOR * self.sampling.draws, _FINAL_LIMIT), self.sampling.draws)
+        goal = final_sample.Goal(
+            aim, _AMPLE_FACTOR * aim, (self.reached > _AMPLE_AFTER) * _SPARE_STEPS / self.reached
+        )
+        while (
+            (check or self.options.closing_check)
+            and self.final
+            and not final_sample.ready(self.final, self.reached)
+        ):
+            self.final = final_sample.step(self.final, self.target, self.sampling, goal, self.reached)
+            log_evidence, size = final_sample.so_far(self.final)
+            scalars = {"closing_check/log_evidence": log_evidence, "closing_check/ess": size} if size else {}
+            yield Progress("closing check", min(int(size), aim), aim, scalars)
 
     @abstractmethod
-    def _take_in(self, returns: Tensor) -> Iterator[Progress]:
-        """Take in the last of `returns`, and end with what `_record` gives."""
+    def _step(self) -> Progress | None:
+        """Work on the next return. The step that completes it gives what `_record` does."""
 
-    def _record(
-        self,
-        p: Params,
-        weights: Tensor,
-        filters: FilterState | Filters,
-        evidence: Mapping[str, float],
-        sampler: Mapping[str, float],
-    ) -> Progress:
-        """Add a date, from N weighted parameter sets and their filters, and mark the state."""
-        drawn, states = reported_states(self.model, p, filters, weights, self.seed)
-        params = {name: drawn[name][:, 0] for name in self.model.priors}
-        if len(weights) > STATE_DRAWS:  # sorting every particle each day would cost more than the learning
-            self._parameters.append(params)
-        else:
-            self._parameters.append({name: p[name][:, 0] for name in params}, weights.to(self.device))
+    @abstractmethod
+    def _own_draws(self) -> tuple[dict[str, Tensor], Tensor, FilterState]:
+        """The method's own parameters, weights and filters after the last complete return."""
+
+    @abstractmethod
+    def _start_of_final_sample(self) -> final_sample.State: ...
+
+    @abstractmethod
+    def _own_figures(self, evidence: pd.DataFrame) -> tuple[str, verdicts.Verdict, dict[str, Any]]:
+        """The method's name, its verdict on the results by date, and its diagnostics."""
+
+    def _record(self, draws: Draws, figures: Mapping[str, float], *, renewed: bool) -> Progress:
+        """Add a date. `figures` start with `log_evidence` and `increment`, and go on with the sampler's own."""
+        time, names = self.reached + 1, self.model.priors
+        generator = make_generator(self.seed, "states", time)
+        drawn, states, carried = reported_states(self.model, draws.p, draws.filters, draws.weights, generator)
+        self._parameters.append({name: draws.p[name][:, 0] for name in names}, draws.weights)
         self._states.append(states)
-        self._evidence.append({**evidence, **sampler})
+        self._evidence.append(figures)
 
         # A systematic sample in order of volatility, on which a forecast depends most.
-        kept = torch.arange(STATE_DRAWS).numpy()
+        kept = np.arange(STATE_DRAWS)
         if "volatility" in states:
             kept = states.volatility.cpu().numpy().reshape(STATE_DRAWS, -1).sum(1).argsort()
-        kept = kept[derive_seed(self.seed, "kept draws", filters.time) % _KEPT_EVERY :: _KEPT_EVERY]
-        joint = params | {name: states[name] for name in filters.carried}
+        kept = kept[derive_seed(self.seed, "kept draws", time) % _KEPT_EVERY :: _KEPT_EVERY]
+        joint = {name: drawn[name][:, 0] for name in names} | {name: states[name] for name in carried}
         self._draws.append({name: x.cpu().numpy()[kept].astype("float32") for name, x in joint.items()})
-        self._mark()
+        if renewed or time < _ANCHOR_EVERY or time % _ANCHOR_EVERY == 0 or self.final is None:
+            self.final = self._start_of_final_sample()
 
         scalars = self._parameters.bands() | self._states.bands()
-        scalars |= {f"evidence/{name}": value for name, value in evidence.items()}
-        scalars |= {f"sampler/{name}": value for name, value in sampler.items() if not math.isnan(value)}
-        done, total = self.reached, len(self.returns)
-        shown = self.target.names if done % _HISTOGRAM_EVERY == 0 or done == total else []
-        return Progress("learning", done, total, scalars, {name: params[name].cpu() for name in shown})
+        for name, value in figures.items():
+            if not math.isnan(value):
+                scalars[f"{'evidence' if name in ('log_evidence', 'increment') else 'sampler'}/{name}"] = (
+                    value
+                )
+        total = len(self.returns)
+        shown = self.target.names if time % _HISTOGRAM_EVERY == 0 or time == total else []
+        return Progress(
+            "learning", time, total, scalars, {x: joint[x].cpu() for x in shown}, self.returns.index[time - 1]
+        )
 
-    def _by_date(self) -> dict[str, Any]:
-        """The fields of a `Posterior` that have a row for each date."""
-        index = self.returns.index
-        return {
-            "returns": self.returns,
-            "parameters": self._parameters.to_frame(index),
-            "states": self._states.to_frame(index),
-            "evidence": pd.DataFrame(self._evidence.arrays(), index),
-            "draws_by_date": {name: torch.tensor(x) for name, x in self._draws.arrays().items()},
-        }
+    def restore(self, saved: dict[str, Any], so_far: PosteriorData | None) -> None:
+        super().restore(saved, so_far)
+        if so_far is not None:
+            self._parameters, self._states = (
+                Table.from_frame(so_far.parameters),
+                Table.from_frame(so_far.states),
+            )
+            self._evidence, self._draws = (
+                Columns(dict(so_far.evidence.items())),
+                Columns(so_far.draws_by_date),
+            )
 
-    def _state(self) -> dict[str, Any]:
-        return {
-            "parameters": self._parameters.arrays(),
-            "states": self._states.arrays(),
-            "evidence": self._evidence.arrays(),
-            "draws": self._draws.arrays(),
-        }
-
-    def _load(self, state: dict[str, Any]) -> None:
-        self._parameters, self._states = Table(state["parameters"]), Table(state["states"])
-        self._evidence, self._draws = Columns(state["evidence"]), Columns(state["draws"])
+    def posterior(self) -> PosteriorData | None:
+        """The final sample if it is there and sound, and otherwise the method's own draws."""
+        if not self.reached:
+            return None
+        returns = self.returns.iloc[: self.reached]
+        evidence = pd.DataFrame(self._evidence.arrays(), returns.index)
+        last = evidence.iloc[-1]
+        method, verdict, diagnostics = self._own_figures(evidence)
+        sample, check = None, None
+        if self.final is not None and final_sample.ready(self.final, self.reached):
+            sample = final_sample.sample(self.final)
+            check, closing = verdicts.closing_check(sample, last.log_evidence, last.log_evidence_error)
+            verdict += closing
+        if sample is not None and check is not None and check["used"]:
+            filters: Any = sample.points.memory
+            params, weights, state = (
+                self.target.params(sample.points.theta),
+                sample.log_weights.softmax(0),
+                filters.gathered(),
+            )
+        else:
+            params, weights, state = self._own_draws()
+        return PosteriorData(
+            self.model,
+            method,
+            returns,
+            params,
+            weights,
+            state,
+            self._parameters.to_frame(returns.index),
+            self._states.to_frame(returns.index),
+            evidence,
+            log_evidence=check["log_evidence"] if check and check["used"] else float(last.log_evidence),
+            sequential_log_evidence=float(last.log_evidence),
+            problems=list(verdict.problems),
+            notes=list(verdict.notes),
+            diagnostics=diagnostics
+            | {
+                "distinct_draws": 1 / float(distinct(self.target.rows(params), weights)[1].square().sum()),
+                "closing_check": check,
+            },
+            particle_steps=self.target.particle_steps,
+            draws_by_date={name: torch.tensor(x) for name, x in self._draws.arrays().items()},
+        )

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
-import pandas as pd
 import pyro
 import torch
 from pyro import distributions, poutine
@@ -21,7 +20,7 @@ from torchsej.inference.methods.learner import Progress
 from torchsej.inference.methods.normal_fit import NormalFit
 from torchsej.inference.methods.quadratic_fit import plausible
 from torchsej.inference.options import SVIOptions
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
 from torchsej.seeds import global_stream
 
 _NOISE = 0.7  # the sd of the log-likelihood to aim for; the ELBO is low by half its square
@@ -34,8 +33,8 @@ class Variational(NormalFit):
 
     options: SVIOptions
 
-    def steps(self, returns: pd.Series) -> Iterator[Progress]:
-        self.origin, self.unit = yield from self._start(returns)
+    def steps(self, check: bool) -> Iterator[Progress]:
+        self.origin, self.unit = yield from self._start()
         self._choose_particles(self.origin, _NOISE)
         iterations, store, saved = self.options.iterations, pyro.get_param_store(), None
         optimiser = ClippedAdam({"lr": self.options.learning_rate, "lrd": _LAST_RATE ** (1 / iterations)})
@@ -43,7 +42,7 @@ class Variational(NormalFit):
         self.history: list[tuple[float, float]] = []  # the ELBO, and the variance of log p - log q
         for done in range(1, iterations + 1):
             # The user's own Pyro parameters and generator are left as they are.
-            with store.scope(saved) as saved, global_stream(self.seeds.next()), torch.enable_grad():
+            with store.scope(saved) as saved, global_stream(next(self.seeds)), torch.enable_grad():
                 svi.step()
                 centre, root = (x.detach() for x in self._normal())
             theta = self.coordinates.inverse(centre[None])[0].tolist()
@@ -56,7 +55,7 @@ class Variational(NormalFit):
             }
             yield Progress("optimising", done, iterations, scalars)
 
-        results = yield from self._results(returns, centre, root)
+        results = yield from self._results(centre, root)
         fifth = iterations // 5
         before, last = torch.tensor(self.history[-2 * fifth :], dtype=torch.float64).split(fifth)
         elbo, gain = float(last[:, 0].mean()), float(last[:, 0].mean() - before[:, 0].mean())
@@ -71,7 +70,7 @@ class Variational(NormalFit):
             )
         note = f"A normal approximation, with an ELBO of {elbo:.2f}. Such a fit tends to be too narrow."
         figures = {"elbo": elbo, "misfit": misfit, **self._figures()}
-        self._posterior = Posterior(
+        self._result = PosteriorData(
             method="svi", problems=problems, notes=[note], diagnostics=figures, **results
         )
 

@@ -1,124 +1,124 @@
 """A batch of pseudo-marginal Markov chains, and the tuning that their warm-up does."""
 
 import math
-from collections.abc import Generator
-from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchsej.filters.resampling import systematic
-from torchsej.inference.execution.likelihood import Points, Target
-from torchsej.inference.execution.schedule import Schedule
-from torchsej.inference.methods.learner import Progress
-from torchsej.inference.options import PMMHOptions, ResampleMoveOptions
 from torchsej.inference.sampling.crank_nicolson import CrankNicolson
-from torchsej.inference.sampling.final_sample import ClosingCheck, LostError
 from torchsej.inference.sampling.moves import Sweep, sweep
+from torchsej.inference.sampling.noise import centre_of, measure_noise, particles_for
 from torchsej.inference.sampling.population import Population
-from torchsej.inference.sampling.streams import Streams
+from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated
+from torchsej.inference.sampling.weights import flattened
 from torchsej.seeds import make_generator
 
 #: The sd of the log-likelihood to aim for. Cost per effective draw is flat from about 1 to 1.8.
-_NOISE = 1.25
-_PILOT = ResampleMoveOptions(draws=128, particles=128, max_sweeps=3, local_share=0.5)
+_NOISE = 1.1
+_FIRST_LOCAL_SHARE, _LOCAL_SHARES, _LOCAL_SCALES = 0.7, (0.3, 0.9), (0.02, 0.95)
+_BEST_ACCEPTANCE, _ADAPTATION = 0.28, 0.1
+_PILOT_DRAWS = 100  # effective ones, that the pilot's sample counts for in a refit
+#: A chain this far below the best in log density, plus so much a parameter, is no part of the posterior.
+_LOST, _LOST_A_PARAMETER = 10, 1
 
 
-class Chains:
-    """The chains' present points and their kernel, which only `start`, `tune_step` and `retune` change."""
+@dataclass(frozen=True, eq=False)
+class State:
+    """The chains' present points, as a population of equal weights, and the kernel that moves them.
 
-    points: Points
+    Attributes:
+        pilot: the weighted rows from which the chains started.
+        travel: `[2, 2]`, for independent and for local proposals, the squared distance gone and the tries.
+    """
+
+    population: Population
     kernel: CrankNicolson
+    pilot: tuple[Tensor, Tensor]
+    travel: Tensor
+    noise: float = 0.0
+    local_scale: float = 0.5
 
-    def __init__(self, target: Target, returns: Tensor, options: PMMHOptions, seed: int) -> None:
-        self.target, self.returns, self.options = target, returns, options
-        self.particles = options.particles or min(_PILOT.particles, options.max_particles)
-        self.noise, self.local_scale = 0.0, 0.5
-        self._seeds = Streams(seed, "chains")
-        # [independent, local] x [squared distance, tries]
-        self._travel = torch.zeros(2, 2, dtype=torch.float64)
 
-    def start(self, estimate: dict[str, float] | None) -> Generator[Progress, None, None]:
-        """Temper a small population from the prior to the posterior, for starts and a first proposal.
+def init(rough: Population, target: Target, chains: int, particles: tuple[int, int]) -> State:
+    """Start from draws of a `rough` posterior, with an M between the two limits in `particles`."""
+    theta, weights = rough.points.theta, flattened(rough.log_weights, 4 * rough.points.theta.shape[1])
+    rough, seed = rough.next_seed()
+    starts = theta[systematic(weights, chains, make_generator(seed))]
+    points = replace(evaluated(target, starts, 0, rough.estimator, seed), time=rough.points.time)
+    estimator = Estimator(min(max(rough.estimator.particles, particles[0]), particles[1]))
+    population = replace(rough, points=points, log_weights=starts.new_zeros(chains), estimator=estimator)
+    kernel = CrankNicolson.fit(target.bounds, theta, weights, _FIRST_LOCAL_SHARE)
+    return _with_estimator(
+        State(population, kernel, (theta, weights), theta.new_zeros(2, 2)), target, particles
+    )
 
-        In twenty dimensions that population is too narrow, so importance sampling then adapts from it.
-        If there is a point estimate, half of the chains start from it: R-hat then compares two routes.
-        """
-        pilot = Population(self.target, _PILOT, self._seeds.next())
-        for sweeps, _ in enumerate(pilot.take_in_at_once(self.returns), 1):
-            yield Progress("pilot", sweeps, max(sweeps + 1, 60))
-        self._pilot = pilot.points.theta, pilot.weights
-        with suppress(LostError):
-            search = ClosingCheck(self.target, self.returns, *self._pilot, self._seeds.next())
-            self._pilot = yield from search.climb(Schedule(self.particles), "fitting the proposal")
-        rows, weights = self._pilot
-        theta = rows[systematic(weights, self.options.chains, make_generator(self._seeds.next()))]
-        self._choose_particles(theta)
-        if estimate is not None:
-            theta[::2] = torch.tensor([estimate[name] for name in self.target.names], dtype=theta.dtype)
-        self.points = self._evaluate(theta, self._seeds.next())
-        self.kernel = CrankNicolson.fit(self.target.model, rows, weights, local_share=0.7)
 
-    def step(self) -> Sweep:
-        result = sweep(
-            self.target,
-            self.points,
-            self.kernel,
-            self._evaluate,
-            self._seeds.next(),
-            local_scale=self.local_scale,
-        )
-        self.points = result.points
-        return result
+def step(state: State, target: Target) -> tuple[State, Sweep]:
+    """One proposal for each chain. Nothing adapts."""
+    population, seed = state.population.next_seed()
 
-    def tune_step(self) -> Sweep:
-        """A step that also steers the local moves' acceptance, and notes how far each proposal carries."""
-        before = self.points.theta
-        result = self.step()
-        if result.local.any():
-            aim = 0.28 * math.erfc(min(self.noise, 1.5) / 3)  # noise lowers the best acceptance rate
-            excess = float(result.accepted[result.local].double().mean()) - aim
-            self.local_scale = min(max(self.local_scale * math.exp(0.1 * excess), 0.02), 0.95)
-        jumps = self.kernel.coordinates.forward(self.points.theta) - self.kernel.coordinates.forward(before)
-        distances = (jumps.square() / self.kernel.law.scale.diagonal()).sum(1)
-        self._travel.index_add_(
-            0, result.local.long(), torch.stack([distances, torch.ones_like(distances)], 1)
-        )
-        return result
+    def evaluate(theta: Tensor, seed: int) -> Points:
+        return evaluated(target, theta, population.points.time, population.estimator, seed)
 
-    def retune(self, history: Tensor) -> None:
-        """Refit the proposal and M to the later part of the warm-up so far, `[iterations, chains, D]`."""
-        dimension, level = history.shape[2], self.points.log_target()
-        lost = ~(level > level.max() - 15 - 2 * dimension)  # so far below that it is no part of the posterior
-        best = self.points.theta[~lost]
-        if 2 * len(history) >= self.options.warmup:  # until then it may still be climbing
-            self.points = self.points.select(torch.where(lost, level.argmax(), torch.arange(len(level))))
-        recent = history[len(history) // 3 :, ~lost].flatten(0, 1)
+    result = sweep(target, population.points, state.kernel, evaluate, seed, local_scale=state.local_scale)
+    return replace(state, population=replace(population, points=result.points)), result
 
-        # Local steps of up to s forget their start after some 10 / s**2. The pilot is worth about 60 draws.
-        effective = len(recent.unique(dim=0)) * self.local_scale**2 / 10
-        trust = effective / (effective + 60)
-        weights = torch.cat(
-            [recent.new_full((len(recent),), trust / len(recent)), (1 - trust) * self._pilot[1]]
-        )
-        independent, local = (self._travel[:, 0] / self._travel[:, 1].clamp(min=1) + 1e-9).tolist()
-        self._travel /= 4
-        share = min(max(local / (local + independent), 0.3), 0.9)
-        self.kernel = CrankNicolson.fit(
-            self.target.model, torch.cat([recent, self._pilot[0]]), weights, share
-        )
-        if self._choose_particles(best):
-            self.points = self._evaluate(self.points.theta, self._seeds.next())
 
-    def _choose_particles(self, theta: Tensor) -> bool:
-        """Measure the noise, set M from it unless the user has, and say whether M changed."""
-        before, rows = self.particles, theta[torch.arange(16) % len(theta)]
-        self.noise = self.target.noise(rows, self.returns, before, self._seeds.next()).sd
-        excess = (self.noise / _NOISE) ** 2
-        if self.options.particles is None and not self.target.filter.exact and not 0.6 < excess < 1.4:
-            self.particles = min(32 * math.ceil(max(before * excess, 1) / 32), self.options.max_particles)
-            self.noise *= math.sqrt(before / self.particles)
-        return self.particles != before
+def tuning_step(state: State, target: Target) -> tuple[State, Sweep]:
+    """A step that also steers the local moves' acceptance, and notes how far each proposal carries."""
+    before, scale, kernel = state.population.points.theta, state.local_scale, state.kernel
+    state, result = step(state, target)
+    if result.local.any():
+        aim = _BEST_ACCEPTANCE * math.erfc(min(state.noise, 1.5) / 3)  # noise lowers the best rate
+        scale *= math.exp(_ADAPTATION * (float(result.accepted[result.local].double().mean()) - aim))
+    jumps = kernel.coordinates.forward(result.points.theta) - kernel.coordinates.forward(before)
+    distances = (jumps.square() / kernel.law.scale.diagonal()).sum(1)
+    travel = state.travel.index_add(
+        0, result.local.long(), torch.stack([distances, torch.ones_like(distances)], 1)
+    )
+    return replace(
+        state, travel=travel, local_scale=min(max(scale, _LOCAL_SCALES[0]), _LOCAL_SCALES[1])
+    ), result
 
-    def _evaluate(self, theta: Tensor, seed: int) -> Points:
-        return self.target.evaluate(theta, self.returns, self.particles, seed)
+
+def retuned(
+    state: State, target: Target, history: Tensor, particles: tuple[int, int], *, late: bool
+) -> State:
+    """Refit the kernel and M to the later part of the warm-up so far, `[iterations, chains, D]`.
+
+    If it is `late` in the warm-up, a chain that is still far below the others starts again from the best.
+    """
+    points = state.population.points
+    level = points.log_target()
+    lost = ~(level > level.max() - _LOST - _LOST_A_PARAMETER * history.shape[2])
+    if late:
+        points = points.select(torch.where(lost, level.argmax(), torch.arange(len(level))))
+    recent = history[len(history) // 3 :, ~lost].flatten(0, 1)
+
+    # Local steps of up to s forget their start after some 10 / s**2.
+    effective = len(recent.unique(dim=0)) * state.local_scale**2 / 10
+    trust = effective / (effective + _PILOT_DRAWS)
+    weights = torch.cat([recent.new_full((len(recent),), trust / len(recent)), (1 - trust) * state.pilot[1]])
+    independent, local = (state.travel[:, 0] / state.travel[:, 1].clamp(min=1) + 1e-9).tolist()
+    share = min(max(local / (local + independent), _LOCAL_SHARES[0]), _LOCAL_SHARES[1])
+    kernel = CrankNicolson.fit(target.bounds, torch.cat([recent, state.pilot[0]]), weights, share)
+    state = replace(
+        state, population=replace(state.population, points=points), kernel=kernel, travel=state.travel / 4
+    )
+    return _with_estimator(state, target, particles)
+
+
+def _with_estimator(state: State, target: Target, limits: tuple[int, int]) -> State:
+    """Look ahead from the chains' centre, set M from the noise, and estimate their likelihoods anew."""
+    population, seed = state.population.next_seed()
+    theta, equal, time = population.points.theta, population.log_weights, population.points.time
+    estimator = Estimator(before := population.estimator.particles, centre_of(theta, equal), time)
+    noise = measure_noise(target, theta, equal, time, estimator, seed)
+    estimator = replace(estimator, particles=particles_for(_NOISE, noise, before, *limits))
+    population, seed = population.next_seed()
+    population = replace(
+        population, points=evaluated(target, theta, time, estimator, seed), estimator=estimator
+    )
+    return replace(state, population=population, noise=noise * math.sqrt(before / estimator.particles))

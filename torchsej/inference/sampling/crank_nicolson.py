@@ -8,12 +8,11 @@ from torch import Tensor
 
 from torchsej.inference.sampling.coordinates import Coordinates
 from torchsej.inference.sampling.proposals import StudentT, distinct, weighted_moments
-from torchsej.models.model import Model
 
 _FREEDOM = 12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CrankNicolson:
     """Proposes from `law` itself, or with probability `local_share` only part of the way to such a draw.
 
@@ -25,9 +24,9 @@ class CrankNicolson:
     local_share: float
 
     @classmethod
-    def fit(cls, model: Model, theta: Tensor, weights: Tensor, local_share: float) -> Self:
+    def fit(cls, bounds: Tensor, theta: Tensor, weights: Tensor, local_share: float) -> Self:
         theta, weights = distinct(theta, weights)
-        coordinates = Coordinates.fit(model, theta, weights)
+        coordinates = Coordinates.fit(bounds, theta, weights)
         law = StudentT(*weighted_moments(coordinates.forward(theta), weights), _FREEDOM)
         return cls(coordinates, law, local_share)
 

@@ -1,236 +1,149 @@
-"""Adaptive importance sampling at the last date, which looks for mass that a population has missed.
+"""A large, independent importance sample of the posterior, which also checks a sampler's evidence.
 
-A population can look healthy and still lie far from the posterior's main mass, because proposals fitted
-to it seldom leave it. Here each round's proposal is wider than the last round's weighted draws, so it
-climbs. The evidence comes from a final round alone, with the proposal held fixed.
+It starts from a rough population, sends scouts out, and adds batches until its ESS is high. Its proposals and
+its look ahead are fitted at that population's time, the anchor. For a later time each batch is only extended,
+and the sample is the fewest batches that are enough. It is thus a function of the anchor and the time alone:
+a sample that has been carried from day to day is the one that would be drawn at once, at a small cost a day.
 """
 
-import math
-from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import Any, Self
 
-import torch
 from torch import Tensor
 
-from torchsej.filters.resampling import effective_sample_size, systematic
-from torchsej.inference.execution.likelihood import Points, Target
-from torchsej.inference.execution.schedule import Schedule
-from torchsej.inference.methods.learner import Progress
-from torchsej.inference.sampling.coordinates import Coordinates
-from torchsej.inference.sampling.proposals import StudentT, distinct, weighted_moments
-from torchsej.inference.sampling.weights import largest_step
-from torchsej.seeds import derive_seed, make_generator
+from torchsej.inference.sampling import importance
+from torchsej.inference.sampling.modes import Mode
+from torchsej.inference.sampling.population import Options, Population
+from torchsej.inference.sampling.target import Points, Target, extended
+from torchsej.inference.sampling.weights import ess, log_sum_error, tail_index
+from torchsej.seeds import derive_seed
 
-MOST_ROUNDS, MOST_FINAL_BATCHES, LEAST_BATCH = 40, 16, 128
-#: The ESS below which the final round's estimates are not relied on.
-RELIABLE_ESS = 20
-_STAGE = "closing check"
-_POOLED_ROUNDS = 2
-_FINAL_FREEDOM = 10  # the search's heavier tails would waste a third of the final draws
-#: State particles that the final round may hold before it is thinned to two batches' worth of filters.
-_HELD_PARTICLES = 2**24
-
-
-class LostError(Exception):
-    """No draw of a round has any weight."""
+#: The sample has thousands of points, so however large a population's M, its own is at most this.
+MOST_PARTICLES = 2048
+_BATCH_SHARE = 0.5  # of the ESS that is wanted
+_LEAST_BATCH = 64
+_BUDGET = 30  # draws for each effective one that is wanted
+_TAIL_PATIENCE = 2  # times the ESS that is wanted, beyond which a heavy tail no longer calls for more
 
 
 @dataclass(frozen=True)
-class Finding:
-    """The final round: the draws inside the prior's support, their log weights, and how many were drawn."""
+class Goal:
+    """At least `ess` effective draws, and up to `ample` while they cost under `spare` draws times particles."""
+
+    ess: float
+    ample: float = 0.0
+    spare: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Importance sampling at the anchor, and each of its batches as extended to a later time.
+
+    Attributes:
+        population, move: as in `importance`, at the anchor. Until `started`, they are the rough population.
+        least: batches that it took to give the scouts' modes their trial.
+        time, used, done: the time of the sample in hand, its batches so far, and whether they are enough.
+    """
+
+    population: Population
+    move: importance.State
+    hints: Tensor | None = None
+    started: bool = False
+    batches: tuple[Points, ...] = ()
+    least: int = 2
+    time: int = 0
+    used: int = 0
+    done: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Points whose weights sum to the evidence, from `drawn` draws in some `batches`."""
 
     points: Points
     log_weights: Tensor
     drawn: int
-    rounds: int
+    batches: int
 
-    @property
-    def log_evidence(self) -> float:
-        return float(self.log_weights.logsumexp(0)) - math.log(self.drawn)
-
-    @property
-    def ess(self) -> float:
-        return float(effective_sample_size(self.log_weights))
-
-    @property
-    def standard_error(self) -> float:
-        """Of `log_evidence`, by the delta method."""
-        return math.sqrt(max(1 / max(self.ess, 1) - 1 / self.drawn, 0))
-
-    @property
-    def reliable(self) -> bool:
-        return self.ess >= RELIABLE_ESS
-
-    @property
-    def tolerance(self) -> float:
-        """How far another estimate of the log evidence may be from this one and still agree with it."""
-        return 0.5 + 3 * self.standard_error
-
-    def exceeds(self, log_evidence: float) -> bool:
-        """Whether this holds clearly more mass."""
-        return self.log_evidence > log_evidence + self.tolerance
-
-    def confirms(self, log_evidence: float) -> bool:
-        """Whether this accounts for that much mass. An unbiased estimate is seldom 20 times too high."""
-        return self.reliable and self.log_evidence > log_evidence - 3
-
-    def thinned(self, size: int, generator: torch.Generator) -> Self:
-        """At most `size` of the draws, by weight. The evidence is kept, and the ESS falls a little."""
-        rows, copies = systematic(self.log_weights.softmax(0), size, generator).unique(return_counts=True)
-        log_weights = self.log_weights.logsumexp(0) + (copies.double() / size).log()
-        return replace(self, points=self.points.select(rows), log_weights=log_weights)
-
-    def figures(self, log_evidence: float, replaced: bool) -> dict[str, Any]:
-        """For `Posterior.diagnostics`, after a comparison with `log_evidence`."""
+    def figures(self) -> dict[str, float]:
         return {
-            "observations": self.points.state.time,
-            "log_evidence": self.log_evidence,
-            "standard_error": self.standard_error,
-            "ess": self.ess,
-            "rounds": self.rounds,
-            "replaced": replaced,
-            "confirmed": self.confirms(log_evidence),
+            "observations": self.points.time,
+            "log_evidence": float(self.log_weights.logsumexp(0)),
+            "standard_error": log_sum_error(self.log_weights, self.drawn),
+            "ess": ess(self.log_weights),
+            "pareto_k": tail_index(self.log_weights),
+            "rounds": self.batches,
         }
 
 
-@dataclass(frozen=True)
-class _Round:
-    proposal: StudentT
-    z: Tensor
-    log_target: Tensor
+def init(rough: Population, modes: tuple[Mode, ...] = (), hints: Tensor | None = None) -> State:
+    """No work is done yet. Scouts will also set out from any `hints` `[K, D]`."""
+    seed = derive_seed(rough.seed, "final sample", rough.points.time)
+    estimator = replace(rough.estimator, particles=min(rough.estimator.particles, MOST_PARTICLES))
+    start = Population(replace(rough.points, memory=None), rough.log_weights, estimator, seed)
+    return State(start, importance.State(modes=modes), hints)
 
 
-def _pooled(rounds: list[_Round]) -> tuple[Tensor, Tensor]:
-    """The rounds' draws, and their log weights as draws from the sum of the rounds' proposals."""
-    z = torch.cat([past.z for past in rounds])
-    log_mixture = torch.stack([past.proposal.log_density(z) for past in rounds]).logsumexp(0)
-    return z, torch.cat([past.log_target for past in rounds]) - log_mixture
+def step(state: State, target: Target, options: Options, goal: Goal, time: int) -> State:
+    """One round of the scouts, or one more batch at `time`. Repeat it until the state is `ready`."""
+    population, move = state.population, state.move
+    if not state.started:
+        least, most = (min(size, MOST_PARTICLES) for size in (options.particles, options.max_particles))
+        noise = min(options.max_noise, Options.max_noise)
+        population, move = importance.begin(population, move, target, Options(0, least, most, noise))
+        if population.points.time >= importance.FIRST_SCOUTING:
+            population, move = importance.send_scouts(population, move, target, state.hints)
+        return replace(state, population=population, move=move, started=True)
+    if move.searching is not None:
+        population, move = importance.scout(population, move, target)
+        return replace(state, population=population, move=move)
+
+    state = state if state.time == time else replace(state, time=time, used=0, done=False)
+    used, batches = state.used, state.batches
+    if used == len(batches):
+        least = max(state.least, used + 1) if importance.on_trial(move) else state.least
+        size = max(_BATCH_SHARE * goal.ess, _LEAST_BATCH, move.drawn / 8)
+        population, move, new = importance.add_batch(population, move, target, int(size))
+        population = replace(population, points=replace(population.points, memory=None))  # `batches` have it
+        state = replace(state, population=population, move=move, least=least)
+        if new is None:
+            return replace(state, done=move.drawn >= _BUDGET * goal.ess)
+        batches = (*batches, new)
+    later = extended(target, batches[used], time, population.estimator, derive_seed(population.seed, used))
+    state = replace(state, batches=(*batches[:used], later, *batches[used + 1 :]), used=used + 1)
+    return replace(state, done=_is_enough(state, goal))
 
 
-def _tempered(log_weights: Tensor, ess: float) -> Tensor:
-    """The weights, flattened as far as it takes to reach `ess`."""
-    return (largest_step(torch.zeros_like(log_weights), log_weights, 1.0, ess) * log_weights).softmax(0)
+def ready(state: State, time: int) -> bool:
+    return state.done and state.time == time
 
 
-class ClosingCheck:
-    """The search from one weighted population, in rounds of as many draws as it has."""
+def so_far(state: State) -> tuple[float, float]:
+    """The log evidence and the ESS of the batches that are in use."""
+    log_weights = _log_weights(state) if state.used else state.population.log_weights[:0]
+    return float(log_weights.logsumexp(0)), ess(log_weights)
 
-    #: That of the final round's filters.
-    schedule: Schedule
 
-    def __init__(self, target: Target, returns: Tensor, theta: Tensor, weights: Tensor, seed: int) -> None:
-        self.target, self.returns, self.seed = target, returns, seed
-        self.size = max(len(theta), LEAST_BATCH)
-        theta, weights = distinct(theta, weights)
-        self.coordinates = Coordinates.fit(target.model, theta, weights)
-        self.proposal = StudentT(*weighted_moments(self.coordinates.forward(theta), weights))
-        self._fitted = self.proposal  # without the lead and the stretch
-        self._rounds: list[_Round] = []
-        self._rounds_at_rest = 0
-        self._drift = torch.zeros_like(self.proposal.mean)
+def sample(state: State) -> Sample | None:
+    """None if no draw has any weight."""
+    if state.move.pool is None or not (log_weights := _log_weights(state)).isfinite().any():
+        return None
+    points = state.batches[0].joined(*state.batches[1 : state.used]).settled()
+    return Sample(points, log_weights, sum(state.move.pool.drawn[: state.used]), state.used)
 
-    def run(self, schedule: Schedule, max_particles: int) -> Generator[Progress, None, Finding | None]:
-        """The final round, or None if the proposal lost the posterior's support altogether."""
-        try:
-            return (yield from self._search(schedule, max_particles))
-        except LostError:
-            return None
 
-    def climb(
-        self, schedule: Schedule, stage: str = _STAGE
-    ) -> Generator[Progress, None, tuple[Tensor, Tensor]]:
-        """Adapt until the proposal is at rest. Returns weighted rows that cover the mass it has found."""
-        rounds, levels = self._rounds, list[float]()
-        while len(rounds) < MOST_ROUNDS:
-            points, z = self._draw(schedule, len(rounds))
-            rounds.append(_Round(self.proposal, z, points.log_target() + self.coordinates.log_jacobian(z)))
-            level, ess = self._refit(rounds[-_POOLED_ROUNDS:])
-            levels.append(level)
-            yield self._progress(stage, len(rounds), level, ess)
-            if self._settled(levels, ess):
-                break
-        z, log_weights = _pooled(rounds[-(self._rounds_at_rest + _POOLED_ROUNDS) :])
-        wanted = min(max(len(z) / 7, 4 * z.shape[1]), int(log_weights.isfinite().sum()) / 2)
-        return self.coordinates.inverse(z), _tempered(log_weights, wanted)
+def _log_weights(state: State) -> Tensor:
+    assert state.move.pool is not None
+    points = [replace(batch, memory=None) for batch in state.batches[: state.used]]
+    return state.move.pool.batches(0, state.used).log_weights(points[0].joined(*points[1:]).log_target())
 
-    def _search(self, schedule: Schedule, max_particles: int) -> Generator[Progress, None, Finding]:
-        theta, weights = yield from self.climb(schedule)
-        self.proposal = StudentT(*weighted_moments(self.coordinates.forward(theta), weights), _FINAL_FREEDOM)
-        theta, rounds = theta[systematic(weights, 16, make_generator(self.seed))], self._rounds
-        self.schedule = self._quietened(schedule, theta, max_particles)
-        particles = self.schedule.on(len(self.returns) - 1)
-        finding: Finding | None = None
-        for batch in range(MOST_FINAL_BATCHES):
-            if finding is not None and batch > 2 and (batch + 1) * self.size * particles > _HELD_PARTICLES:
-                finding = finding.thinned(2 * self.size, make_generator(self.seed, "thinning", batch))
-            finding = self._with_batch(finding, batch)
-            yield self._progress(_STAGE, len(rounds) + batch + 1, finding.log_evidence, finding.ess)
-            if batch > 0 and finding.ess >= max(self.size / 4, 2 * RELIABLE_ESS):
-                break
-        assert finding is not None
-        return finding
 
-    def _quietened(self, schedule: Schedule, theta: Tensor, max_particles: int) -> Schedule:
-        """Importance sampling is most efficient near a noise of 1, lower than suits the moves."""
-        for attempt in range(2):  # the first refinement shows where more particles helped less than expected
-            if schedule.can_grow(len(self.returns), max_particles):
-                seed = derive_seed(self.seed, "noise", attempt)
-                if (noise := self.target.noise(theta, self.returns, schedule, seed)).sd < 1.25:
-                    break
-                schedule = schedule.refined(noise, 1.0, max_particles)
-        return schedule
-
-    def _with_batch(self, so_far: Finding | None, batch: int) -> Finding:
-        points, z = self._draw(self.schedule, MOST_ROUNDS + batch)
-        log_weights = self._log_weights(points, z)
-        if so_far is not None:
-            points, log_weights = so_far.points.joined(points), torch.cat([so_far.log_weights, log_weights])
-        return Finding(points, log_weights, (batch + 1) * self.size, len(self._rounds))
-
-    def _draw(self, schedule: Schedule, number: int) -> tuple[Points, Tensor]:
-        """A round's draws that lie inside the prior's support; the rest weigh nothing."""
-        z = self.proposal.sample(self.size, make_generator(self.seed, "draws", number))
-        inside = self.target.log_prior(self.coordinates.inverse(z)).isfinite()
-        if not inside.any():
-            raise LostError
-        z = z[inside]
-        seed = derive_seed(self.seed, "filters", number)
-        return self.target.evaluate(self.coordinates.inverse(z), self.returns, schedule, seed).settled(), z
-
-    def _log_weights(self, points: Points, z: Tensor) -> Tensor:
-        return points.log_target() + self.coordinates.log_jacobian(z) - self.proposal.log_density(z)
-
-    def _refit(self, rounds: list[_Round]) -> tuple[float, float]:
-        """Refit to the rounds' pooled draws, with weights tempered up to a usable ESS.
-
-        Returns the log evidence and the ESS of the untempered weights.
-        """
-        z, log_weights = _pooled(rounds)
-        if log_weights.isfinite().sum() < 2:
-            raise LostError
-        wanted = min(max(self.size / 4, 3 * z.shape[1]), int(log_weights.isfinite().sum()) / 2)
-        mean, covariance = weighted_moments(z, _tempered(log_weights, wanted))
-        # Part of the old scale steadies the fit. Leading and stretching along the drift speeds a climb.
-        self._drift = drift = 0.8 * self._drift + mean - self._fitted.mean
-        self._fitted = StudentT(mean, torch.lerp(covariance, self._fitted.scale, 0.4))
-        self.proposal = StudentT(mean + drift / 2, self._fitted.scale + drift.outer(drift))
-        # At rest, noise alone gives the drift a squared length of about 1.4 D / ESS.
-        travelling = drift @ torch.linalg.solve(self._fitted.scale, drift) > 0.2 + 2.2 * len(drift) / wanted
-        self._rounds_at_rest = 0 if travelling else self._rounds_at_rest + 1
-        return float(log_weights.logsumexp(0)) - math.log(self.size), float(
-            effective_sample_size(log_weights)
-        )
-
-    def _settled(self, levels: list[float], ess: float) -> bool:
-        """Whether the proposal is at rest and the evidence level. On fewer draws, that must hold longer.
-
-        The evidence alone would not do: along a ridge it can stay flat, within its noise, for many rounds.
-        """
-        patience = 2 if ess >= self.size / 2 else 3 if ess >= self.size / 4 else 5
-        rested = len(levels) > patience and self._rounds_at_rest >= patience
-        return rested and max(levels[-patience:]) < max(levels[:-patience]) + 0.5
-
-    def _progress(self, stage: str, step: int, log_evidence: float, ess: float) -> Progress:
-        scalars = {"closing_check/log_evidence": log_evidence, "closing_check/ess": ess}
-        return Progress(stage, step, MOST_ROUNDS + MOST_FINAL_BATCHES, scalars)
+def _is_enough(state: State, goal: Goal) -> bool:
+    assert state.move.pool is not None
+    log_weights, drawn = _log_weights(state), sum(state.move.pool.drawn[: state.used])
+    if state.used < state.least or (state.used == len(state.batches) and importance.on_trial(state.move)):
+        return False
+    size = ess(log_weights)
+    wanted = goal.ess * (_TAIL_PATIENCE if tail_index(log_weights) > importance.HEAVY_TAIL else 1)
+    if size < wanted:
+        return drawn >= _BUDGET * goal.ess
+    return size >= goal.ample or drawn * state.population.estimator.particles >= goal.spare

@@ -8,14 +8,13 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from torchsej.inference.execution.likelihood import Points, Target
 from torchsej.inference.sampling.coordinates import Coordinates
 from torchsej.inference.sampling.proposals import GaussianMixture, distinct
-from torchsej.models.model import Model
+from torchsej.inference.sampling.target import Points, Target
 
 _FOLDS = 8
 
-#: Runs fresh filters at parameter rows, with a seed.
+#: Estimates the likelihood afresh at parameter rows, with a seed.
 Evaluate = Callable[[Tensor, int], Points]
 
 
@@ -26,7 +25,7 @@ class Kernel(Protocol):
         """New rows, log q(old | new) - log q(new | old) as densities of theta, and which are local."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FoldedKernel:
     """Proposes from a mixture, or with probability `local_share` a random walk of its shape.
 
@@ -44,10 +43,10 @@ class FoldedKernel:
     folds: Tensor
 
     @classmethod
-    def fit(cls, model: Model, theta: Tensor, weights: Tensor, moving: Tensor, local_share: float) -> Self:
+    def fit(cls, bounds: Tensor, theta: Tensor, weights: Tensor, moving: Tensor, local_share: float) -> Self:
         """Fit to the weighted rows `theta`, in order to move the rows `moving`."""
         theta, weights = distinct(theta, weights)
-        coordinates = Coordinates.fit(model, theta, weights)
+        coordinates = Coordinates.fit(bounds, theta, weights)
         z = coordinates.forward(theta)
         mixture, mixtures = GaussianMixture.fit(z, weights), []
         for fold in range(_FOLDS):
@@ -78,7 +77,7 @@ def _fold_of(theta: Tensor) -> Tensor:
     return theta[:, 0].contiguous().view(torch.int64) % 1_000_003 % _FOLDS
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sweep:
     """The points after one proposal each; which proposals were accepted, and which were local."""
 
@@ -102,10 +101,10 @@ def sweep(
     theta, log_ratio, local = kernel.propose(points.theta, generator, local_scale)
     hurdle = torch.rand(len(theta), generator=generator, dtype=theta.dtype).log()
     accepted = torch.zeros_like(local)
-    rows = target.log_prior(theta).isfinite().nonzero()[:, 0]  # the rest are rejected without a filter
+    rows = target.log_prior(theta).isfinite().nonzero()[:, 0]  # the rest are rejected without a likelihood
     if len(rows):
         fresh = evaluate(theta[rows], seed)
         wins = hurdle[rows] < fresh.log_target(exponent) + (log_ratio - points.log_target(exponent))[rows]
         accepted[rows] = wins
-        points = points.put(rows[wins], fresh.select(wins))
+        points = points.put(rows[wins], fresh.select(wins.nonzero()[:, 0]))
     return Sweep(points, accepted, local)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -35,7 +36,7 @@ def _log_volume(factor: Tensor) -> Tensor:
     return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class GaussianMixture:
     """K normals, with `shares` `[K]`, `means` `[K, D]` and Cholesky `factors` `[K, D, D]`."""
 
@@ -108,7 +109,7 @@ class GaussianMixture:
         return constants[:, None] - _squared_distances(z, self.means, self.factors) / 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class StudentT:
     """A multivariate t. With a covariance as its scale matrix, it is wider than what it was fitted to."""
 
@@ -116,26 +117,27 @@ class StudentT:
     scale: Tensor
     freedom: int = 6
 
+    @cached_property
+    def factor(self) -> Tensor:
+        return torch.linalg.cholesky(self.scale)
+
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         radius = normals(count, self.freedom, generator).square().mean(1, keepdim=True).rsqrt()
-        return (
-            self.mean
-            + radius * normals(count, len(self.mean), generator) @ torch.linalg.cholesky(self.scale).T
-        )
+        return self.mean + radius * normals(count, len(self.mean), generator) @ self.factor.T
 
     def refresh(self, z: Tensor, steps: Tensor, generator: torch.Generator) -> Tensor:
         """Crank-Nicolson moves of `z`, reversible under this law (Grumitt, Karamanis and Seljak, 2024).
 
         `steps` `[N, 1]` run from 0, which stays, through a random walk, to 1, a draw that forgets `z`.
         """
-        (count, dimension), factor = z.shape, torch.linalg.cholesky(self.scale)
+        (count, dimension), factor = z.shape, self.factor
         chi_square = normals(count, self.freedom + dimension, generator).square().sum(1)
         radius = ((self.freedom + _squared_distances(z, self.mean, factor)) / chi_square).sqrt()[:, None]
         innovation = radius * normals(count, dimension, generator) @ factor.T
         return self.mean + (1 - steps**2).sqrt() * (z - self.mean) + steps * innovation
 
     def log_density(self, z: Tensor) -> Tensor:
-        factor, n, d = torch.linalg.cholesky(self.scale), self.freedom, len(self.mean)
+        factor, n, d = self.factor, self.freedom, len(self.mean)
         constant = math.lgamma((n + d) / 2) - math.lgamma(n / 2) - d * math.log(n * math.pi) / 2
         return (
             constant

@@ -1,0 +1,78 @@
+"""What the methods that learn from the whole sample at once share: their pilot run, and their result."""
+
+import math
+from collections.abc import Generator
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchsej.filters.results import FilterState
+from torchsej.inference.execution.likelihood import FilterTarget
+from torchsej.inference.methods.learner import Progress
+from torchsej.inference.sampling import sampler
+from torchsej.inference.sampling.noise import centre_of
+from torchsej.inference.sampling.population import Options
+from torchsej.inference.sampling.target import Estimator, evaluated, extended
+from torchsej.inference.tables import Table, reported_states
+from torchsej.seeds import derive_seed, make_generator
+
+#: A small population that is tempered from the prior to the posterior, which finds the main peak where a
+#: climb might not.
+PILOT = Options(draws=128, particles=64, move="metropolis", max_sweeps=3, local_share=0.5)
+#: Parameter draws under which the states by date are filtered.
+FILTERED_DRAWS = 32
+_USUAL_SWEEPS = 60
+
+
+def pilot_progress(pilot: sampler.State) -> Progress:
+    sweeps = pilot.population.effort.batches
+    return Progress("pilot", sweeps, max(sweeps + 1, _USUAL_SWEEPS))
+
+
+def filtered_states(
+    target: FilterTarget, theta: Tensor, particles: int, seed: int
+) -> Generator[Progress, None, Table]:
+    """Filter at each of the equally weighted rows `theta`, and summarise the states over all of them."""
+    total, seed, equal = len(target.returns), derive_seed(seed, "hindsight"), theta.new_zeros(len(theta))
+    estimator, table = Estimator(particles, centre_of(theta, equal), total), Table()
+    points = evaluated(target, theta, 0, Estimator(particles), seed)
+    before = target.particle_steps
+    for time in range(1, total + 1):
+        # The first return is evaluated rather than extended, and would look ahead.
+        points = extended(target, points, time, estimator if time > 1 else Estimator(particles), seed)
+        filters: Any = points.memory
+        weights = points.log_target().isfinite().double()
+        table.append(
+            reported_states(target.model, target.bind(theta), filters, weights, make_generator(seed, time))[1]
+        )
+        target.particle_steps = before  # a run that is resumed from here filters again, and counts it once
+        yield Progress("filtering", time, total, table.bands())
+    target.particle_steps += total * len(theta) * target.particles(estimator)
+    return table
+
+
+def result_fields(
+    target: FilterTarget, returns: pd.Series, theta: Tensor, weights: Tensor, states: Table
+) -> dict[str, Any]:
+    """The fields of a posterior that has weighted draws for the last date alone."""
+    parameters = Table()
+    parameters.append(target.params(theta), weights)
+    return {
+        "model": target.model,
+        "returns": returns,
+        "params": target.params(theta),
+        "weights": weights,
+        "parameters": parameters.to_frame(returns.index),
+        "states": states.to_frame(returns.index),
+        "evidence": pd.DataFrame({"log_evidence": math.nan, "increment": math.nan}, returns.index),
+        "particle_steps": target.particle_steps,
+    }
+
+
+def last_states(memory: Any, count: int, seed: int) -> FilterState:
+    """One particle of each of `count` filters, drawn by weight."""
+    return memory.particles_at(
+        torch.arange(count), torch.rand(count, generator=make_generator(seed), dtype=torch.float64)
+    )

@@ -1,0 +1,221 @@
+"""Renewal by importance sampling (Tran, Scharth, Pitt and Kohn, 2013).
+
+When the weights have grown uneven, fit a proposal to the weighted points, draw a batch from it, estimate its
+likelihoods from the first observation, and add it to the pool. Every point is weighed against the mixture of
+all the pool's proposals (Cornuet, Marin, Mira and Robert, 2012). The weights then sum to the evidence, so its
+error does not pile up from date to date, and no likelihood that was paid for is thrown away.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsej.inference.sampling import scouts
+from torchsej.inference.sampling.modes import Mode, Proposal, refitted
+from torchsej.inference.sampling.noise import centre_of, measure_noise, particles_for
+from torchsej.inference.sampling.population import Options, Population
+from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated
+from torchsej.inference.sampling.weights import acceptance, ess, tail_index
+from torchsej.seeds import derive_seed, make_generator
+
+#: The Pareto k above which the ESS flatters the weights.
+HEAVY_TAIL = 0.7
+_LEAST_BATCH = 64
+_LOSS_ALLOWED = 0.03  # of the ESS, by dropping the oldest batch
+_MOST_BATCHES = 24  # in the pool
+_NOISE_AIM = 0.9  # of `max_noise`
+#: The noise is measured again once the series has grown by this factor, and after so many batches.
+_NOISE_GROWTH, _NOISE_BATCHES = 1.15, 6
+#: Scouts go out once the series has grown by this factor, or sooner after so many renewals, as in a crisis.
+#: On the first observations the posterior is still as wide as the prior, and has nowhere else to be.
+_SCOUT_GROWTH, _SCOUT_RENEWALS, FIRST_SCOUTING = 1.3, 6, 64
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Where a population's points came from, in batches, oldest first.
+
+    Attributes:
+        proposals: each batch's, or None for the prior.
+        drawn, kept: each batch's draws, and how many of them were inside the prior's support.
+        log_intensities: `[N, batches]`, each batch's draws times its proposal's density, at every point.
+    """
+
+    proposals: tuple[Proposal | None, ...]
+    drawn: tuple[int, ...]
+    kept: tuple[int, ...]
+    log_intensities: Tensor
+
+    def log_weights(self, log_target: Tensor) -> Tensor:
+        return (log_target - self.log_intensities.logsumexp(1)).nan_to_num(*[-math.inf] * 3)
+
+    def batches(self, first: int, end: int | None = None) -> "Pool":
+        """The pool of some consecutive batches alone."""
+        part, rows = slice(first, end), slice(sum(self.kept[:first]), sum(self.kept[:end]))
+        return Pool(self.proposals[part], self.drawn[part], self.kept[part], self.log_intensities[rows, part])
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """What importance renewal keeps from one step to the next.
+
+    Attributes:
+        pool: None if the population did not come from batches. It then only seeds the first proposal.
+        measured, scouted: the times at which the noise was last measured, and scouts last went out.
+        renewals: since they went out.
+        batches, drawn: in the renewal that is in hand, or that ended last.
+    """
+
+    pool: Pool | None = None
+    modes: tuple[Mode, ...] = ()
+    searching: scouts.Scouts | None = None
+    measured: int = 0
+    scouted: int = 0
+    renewals: int = 0
+    batches: int = 0
+    drawn: int = 0
+
+
+def from_prior(points: Points, drawn: int) -> State:
+    """The state of a population that is what is left of `drawn` draws from the prior."""
+    return State(Pool((None,), (drawn,), (len(points),), (math.log(drawn) + points.log_prior)[:, None]))
+
+
+def scouts_due(state: State, time: int) -> bool:
+    grown = time >= max(_SCOUT_GROWTH * state.scouted, FIRST_SCOUTING)
+    return grown or (time > state.scouted >= FIRST_SCOUTING and state.renewals >= _SCOUT_RENEWALS)
+
+
+def begin(population: Population, state: State, target: Target, options: Options) -> tuple[Population, State]:
+    """Fit the modes to the weighted points, and tune the likelihood's estimator to this date."""
+    state = replace(state, batches=0, drawn=0, renewals=state.renewals + 1)
+    state = replace(
+        state, modes=refitted(state.modes, target.bounds, population.points.theta, population.log_weights)
+    )
+    return _tuned(population, state, target, options)
+
+
+def step(
+    population: Population, state: State, target: Target, options: Options, goal: float
+) -> tuple[Population, State, bool]:
+    """One batch, or one round of the scouts. Also says whether the renewal is over.
+
+    It is over once the ESS is at its `goal`, any scouts are back and their modes have had their trial, or
+    once it has spent its budget.
+    """
+    time, size = population.points.time, ess(population.log_weights)
+    if state.searching is not None:
+        population, state = scout(population, state, target)
+    elif size >= goal and state.pool is not None and scouts_due(state, time):
+        population, state = send_scouts(population, state, target)
+    else:
+        if state.batches and state.batches % _NOISE_BATCHES == 0:
+            population, state = _tuned(population, replace(state, measured=0), target, options)
+        population, state, _ = add_batch(population, state, target, _batch_size(state, size, goal))
+        population, state = _without_spent_batches(population, state)
+    if state.searching is not None:
+        return population, state, False
+    wanting = ess(population.log_weights) < goal or on_trial(state) or scouts_due(state, time)
+    return population, state, not wanting or state.drawn >= options.budget * goal
+
+
+def on_trial(state: State) -> bool:
+    return any(mode.trial for mode in state.modes)
+
+
+def _batch_size(state: State, size: float, goal: float) -> int:
+    """Larger in a renewal that drags on, where the time would go into fitting. `size` is the present ESS."""
+    least = max(goal, _LEAST_BATCH)
+    return int(least if size > goal / 2 else max(least, state.drawn / 4))
+
+
+def add_batch(
+    population: Population, state: State, target: Target, size: int
+) -> tuple[Population, State, Points | None]:
+    """Draw about `size` points from the modes, weigh the pool anew, and fit the modes again.
+
+    Also gives the new points, or None if none of them was of any use.
+    """
+    population, seed = population.next_seed()
+    old, pool = population.points, state.pool
+    proposal = Proposal.over(state.modes, size, wary=tail_index(population.log_weights) > HEAVY_TAIL)
+    theta = proposal.sample(make_generator(seed))
+    theta = theta[target.log_prior(theta).isfinite()]  # the rest weigh nothing, and need no likelihood
+    modes = tuple(replace(mode, trial=max(mode.trial - 1, 0)) for mode in state.modes)
+    state = replace(state, modes=modes, batches=state.batches + 1, drawn=state.drawn + proposal.size)
+    if not len(theta):
+        return population, state, None
+    new = evaluated(target, theta, old.time, population.estimator, derive_seed(seed, "likelihood"))
+    own = proposal.log_intensity(theta)
+    if pool is None:
+        if not new.log_likelihood.isfinite().any():
+            return population, state, None
+        points, pool = new, Pool((proposal,), (proposal.size,), (len(new),), own[:, None])
+    else:
+        earlier = [
+            math.log(drawn) + new.log_prior if each is None else each.log_intensity(theta)
+            for each, drawn in zip(pool.proposals, pool.drawn, strict=True)
+        ]
+        old_rows = torch.column_stack([pool.log_intensities, proposal.log_intensity(old.theta)])
+        intensities = torch.cat([old_rows, torch.column_stack([*earlier, own])])
+        points = old.joined(new)
+        pool = Pool(
+            (*pool.proposals, proposal), (*pool.drawn, proposal.size), (*pool.kept, len(new)), intensities
+        )
+    log_weights = pool.log_weights(points.log_target())
+    effort = population.effort.after_batch(acceptance(new.log_target() - own) * len(new) / proposal.size)
+    population = replace(population, points=points, log_weights=log_weights, effort=effort)
+    modes = refitted(modes, target.bounds, points.theta, log_weights)
+    return population, replace(state, pool=pool, modes=modes), new
+
+
+def send_scouts(
+    population: Population, state: State, target: Target, hints: Tensor | None = None
+) -> tuple[Population, State]:
+    population, seed = population.next_seed()
+    time = population.points.time
+    searching = scouts.init(target, state.modes[0], time, population.estimator, seed, hints)
+    return population, replace(state, searching=searching, scouted=time, renewals=0)
+
+
+def scout(population: Population, state: State, target: Target) -> tuple[Population, State]:
+    """One round. After the last, what the scouts have found joins the modes."""
+    assert state.searching is not None
+    population, seed = population.next_seed()
+    searching = scouts.step(state.searching, target, population.points.time, population.estimator, seed)
+    if not searching.done:
+        return population, replace(state, searching=searching)
+    return population, replace(state, searching=None, modes=scouts.found(searching, state.modes))
+
+
+def _tuned(
+    population: Population, state: State, target: Target, options: Options
+) -> tuple[Population, State]:
+    """Look ahead from the posterior's centre up to this date. Now and then, set M from the noise."""
+    points, particles = population.points, population.estimator.particles
+    estimator = Estimator(particles, centre_of(points.theta, population.log_weights), points.time)
+    if points.time >= _NOISE_GROWTH * state.measured:
+        population, seed = population.next_seed()
+        noise = measure_noise(target, points.theta, population.log_weights, points.time, estimator, seed)
+        aim = _NOISE_AIM * options.max_noise
+        particles = particles_for(aim, noise, particles, options.particles, options.max_particles)
+        population = replace(population, effort=replace(population.effort, noise=noise))
+        state = replace(state, measured=points.time)
+    return replace(population, estimator=replace(estimator, particles=particles)), state
+
+
+def _without_spent_batches(population: Population, state: State) -> tuple[Population, State]:
+    """Drop the oldest batches while they add next to nothing, since each point costs a step on every date."""
+    points, log_weights, pool = population.points, population.log_weights, state.pool
+    log_target, least = points.log_target(), (1 - _LOSS_ALLOWED) * ess(log_weights)
+    while pool is not None and len(pool.kept) > 2:
+        rest = pool.batches(1)
+        remaining = rest.log_weights(log_target[-sum(rest.kept) :])
+        if ess(remaining) < least and (len(pool.kept) <= _MOST_BATCHES or ess(remaining) == 0):
+            break
+        pool, log_weights = rest, remaining
+    if len(log_weights) < len(points):
+        points = points.select(torch.arange(len(points) - len(log_weights), len(points)))
+    return replace(population, points=points, log_weights=log_weights), replace(state, pool=pool)

@@ -1,0 +1,173 @@
+"""The posterior's known modes, and the importance proposal that is fitted to them.
+
+Each mode has its own coordinates and its own mixture of multivariate t laws. A mode that holds little of the
+mass still gets a share of the draws, so that it is there when later observations come to favour it.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsej.inference.sampling.coordinates import Coordinates
+from torchsej.inference.sampling.proposals import GaussianMixture, StudentT, distinct, weighted_moments
+from torchsej.inference.sampling.weights import flattened
+
+#: Modes that are fewer sds apart than this are one.
+APART = 3.0
+#: Batches for which a new mode gets draws whatever its mass, since its first fit is poor.
+TRIAL_BATCHES = 4
+_NEGLIGIBLE = -9.0  # the log share of the mass below which a mode is forgotten
+_SHARE_POWER = 0.5  # draws go to modes by this power of their mass
+_TRIAL_SHARE = 0.6  # as against 1 for the largest mode
+_MOST_MODES = 6
+_FREEDOM = 12
+#: The wide copy of each law, which keeps a fit that is too narrow from confirming itself: its share of
+#: the draws, that share when the weights have a heavy tail, and how many sds further out its draws lie.
+_WIDE_SHARE, _WARY_SHARE, _WIDER_BY = 0.1, 0.3, 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """A region of the posterior, as a normal `shape` and as the mixture of its `parts`, in `coordinates`.
+
+    Attributes:
+        log_share: of the posterior's mass.
+        trial: how many more batches it is kept for, whatever its mass.
+    """
+
+    coordinates: Coordinates
+    shape: StudentT
+    parts: GaussianMixture | None = None
+    log_share: float = 0.0
+    trial: int = 0
+
+    @property
+    def centre(self) -> Tensor:
+        return self.coordinates.inverse(self.shape.mean[None])[0]
+
+    def shape_in(self, coordinates: Coordinates) -> StudentT:
+        """The same shape in other coordinates, to first order."""
+        mean = coordinates.forward(self.centre[None])
+        ratio = (self.coordinates.slopes(self.shape.mean[None]) / coordinates.slopes(mean))[0]
+        return StudentT(mean[0], self.shape.scale * ratio.outer(ratio), _FREEDOM)
+
+    def distance(self, other: Self) -> float:
+        """Between the centres, in the sds of the two together."""
+        ours, theirs = self.shape, other.shape_in(self.coordinates)
+        gap = ours.mean - theirs.mean
+        return float(gap @ torch.linalg.solve_ex((ours.scale + theirs.scale) / 2, gap).result) ** 0.5
+
+    def log_density(self, theta: Tensor, law: StudentT | None = None) -> Tensor:
+        z = self.coordinates.forward(theta)
+        return (law or self.shape).log_density(z) - self.coordinates.log_jacobian(z)
+
+
+def mode_at(coordinates: Coordinates, mean: Tensor, covariance: Tensor) -> Mode:
+    """A new mode, on trial."""
+    return Mode(coordinates, StudentT(mean, covariance, _FREEDOM), trial=TRIAL_BATCHES)
+
+
+def refitted(modes: Sequence[Mode], bounds: Tensor, theta: Tensor, log_weights: Tensor) -> tuple[Mode, ...]:
+    """Fit each mode to the weighted rows nearest to it, largest first. With no modes, fit one to them all."""
+    alive = log_weights.isfinite()
+    theta, log_weights = theta[alive], log_weights[alive].log_softmax(0)
+    if not modes:  # the rows may be copies, from a resampling
+        theta, weights = distinct(theta, log_weights.exp().clamp(min=1e-300))
+        log_weights = weights.log()
+    if len(modes) < 2:
+        fitted = [_fitted(modes[0] if modes else None, bounds, theta, log_weights)]
+    else:
+        nearest = torch.stack([mode.log_density(theta) for mode in modes]).argmax(0)
+        fitted = [
+            _fitted(x, bounds, theta[nearest == k], log_weights[nearest == k]) for k, x in enumerate(modes)
+        ]
+    kept: list[Mode] = []
+    for mode in sorted((part for mode in fitted for part in _separated(mode)), key=lambda x: -x.log_share):
+        if (mode.trial or mode.log_share > _NEGLIGIBLE) and all(x.distance(mode) > APART for x in kept):
+            kept.append(mode)
+    return tuple(kept[:_MOST_MODES])
+
+
+def _fitted(before: Mode | None, bounds: Tensor, theta: Tensor, log_weights: Tensor) -> Mode:
+    """Weights that are too uneven to fit to are flattened, which moves the mode only part of the way."""
+    dimension, log_share = theta.shape[1], float(log_weights.logsumexp(0))
+    if before is not None and len(theta) < dimension + 2:
+        return replace(before, log_share=log_share, parts=None)
+    weights = flattened(log_weights, 10 + 3 * dimension)
+    size, coordinates = 1 / float(weights.square().sum()), Coordinates.fit(bounds, theta, weights)
+    z = coordinates.forward(theta)
+    mean, covariance = weighted_moments(z, weights)
+    if before is None:  # too few rows cannot span the space
+        covariance = covariance + torch.diag(covariance.diagonal()) * max(1 - size / (2 * dimension), 0)
+    elif (earlier := before.shape_in(coordinates).scale).isfinite().all():
+        covariance = torch.lerp(covariance, earlier, 2 * dimension / (2 * dimension + size))
+    mixture = GaussianMixture.fit(z[weights > 1e-6 / size], weights[weights > 1e-6 / size])
+    parts = mixture if len(mixture.shares) > 1 else None
+    return Mode(
+        coordinates, StudentT(mean, covariance, _FREEDOM), parts, log_share, before.trial if before else 0
+    )
+
+
+def _separated(mode: Mode) -> list[Mode]:
+    """The parts of a mixture as modes of their own, once they have drifted well apart."""
+    if mode.parts is None:
+        return [mode]
+    pieces = [
+        replace(mode, shape=law, parts=None, log_share=mode.log_share + math.log(share))
+        for share, law in _laws(mode)
+    ]
+    apart = all(a.distance(b) > 2 * APART for k, a in enumerate(pieces) for b in pieces[:k])
+    return pieces if apart else [mode]
+
+
+def _laws(mode: Mode) -> list[tuple[float, StudentT]]:
+    if (parts := mode.parts) is None:
+        return [(1.0, mode.shape)]
+    each = zip(parts.shares.tolist(), parts.means, parts.factors, strict=True)
+    return [(share, StudentT(mean, factor @ factor.T, _FREEDOM)) for share, mean, factor in each]
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """The law of one batch: for each mode, t laws in its coordinates, each with its number of draws."""
+
+    modes: tuple[tuple[Coordinates, tuple[tuple[int, StudentT], ...]], ...]
+
+    @classmethod
+    def over(cls, modes: Sequence[Mode], size: int, *, wary: bool = False) -> Self:
+        """For about `size` draws. A `wary` one puts more of them far out."""
+        top = max(mode.log_share for mode in modes)
+        shares = [
+            max(math.exp(_SHARE_POWER * (x.log_share - top)), _TRIAL_SHARE * bool(x.trial)) for x in modes
+        ]
+        wide, parts = _WARY_SHARE if wary else _WIDE_SHARE, []
+        for mode, share in zip(modes, shares, strict=True):
+            widening = (1 + _WIDER_BY / math.sqrt(len(mode.shape.mean))) ** 2
+            laws = [((1 - wide) * part, law) for part, law in _laws(mode)]
+            laws.append((wide, replace(mode.shape, scale=mode.shape.scale * widening)))
+            parts.append(
+                (mode.coordinates, tuple((math.ceil(size * share / sum(shares) * x), law) for x, law in laws))
+            )
+        return cls(tuple(parts))
+
+    @property
+    def size(self) -> int:
+        return sum(count for _, laws in self.modes for count, _ in laws)
+
+    def sample(self, generator: torch.Generator) -> Tensor:
+        """`[size, D]`, of which some may lie outside the prior's support."""
+        return torch.cat(
+            [x.inverse(law.sample(count, generator)) for x, laws in self.modes for count, law in laws]
+        )
+
+    def log_intensity(self, theta: Tensor) -> Tensor:
+        """The log of `size` times the density, at rows inside the prior's support."""
+        terms = []
+        for coordinates, laws in self.modes:
+            log_jacobian = coordinates.log_jacobian(z := coordinates.forward(theta))
+            terms += [math.log(count) + law.log_density(z) - log_jacobian for count, law in laws]
+        return torch.stack(terms).logsumexp(0)

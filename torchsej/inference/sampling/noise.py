@@ -1,0 +1,45 @@
+"""Measure the noise of a log-likelihood estimate, and choose the number of particles from it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsej.filters.resampling import systematic
+from torchsej.inference.sampling.target import Estimator, Target
+from torchsej.inference.sampling.weights import flattened
+from torchsej.seeds import make_generator
+
+#: Parameter sets at which the noise is measured, and the estimates made at each.
+NOISE_POINTS, NOISE_REPEATS = 12, 3
+_WILD = 10.0  # an sd of the log-likelihood, beyond which more says nothing
+_CLOSE_ENOUGH = (0.7, 1.3)  # variances over the aim that a measurement cannot tell from it
+_MOST_GROWTH = 4  # at one time, since the variance falls faster than 1 / M where it is large
+_VECTOR = 32  # particles that the kernel steps for the price of one
+
+
+def centre_of(theta: Tensor, log_weights: Tensor) -> Tensor:
+    """The weighty row nearest to the mean. The mean itself may lie between two modes, or be ruled out."""
+    weights = flattened(log_weights, NOISE_POINTS)
+    rows = theta[systematic(weights, 64, make_generator(0))]
+    return rows[((rows - rows.mean(0)) / (rows.std(0) + 1e-300)).square().sum(1).argmin()]
+
+
+def measure_noise(
+    target: Target, theta: Tensor, log_weights: Tensor, time: int, estimator: Estimator, seed: int
+) -> float:
+    """The typical sd of the log-likelihood estimate among these weighted rows."""
+    if target.exact:
+        return 0.0
+    rows = theta[systematic(flattened(log_weights, NOISE_POINTS), NOISE_POINTS, make_generator(seed))]
+    repeats = target.evaluate(rows.repeat(NOISE_REPEATS, 1), time, estimator, seed)[0]
+    sds = repeats.reshape(NOISE_REPEATS, -1).std(0).nan_to_num(nan=math.inf).clamp(max=_WILD)
+    return float(torch.mean(sds)) / math.gamma(1.5)  # the sd of three normals is low by this factor
+
+
+def particles_for(aim: float, noise: float, particles: int, least: int, most: int) -> int:
+    """The M, from `least` to `most`, that should turn a `noise` measured at `particles` into `aim`."""
+    excess = (noise / aim) ** 2
+    if not _CLOSE_ENOUGH[0] < excess < _CLOSE_ENOUGH[1]:
+        particles = _VECTOR * math.ceil(particles * min(max(excess, 0.5), _MOST_GROWTH) / _VECTOR - 0.25)
+    return min(max(particles, least, min(_VECTOR, most) if excess > 1 else 1), most)

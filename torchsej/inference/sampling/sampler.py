@@ -1,0 +1,124 @@
+"""Marginalised resample-move (Fulop and Li, 2013), also known as SMC²: a posterior for each observation.
+
+    state = init(target, options, seed)
+    while state.renewing or state.time < observations:
+        state = step(state, target, options)
+
+An observation multiplies each point's weight by its likelihood. When that leaves too low an ESS, the points
+are renewed, by `importance` sampling or by `metropolis` moves. A step is one observation or one batch.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchsej.inference.sampling import importance, metropolis
+from torchsej.inference.sampling.population import Effort, Options, Population
+from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated, extended
+from torchsej.inference.sampling.weights import ess, log_sum_error
+from torchsej.seeds import derive_seed
+
+_PRIOR_DRAWS = 2  # for each effective draw that importance sampling aims at
+#: After a renewal that failed, the next waits until the series has grown by this share, and twice as long
+#: after each further failure. That bounds the work of a run that cannot reach its ESS.
+_FIRST_WAIT = 0.02
+
+
+class ZeroLikelihoodError(ValueError):
+    """No point can explain an observation."""
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The sampler's whole state, as it is saved in a checkpoint.
+
+    Attributes:
+        move: the state of the way in which the population is renewed.
+        renewing: whether a renewal is in hand. If not, the population is the posterior at its `time`.
+        failures, resting: how many renewals in a row have failed, and the time until which none is tried.
+    """
+
+    population: Population
+    move: importance.State | metropolis.State
+    renewing: bool = False
+    failures: int = 0
+    resting: int = 0
+
+    @property
+    def time(self) -> int:
+        return self.population.points.time
+
+    @property
+    def log_evidence_error(self) -> float:
+        """Its Monte Carlo standard error. It cannot allow for a mode that has not been found."""
+        log_weights, move = self.population.log_weights, self.move
+        if isinstance(move, metropolis.State):
+            return math.sqrt(move.variance + log_sum_error(log_weights, len(log_weights)) ** 2)
+        return log_sum_error(log_weights, sum(move.pool.drawn) if move.pool else len(log_weights))
+
+
+def init(target: Target, options: Options, seed: int) -> State:
+    """Draws from the prior, before any observation."""
+    size = options.draws * (_PRIOR_DRAWS if options.move == "importance" else 1)
+    theta, estimator = target.sample_prior(size, derive_seed(seed, "prior")), Estimator(options.particles)
+    theta = theta[target.log_prior(theta).isfinite()]  # a draw may have been rounded onto its support's edge
+    points = evaluated(target, theta, 0, estimator, seed)
+    population = Population(points, theta.new_full((len(theta),), -math.log(size)), estimator, seed)
+    return State(
+        population,
+        importance.from_prior(points, size) if options.move == "importance" else metropolis.State(),
+    )
+
+
+def step(state: State, target: Target, options: Options) -> State:
+    """Go on with the renewal in hand, or else take in the next observation."""
+    return _renew(state, target, options) if state.renewing else _observe(state, target, options)
+
+
+def _observe(state: State, target: Target, options: Options) -> State:
+    before, time, move = state.population, state.time + 1, state.move
+    advanced = extended(target, before.points, time, before.estimator, derive_seed(before.seed, "observe"))
+    log_weights = require_weight(before.log_weights + advanced.pending, advanced)
+    before = replace(before, effort=Effort(ess(log_weights)))
+    after = replace(before, points=advanced.settled(), log_weights=log_weights)
+    uneven = before.effort.ess < options.least_ess
+    if isinstance(move, metropolis.State):
+        if uneven:
+            after, move = metropolis.begin(before, advanced, move, target, options)
+        return replace(state, population=after, move=move, renewing=uneven)
+    if due := time >= state.resting and (uneven or move.pool is None or importance.scouts_due(move, time)):
+        after, move = importance.begin(after, move, target, options)
+    return replace(state, population=after, move=move, renewing=due)
+
+
+def _renew(state: State, target: Target, options: Options) -> State:
+    if isinstance(state.move, metropolis.State):
+        population, moves, done = metropolis.step(state.population, state.move, target, options)
+        return replace(state, population=population, move=moves, renewing=not done)
+    population, move, done = importance.step(state.population, state.move, target, options, options.draws)
+    if not done:
+        return replace(state, population=population, move=move)
+    size = ess(population.log_weights)
+    failures = 0 if size >= options.draws else state.failures + 1
+    resting = state.time + math.ceil(_FIRST_WAIT * 2 ** (failures - 1) * state.time) if failures else 0
+    return State(
+        replace(population, effort=population.effort.after_renewal(size)), move, False, failures, resting
+    )
+
+
+def require_weight(log_weights: Tensor, points: Points) -> Tensor:
+    if not log_weights.isfinite().any():
+        raise ZeroLikelihoodError(
+            f"Every parameter draw gives the series zero likelihood by return number {points.time}. "
+            "Check the data, or widen the priors."
+        )
+    return log_weights
+
+
+def pilot(target: Target, time: int, options: Options, seed: int) -> State:
+    """A state whose renewal tempers the whole likelihood in, and so ends in a rough posterior at `time`."""
+    prior = init(target, options, seed).population
+    points = metropolis.all_pending(evaluated(target, prior.points.theta, time, prior.estimator, seed))
+    require_weight(points.pending, points)
+    return State(replace(prior, points=points), metropolis.State("series"), renewing=True)
