@@ -3,7 +3,6 @@
 import errno
 import os
 import random
-import resource
 import shutil
 import signal
 import sys
@@ -142,6 +141,8 @@ def test_an_update_survives_a_full_disk_at_each_of_its_files(run, tmp_path, caps
 @contextmanager
 def file_size_limit(size):
     """The system's own write fails, part of the way through. Python ignores the signal that comes with it."""
+    import resource  # Windows has none
+
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
     with open(os.devnull, "w") as sys.stdout, open(os.devnull, "w") as sys.stderr:  # pytest's are files too
         yield

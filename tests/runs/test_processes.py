@@ -25,7 +25,7 @@ from torchsej.runs.cluster import Cluster
 
 pytestmark = on_linux
 ROOT = Path(__file__).parents[2]
-KILLED = -signal.SIGKILL
+KILLED = -9  # by SIGKILL, a name that Windows lacks
 
 
 def in_a_move(after):

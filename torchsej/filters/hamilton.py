@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsej.filters.compilation import compiled
 from torchsej.filters.engine import ADMISSIBLE, Settings
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.fields import Params, State
@@ -115,9 +116,7 @@ def _recur_in_numba(law: Tensor, transition: Tensor, densities: Tensor) -> tuple
 
 @cache
 def _compiled_loop() -> Callable[..., None]:
-    from numba import njit
-
-    return njit(cache=True, nogil=True, error_model="numpy")(_loop)
+    return compiled(_loop)
 
 
 def _loop(

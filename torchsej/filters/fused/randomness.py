@@ -9,7 +9,8 @@ particles the draws are stratified, which lowers the variance, and a draw costs 
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
+
+from torchsej.filters.compilation import compiled
 
 
 @lru_cache(maxsize=32)
@@ -31,7 +32,7 @@ def point_set(dimensions: int, particles: int, stride: int) -> np.ndarray:
     return (np.multiply.outer(np.sqrt(primes), orders) % 1 * 2**32).astype(np.uint32)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def mix(key: np.uint64, counter: int) -> np.uint64:
     """Output number `counter` of the SplitMix64 generator that `key` seeds."""
     z = key + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
@@ -40,13 +41,13 @@ def mix(key: np.uint64, counter: int) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def uniform(key: np.uint64, counter: int) -> float:
     """In [0, 1)."""
     return np.int64(mix(key, counter) >> np.uint64(32)) * 2.0**-32
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def shift_points(key: np.uint64, shifts: np.ndarray, particles: int) -> int:
     """Fill `shifts` for one step, and return the column to start at."""
     for draw in range(len(shifts)):

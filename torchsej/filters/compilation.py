@@ -1,0 +1,18 @@
+"""Compile a function with numba, with its cache on disk wherever a folder for that can be written."""
+
+from collections.abc import Callable
+from typing import Any
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """`function` as machine code that releases the GIL, and that divides by zero as numpy does.
+
+    numba caches beside the source, or else in the user's home. If it can write to neither, as in a read-only
+    container, each process compiles the function anew.
+    """
+    from numba import njit  # slow to load, and the torch engine needs none of it
+
+    try:
+        return njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:  # compilation waits for the first call, so this can only be the search for a folder
+        return njit(nogil=True, error_model="numpy")(function)
