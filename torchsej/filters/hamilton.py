@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 from torchsej.filters.compilation import compiled
 from torchsej.filters.engine import ADMISSIBLE, Settings
 from torchsej.filters.results import FilterResult, FilterState
+from torchsej.filters.zero_returns import is_stale, log_density_bound
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import unvalidated_distributions
 from torchsej.models.regimes import HiddenMarkov
@@ -58,12 +59,13 @@ class HamiltonEngine:
         values = State(regime=labels, **self.model.indicators(labels))
         by_name = {name: law.new_empty(shape) for name in values if means}
         recursion = _recur_in_numba if self.compiled else _recur_in_torch
+        stale = is_stale(returns) & self.model.plain_returns
         for start in range(0, len(returns), block):
             days = slice(start, start + block)
             with unvalidated_distributions():
                 log_densities = self._log_densities(observation, returns[days]).expand(size, len(law), -1)
             top = log_densities.detach().amax(0).nan_to_num(0.0, 0.0, 0.0)
-            laws, totals, ess[:, days] = recursion(law, transition, (log_densities - top).exp_())
+            laws, totals, ess[:, days] = recursion(law, transition, (log_densities - top).exp_(), stale[days])
             law, increments[:, days] = laws[..., -1].T, _log(totals) + top
             for name, mean in by_name.items():
                 mean[:, days] = torch.where(totals > 0, torch.tensordot(values[name], laws, 1), math.nan)
@@ -78,9 +80,12 @@ class HamiltonEngine:
         return FilterResult(increments, ess, by_name, after)
 
     def _log_densities(self, observation: Distribution, returns: Tensor) -> Tensor:
-        """A missing return is as likely in one regime as in another."""
+        """A missing or stale return is as likely in one regime as in another."""
         if self.model.plain_returns:
-            return observation.log_prob(returns)
+            log_densities, bound = observation.log_prob(returns), log_density_bound(returns)
+            if returns.is_cpu and bound.isinf().all():
+                return log_densities
+            return torch.where(is_stale(returns), 0.0, log_densities.clamp(max=bound))
         missing, typical = returns.isnan(), returns.detach().nanmedian().nan_to_num(1.0)
         return torch.where(missing, 0.0, observation.log_prob(torch.where(missing, typical, returns)))
 
@@ -92,11 +97,14 @@ def _log(x: Tensor) -> Tensor:
     return torch.where(x > 0, torch.where(x > 0, x, 1.0).log(), -math.inf)
 
 
-def _recur_in_torch(law: Tensor, transition: Tensor, densities: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """From `law` `[N, K]` and `densities` `[K, N, T]`: each day's law `[K, N, T]`, total and ESS `[N, T]`."""
+def _recur_in_torch(law: Tensor, transition: Tensor, densities: Tensor, stale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From `law` `[N, K]` and `densities` `[K, N, T]`: each day's law `[K, N, T]`, total and ESS `[N, T]`.
+
+    The regime does not move on the days that are `stale` `[T]`.
+    """
     laws, totals = [], []
-    for density in densities.permute(2, 1, 0):
-        joint = (law[:, :, None] * transition).sum(1) * density
+    for density, held in zip(densities.permute(2, 1, 0), stale, strict=True):
+        joint = torch.where(held, law, (law[:, :, None] * transition).sum(1)) * density
         total = joint.sum(1, keepdim=True)
         alive = total > _TINY
         law = torch.where(alive, joint, 0.0) / torch.where(alive, total, 1.0)
@@ -106,11 +114,11 @@ def _recur_in_torch(law: Tensor, transition: Tensor, densities: Tensor) -> tuple
     return stacked, torch.cat(totals, 1), stacked.detach().square().sum(0).reciprocal().nan_to_num(posinf=0.0)
 
 
-def _recur_in_numba(law: Tensor, transition: Tensor, densities: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _recur_in_numba(law: Tensor, transition: Tensor, densities: Tensor, stale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`_recur_in_torch`, overwriting `densities`."""
     first, matrix, laws = (np.ascontiguousarray(x.detach().numpy()) for x in (law, transition, densities))
     totals, ess = np.zeros(laws.shape[1:]), np.zeros(laws.shape[1:])
-    _compiled_loop()((0,) * len(laws), first, matrix, laws, totals, ess)
+    _compiled_loop()((0,) * len(laws), first, matrix, stale.numpy(), laws, totals, ess)
     return torch.from_numpy(laws), torch.from_numpy(totals), torch.from_numpy(ess)
 
 
@@ -123,6 +131,7 @@ def _loop(
     regimes: tuple[int, ...],
     first: np.ndarray,
     matrix: np.ndarray,
+    stale: np.ndarray,
     laws: np.ndarray,
     totals: np.ndarray,
     ess: np.ndarray,
@@ -138,7 +147,7 @@ def _loop(
                 predicted = 0.0
                 for i in range(size):
                     predicted += law[i] * matrix[n, i, j]
-                joint[j] = predicted * laws[j, n, t]
+                joint[j] = (law[j] if stale[t] else predicted) * laws[j, n, t]
                 total += joint[j]
             if not total > _TINY:
                 laws[:, n, t:] = 0

@@ -1,5 +1,6 @@
 """Returns as users pass them, checked once and turned into tensors."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsej.data.checks import check_returns
+from torchsej.filters.zero_returns import mark_stale, recent_zeros
 from torchsej.models.columns import RETURN, as_columns, as_tensor, observed_columns, table_columns
 from torchsej.models.model import Model
 
@@ -23,9 +25,12 @@ def as_returns(returns: Any) -> tuple[Tensor, pd.Index | None]:
 
 
 def as_table(
-    returns: Any, model: Model, device: torch.device | None = None
+    returns: Any, model: Model, device: torch.device | None = None, earlier: Sequence[bool] = ()
 ) -> tuple[Tensor, pd.Index | None]:
-    """One series for `model`, and its index: float64 `[T]`, or `[T, K]` if it has `table_columns`."""
+    """One series for `model`, and its index: float64 `[T]`, or `[T, K]` if it has `table_columns`.
+
+    Stale periods are marked as `zero_returns` describes, given the `recent_zeros` of any `earlier` piece.
+    """
     if device is not None:
         require_device("returns", returns, device)
     names, index = table_columns(model), _index(returns)
@@ -36,10 +41,12 @@ def as_table(
     values = as_columns("returns", returns, names) if names else _one_column(returns)
     if not values.is_meta:
         _check_values(values.detach().cpu().numpy().reshape(len(values), -1), index, model)
-    return values.to(device), index
+    return mark_stale(values, model, earlier).to(device), index
 
 
-def as_batch(returns: Any, model: Model, device: torch.device) -> list[tuple[Tensor, pd.Index]] | None:
+def as_batch(
+    returns: Any, model: Model, device: torch.device, earlier: Callable[[int], Sequence[bool]] = lambda row: ()
+) -> list[tuple[Tensor, pd.Index]] | None:
     """Several series, each as from `as_table`, or None if `returns` is one.
 
     A batch is a list of series, or an array with a dimension more, in which trailing NaN is padding.
@@ -60,7 +67,7 @@ def as_batch(returns: Any, model: Model, device: torch.device) -> list[tuple[Ten
     batch = []
     for row, series in enumerate(returns):
         try:
-            values, index = as_table(series, model, device)
+            values, index = as_table(series, model, device, earlier(row))
         except ValueError as error:
             raise ValueError(f"In series {row} of the batch: {error}") from None
         batch.append((values, pd.RangeIndex(len(values)) if index is None else index))
@@ -74,7 +81,7 @@ def as_series(
 
     Undated ones are numbered, from where those in `after` end.
     """
-    values, index = as_table(returns, model)
+    values, index = as_table(returns, model, earlier=() if after is None else _zeros_of(after, model))
     start = 0 if after is None else len(after)
     dated = isinstance(index, pd.DatetimeIndex)
     if after is not None and isinstance(after.index, pd.DatetimeIndex):
@@ -93,12 +100,24 @@ def as_series(
     return pd.Series(numbers, index, name=RETURN)
 
 
+def continuing(later: pd.Series, known: pd.Series, model: Model) -> pd.Series:
+    """Checked returns, with their stale periods marked as they would be at the end of `known`."""
+    marked = later.copy()
+    if len(later):
+        marked.iloc[:] = mark_stale(as_tensor("returns", later), model, _zeros_of(known, model)).numpy()
+    return marked
+
+
 def require_device(argument: str, given: Any, device: torch.device) -> None:
     """What is on the CPU is moved to the filter. Anything else must be there already."""
     if isinstance(given, Tensor) and given.device not in (device, _CPU):
         raise ValueError(
             f"{argument} is on {given.device}, but the filter is on {device}. Move one of them with .to()."
         )
+
+
+def _zeros_of(known: pd.Series | pd.DataFrame, model: Model) -> tuple[bool, ...]:
+    return recent_zeros(as_tensor("returns", known), model) if len(known) else ()
 
 
 def _index(returns: Any) -> pd.Index | None:

@@ -22,6 +22,7 @@ class FilterState:
         log_weights: `[N, M]`, not normalised; all -inf in a row whose likelihood is zero.
         ancestors: `[N, M]`, each particle's parent in the cloud of the period before.
         carried: the names in `values` that the next step reads.
+        zeros: for each series, or once if the filters share one, which of its latest returns were zero.
     """
 
     values: State
@@ -29,6 +30,7 @@ class FilterState:
     ancestors: Tensor
     carried: tuple[str, ...]
     time: int
+    zeros: tuple[tuple[bool, ...], ...] = ()
 
     @property
     def weights(self) -> Tensor:
@@ -37,7 +39,14 @@ class FilterState:
 
     def select(self, rows: Tensor) -> Self:
         """The filters in `rows`, which may repeat."""
-        return self._mapped(lambda x: x[rows])
+        zeros = self.zeros
+        if len(zeros) > 1:
+            zeros = tuple(map(self.zeros_of, torch.arange(len(self.log_weights))[rows.cpu()].tolist()))
+        return replace(self._mapped(lambda x: x[rows]), zeros=zeros)
+
+    def zeros_of(self, row: int) -> tuple[bool, ...]:
+        """The entry of `zeros` for one filter, from which the next call tells a stale price."""
+        return self.zeros[row % len(self.zeros)] if self.zeros else ()
 
     def put(self, rows: Tensor, other: Self) -> Self:
         """A copy with the filters in `rows` replaced by those of `other`, in order."""

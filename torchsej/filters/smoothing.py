@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsej.filters.inputs import as_table
 from torchsej.filters.particle_filter import ParticleFilter
 from torchsej.filters.results import FilterState, aligned, weighted_mean
+from torchsej.filters.zero_returns import is_stale
 from torchsej.models.fields import Params, State
 from torchsej.models.regimes import HiddenMarkov
 from torchsej.seeds import resolve_seed
@@ -80,7 +81,8 @@ def _with_hindsight(
     """Each day's cloud in turn, with the weights that the filter gives it `lag` days later."""
     window: deque[tuple[FilterState, _Backward]] = deque()
     for t, day in enumerate(pf._days(p, returns, None, seed), 1):
-        window.append((day.state, _backward(pf, p, window[-1][0] if window else day.state, day.state)))
+        before = window[-1][0] if window else day.state
+        window.append((day.state, _backward(pf, p, before, day.state, returns[t - 1])))
         if len(window) > lag or t == len(returns):
             weights = [day.state.weights]
             for _, backward in reversed(list(window)[1:]):
@@ -89,11 +91,12 @@ def _with_hindsight(
                 yield window.popleft()[0].values, weights.pop()
 
 
-def _backward(pf: ParticleFilter, p: Params, before: FilterState, after: FilterState) -> _Backward:
+def _backward(pf: ParticleFilter, p: Params, before: FilterState, after: FilterState, y: Tensor) -> _Backward:
     """A particle hands its weight to its parent. A regime of an exact filter shares it by Bayes' rule."""
     if pf.exact and isinstance(pf.model, HiddenMarkov):
         joint = before.weights[:, :, None] * pf.model.transition_matrix(p)[:, 0]
         came_from = (joint / joint.sum(1, keepdim=True)).nan_to_num(0.0)
-        return lambda weights: (came_from * weights[:, None, :]).sum(2)
+        held = is_stale(y) & pf.model.plain_returns
+        return lambda weights: torch.where(held, weights, (came_from * weights[:, None, :]).sum(2))
     parents = after.ancestors.long()
     return lambda weights: torch.zeros_like(weights).scatter_add_(1, parents, weights)

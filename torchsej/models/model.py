@@ -39,7 +39,8 @@ class Model(nn.Module):
 
     #: True if a step draws nothing, so that one particle gives the exact likelihood.
     deterministic: ClassVar[bool] = False
-    #: True to refuse data that cannot be decimal log returns: prices, percentages and NaN.
+    #: True to refuse data that cannot be decimal log returns: prices, percentages and NaN. Filters then
+    #: also skip the periods in which the price is stale.
     plain_returns: ClassVar[bool] = False
     #: The column that is observed, or a tuple of K columns, and then `y` has a last dimension of K.
     #: By default it is the one column that is no covariate.
@@ -136,6 +137,10 @@ class Model(nn.Module):
     def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
         """A guess at log p(y | state) before the step, by which the auxiliary filter resamples."""
         raise ValueError(f"{self.name} has no lookahead, so it cannot use auxiliary=True.")
+
+    def skip(self, p: Params, state: State) -> State:
+        """What is reported for a period whose price is stale. A field that is left out is zero."""
+        return state
 
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         """Quantities to report beside the state. `volatility` is per year, in decimals."""

@@ -99,6 +99,9 @@ class RegimeSwitching(Model):
     def transition(self, p: Params, state: State, noise: Noise) -> State:
         return self._enter(state, 1 + noise.categorical(self._switching_chances(p, state)))
 
+    def skip(self, p: Params, state: State) -> State:
+        return self._enter(state, state.regime)
+
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         return super().derived(p, state) | self.indicators(state.regime)
 
