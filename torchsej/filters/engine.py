@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsej.filters.resampling import SCHEMES
 from torchsej.filters.results import FilterResult, FilterState
+from torchsej.filters.zero_returns import guarded
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
@@ -61,7 +62,7 @@ class Settings:
         return 2.0 if self.ess_threshold == 1 else float(self.ess_threshold)
 
     def step_of(self, model: Model) -> Callable[[Params, State, Tensor, Noise], tuple[State, Tensor]]:
-        return model.step if self.proposal == "model" else model.bootstrap_step
+        return guarded(model, model.step if self.proposal == "model" else model.bootstrap_step)
 
 
 class Engine(Protocol):

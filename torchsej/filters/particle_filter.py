@@ -23,6 +23,7 @@ from torchsej.filters.results import (
 )
 from torchsej.filters.torch_engine import TorchEngine, needs_gradient
 from torchsej.filters.torch_step import shaped
+from torchsej.filters.zero_returns import recent_zeros
 from torchsej.models.columns import table_columns
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
@@ -129,13 +130,18 @@ class ParticleFilter(nn.Module):
             raise ValueError(f"quantiles must lie strictly between 0 and 1, not {quantiles!r}.")
         params, levels = {} if params is None else params, tuple(quantiles)
         self._check_placement(params, state)
-        if (batch := as_batch(returns, self.model, self.device)) is None:
-            values, index = as_table(returns, self.model, self.device)
+        earlier = (lambda row: ()) if state is None else state.zeros_of
+        if (batch := as_batch(returns, self.model, self.device, earlier)) is None:
+            values, index = as_table(returns, self.model, self.device, earlier(0))
             p = _for_rows(self._bind(params), None, state)
-            return replace(self._whole(p, values, state, resolve_seed(seed), levels), index=index)
-        series, indexes = zip(*batch, strict=True)
-        p = _for_rows(self._bind(params), len(series), state)
-        return replace(self._batch(p, series, state, resolve_seed(seed), levels), series=indexes)
+            result = replace(self._whole(p, values, state, resolve_seed(seed), levels), index=index)
+            series: Sequence[Tensor] = [values]
+        else:
+            series, indexes = zip(*batch, strict=True)
+            p = _for_rows(self._bind(params), len(series), state)
+            result = replace(self._batch(p, series, state, resolve_seed(seed), levels), series=indexes)
+        zeros = tuple(recent_zeros(x, self.model, earlier(row)) for row, x in enumerate(series))
+        return replace(result, state=replace(result.state, zeros=zeros))
 
     # The rest is for this package's algorithms, which check their inputs once and then call many times.
 

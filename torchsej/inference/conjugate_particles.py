@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchsej.filters.resampling import effective_sample_size, systematic
 from torchsej.filters.results import FilterState
+from torchsej.filters.zero_returns import is_stale
 from torchsej.models.conjugate import ConjugateJumps, Kernel, Scale
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
@@ -84,6 +85,10 @@ class ConjugateParticles:
     @unvalidated_distributions()
     def take_in(self, y: Tensor) -> tuple[float, float]:
         """Weigh, resample, propagate, and redraw the parameters. Gives log p(y | the past) and the ESS."""
+        if is_stale(y):
+            self._state = State({k: x if k in self._carried else 0 * x for k, x in self._state.items()})
+            self.time += 1
+            return 0.0, float(effective_sample_size(self._log_weights))
         noise, size = self._noise("step"), self.size
         predictive = self.model.predictive(self.p, self._state, y, noise)
         log_weights = (self._log_weights + predictive.log_density[:, 0]).nan_to_num(*[-math.inf] * 3)

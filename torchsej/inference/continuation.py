@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchsej.data.checks import day
 from torchsej.data.frequency import infer_frequency
-from torchsej.filters.inputs import as_series
+from torchsej.filters.inputs import as_series, continuing
 from torchsej.models.model import Model
 
 # Rounding prices of 40 to cents moves a return by up to this much. A calm series gets a share of its sd.
@@ -37,7 +37,7 @@ def later_returns(known: pd.Series, given: Any, model: Model) -> pd.Series:
         first, end = max(known.index[0], given.index[0]), min(last, given.index[-1])
         tolerance = min(_ROUNDING, _ROUNDING_SHARE * float(np.nanstd(known.to_numpy())) or _ROUNDING)
         _require_same(known.loc[first:end], given.loc[first:end], tolerance)
-    return given[given.index > last]
+    return continuing(given[given.index > last], known, model)
 
 
 def _clock(index: pd.DatetimeIndex) -> np.ndarray:
