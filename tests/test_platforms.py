@@ -78,11 +78,14 @@ sys.path += {[str(ROOT), *site.getsitepackages()]!r}
 import llvmlite, numba, torchsej as sej
 returns = sej.load_returns("sp500", start="2007-01-03", end="2007-12-31")
 regimes = sej.get_model("switching-gbm")
-hamilton = [sej.ParticleFilter(regimes, engine=x)(returns, regimes.sample_prior(1, 0)) for x in ("fused", "torch")]
+params = regimes.sample_prior(1, seed=0)
+hamilton = [sej.ParticleFilter(regimes, engine=x)(returns, params) for x in ("fused", "torch")]
 sv = sej.ParticleFilter(sej.get_model("sv"), 16384, "fused")(returns, {SV_2007!r}, seed=0)
 print(numba.__version__, llvmlite.__version__, *(float(x.log_likelihood) for x in (sv, *hamilton)))
 """
-    words = subprocess.run([python, "-c", script], check=True, stdout=subprocess.PIPE, text=True).stdout.split()
+    words = subprocess.run(
+        [python, "-c", script], check=True, stdout=subprocess.PIPE, text=True
+    ).stdout.split()
     assert {f"numba=={words[0]}", f"llvmlite=={words[1]}"} == {f"{line}.0" for line in oldest}
     sv, in_numba, in_torch = map(float, words[2:])
     assert sv == pytest.approx(SV_2007_LOG_LIKELIHOOD, abs=0.4)  # four sds at this many particles

@@ -84,14 +84,18 @@ def test_hamiltons_filter_and_smoother_skip_them_too(engine):
     returns = illiquid(60)
     traded = returns[~skipped(returns)].replace(0.0, HALF_TICK)  # so that none of these is skipped
     pf = sej.ParticleFilter(sej.get_model("switching-gbm", regimes=2), engine=engine)
-    assert float(pf(returns, REGIMES).log_likelihood) == pytest.approx(float(pf(traded, REGIMES).log_likelihood))
+    assert float(pf(returns, REGIMES).log_likelihood) == pytest.approx(
+        float(pf(traded, REGIMES).log_likelihood)
+    )
     ours, exact = (sej.smooth(pf, x, REGIMES, lag=60).to_frame().regime_2_mean for x in (returns, traded))
     np.testing.assert_allclose(ours, exact.reindex(returns.index).ffill(), atol=1e-5)
 
 
 def test_a_stale_period_reports_the_old_state_and_no_jump():
     returns = illiquid(30)
-    table = sej.ParticleFilter(sej.get_model("se-m1"), 64, "torch", ess_threshold=0)(returns, SE_PAPER, seed=0)
+    table = sej.ParticleFilter(sej.get_model("se-m1"), 64, "torch", ess_threshold=0)(
+        returns, SE_PAPER, seed=0
+    )
     table, stale = table.to_frame(), skipped(returns)
     assert (table.jump_down_mean[stale] == 0).all() and (table.v1_mean.diff()[stale].abs() < 1e-7).all()
     model = sej.get_model("ssejd", regimes=2)
@@ -110,7 +114,9 @@ def test_a_series_or_a_batch_gives_the_same_whole_or_in_pieces(engine):
             state, pieces = result.state, [*pieces, result.increments]
         assert torch.equal(torch.cat(pieces, 1), pf(series, GARCH).increments)
     first = pf(batch[:, :70], GARCH).state.select(torch.tensor([1, 0]))
-    assert torch.equal(pf(batch[::-1, 70:].copy(), GARCH, state=first).increments.flip(0), torch.cat(pieces, 1)[:, 70:])
+    assert torch.equal(
+        pf(batch[::-1, 70:].copy(), GARCH, state=first).increments.flip(0), torch.cat(pieces, 1)[:, 70:]
+    )
 
 
 def test_the_gradient_passes_through_stale_periods():

@@ -97,7 +97,9 @@ def _log(x: Tensor) -> Tensor:
     return torch.where(x > 0, torch.where(x > 0, x, 1.0).log(), -math.inf)
 
 
-def _recur_in_torch(law: Tensor, transition: Tensor, densities: Tensor, stale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _recur_in_torch(
+    law: Tensor, transition: Tensor, densities: Tensor, stale: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """From `law` `[N, K]` and `densities` `[K, N, T]`: each day's law `[K, N, T]`, total and ESS `[N, T]`.
 
     The regime does not move on the days that are `stale` `[T]`.
@@ -114,7 +116,9 @@ def _recur_in_torch(law: Tensor, transition: Tensor, densities: Tensor, stale: T
     return stacked, torch.cat(totals, 1), stacked.detach().square().sum(0).reciprocal().nan_to_num(posinf=0.0)
 
 
-def _recur_in_numba(law: Tensor, transition: Tensor, densities: Tensor, stale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _recur_in_numba(
+    law: Tensor, transition: Tensor, densities: Tensor, stale: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """`_recur_in_torch`, overwriting `densities`."""
     first, matrix, laws = (np.ascontiguousarray(x.detach().numpy()) for x in (law, transition, densities))
     totals, ess = np.zeros(laws.shape[1:]), np.zeros(laws.shape[1:])

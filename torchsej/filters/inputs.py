@@ -45,7 +45,10 @@ def as_table(
 
 
 def as_batch(
-    returns: Any, model: Model, device: torch.device, earlier: Callable[[int], Sequence[bool]] = lambda row: ()
+    returns: Any,
+    model: Model,
+    device: torch.device,
+    earlier: Callable[[int], Sequence[bool]] = lambda row: (),
 ) -> list[tuple[Tensor, pd.Index]] | None:
     """Several series, each as from `as_table`, or None if `returns` is one.
 

@@ -64,7 +64,9 @@ def mark_stale(values: Tensor, model: Model, earlier: Sequence[bool] = ()) -> Te
     stale = torch.from_numpy(stale_flags(zero_flags(values, model), earlier)).to(values.device)
     table = values.reshape(len(values), -1)
     observed = torch.arange(table.shape[1], device=values.device) < len(observed_columns(model))
-    return torch.where(stale[:, None] & observed, -0.0, table + 0.0).reshape(values.shape)  # -0.0 + 0.0 is 0.0
+    return torch.where(stale[:, None] & observed, -0.0, table + 0.0).reshape(
+        values.shape
+    )  # -0.0 + 0.0 is 0.0
 
 
 def is_stale(y: Tensor) -> Tensor:
