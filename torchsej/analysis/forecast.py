@@ -23,9 +23,11 @@ from torchsej.analysis.one_step import (
 from torchsej.analysis.rivals import posteriors
 from torchsej.filters.results import quantile_label
 from torchsej.inference.posterior import Posterior
+from torchsej.limits import MOST_YEARS, PATH_STEP_SECONDS, STEP_SECONDS, Cost
 from torchsej.models.fields import Params, State
 from torchsej.models.long_run import long_run
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
+from torchsej.progress import counted, progress
 from torchsej.seeds import derive_seed, make_generator, resolve_seed
 
 if TYPE_CHECKING:
@@ -33,6 +35,10 @@ if TYPE_CHECKING:
 
 _LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _FAN_HORIZONS = 32
+_PATH_BYTES, _PARAMETER_BYTES = (
+    256,
+    24,
+)  # a path's state and temporaries, and each parameter with its constants
 
 
 class Forecast(pd.DataFrame):
@@ -57,6 +63,7 @@ class Forecast(pd.DataFrame):
 
 
 @torch.no_grad()
+@progress("Forecasting")
 def forecast(
     *runs: Any,
     horizons: int | Sequence[int] | None = None,
@@ -79,6 +86,13 @@ def forecast(
     first, shares = next(iter(found.values())), _shares(found, weights)
     periods = first.model.periods_per_year
     asked = _horizons(horizons, periods)
+    parameters = sum(len(run.params) for run in found.values()) / len(found)
+    Cost(
+        asked[-1] * (STEP_SECONDS + paths * PATH_STEP_SECONDS),
+        paths * (_PATH_BYTES + parameters * _PARAMETER_BYTES),
+    ).require(
+        f"A forecast of {paths:,} paths over {asked[-1]:,} periods", "Use fewer paths or shorter horizons."
+    )
     wanted = {*asked, *np.geomspace(1, asked[-1], _FAN_HORIZONS).round().astype(int).tolist()}
     counts = np.diff((shares.cumsum() * paths).round().astype(int), prepend=0)
     used = {name: int(count) for name, count in zip(found, counts, strict=True) if count}
@@ -86,7 +100,7 @@ def forecast(
     rows = {}
     walks = [_walk(found[name], size, derive_seed(seed, i)) for i, (name, size) in enumerate(used.items())]
     with unvalidated_distributions(), np.errstate(invalid="ignore", over="ignore"):
-        for horizon, *parts in zip(range(1, asked[-1] + 1), *walks, strict=False):
+        for horizon, *parts in zip(counted(range(1, asked[-1] + 1), asked[-1]), *walks, strict=False):
             if horizon in wanted:
                 rows[horizon] = _describe({key: torch.cat([x[key] for x in parts]) for key in parts[0]})
     rows[1] |= _first_period([(found[name], shares[name]) for name in used], seed)
@@ -121,6 +135,10 @@ def _horizons(given: Any, periods: float) -> list[int]:
         horizons = []
     if not horizons or horizons[0] < 1:
         raise ValueError(f"horizons must be whole numbers of periods, from 1 up, not {given!r}.")
+    if horizons[-1] > (most := max(round(MOST_YEARS * periods), 1)):
+        raise ValueError(
+            f"A horizon of {horizons[-1]:,} periods is beyond the limit of {most:,}, or {MOST_YEARS} years."
+        )
     return horizons
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
+from torchsej.cli.counts import whole_number
 from torchsej.cli.data_arguments import add_data_arguments
 from torchsej.cli.model_arguments import (
     add_device_argument,
@@ -15,12 +16,16 @@ from torchsej.cli.model_arguments import (
 )
 from torchsej.cli.model_data import model_and_data
 from torchsej.cli.output import as_text
+from torchsej.progress import progress
+
+# For each particle: a step, a step with its quantiles, the working memory, and a cloud kept for smoothing.
+_STEP_SECONDS, _SORTED_STEP_SECONDS, _WORKING_BYTES, _CLOUD_BYTES = 1e-8, 3e-7, 256, 32
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_data_arguments(parser)
     add_model_arguments(parser, with_params=True)
-    parser.add_argument("--particles", type=int, default=2048, help="M, the state particles.")
+    parser.add_argument("--particles", type=whole_number, default=2048, help="M, the state particles.")
     parser.add_argument("--engine", type=str, default="auto", help="auto, fused or torch.")
     parser.add_argument(
         "--lag", type=int | None, help="Also give each state's mean with this many periods of hindsight."
@@ -29,6 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=str | None, help="A new CSV file for the states by date.")
 
 
+@progress("Filtering")
 def run(arguments: Namespace) -> dict[str, Any]:
     params, out = read_params(arguments.params), arguments.out and new_file(arguments.out)
     if arguments.lag is not None and not out:
@@ -41,10 +47,19 @@ def run(arguments: Namespace) -> dict[str, Any]:
     from torchsej.filters.particle_filter import ParticleFilter
     from torchsej.filters.smoothing import smooth
     from torchsej.inference.learn import resolve_device
+    from torchsej.limits import Cost
     from torchsej.models.fields import State
 
     pf = ParticleFilter(model, arguments.particles, arguments.engine).to(resolve_device(arguments.device))
     pf.eval().requires_grad_(False)  # a model may hold a network
+    Cost(
+        pf.particles * len(returns) * (_SORTED_STEP_SECONDS if out else _STEP_SECONDS),
+        pf.particles * (_WORKING_BYTES + _CLOUD_BYTES * min(arguments.lag or 0, len(returns))),
+    ).require(
+        f"Filtering {len(returns):,} returns with {pf.particles:,} particles",
+        "Use fewer --particles.",
+        pf.device,
+    )
     seed = chosen_seed(arguments)
     # Quantiles are slow, so without a file to write they are taken for the last date alone.
     start = 0 if out else len(returns) - 1

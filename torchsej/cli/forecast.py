@@ -4,6 +4,7 @@ from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
+from torchsej.cli.counts import whole_number
 from torchsej.cli.output import records, shown, write_csv
 from torchsej.cli.run_arguments import add_runs_arguments, open_runs
 
@@ -28,9 +29,14 @@ _VOLATILITY = {
 def add_arguments(parser: ArgumentParser) -> None:
     add_runs_arguments(parser)
     parser.add_argument(
-        "--horizons", type=int, nargs="+", help="In periods. Otherwise one, a week, a month and a quarter."
+        "--horizons",
+        type=whole_number,
+        nargs="+",
+        help="In periods. Otherwise one, a week, a month and a quarter.",
     )
-    parser.add_argument("--paths", type=int, default=65536, help="Simulated paths, each with its own draw.")
+    parser.add_argument(
+        "--paths", type=whole_number, default=65536, help="Simulated paths, each with its own draw."
+    )
     parser.add_argument("--weights", type=float, nargs="+", help="By run. Otherwise the model probabilities.")
     parser.add_argument("--seed", type=int, default=0, help="For the posterior draws and the paths.")
 

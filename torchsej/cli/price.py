@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
+from torchsej.cli.counts import whole_number
 from torchsej.cli.output import records
 from torchsej.cli.run_arguments import add_run_arguments, open_run
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 # The grid of Table 4 in Fulop, Li and Yu (2015).
 _DAYS, _MONEYNESS = (7, 30, 90, 250), (0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.15)
 _PLUG_IN_PATHS = 2**17
+_LONGEST_LISTED = 5  # years: exchanges list no longer option
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -37,8 +39,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=str | None,
         help="fourier, carr-madan, monte-carlo or paths-fft. Otherwise fourier if the model has a transform.",
     )
-    parser.add_argument("--draws", type=int, default=256, help="Posterior draws. Earlier dates have 64.")
-    parser.add_argument("--paths", type=int, default=4096, help="For each draw, in a simulation.")
+    parser.add_argument(
+        "--draws", type=whole_number, default=256, help="Posterior draws. Earlier dates have 64."
+    )
+    parser.add_argument("--paths", type=whole_number, default=4096, help="For each draw, in a simulation.")
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
@@ -50,11 +54,24 @@ def run(arguments: Namespace) -> dict[str, Any]:
     import pandas as pd
 
     from torchsej.data.history import parse_period
+    from torchsej.limits import MOST_YEARS
+    from torchsej.pricing.draws import require_draws
     from torchsej.pricing.surface import default_method, posterior_surface
     from torchsej.pricing.vix import vix
+    from torchsej.progress import counted, progress
     from torchsej.report.smiles import surface_figure
     from torchsej.runs.results import new_folder
 
+    require_draws(arguments.draws)
+    if arguments.days and max(arguments.days) > 365 * MOST_YEARS:
+        raise ValueError(f"--days {max(arguments.days):g} is beyond the limit of {MOST_YEARS} years.")
+    if (longest := max(arguments.maturities or [0])) > _LONGEST_LISTED:
+        question = f"Did you mean --days {longest:g}?"
+        if longest > MOST_YEARS:
+            raise ValueError(f"--maturities is in years, and the limit is {MOST_YEARS}. {question}")
+        warnings.warn(
+            f"--maturities is in years, so {longest:g} is {longest:g} years. {question}", stacklevel=2
+        )
     folder, beliefs = open_run(arguments)
     model, last = beliefs.model, beliefs.dates[-1].normalize()
     date = pd.Timestamp(parse_period(arguments.date, "date").astype("M8[D]")) if arguments.date else last
@@ -68,13 +85,14 @@ def run(arguments: Namespace) -> dict[str, Any]:
         "method": arguments.method or default_method(model),
     }
     surfaces, indices = {}, {}
-    for case in cases:
-        draws = beliefs.on([date], case, arguments.draws)[date].fixing(fitted)
-        paths = arguments.paths if len(draws) > 1 else max(arguments.paths, _PLUG_IN_PATHS)
-        surfaces[case] = posterior_surface(model, draws, premia, paths=paths, **market)
-        borne = draws.nearest_premia(model, premia)[0]
-        index = vix(model, draws.params, draws.state, premia=borne, paths=paths, seed=arguments.seed)
-        indices[case] = float(index.square().mean().sqrt())
+    with progress("Pricing"):
+        for case in counted(cases):
+            draws = beliefs.on([date], case, arguments.draws)[date].fixing(fitted)
+            paths = arguments.paths if len(draws) > 1 else max(arguments.paths, _PLUG_IN_PATHS)
+            surfaces[case] = posterior_surface(model, draws, premia, paths=paths, **market)
+            borne = draws.nearest_premia(model, premia)[0]
+            index = vix(model, draws.params, draws.state, premia=borne, paths=paths, seed=arguments.seed)
+            indices[case] = float(index.square().mean().sqrt())
     table = pd.concat(surfaces, names=["case", None]).reset_index("case")
 
     out, title = new_folder(folder, arguments.out, "price"), f"{model.name} on {date:%Y-%m-%d}"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
+from torchsej.cli.counts import whole_number
 from torchsej.cli.model_arguments import add_model_arguments, chosen_model, chosen_seed, new_file, read_params
 from torchsej.cli.model_data import named_columns
 from torchsej.cli.output import as_text, records
@@ -16,11 +17,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CALENDARS = {252: "B", 365: "D", 52: "W-FRI", 12: "ME", 4: "QE", 1: "YE"}
+_LAST_YEAR = 9999  # that a date can be written with
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_model_arguments(parser, with_params=True)
-    parser.add_argument("--periods", type=int, default=2520, help="How many returns.")
+    parser.add_argument("--periods", type=whole_number, default=2520, help="How many returns.")
     parser.add_argument("--periods-per-year", type=float, default=252, help="Returns in a year.")
     parser.add_argument("--start", type=str, default="2000-01-03", help="The date of the first price.")
     parser.add_argument("--spot", type=float, default=100.0, help="The first price.")
@@ -32,8 +34,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> dict[str, Any]:
     params, out = read_params(arguments.params), arguments.out and new_file(arguments.out)
-    if arguments.periods < 1:
-        raise ValueError(f"periods must be a positive whole number, not {arguments.periods!r}.")
     if not 0 < arguments.spot < math.inf:
         raise ValueError(f"--spot must be a positive price, not {arguments.spot:g}.")
 
@@ -41,8 +41,9 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
     from torchsej.models.columns import observed_columns
     from torchsej.models.fields import State
-    from torchsej.models.simulation import simulate
+    from torchsej.models.simulation import require_periods, simulate
 
+    require_periods(arguments.periods)
     model, covariates = chosen_model(arguments, arguments.periods_per_year).eval(), None
     if bool(model.covariates) != bool(arguments.covariates):
         raise ValueError(
@@ -96,6 +97,11 @@ def _dates(arguments: Namespace) -> "pd.DatetimeIndex":
         or f"{max(1, round(365.25 * 86400 / arguments.periods_per_year))}s"
     )
     try:
-        return pd.date_range(arguments.start, periods=arguments.periods + 1, freq=step, unit="s")
+        first = pd.date_range(arguments.start, periods=1, freq=step, unit="s")[0]
     except ValueError:
         raise ValueError(f"--start must be a date such as 2000-01-03, not {arguments.start!r}.") from None
+    if arguments.periods > (most := int((_LAST_YEAR - first.year) * arguments.periods_per_year)):
+        raise ValueError(
+            f"The limit on --periods is {most:,} here, since dates end in the year {_LAST_YEAR}."
+        )
+    return pd.date_range(first, periods=arguments.periods + 1, freq=step, unit="s")

@@ -14,6 +14,7 @@ from torchsej.models.double_exponential import absolute_moment, psi
 from torchsej.models.fields import Params
 
 _MAX_STEPS = 100_000
+_MOST_JUMPS = 100_000  # each step solves for twice as many points of the generating function
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ class Intensity:
         """
         if not isinstance(most, int) or most < 0:
             raise ValueError(f"max_count must be a whole number, zero or more, not {most!r}.")
+        if most > _MOST_JUMPS:
+            raise ValueError(f"The limit on max_count is {_MOST_JUMPS:,}, not {most:,}.")
         if not 0 <= horizon < math.inf:
             raise ValueError(f"horizon must be a number of years, zero or more, not {horizon!r}.")
         points = 4 * (most + 1)

@@ -11,19 +11,22 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor
 
+from torchsej.limits import Cost
 from torchsej.models.model import Model
 from torchsej.models.priors import bounds
 from torchsej.models.risk_neutral.form import Affine
-from torchsej.pricing import fourier
+from torchsej.pricing import costs, fourier
 from torchsej.pricing.black_scholes import implied_sd, intrinsic, vega
 from torchsej.pricing.contracts import Market, numbers
 from torchsej.pricing.draws import Draws
 from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.paths import Paths, Sampling, path_blocks
 from torchsej.pricing.price import price_paths
+from torchsej.progress import counted, progress
 from torchsej.spelling import require_known
 
 _TOLERANCE, _PATHS, _MAX_EVALUATIONS = 1e-7, 2**15, 60
+_USUAL_EVALUATIONS = 8  # of a search that settles, for the estimate of its cost
 _PREMIUM_SCALE = 3.0
 _PILOT_DATES = 16  # a panel of at least four times as many is first searched on about this many
 _DAYS = {30: "up to 30", 90: "31 to 90", 180: "91 to 180", math.inf: "over 180"}
@@ -90,19 +93,27 @@ def calibrate(
         raise ValueError(
             f"{len(quotes)} usable quotes cannot fix {', '.join(names)}. Give more, or free less."
         )
+    each = [day.cost(1 + len(names)) for day in days]
+    Cost(_USUAL_EVALUATIONS * sum(x.seconds for x in each), max(x.memory for x in each)).require(
+        f"Calibrating to {len(quotes):,} quotes on {len(days):,} dates with {len(days[0].draws):,} draws",
+        "Use fewer draws or dates, or free fewer parameters.",
+        days[0].k.device,
+    )
     k, years, observed, volatility = (
         numbers(name, quotes[name]) for name in ("k", "maturity", "time_value", "implied_volatility")
     )
     vegas = torch.cat([day.vegas for day in days])
 
+    @progress("Pricing the quotes at a trial point")
     def residuals(points: np.ndarray, stride: int = 1) -> np.ndarray:
         trials = [dict(zip(names, point, strict=True)) for point in points.tolist()]
-        return torch.cat([day.residuals(trials) for day in days[::stride]], 1).numpy()
+        return torch.cat([day.residuals(trials) for day in counted(days[::stride])], 1).numpy()
 
     def errors(time_values: Tensor) -> Tensor:
         return implied_sd(time_values.clamp(min=0), k) / years.sqrt() - volatility
 
-    fitted = first = torch.cat([day.time_values([{}]) for day in days], 1)[0]
+    with progress("Pricing the quotes"):
+        fitted = first = torch.cat([day.time_values([{}]) for day in counted(days)], 1)[0]
     found, converged, notes = {}, True, []
     if names:
         start, scale, low, high = _search_box(model, [day.draws for day in days], names)
@@ -149,7 +160,16 @@ class _Day:
         device = next(iter(draws.params.values())).device
         self.years, self.k = years.to(device), k.to(device)
         root, volatility = years[self.rows].sqrt(), numbers("volatility", quotes.implied_volatility)
+        self._sampling = Sampling(2 * max(_PATHS // len(draws) // 2, 256))
         self.vegas = vega(numbers("k", quotes.k), volatility * root) * root
+
+    def cost(self, trials: int) -> Cost:
+        """Of `time_values` for so many trials."""
+        form, rows = self.model.risk_neutral(), trials * len(self.draws)
+        if isinstance(form, Affine):
+            return costs.of_transform(rows, *self.k.shape)
+        paths, steps = self._sampling.paths, self._sampling.rate(form) * float(self.years.max())
+        return costs.of_paths(rows, paths, steps, len(self.k)) + costs.of_payoffs(rows, paths, *self.k.shape)
 
     def residuals(self, trials: Sequence[Mapping[str, float]]) -> Tensor:
         """`[trials, quotes]`: the terms of (16), before they are squared."""
@@ -170,7 +190,7 @@ class _Day:
             grid = fourier.time_values(Dynamics.of(self.model, *rows), self.years, self.k, _TOLERANCE)
             grid = grid.unflatten(0, (-1, len(trials))).mean(0)
         else:
-            grid = torch.stack([self._simulated(Dynamics.of(self.model, *each)) for each in inputs])
+            grid = torch.stack([self._simulated(Dynamics.of(self.model, *each)) for each in counted(inputs)])
         return grid.cpu()[:, self.rows, self.columns]
 
     def _simulated(self, dynamics: Dynamics) -> Tensor:
@@ -180,8 +200,8 @@ class _Day:
         )
         spot = float(self.quotes.spot.fillna(float(forward[0])).iloc[0])
         market = Market(forward.new_tensor(spot), self.years.cpu(), forward, discount)
-        total, sampling = torch.zeros_like(self.k), Sampling(2 * max(_PATHS // len(dynamics) // 2, 256))
-        for block in path_blocks(dynamics, market, sampling, self.seed):
+        total = torch.zeros_like(self.k)
+        for block in path_blocks(dynamics, market, self._sampling, self.seed):
             for i, k in enumerate(self.k):
                 calls = price_paths(_at(block, i), block.forward[i] * k.exp()).price[:, 0].sum(0)
                 total[i] += calls / (block.discount[i] * block.forward[i])

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsej.pricing.contour import Contour
 from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.fourier import TOLERANCE
+from torchsej.progress import counted
 
 _MAX_NODES, _PADDING, _STENCIL, _BLOCK_CURVES = 2**18, 4, 8, 16
 
@@ -19,8 +20,13 @@ _MAX_NODES, _PADDING, _STENCIL, _BLOCK_CURVES = 2**18, 4, 8, 16
 def time_values(dynamics: Dynamics, maturities: Tensor, k: Tensor) -> Tensor:
     """`[N, T, K]`, at log-moneyness `k` `[T, K]`. Each maturity has a grid of its own."""
     columns = [
-        torch.cat([_invert(Contour.choose(x, years, row, TOLERANCE)) for x in dynamics.blocks(_BLOCK_CURVES)])
-        for years, row in zip(maturities.split(1), k.split(1), strict=True)
+        torch.cat(
+            [
+                _invert(Contour.choose(x, years, row, TOLERANCE))
+                for x in counted(dynamics.blocks(_BLOCK_CURVES))
+            ]
+        )
+        for years, row in counted(zip(maturities.split(1), k.split(1), strict=True))
     ]
     return torch.cat(columns, 1)
 

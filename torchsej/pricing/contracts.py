@@ -7,7 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsej.limits import MOST_YEARS
 from torchsej.spelling import require_known
+
+_LONGEST_LIST = 100_000  # of strikes or maturities: some ten times the options listed on the S&P 500
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,11 @@ class Market:
         years, level = positive_list("maturity", maturities).to(device), positive("spot", spot).to(device)
         if level.numel() != 1:
             raise ValueError(f"spot must be one number, not {level.numel()}.")
+        if (longest := float(years.detach().max())) > MOST_YEARS:
+            raise ValueError(
+                f"A maturity of {longest:g} years is beyond the limit of {MOST_YEARS}. If it is in days, "
+                "divide it by 365."
+            )
         r, q = numbers("rate", rate).to(device), numbers("dividend", dividend).to(device)
         for name, value in (("rate", r), ("dividend", q)):
             if value.shape not in ((), (1,), years.shape) or not value.isfinite().all():
@@ -84,6 +92,11 @@ def positive_list(name: str, given: Any) -> Tensor:
     value = positive(name, given)
     if value.ndim > 1 or not value.numel():
         raise ValueError(f"Give one {name} or a flat list of them, not shape {list(value.shape)}.")
+    if value.numel() > _LONGEST_LIST:
+        raise ValueError(
+            f"The list of {name} values has {value.numel():,}, and the limit is {_LONGEST_LIST:,}. Price a "
+            "coarser grid, and interpolate."
+        )
     return value.reshape(-1)
 
 

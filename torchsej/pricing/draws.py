@@ -12,6 +12,7 @@ from torchsej.models.risk_neutral.form import Range
 from torchsej.pricing.dynamics import checked
 
 _NEARLY = 0.999
+_MOST_DRAWS = 100_000  # their mean is then good to 0.3% of a posterior sd, far inside the sampler's own error
 _MOST_OUTSIDE, _MOST_EXPLODING = 0.9, 0.5  # shares of the draws, beyond an ordinary and a singular end
 
 
@@ -68,6 +69,16 @@ class Draws:
             nearest[name] = wanted.clamp(*_inside(allowed, *shares))
             held |= nearest[name] != wanted
         return nearest, held
+
+
+def require_draws(size: int) -> None:
+    """Check a number of posterior draws before any is made."""
+    if size < 1:
+        raise ValueError(f"draws must be at least 1, not {size}.")
+    if size > _MOST_DRAWS:
+        raise ValueError(
+            f"The limit on draws is {_MOST_DRAWS:,}, not {size:,}. A few hundred are usually ample."
+        )
 
 
 def _inside(allowed: Range, low_share: float, high_share: float) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchsej.pricing.contour import Contour
 from torchsej.pricing.dynamics import Dynamics
+from torchsej.progress import counted
 
 #: The error allowed in a price, relative to the forward.
 TOLERANCE = 2e-9
@@ -32,7 +33,7 @@ _BLOCK_WEIGHTS = 8192  # maturities times strikes times panels: keeps a long cha
 
 def time_values(dynamics: Dynamics, maturities: Tensor, k: Tensor, tolerance: float = TOLERANCE) -> Tensor:
     """`[N, T, K]`, at log-moneyness `k` `[T, K]`."""
-    blocks = dynamics.blocks(max(1, _BLOCK_CURVES // len(maturities)))
+    blocks = counted(dynamics.blocks(max(1, _BLOCK_CURVES // len(maturities))))
     return torch.cat([_invert(Contour.choose(block, maturities, k, tolerance)) for block in blocks])
 
 

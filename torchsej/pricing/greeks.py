@@ -8,17 +8,20 @@ from torch.autograd import forward_ad
 
 from torchsej.models.model import Model
 from torchsej.models.risk_neutral.form import Affine
-from torchsej.pricing import fourier
+from torchsej.pricing import costs, fourier
 from torchsej.pricing.contracts import Greeks, Market, numbers, one_sign, positive_list
 from torchsej.pricing.dynamics import Dynamics, Values, checked
 from torchsej.pricing.path_greeks import path_greeks
 from torchsej.pricing.paths import PATHS, Sampling
 from torchsej.pricing.price import with_intrinsic
+from torchsej.progress import progress
 from torchsej.spelling import require_known
 
 _GAMMA_TOLERANCE = 1e-11  # two derivatives multiply the integrand by the square of the frequency
+_BACKWARD_PASSES = 3  # about what differentiation multiplies a cost by
 
 
+@progress("Computing the Greeks")
 def greeks(
     model: Model,
     params: Values,
@@ -49,9 +52,17 @@ def greeks(
         require_known("sensitivity", name, known)
     dynamics, sign = Dynamics.of(model, *groups), one_sign(kind)
     levels = positive_list("strike", strikes).to(dynamics.device)
+    market = Market.of(spot, maturities, rate, dividend, dynamics.device)
+    sizes, passes = (len(market.maturities), len(levels)), 3 + len(names)  # price, delta, gamma and the rest
     if not isinstance(form, Affine):
-        market = Market.of(spot, maturities, rate, dividend, dynamics.device)
-        return path_greeks(Dynamics(form, p, start), market, levels, sign, names, Sampling(paths), seed)
+        sampling = Sampling(paths)
+        cost = sampling.cost(dynamics, market.maturities, held=0).repeated(_BACKWARD_PASSES)
+        cost += costs.of_payoffs(passes * len(dynamics), int(paths), *sizes)
+        costs.require(cost, dynamics, market, len(levels), paths)
+        return path_greeks(Dynamics(form, p, start), market, levels, sign, names, sampling, seed)
+    # The graph of gamma holds the quadrature weights of every maturity at once.
+    graph = costs.of_transform(len(dynamics), 1, _BACKWARD_PASSES * sizes[0] * sizes[1])
+    costs.require(costs.of_transform(passes * len(dynamics), *sizes) + graph, dynamics, market, len(levels))
 
     def prices(dynamics: Dynamics, level: Tensor, tolerance: float) -> Tensor:
         market = Market.of(level, maturities, rate, dividend, dynamics.device)

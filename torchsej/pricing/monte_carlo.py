@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsej.pricing.contracts import Prices, positive
 from torchsej.pricing.paths import Paths
+from torchsej.progress import counted
 from torchsej.spelling import require_known
 
 #: From the paths and one strike, what each path pays at each maturity: `[N, maturities, paths]`.
@@ -46,7 +47,7 @@ def estimate(paths: Paths, strikes: Tensor, payoff: Payoff, control: bool) -> Pr
     centred = excess - miss
     projection = centred / centred.square().sum(-1, keepdim=True).clamp(min=1e-20)
     means, errors = [], []
-    for strike in strikes.tolist():
+    for strike in counted(strikes.tolist()):
         paid = payoff(paths, strike)
         if not isinstance(paid, Tensor) or paid.shape != paths.terminal.shape:
             raise ValueError(

@@ -18,6 +18,7 @@ from torchsej.pricing.black_scholes import black, intrinsic
 from torchsej.pricing.contracts import Greeks, Market
 from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.paths import AntitheticNoise, Leg, Sampling, chunk_size, make_schedule
+from torchsej.progress import counted
 from torchsej.seeds import make_generator, resolve_seed
 
 _GRAPH_STEPS = 128  # a longer schedule takes fewer paths at once, which bounds the graph's memory
@@ -40,9 +41,9 @@ def path_greeks(
     generator = make_generator(resolve_seed(seed), "greeks", device=device)
     k, pairs = torch.log(strikes / market.forward[:, None].to(device)).detach(), sampling.paths // 2
     parts, blocks = -(-sampling.paths // chunk), []
-    for block in physical.blocks(max(1, chunk // sampling.paths)):
+    for block in counted(physical.blocks(max(1, chunk // sampling.paths))):
         sums = k.new_zeros(2, 3 + len(names), len(block), *k.shape)
-        for part in range(parts):
+        for part in counted(range(parts), parts):
             noise = _WeightedNoise((len(block), 2 * ((pairs + part) // parts)), generator, steps, device)
             with torch.enable_grad(), unvalidated_distributions():
                 _add_paths(sums, block, schedule, noise, names, k)

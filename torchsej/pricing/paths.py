@@ -10,11 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsej.limits import Cost
 from torchsej.models.model import Model
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
 from torchsej.models.risk_neutral.form import RiskNeutral, Step
+from torchsej.pricing import costs
 from torchsej.pricing.contracts import Market
 from torchsej.pricing.dynamics import Dynamics, Values
+from torchsej.progress import counted, progress
 from torchsej.seeds import make_generator, resolve_seed
 
 PATHS = 2**16
@@ -59,7 +62,19 @@ class Sampling:
         if steps is not None and not (isinstance(steps, int | float) and 0 < steps < math.inf):
             raise ValueError(f"steps_per_year must be a positive number, not {steps!r}.")
 
+    def rate(self, form: RiskNeutral) -> float:
+        """The steps in a year."""
+        if form.time != "continuous":
+            return form.model.periods_per_year if form.time == "discrete" or self.monitor else 1
+        return self.steps_per_year or max(_STEPS_PER_YEAR, 2 * form.model.periods_per_year)
 
+    def cost(self, dynamics: Dynamics, maturities: Tensor, held: int = 1) -> Cost:
+        """Of the simulation, if the paths of `held` parameter sets are kept at once."""
+        steps = self.rate(dynamics.form) * float(maturities.detach().max()) + len(maturities)
+        return costs.of_paths(len(dynamics), int(self.paths), steps, len(maturities), held)
+
+
+@progress("Simulating paths")
 def simulate_paths(
     model: Model,
     params: Values,
@@ -87,7 +102,9 @@ def simulate_paths(
     """
     dynamics = Dynamics.of(model, params, state, premia)
     market = Market.of(spot, maturities, rate, dividend, dynamics.device)
-    blocks = list(path_blocks(dynamics, market, Sampling(paths, steps_per_year, antithetic, monitor), seed))
+    sampling = Sampling(paths, steps_per_year, antithetic, monitor)
+    costs.require(sampling.cost(dynamics, market.maturities, len(dynamics)), dynamics, market, paths=paths)
+    blocks = list(path_blocks(dynamics, market, sampling, seed))
     if len(blocks) == 1:
         return blocks[0]
     names = ("terminal", "average", "minimum", "maximum") if monitor else ("terminal",)
@@ -107,10 +124,10 @@ def path_blocks(dynamics: Dynamics, market: Market, sampling: Sampling, seed: in
     schedule = make_schedule(dynamics.form, market, sampling)
     source = AntitheticNoise if sampling.antithetic else TorchNoise
     terms = [x.detach().to(device) for x in (market.maturities, market.forward, market.discount)]
-    for block in dynamics.blocks(max(1, chunk // sampling.paths)):
+    for block in counted(dynamics.blocks(max(1, chunk // sampling.paths))):
         shape = (4 if sampling.monitor else 1, len(block), len(market.maturities), sampling.paths)
         kept = torch.empty(shape, dtype=torch.float64, device=device)
-        for part in kept.split(chunk, -1):
+        for part in counted(kept.split(chunk, -1)):
             noise = source((len(block), part.shape[-1]), generator, torch.float64, device)
             with torch.no_grad(), unvalidated_distributions():
                 _walk(block, schedule, noise, part)
@@ -137,11 +154,10 @@ def make_schedule(form: RiskNeutral, market: Market, sampling: Sampling) -> list
     ends = years * periods_per_year
     ends = np.where(np.abs(ends - ends.round()) < 1e-9 * ends, ends.round(), ends)
     closes = np.arange(ends[-1]) if sampling.monitor or form.time == "discrete" else np.zeros(1)
-    rate = sampling.steps_per_year or max(_STEPS_PER_YEAR, 2 * periods_per_year)
     knots, legs = (np.append(0, ends), np.append(0, by_year)), []
     for start, end in pairwise(np.union1d(closes, ends).tolist()):
         length, next_end = (end - start) / periods_per_year, ends[np.searchsorted(ends, end)]
-        needed = max(rate * length, _FEWEST_STEPS * (end - start) / next_end)
+        needed = max(sampling.rate(form) * length, _FEWEST_STEPS * (end - start) / next_end)
         count = max(1, math.ceil(needed - 1e-6)) if form.time == "continuous" else 1
         carry = float(np.interp(end, *knots) - np.interp(start, *knots))
         step = Step(length / count, carry / count, start % 1, end - math.floor(start))
@@ -153,8 +169,8 @@ def _walk(dynamics: Dynamics, schedule: list[Leg], noise: TorchNoise, kept: Tens
     """Fill `kept` `[statistics, N, T, paths]`, for a spot of one."""
     state, log_price, closes = dynamics.state, torch.zeros_like(kept[0, :, 0]), 0
     total, lowest, highest = log_price, log_price + 1, log_price + 1
-    for leg in schedule:
-        for _ in range(leg.count):
+    for leg in counted(schedule):
+        for _ in counted(range(leg.count), leg.count):
             state, x = dynamics.form.advance(dynamics.p, state, leg.step, noise)
             log_price = log_price + x
         log_price = log_price + leg.count * leg.step.carry

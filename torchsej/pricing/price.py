@@ -5,19 +5,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsej.limits import Cost
 from torchsej.models.model import Model
-from torchsej.pricing import carr_madan, fourier, monte_carlo, paths_fft
+from torchsej.pricing import carr_madan, costs, fourier, monte_carlo, paths_fft
 from torchsej.pricing.black_scholes import intrinsic
 from torchsej.pricing.contracts import Market, Prices, one_sign, positive_list
 from torchsej.pricing.dynamics import Dynamics, Values
 from torchsej.pricing.monte_carlo import Payoff
 from torchsej.pricing.paths import PATHS, Paths, Sampling, path_blocks
+from torchsej.progress import progress
 from torchsej.spelling import require_known
 
 TRANSFORMS = {"fourier": fourier.time_values, "carr-madan": carr_madan.time_values}
 SIMULATIONS = ("monte-carlo", "paths-fft")
 
 
+@progress("Pricing")
 def price(
     model: Model,
     params: Values,
@@ -49,16 +52,22 @@ def price(
     dynamics, sign = Dynamics.of(model, params, state, premia), one_sign(kind)
     market = Market.of(spot, maturities, rate, dividend, dynamics.device)
     levels = positive_list("strike", strikes).to(market.forward.device)
+    sizes = len(market.maturities), len(levels)
     if method in TRANSFORMS:
+        costs.require(costs.of_transform(len(dynamics), *sizes), dynamics, market, len(levels))
         k = torch.log(levels / market.forward[:, None])
         return Prices(with_intrinsic(TRANSFORMS[method](dynamics, market.maturities, k), k, market, sign))
+    sampling = Sampling(paths, steps_per_year)
+    cost = sampling.cost(dynamics, market.maturities) + _payoffs(method, len(dynamics), int(paths), *sizes)
+    costs.require(cost, dynamics, market, len(levels), paths)
     blocks = [
         price_paths(block, levels, kind=kind, method=method)
-        for block in path_blocks(dynamics, market, Sampling(paths, steps_per_year), seed)
+        for block in path_blocks(dynamics, market, sampling, seed)
     ]
     return Prices(*(torch.cat([getattr(block, name) for block in blocks]) for name in ("price", "stderr")))
 
 
+@progress("Pricing")
 def price_paths(
     paths: Paths,
     strikes: Any,
@@ -82,12 +91,23 @@ def price_paths(
     require_known("method", method, SIMULATIONS)
     levels, sign = positive_list("strike", strikes).detach(), one_sign(kind)
     function = payoff if callable(payoff) else monte_carlo.named_payoff(payoff, sign, barrier)
+    rows, maturities, count = paths.terminal.shape
+    _payoffs(method, rows, count, maturities, len(levels)).require(
+        f"Pricing {len(levels):,} strikes on {paths.terminal.numel():,} path ends",
+        "Ask for fewer strikes, or use paths-fft.",
+        paths.terminal.device,
+    )
     monte_carlo.check_martingale(paths)
     if method == "paths-fft":
         if payoff != "european":
             raise ValueError("paths-fft prices European options only. Use monte-carlo for this payoff.")
         return paths_fft.estimate(paths, levels.to(paths.terminal.device), sign, control)
     return monte_carlo.estimate(paths, levels, function, control)
+
+
+def _payoffs(method: str, rows: int, paths: int, maturities: int, strikes: int) -> Cost:
+    """The FFT reads each path once, however many strikes there are."""
+    return costs.of_payoffs(rows, paths if method == "monte-carlo" else 1, maturities, strikes)
 
 
 def with_intrinsic(time_values: Tensor, k: Tensor, market: Market, sign: float) -> Tensor:

@@ -7,13 +7,16 @@ from torch import Tensor
 
 from torchsej.models.model import Model
 from torchsej.models.risk_neutral.form import Affine
+from torchsej.pricing import costs
 from torchsej.pricing.contracts import Market, positive
 from torchsej.pricing.dynamics import Dynamics, Values
 from torchsej.pricing.paths import PATHS, Sampling, path_blocks
+from torchsej.progress import progress
 
 _COMPLEX_STEP = 1e-4
 
 
+@progress("Computing the VIX")
 def vix(
     model: Model,
     params: Values,
@@ -37,6 +40,8 @@ def vix(
         z = torch.tensor([1j * _COMPLEX_STEP], dtype=torch.complex128, device=dynamics.device)
         mean = dynamics.transform(z, market.maturities, 1e-10 * _COMPLEX_STEP).angle() / _COMPLEX_STEP
     else:
-        ratios = (block.terminal for block in path_blocks(dynamics, market, Sampling(paths), seed))
+        sampling = Sampling(paths)
+        costs.require(sampling.cost(dynamics, market.maturities), dynamics, market, paths=paths)
+        ratios = (block.terminal for block in path_blocks(dynamics, market, sampling, seed))
         mean = torch.cat([(torch.log(ratio) - (ratio - 1)).mean(-1) for ratio in ratios])
     return 100 * torch.sqrt((-2 * mean.flatten() / market.maturities).clamp(min=0))
