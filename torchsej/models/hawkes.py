@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Beta, Cauchy, Distribution, LogNormal, Normal, constraints
 
+from torchsej.models.calm import Scaling, VolatilityScaled
 from torchsej.models.double_exponential import NoisyJump, absolute_moment, draw_jump, psi
 from torchsej.models.fields import Params, State
 from torchsej.models.intensity import Intensity
@@ -42,10 +43,10 @@ class SEJD(Model):
         return brownian_priors() | {
             "theta": LogNormal(1.6, 1.5),
             "alpha": LogNormal(2.8, 1.0),
-            "eta": LogNormal(5.5, 1.5),
+            "eta": VolatilityScaled(LogNormal(5.5, 1.5)),
             "p": Beta(2.0, 2.0),
-            "rho_plus": Truncated(Cauchy(0.0, 60.0), low=1.0),
-            "rho_minus": Truncated(Cauchy(0.0, 60.0), high=0.0),
+            "rho_plus": VolatilityScaled(Truncated(Cauchy(0.0, 60.0), low=1.0)),
+            "rho_minus": VolatilityScaled(Truncated(Cauchy(0.0, 60.0), high=0.0)),
         }
 
     def supports(self) -> dict[str, constraints.Constraint]:
@@ -128,6 +129,10 @@ class SEJD(Model):
         """`[N, M, max_count + 1]`: the probabilities of 0, 1, ... jumps within `horizon` years."""
         return self._process(p).count_probabilities(*self._start(p, state), horizon, max_count)
 
+    def _scaling(self, p: Params) -> Scaling:
+        powers = {"eta": -1, "rho_plus": -1, "rho_minus": -1}
+        return Scaling(p[self.names("sigma")[0]] ** 2, powers, {"rho_plus": 1.0})
+
     def _process(self, p: Params) -> Intensity:
         theta = p.theta[..., None]
         return Intensity(p, torch.zeros_like(theta)[..., None], theta, torch.ones_like(theta))
@@ -200,6 +205,12 @@ class SSEJD(RegimeSwitching, SEJD):
         floor = _GUESS_FLOOR * reduce(torch.maximum, [calm + jump for calm, jump in pairs]) + 1e-30
         chance = self.jump_chance(state)
         return [(1 - chance) * (calm + floor) + chance * (jump + floor) for calm, jump in pairs]
+
+    def _scaling(self, p: Params) -> Scaling:
+        regimes, jumps = super()._scaling(p), SEJD._scaling(self, p)
+        return Scaling(
+            regimes.variance, {**regimes.powers, **jumps.powers}, {**regimes.origins, **jumps.origins}
+        )
 
     def _in_regime(self, p: Params, state: State) -> Params:
         return p.replace(**{symbol: pick(self._each(p, symbol), state.regime) for symbol in _MODULATED})

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.distributions import Distribution, LogNormal, Normal, StudentT, Uniform, constraints
 
 from torchsej.models import normal_jumps
+from torchsej.models.calm import Scaling, VolatilityScaled, variance_floor
 from torchsej.models.conjugate import PREDICTIVE_TERMS, ConjugateJumps, Kernel, Location, Scale
 from torchsej.models.fields import Params, State
-from torchsej.models.merton import VARIANCE_FLOOR
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
 from torchsej.models.risk_neutral.form import RiskNeutral
@@ -33,7 +33,7 @@ class Heston(Model):
             "mu": StudentT(4, 0.05, 0.3),
             "kappa": LogNormal(math.log(min(6.0, 0.25 / self.dt)), 1.0),  # Euler overshoots past 1 / dt
             "theta": LogNormal(-3.2, 2.0),
-            "sigma": LogNormal(-0.9, 1.2),
+            "sigma": VolatilityScaled(LogNormal(-0.9, 1.2)),
             "rho": Uniform(-1.0, 1.0),
         }
 
@@ -44,7 +44,7 @@ class Heston(Model):
         return p.replace(drift=p.mu)
 
     def initial(self, p: Params, noise: Noise) -> State:
-        return _from_log(noise.sample(_initial_log_variance(p)))
+        return _from_log(p, noise.sample(_initial_log_variance(p)))
 
     def observation(self, p: Params, state: State) -> Normal:
         return self._diffusion(p, state)
@@ -61,6 +61,9 @@ class Heston(Model):
     def risk_neutral(self) -> RiskNeutral:
         return HestonForm(self)
 
+    def _scaling(self, p: Params) -> Scaling:
+        return Scaling(p.theta, {"sigma": 1} | normal_jumps.SIZE_POWERS)
+
     def _diffusion(self, p: Params, state: State) -> Normal:
         """The return without its jumps."""
         return Normal((p.drift - state.variance / 2) * self.dt, torch.sqrt(state.variance * self.dt))
@@ -74,7 +77,7 @@ class Heston(Model):
 
     def _moved(self, p: Params, state: State, shock: Tensor) -> State:
         variance = state.variance + self._change(p, state, shock)
-        return state.replace(variance=variance.clamp(min=VARIANCE_FLOOR))
+        return state.replace(variance=variance.clamp(min=variance_floor(p.theta)))
 
 
 def _initial_log_variance(p: Params) -> Normal:
@@ -82,13 +85,13 @@ def _initial_log_variance(p: Params) -> Normal:
 
     The sd is capped at three times the mean, since there is no stationary law as kappa falls to zero.
     """
-    theta = p.theta.clamp(min=VARIANCE_FLOOR)
+    theta = p.theta.clamp(min=variance_floor(p.theta))
     spread = torch.log1p((p.sigma**2 / (2 * p.kappa * theta).clamp(min=1e-12)).clamp(1e-20, 9))
     return Normal(torch.log(theta) - spread / 2, torch.sqrt(spread))
 
 
-def _from_log(log_variance: Tensor) -> State:
-    return State(variance=torch.exp(log_variance).clamp(min=VARIANCE_FLOOR))
+def _from_log(p: Params, log_variance: Tensor) -> State:
+    return State(variance=torch.exp(log_variance).clamp(min=variance_floor(p.theta)))
 
 
 class Bates(Heston):
@@ -168,7 +171,7 @@ class MertonSV(Bates, ConjugateJumps):
 
     def start(self, p: Params, noise: Noise) -> tuple[State, State]:
         log_variance = noise.sample(_initial_log_variance(p))
-        return _from_log(log_variance), State(first_log_variance=log_variance)
+        return _from_log(p, log_variance), State(first_log_variance=log_variance)
 
     def predictive(self, p: Params, state: State, y: Tensor, noise: Noise) -> normal_jumps.JumpMixture:
         counts = normal_jumps.poisson_sampled(p.jump_rate * self.dt, PREDICTIVE_TERMS, noise)

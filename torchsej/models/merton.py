@@ -5,14 +5,12 @@ from torch import Tensor
 from torch.distributions import Distribution, LogNormal, Normal, StudentT, constraints
 
 from torchsej.models import normal_jumps
+from torchsej.models.calm import LEAST_VARIANCE, Scaling
 from torchsej.models.conjugate import PREDICTIVE_TERMS, ConjugateJumps, Kernel, Location, Scale
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
 from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.models.risk_neutral.jump_diffusions import MertonForm
-
-# Per year. Without a floor, a run of unchanged prices would drive the likelihood to infinity.
-VARIANCE_FLOOR = 1e-6
 
 # The likelihood sums this many Poisson terms, which leave out 3e-8 of the mass at the largest mean.
 _TERMS, _LARGEST_MEAN = 32, 10
@@ -37,7 +35,7 @@ class Merton(ConjugateJumps):
         return {f"at most {_LARGEST_MEAN} jumps a period on average": p.jump_rate * self.dt <= _LARGEST_MEAN}
 
     def prepare(self, p: Params) -> Params:
-        variance = (p.sigma**2).clamp(min=VARIANCE_FLOOR)
+        variance = (p.sigma**2).clamp(min=LEAST_VARIANCE)
         drift = p.mu - variance / 2 - p.jump_rate * normal_jumps.mean_price_jump(p)
         return p.replace(variance=variance, drift=drift)
 
@@ -67,6 +65,9 @@ class Merton(ConjugateJumps):
 
     def risk_neutral(self) -> RiskNeutral:
         return MertonForm(self)
+
+    def _scaling(self, p: Params) -> Scaling:
+        return Scaling(p.sigma**2, normal_jumps.SIZE_POWERS)
 
     def _mixture(self, p: Params, counts: normal_jumps.Counts, y: Tensor) -> normal_jumps.JumpMixture:
         return normal_jumps.JumpMixture(p, counts, y - p.drift * self.dt, p.variance * self.dt)

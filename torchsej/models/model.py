@@ -12,15 +12,17 @@ distributions: `initial_law`, `transition_law` and `proposal_law`.
 """
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, constraints
 
+from torchsej.models.calm import Scaling, VolatilityScaled
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
-from torchsej.models.priors import Prior, bounds, log_density, make_prior
+from torchsej.models.priors import Prior, bounds, log_density, make_prior, with_true_support
 from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.seeds import derive_seed, global_stream, resolve_seed
 from torchsej.spelling import require_known
@@ -55,16 +57,20 @@ class Model(nn.Module):
         self.name = f"{type(self).__module__}:{type(self).__qualname__}"
         self.periods_per_year = periods_per_year
         self.dt = 1 / periods_per_year
-        defaults = self.default_priors()
+        defaults = {name: with_true_support(name, x) for name, x in self.default_priors().items()}
         self._supports = {
             name: x.support or constraints.real for name, x in defaults.items()
         } | self.supports()
         self.priors: dict[str, Prior] = dict(defaults)
         for name, given in (priors or {}).items():
             require_known("parameter", name, defaults)
+            if isinstance(given, VolatilityScaled) and not isinstance(defaults[name], VolatilityScaled):
+                given = given.base  # a default that is borrowed from another model
             prior = self.priors[name] = make_prior(name, given, self._supports[name])
             if isinstance(prior, float):
                 self._check_value(name, prior)
+            elif isinstance(prior, VolatilityScaled) and not isinstance(defaults[name], VolatilityScaled):
+                raise ValueError(f"The prior of {name} cannot be VolatilityScaled, since its default is not.")
 
     # What a model defines
 
@@ -216,7 +222,36 @@ class Model(nn.Module):
 
     def sample_prior(self, size: int, seed: int | None = None) -> dict[str, Tensor]:
         """Draw `size` parameter sets: name -> float64 tensor `[size]`, fixed parameters included."""
-        with global_stream(derive_seed(resolve_seed(seed), "prior")):
+        draws = self._sample_as_written(size, resolve_seed(seed))
+        return scaling.shrunk(draws) if (scaling := self._marked_scaling(draws)) else draws
+
+    def log_prior(self, params: Mapping[str, Tensor]) -> Tensor:
+        """The joint log density of the free parameters, -inf outside its support."""
+        if not (scaling := self._marked_scaling(params)):
+            return self._log_prior_as_written(params)
+        written, log_jacobian = scaling.as_written(params)
+        return self._log_prior_as_written(written) + log_jacobian
+
+    def _scaling(self, p: Params) -> Scaling | None:
+        """How the parameters whose default priors are `VolatilityScaled` follow the volatility."""
+        return None
+
+    def _marked_scaling(self, params: Mapping[str, Tensor]) -> Scaling | None:
+        if not (marked := [name for name, x in self.priors.items() if isinstance(x, VolatilityScaled)]):
+            return None
+        fixed = {
+            name: params[marked[0]].new_tensor(x) for name, x in self.priors.items() if isinstance(x, float)
+        }
+        try:
+            scaling = self._scaling(Params({**fixed, **params}))
+        except (AttributeError, KeyError):  # a subclass has done away with the volatility's parameter
+            return None
+        return scaling and replace(
+            scaling, powers={name: x for name, x in scaling.powers.items() if name in marked}
+        )
+
+    def _sample_as_written(self, size: int, seed: int) -> dict[str, Tensor]:
+        with global_stream(derive_seed(seed, "prior")):
             return {
                 name: prior.sample((size,)).to("cpu", torch.float64)
                 if isinstance(prior, Distribution)
@@ -224,8 +259,7 @@ class Model(nn.Module):
                 for name, prior in self.priors.items()
             }
 
-    def log_prior(self, params: Mapping[str, Tensor]) -> Tensor:
-        """The joint log density of the free parameters, -inf outside its support."""
+    def _log_prior_as_written(self, params: Mapping[str, Tensor]) -> Tensor:
         densities = [log_density(prior, params[name]) for name, prior in self.free_priors.items()]
         return torch.stack(densities).sum(0)
 

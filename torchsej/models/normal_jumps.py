@@ -15,11 +15,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, LogNormal, StudentT
 
+from torchsej.models.calm import VolatilityScaled
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
 
 #: The terms of a mixture: each a number of jumps and its log probability. The first is for no jump.
 Counts = Sequence[tuple[Tensor | int, Tensor]]
+
+#: The powers of `Scaling` for the parameters of `size_priors`.
+SIZE_POWERS = {"jump_mean": 1, "jump_sd": 1}
 
 _TAIL_DEGREES = 8
 
@@ -142,7 +146,10 @@ def heavy_tailed_mixture(p: Params, counts: Counts, residual: Tensor, variance: 
 def size_priors(dt: float) -> dict[str, Distribution]:
     """A jump is what stands out from one period's diffusion, so its scale follows the period: 3% if daily."""
     scale = min(0.5 * math.sqrt(dt), 0.1)
-    return {"jump_mean": StudentT(3, 0.0, scale), "jump_sd": LogNormal(math.log(scale), 1.2)}
+    return {
+        "jump_mean": VolatilityScaled(StudentT(3, 0.0, scale)),
+        "jump_sd": VolatilityScaled(LogNormal(math.log(scale), 1.2)),
+    }
 
 
 def poisson_priors(dt: float) -> dict[str, Distribution]:

@@ -1,21 +1,24 @@
 """Priors: truncation to a parameter's support, safe densities, and the text form that configs use."""
 
-import ast
 import math
+from contextlib import suppress
+from functools import partial
+from inspect import getattr_static
 from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor, distributions
-from torch.distributions import Distribution, Normal, constraints
+from torch.distributions import Distribution, Transform, TransformedDistribution, constraints
 
-from torchsej.spelling import require_known
+from torchsej.models.calm import VolatilityScaled
+from torchsej.models.prior_parser import parse_prior
 
 Prior = Distribution | float
 
 _FAMILIES = (
     *("Beta", "Cauchy", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma"),
-    *("Laplace", "LogNormal", "Normal", "StudentT", "TruncatedNormal", "Uniform"),
+    *("Laplace", "LogNormal", "Normal", "StudentT", "Uniform"),
 )
 
 
@@ -59,6 +62,76 @@ class Truncated(Distribution):
         return self.icdf(torch.rand(tuple(sample_shape), dtype=torch.float64))
 
 
+class Transformed(Distribution):
+    """A scalar distribution under monotone transforms, with the support that these give it.
+
+    torch's `TransformedDistribution` states the range of its last transform as its support, which for a
+    shift is the whole line.
+
+    Attributes:
+        affine: the shift and the scale, if the transforms amount to no more.
+    """
+
+    arg_constraints = {}  # noqa: RUF012
+
+    def __init__(self, base: Distribution, transforms: list[Transform]) -> None:
+        super().__init__(validate_args=False)
+        if base.support is None or base.support.is_discrete or isinstance(base, VolatilityScaled):
+            raise ValueError("only a plain, continuous distribution can be transformed")
+        self.base_dist, self.affine = base, _shift_and_scale(distributions.ComposeTransform(transforms))
+        self.transforms: list[Transform] = (
+            [distributions.AffineTransform(*self.affine)] if self.affine else transforms
+        )
+        self._map = distributions.ComposeTransform(self.transforms)
+        ends = self._map(torch.tensor(bounds(base.support), dtype=torch.float64)).tolist()
+        self._rising = ends[0] < ends[1]
+        self.low, self.high = sorted(float(f"{end:.14g}") for end in ends)  # 0.1 + 0.2 is to be 0.3
+        if not (self._map.bijective and self.low < self.high):
+            raise ValueError("its transform must be monotone, with a finite shift and a scale that is not 0")
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> constraints.Constraint:
+        return constraints.interval(self.low, self.high)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        before = self._map.inv(value)
+        return log_density(self.base_dist, before) - self._map.log_abs_det_jacobian(before, value)
+
+    def cdf(self, value: Tensor) -> Tensor:
+        below = self.base_dist.cdf(self._map.inv(value))
+        return below if self._rising else 1 - below
+
+    def icdf(self, value: Tensor) -> Tensor:
+        return self._map(self.base_dist.icdf(value if self._rising else 1 - value))
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self._map(self.base_dist.sample(sample_shape).double()).clamp(self.low, self.high)
+
+    def __repr__(self) -> str:
+        return "TransformedDistribution()"  # as torch has it, and so as saved runs do
+
+
+def _shift_and_scale(transform: Any) -> tuple[float, float] | None:
+    """Of a transform that is affine, or the inverse or a composition of such ones."""
+    if isinstance(transform, distributions.AffineTransform):
+        loc, scale = (
+            _shortest(x.reshape(())) if isinstance(x, Tensor) else x for x in (transform.loc, transform.scale)
+        )
+        return float(loc), float(scale)
+    if isinstance(transform, distributions.ComposeTransform):
+        shift, scale = 0.0, 1.0
+        for part in map(_shift_and_scale, transform.parts):
+            if part is None:
+                return None
+            shift, scale = part[0] + part[1] * shift, part[1] * scale
+        return shift, scale
+    if isinstance(transform.inv, distributions.AffineTransform) and (
+        forward := _shift_and_scale(transform.inv)
+    ):
+        return (-forward[0] / forward[1], 1 / forward[1]) if forward[1] else None
+    return None
+
+
 def log_density(prior: Distribution, value: Tensor, support: constraints.Constraint | None = None) -> Tensor:
     """`prior.log_prob(value)`, but -inf and no error outside the open support."""
     low, high = bounds(prior.support if support is None else support)
@@ -67,13 +140,44 @@ def log_density(prior: Distribution, value: Tensor, support: constraints.Constra
     return torch.where(inside, prior.log_prob(torch.where(inside, value, near)), -math.inf)
 
 
+def with_true_support(name: str, prior: Distribution) -> Distribution:
+    """`prior`, as a `Transformed` if it is a scalar `TransformedDistribution` that states no support."""
+    if not _is_plainly_transformed(prior) or prior.batch_shape + prior.event_shape != ():
+        return prior
+    base: Any = prior
+    steps: list[Transform] = []
+    while isinstance(base, Transformed) or _is_plainly_transformed(base):
+        base, steps = base.base_dist, [*base.transforms, *steps]
+    try:
+        return Transformed(base, steps)
+    except ValueError as error:
+        raise ValueError(f"The prior of {name} cannot be used: {error}.") from None
+
+
+def _is_plainly_transformed(prior: Distribution) -> bool:
+    return getattr_static(type(prior), "support") is getattr_static(TransformedDistribution, "support")
+
+
 def make_prior(name: str, given: object, support: constraints.Constraint) -> Prior:
     """Check what a user gave as the prior of `name`, and truncate it to the parameter's support."""
     prior = _parse(name, given) if isinstance(given, str) else given
-    if isinstance(prior, Real | Tensor) and torch.as_tensor(prior).numel() == 1:
-        return float(prior)
+    if isinstance(prior, Real) or (isinstance(prior, Tensor) and prior.numel() == 1):
+        try:
+            return float(prior)
+        except OverflowError:
+            return math.inf  # which is refused, as outside every support
     if not isinstance(prior, Distribution) or prior.batch_shape + prior.event_shape != ():
         raise ValueError(f"The prior of {name} must be a number or a scalar distribution, not {given!r}.")
+    if isinstance(prior, VolatilityScaled):
+        scaled = VolatilityScaled(_confined(name, prior.base, support))
+        if bounds(scaled.support) != bounds(support):
+            raise ValueError(f"The prior of {name} must cover all its support to be VolatilityScaled.")
+        return scaled
+    return _confined(name, prior, support)
+
+
+def _confined(name: str, prior: Distribution, support: constraints.Constraint) -> Distribution:
+    prior = with_true_support(name, prior)
     if prior.support is None or prior.support.is_discrete:
         raise ValueError(f"The prior of {name} must be continuous, or a number that fixes it.")
     (low, high), (prior_low, prior_high) = bounds(support), bounds(prior.support)
@@ -90,47 +194,53 @@ def make_prior(name: str, given: object, support: constraints.Constraint) -> Pri
 
 
 def _parse(name: str, text: str) -> Prior:
-    """Read a number or a form such as `Normal(0.07, 0.15)`. Nothing is evaluated."""
-    try:
+    with suppress(ValueError):
         return float(text)
-    except ValueError:
-        pass
+    families: dict[str, Any] = {family: partial(_torch_family, family) for family in _FAMILIES}
+    families |= {"TruncatedNormal": _truncated_normal, "VolatilityScaled": VolatilityScaled}
     try:
-        call = ast.parse(text.strip(), mode="eval").body
-        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
-            raise ValueError("expected a number or a form such as Normal(0, 1)")
-        require_known("distribution", call.func.id, _FAMILIES)
-        build: Any = (
-            _truncated_normal if call.func.id == "TruncatedNormal" else getattr(distributions, call.func.id)
-        )
-        return build(*map(_number, call.args), **{str(k.arg): _number(k.value) for k in call.keywords})
-    except (SyntaxError, TypeError, ValueError) as error:
+        return parse_prior(text, families)
+    except ValueError as error:
         raise ValueError(f"Cannot read the prior of {name}, {text!r}: {error}") from None
 
 
-def _number(node: ast.expr) -> Tensor:
-    return torch.tensor(float(ast.unparse(node)))  # in the dtype that the same call in Python would have
+def _torch_family(family: str, *numbers: Any, **named: Any) -> Distribution:
+    if not all(isinstance(x, Tensor) and x.isfinite() for x in (*numbers, *named.values())):
+        raise ValueError(f"the arguments of {family} must be finite numbers")
+    getattr(distributions, family)(*numbers, **named, validate_args=True)  # even if the checks are turned off
+    return getattr(distributions, family)(*numbers, **named)
 
 
-def _truncated_normal(
-    loc: Tensor, scale: Tensor, low: float = -math.inf, high: float = math.inf
-) -> Truncated:
-    return Truncated(Normal(loc, scale), float(low), float(high))
+def _truncated_normal(loc: Tensor, scale: Tensor, low: Any = -math.inf, high: Any = math.inf) -> Truncated:
+    return Truncated(_torch_family("Normal", loc, scale), float(low), float(high))
 
 
 def prior_text(prior: Prior) -> str | float:
     """The form that `make_prior` reads back; the `repr` of a distribution that has none."""
     if not isinstance(prior, Distribution):
         return prior
+    if isinstance(prior, VolatilityScaled):
+        return f"VolatilityScaled({prior_text(prior.base)})"
+    if isinstance(prior, Transformed) and prior.affine:
+        shift, scale = prior.affine
+        shifted = f" {'-' if shift < 0 else '+'} {abs(shift)!r}" if shift else ""
+        return f"{scale!r} * {prior_text(prior.base_dist)}{shifted}"
     if isinstance(prior, Truncated):
         if type(prior.base).__name__ != "Normal":
             return prior_text(prior.base)  # truncated again when read
-        loc, scale = (_shortest(getattr(prior.base, key)) for key in ("loc", "scale"))
-        return f"TruncatedNormal({loc}, {scale}, low={prior.low:g}, high={prior.high:g})"
+        loc, sd = (_shortest(getattr(prior.base, key)) for key in ("loc", "scale"))
+        return f"TruncatedNormal({loc}, {sd}, low={prior.low:g}, high={prior.high:g})"
     if type(prior).__name__ not in _FAMILIES:
         return repr(prior)
     arguments = ", ".join(f"{key}={_shortest(getattr(prior, key))}" for key in prior.arg_constraints)
     return f"{type(prior).__name__}({arguments})"
+
+
+def as_saved(prior: Prior, text: str | float) -> Prior | None:
+    """`prior`, or the one that it marks, if this or an earlier release writes that as `text`; else None."""
+    if text in (prior_text(prior), repr(prior)):
+        return prior
+    return as_saved(prior.base, text) if isinstance(prior, VolatilityScaled) else None
 
 
 def _shortest(value: Tensor) -> str:

@@ -9,14 +9,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, LogNormal, Normal, StudentT, constraints
 
+from torchsej.models.calm import Scaling, VolatilityScaled
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
 from torchsej.models.ordering import IncreasingPrior
-from torchsej.seeds import make_generator, resolve_seed
+from torchsej.seeds import make_generator
 
-# Without a floor on a period's sd, a run of unchanged prices would drive the likelihood to infinity.
+# Without a floor on a period's sd, a constant series would drive the likelihood to infinity.
 SD_FLOOR = 6e-6
+# These have 4,032 switching rates, and a few more would underflow the chance that their sigmas are in order.
+_MOST_REGIMES = 64
 
 
 def brownian_priors() -> dict[str, Distribution]:
@@ -44,12 +47,17 @@ class RegimeSwitching(Model):
     has `sigma_1 <= sigma_2 <= ...`, so that labels cannot switch.
 
     Args:
-        regimes: how many there are. From ten on, the rates are named `q_i_j`.
+        regimes: how many there are, up to 64. From ten on, the rates are named `q_i_j`.
     """
 
     def __init__(self, *, regimes: int = 3, **options: Any) -> None:
         if isinstance(regimes, bool) or not isinstance(regimes, int) or regimes < 1:
             raise ValueError(f"regimes must be a whole number of at least 1, not {regimes!r}.")
+        if regimes > _MOST_REGIMES:
+            raise ValueError(
+                f"regimes is limited to {_MOST_REGIMES}, and {regimes:,} would have "
+                f"{regimes * (regimes - 1):,} switching rates. Returns seldom tell more than four apart."
+            )
         self.regimes = regimes
         super().__init__(**options)
         self._order = IncreasingPrior({name: self.priors[name] for name in self.names("sigma")})
@@ -67,6 +75,9 @@ class RegimeSwitching(Model):
     def _switching_priors(self, shared: Mapping[str, Distribution]) -> dict[str, Distribution]:
         """Each of `shared` once per regime, then the rates."""
         priors = {name: prior for symbol, prior in shared.items() for name in self.names(symbol)}
+        priors |= {
+            name: VolatilityScaled(priors[name]) for name in self._calmest_counterparts() if name in priors
+        }
         return priors | dict.fromkeys(self.rate_names.values(), LogNormal(0.7, 1.5))
 
     def supports(self) -> dict[str, constraints.Constraint]:
@@ -125,12 +136,27 @@ class RegimeSwitching(Model):
         """`[N, 1, regimes]`."""
         return torch.stack(self._each(p, "stationary"), -1)
 
-    def sample_prior(self, size: int, seed: int | None = None) -> dict[str, Tensor]:
-        seed = resolve_seed(seed)
-        return super().sample_prior(size, seed) | self._order.sample(size, make_generator(seed, "order"))
+    def _calmest_counterparts(self) -> dict[str, str]:
+        """`mu_1` for each of the other regimes' drifts, and `sigma_1` for each of their volatilities."""
+        return {name: f"{symbol}_1" for symbol in ("mu", "sigma") for name in self.names(symbol)[1:]}
 
-    def log_prior(self, params: Mapping[str, Tensor]) -> Tensor:
-        return self._order.condition(super().log_prior(params), params)
+    def _scaling(self, p: Params) -> Scaling:
+        """On a calm asset the other regimes, which the returns may never visit, lie near the calmest."""
+        origins = {name: p[first] for name, first in self._calmest_counterparts().items() if name in p}
+        sigmas = self.names("sigma")[1:]
+        if not all(isinstance(self.priors[name], VolatilityScaled) for name in sigmas):
+            origins = {
+                name: x for name, x in origins.items() if name not in sigmas
+            }  # or the order would break
+        return Scaling(p.sigma_1**2, dict.fromkeys(origins, 1), origins)
+
+    def _sample_as_written(self, size: int, seed: int) -> dict[str, Tensor]:
+        return super()._sample_as_written(size, seed) | self._order.sample(
+            size, make_generator(seed, "order")
+        )
+
+    def _log_prior_as_written(self, params: Mapping[str, Tensor]) -> Tensor:
+        return self._order.condition(super()._log_prior_as_written(params), params)
 
     def _each(self, p: Params, symbol: str) -> list[Tensor]:
         return [p[name] for name in self.names(symbol)]

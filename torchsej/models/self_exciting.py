@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, LogNormal, Normal, StudentT, Uniform, constraints
 
+from torchsej.models.calm import Scaling, VolatilityScaled, variance_floor
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
@@ -18,7 +19,7 @@ from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.models.risk_neutral.self_exciting import SelfExcitingForm
 from torchsej.spelling import require_known
 
-VARIANCE_FLOOR = 1e-6  # the Euler step (A2) can go negative
+_INTENSITY_FLOOR = 1e-6  # binds only if kappa2 dt > 1, where the Euler step (A3) can go negative
 
 
 class SelfExciting(Model):
@@ -43,14 +44,14 @@ class SelfExciting(Model):
             "mu": StudentT(4, 0.05, 0.3),
             "kappa1": LogNormal(1.8, 1.0),
             "theta1": LogNormal(-3.2, 2.0),
-            "sigma11": LogNormal(-0.9, 1.2),
+            "sigma11": VolatilityScaled(LogNormal(-0.9, 1.2)),
             "rho": Uniform(-1.0, 1.0),
-            "sigma12": LogNormal(-0.9, 1.2),
-            "omega": StudentT(3, -0.02, 0.08),
-            "eta": LogNormal(-3.0, 1.3),
+            "sigma12": VolatilityScaled(LogNormal(-0.9, 1.2)),
+            "omega": VolatilityScaled(StudentT(3, -0.02, 0.08)),
+            "eta": VolatilityScaled(LogNormal(-3.0, 1.3)),
             "nu": LogNormal(-0.9, 1.0),
             "kappa2": LogNormal(2.5, 0.8),
-            "sigma2": LogNormal(3.4, 1.0),
+            "sigma2": VolatilityScaled(LogNormal(3.4, 1.0)),
         }
         return {name: prior for name, prior in priors.items() if name not in self.dropped}
 
@@ -69,7 +70,7 @@ class SelfExciting(Model):
         return p.replace(mu_u=mu_u, mu_d=mu_d, k=k, jump_variance=p.eta**2 + p.omega**2 * p.nu)
 
     def initial(self, p: Params, noise: Noise) -> State:
-        return State(v1=p.theta1.clamp(min=VARIANCE_FLOOR), v2=torch.ones_like(p.theta1))
+        return State(v1=p.theta1.clamp(min=variance_floor(p.theta1)), v2=torch.ones_like(p.theta1))
 
     def transition(self, p: Params, state: State, noise: Noise) -> State:
         shape = self._jump_shape(p, state)
@@ -87,8 +88,8 @@ class SelfExciting(Model):
         v1 = state.v1 + p.kappa1 * self.dt * (p.theta1 - state.v1) + p.sigma11 * shock  # (A2)
         v2 = state.v2 + p.kappa2 * self.dt * (1 - state.v2)  # (A3)
         return state.replace(
-            v1=(v1 - p.sigma12 * state.jump_down).clamp(min=VARIANCE_FLOOR),
-            v2=(v2 - p.sigma2 * state.jump_down).clamp(min=VARIANCE_FLOOR),  # binds only if kappa2 dt > 1
+            v1=(v1 - p.sigma12 * state.jump_down).clamp(min=variance_floor(p.theta1)),
+            v2=(v2 - p.sigma2 * state.jump_down).clamp(min=_INTENSITY_FLOOR),
         )
 
     def propose(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
@@ -155,6 +156,9 @@ class SelfExciting(Model):
         return State(
             v1=p.theta1 + torch.where(p.sigma12 == 0, 0.0, p.sigma12 * p.mu_d * v2 / p.kappa1), v2=v2
         )
+
+    def _scaling(self, p: Params) -> Scaling:
+        return Scaling(p.theta1, {"sigma11": 1, "sigma12": 1, "omega": 1, "eta": 1, "sigma2": -1})
 
     def _jump_shape(self, p: Params, state: State) -> Tensor:
         return self.dt / p.nu * state.v2

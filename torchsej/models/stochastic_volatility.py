@@ -8,13 +8,14 @@ from torch import Tensor
 from torch.distributions import Beta, Distribution, LogNormal, Normal, StudentT, constraints
 
 from torchsej.models import normal_jumps
+from torchsej.models.calm import Scaling
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
 from torchsej.models.risk_neutral.discrete import LogVarianceForm, LogVarianceJumpsForm
 from torchsej.models.risk_neutral.form import RiskNeutral
 
-# Without a floor, a run of unchanged prices would drive the likelihood to infinity.
+# Without a floor, a constant series would drive the likelihood to infinity.
 LOG_VARIANCE_FLOOR = -24.0
 
 
@@ -95,6 +96,10 @@ class StochasticVolatilityJumps(StochasticVolatility):
             "volatility": torch.sqrt((torch.exp(state.log_variance) + jump_variance) / self.dt),
             "diffusion_volatility": super().derived(p, state)["volatility"],
         }
+
+    def _scaling(self, p: Params) -> Scaling:
+        level = (p.alpha / (1 - p.beta)).clamp(max=0)
+        return Scaling(torch.exp(level) / self.dt, normal_jumps.SIZE_POWERS)
 
 
 class _LogVarianceNormal(Normal):
