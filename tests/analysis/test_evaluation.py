@@ -117,3 +117,37 @@ def test_a_posterior_is_judged_by_its_predictions():
 def test_mistakes_name_their_cure(options, words):
     with pytest.raises(ValueError, match=words):
         sej.evaluate(normal_forecasts(SD), **options)
+
+
+@pytest.mark.parametrize("lack", ["row", "return", "forecast", "trade"])
+def test_only_the_dates_that_every_table_has_are_scored(lack):
+    full, other, gone = normal_forecasts(SD)[:30], normal_forecasts(2 * SD)[:30], RETURNS.index[1:30:3]
+    if lack == "row":
+        other = other.drop(gone)
+    elif lack == "forecast":
+        other.loc[gone, "log_score"] = math.nan
+    else:  # as a filter leaves a date that it skips
+        other.loc[gone, ["return", "log_score"]] = math.nan if lack == "return" else -0.0, 0.0
+    with pytest.warns(UserWarning, match="on 20 common dates. On 10 others"):
+        table = sej.evaluate({"other": other, "full": full}, start="2001")
+    kept = ~RETURNS.index[:30].isin(gone)
+    exact = [stats.norm.logpdf(RETURNS[:30], 0, times * SD[:30])[kept].mean() for times in (2, 1)]
+    assert table.observations.tolist() == [20, 20] and table.log_score.tolist() == pytest.approx(exact)
+    assert table.accuracy.rmse["next_day", "full"] == pytest.approx(
+        252 * np.sqrt(np.mean((RETURNS**2 - SD**2)[:30][kept] ** 2))
+    )
+
+
+def test_tables_may_span_other_dates_but_must_share_some_and_agree_on_them():
+    table = normal_forecasts(SD)
+    with pytest.warns(UserWarning, match="on 200 common dates"):
+        scores = sej.evaluate(table[:400], table[200:], start="2001")
+    assert scores.log_score.tolist() == pytest.approx([table.log_score[200:400].mean()] * 2)
+    for other, words in [
+        (table[400:], "no date on which"),
+        (table[200:].assign(**{"return": 0.01}), "different data"),
+        (table.reset_index(drop=True), "all have dates or none"),
+        (pd.concat([table, table[-1:]]), "twice"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            sej.evaluate(table[:400], other)

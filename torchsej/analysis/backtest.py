@@ -3,14 +3,21 @@
 import math
 
 import pandas as pd
+import torch
 
 from torchsej.analysis import statistics
 from torchsej.analysis.one_step import RISK_LEVELS
+from torchsej.filters.zero_returns import is_stale
 
 
 def burn_in(observations: int, periods_per_year: float) -> int:
     """The first rows, whose forecasts say more about the prior than about the model: a year, or a fifth."""
     return min(round(periods_per_year), math.ceil(observations / 5), observations - 1)
+
+
+def observed(table: pd.DataFrame) -> pd.Series:
+    """The dates with a return to judge a forecast by. A filter skips those that are missing or stale."""
+    return table["return"].notna() & ~is_stale(torch.tensor(table["return"].to_numpy(float).copy())).numpy()
 
 
 def breaches(table: pd.DataFrame, suffix: str) -> pd.Series:
@@ -21,7 +28,7 @@ def breaches(table: pd.DataFrame, suffix: str) -> pd.Series:
 def backtest(table: pd.DataFrame) -> dict[str, float]:
     """Breaches and p-values at each level of risk, and the p-values of the transforms."""
     figures: dict[str, float] = {}
-    table = table[table["return"].notna()]
+    table = table[observed(table)]
     for suffix, level in RISK_LEVELS.items():
         breached = breaches(table, suffix)
         hits, lost = breached.to_numpy(), table[breached]

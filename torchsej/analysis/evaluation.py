@@ -1,14 +1,16 @@
 """`evaluate`: how good the one-step forecasts were (Fulop, Li and Yu, 4.1 and 4.2)."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from torchsej.analysis import statistics
-from torchsej.analysis.backtest import backtest, burn_in
+from torchsej.analysis.backtest import backtest, burn_in, observed
 from torchsej.analysis.one_step import RISK_LEVELS
 from torchsej.analysis.predictions import predictions
 from torchsej.analysis.rivals import day, named, require_same_data
@@ -54,6 +56,8 @@ def evaluate(
 ) -> Evaluation:
     """Judge each run's one-step forecasts. The first run is the benchmark of the Diebold-Mariano tests.
 
+    The dates on which every run has a return and a forecast are judged, and `observations` counts them.
+
     Args:
         runs: posteriors, or tables like that of `predictions`: one by one, as a list, or as a dict by name.
         start, end: the first and last date to judge; row numbers if the returns have no dates. Otherwise
@@ -62,10 +66,10 @@ def evaluate(
         implied: a dated implied volatility such as the VIX, per year, in percent or in decimals.
     """
     tables = {name: _table(name, run, case) for name, run in named(runs).items()}
-    require_same_data({name: table["return"] for name, table in tables.items()})
+    tables = _on_one_index(tables)
     first = next(iter(tables.values()))
     periods = round(float((first.volatility**2 / first.variance).median()), 6)
-    window, rows = max(round(periods / 12), 2), _rows(first.index, start, end, periods)
+    window, rows = max(round(periods / 12), 2), _common_rows(tables, start, end, periods)
     judged = {name: table.iloc[rows] for name, table in tables.items()}
 
     benchmark = next(iter(judged.values())).log_score.to_numpy()
@@ -83,7 +87,8 @@ def evaluate(
     result = Evaluation(_by_run(scores))
     result.forecasts = judged
     result.components = _by_run({name: _components(table, periods) for name, table in judged.items()})
-    realised = _realised(first["return"], periods, window)
+    returns = reduce(pd.Series.fillna, (table["return"] for table in tables.values()))
+    realised = _realised(returns, periods, window)
     accuracy = dict(_accuracy(judged, realised.iloc[rows], window))
     result.accuracy = pd.DataFrame.from_dict(accuracy, "index").rename_axis(["target", "run"])
     result.implied = None if implied is None else _decimals(implied, first.index[rows])
@@ -106,6 +111,46 @@ def _table(name: str, run: Any, case: str) -> pd.DataFrame:
     if missing := [column for column in _NEEDED if column not in table]:
         raise ValueError(f"The forecasts {name!r} lack the columns {', '.join(missing)}. See predictions().")
     return table.assign(**{column: math.nan for column in _OPTIONAL if column not in table})
+
+
+def _on_one_index(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Each table with a row, of NaN if need be, for every date of the others."""
+    indexes = [table.index for table in tables.values()]
+    if all(index.equals(indexes[0]) for index in indexes):
+        return tables
+    if len({(isinstance(x, pd.DatetimeIndex), getattr(x, "tz", None) is None) for x in indexes}) > 1:
+        raise ValueError("The forecasts must all have dates or none, and all have a time zone or none.")
+    for name, table in tables.items():
+        if not table.index.is_unique:
+            raise ValueError(
+                f"The forecasts {name!r} have {day(table.index[table.index.duplicated()][0])} twice."
+            )
+    every = reduce(pd.Index.union, indexes).sort_values()
+    return {name: table.reindex(every) for name, table in tables.items()}
+
+
+def _common_rows(tables: Mapping[str, pd.DataFrame], start: Any, end: Any, periods: float) -> np.ndarray:
+    """The positions to judge. A column that a table leaves empty throughout rules out no date."""
+    complete = [
+        observed(x) & x[_NEEDED].dropna(axis=1, how="all").notna().all(axis=1) for x in tables.values()
+    ]
+    common, index = np.logical_and.reduce(complete), complete[0].index
+    if not common.any():
+        raise ValueError(
+            f"There is no date on which {' and '.join(tables)} can be judged. Check their dates."
+        )
+    require_same_data({name: table["return"][common] for name, table in tables.items()})
+    span = np.arange(common.argmax(), len(common) - common[::-1].argmax())
+    asked = span[_rows(index[span], start, end, periods)]
+    if not len(rows := asked[common[asked]]):
+        raise ValueError("Every date between start and end lacks a return or a forecast. Choose other dates.")
+    if left_out := len(asked) - len(rows) + len(index) - len(span):
+        warnings.warn(
+            f"The forecasts are judged on {len(rows):,} common dates. On {left_out:,} others a return or a "
+            "forecast is missing, or the price is stale.",
+            stacklevel=3,
+        )
+    return rows
 
 
 def _rows(index: pd.Index, start: Any, end: Any, periods: float) -> slice:

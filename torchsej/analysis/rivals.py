@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchsej.filters.zero_returns import HALF_TICK
 from torchsej.inference.posterior import Posterior
 
 
@@ -48,7 +49,10 @@ def require_same_data(returns: Mapping[str, pd.Series | pd.DataFrame]) -> None:
                 f"The runs are on different data: {first} has {_span(ours)}, and {name} {_span(theirs)}. "
                 "Learn each from the same file and dates, or update the shorter."
             )
-        same = np.isclose(ours.to_numpy(), theirs.to_numpy(), rtol=0, atol=1e-9).reshape(len(ours), -1).all(1)
+        # A model of plain returns rounds a stale one to zero, and another model does not.
+        tolerance = np.where((ours.to_numpy() == 0) | (theirs.to_numpy() == 0), HALF_TICK, 1e-9)
+        same = np.isclose(ours.to_numpy(), theirs.to_numpy(), rtol=0, atol=tolerance, equal_nan=True)
+        same = same.reshape(len(ours), -1).all(1)
         if not same.all():
             raise ValueError(
                 f"The runs are on different data: the returns of {first} and {name} differ, first on "
