@@ -1,11 +1,12 @@
 """From a run's settings back to its model, and to the settings that repeat it."""
 
+import copy
 from dataclasses import fields
 from typing import Any
 
 from torchsej.data.options import ReadOptions
 from torchsej.models.model import Model
-from torchsej.models.priors import prior_text
+from torchsej.models.priors import Prior, as_saved
 from torchsej.models.registry import get_model, model_names
 
 #: Those that `model_of` reads.
@@ -28,20 +29,23 @@ def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
         settings = {"periods_per_year": config["periods_per_year"], **config["model_options"]}
         model = get_model(named or name, **settings)
         # A default prior may have no text form, so only those that were changed are read.
-        defaults = _prior_texts(model)
-        changed = {key: text for key, text in config["priors"].items() if text != defaults.get(key, text)}
+        changed = {key: config["priors"][key] for key, x in _as_saved(model, config).items() if x is None}
         model = get_model(named or name, priors=changed, **settings) if changed else model
     if named is not None and list(model.priors) != list(config["priors"]):
         raise ValueError(
             f"{model.name} has the parameters {', '.join(model.priors)}, but the run has "
             f"{', '.join(config['priors'])}. Give the model that was learned."
         )
-    differs = _prior_texts(model) != config["priors"] or model.periods_per_year != config["periods_per_year"]
+    saved = _as_saved(model, config)
+    differs = None in saved.values() or model.periods_per_year != config["periods_per_year"]
     if model is named and differs:
         raise ValueError(
             "The model's priors or periods_per_year are not the run's. Build it with those in the run's "
             "config.yaml, or give its name, as 'package.module:Class'."
         )
+    if older := {key: x for key, x in saved.items() if x is not None and x is not model.priors[key]}:
+        model = copy.copy(model)  # the run is from before these priors followed the volatility
+        model.priors = model.priors | older
     return model
 
 
@@ -53,5 +57,5 @@ def repeating(config: dict[str, Any]) -> dict[str, Any]:
     return config["updated"] | {name: value for name, value in config.items() if name not in dropped}
 
 
-def _prior_texts(model: Model) -> dict[str, str | float]:
-    return {name: prior_text(prior) for name, prior in model.priors.items()}
+def _as_saved(model: Model, config: dict[str, Any]) -> dict[str, Prior | None]:
+    return {key: as_saved(model.priors[key], x) for key, x in config["priors"].items() if key in model.priors}
