@@ -1,13 +1,11 @@
 """How many filters to run at a time, and whether a request fits in memory at all."""
 
 import math
-import os
-from contextlib import suppress
-from pathlib import Path
 
 import torch
 
 from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.limits import capacity
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
@@ -45,18 +43,6 @@ def require_room(model: Model, filters: int, particles: int, device: torch.devic
                 f"{filters:,} filters of up to {particles:,} particles need about {size / 1e9:,.1f} GB on "
                 f"{place}, which has {room / 1e9:,.1f} GB. Use fewer draws, a lower max_particles{more}."
             )
-
-
-def capacity(device: torch.device) -> float:
-    """In bytes; infinite where the system does not say."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):  # a container's own limit
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
 
 
 def _chunk_particles(device: torch.device) -> int:

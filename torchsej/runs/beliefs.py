@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsej.filters.particle_filter import ParticleFilter
 from torchsej.filters.results import FilterState, weighted_mean
 from torchsej.inference.posterior import sample_jointly
-from torchsej.pricing.draws import Draws
+from torchsej.pricing.draws import Draws, require_draws
 from torchsej.runs.folder import RunFolder
 from torchsej.runs.load import load_run
 from torchsej.seeds import make_generator
@@ -47,8 +47,7 @@ class Beliefs:
     def on(self, dates: Sequence[pd.Timestamp], case: str, size: int) -> dict[pd.Timestamp, Draws]:
         """Up to `size` draws on each of some increasing dates."""
         require_known("case", case, CASES)
-        if size < 1:
-            raise ValueError(f"draws must be at least 1, not {size}.")
+        require_draws(size)
         positions = [self.position(date) for date in dates]
         if case == "III":
             found = list(self._plug_in(positions))
