@@ -89,7 +89,7 @@ def guarded(model: Model, step: Step) -> Step:
         stale, bound = is_stale(y), log_density_bound(y)
         if isinstance(model.observed, tuple):
             stale, bound = stale.all(-1), bound.sum(-1)
-        held = model.skip(p, state)
+        held = model.when_stale(p, state)
         fields = {name: _chosen(stale, held.get(name, 0.0), x) for name, x in moved.items()}
         return State(fields), _chosen(stale, 0.0, log_weight.clamp(max=bound))
 

@@ -144,7 +144,7 @@ class Model(nn.Module):
         """A guess at log p(y | state) before the step, by which the auxiliary filter resamples."""
         raise ValueError(f"{self.name} has no lookahead, so it cannot use auxiliary=True.")
 
-    def skip(self, p: Params, state: State) -> State:
+    def when_stale(self, p: Params, state: State) -> State:
         """What is reported for a period whose price is stale. A field that is left out is zero."""
         return state
 

@@ -110,7 +110,7 @@ class RegimeSwitching(Model):
     def transition(self, p: Params, state: State, noise: Noise) -> State:
         return self._enter(state, 1 + noise.categorical(self._switching_chances(p, state)))
 
-    def skip(self, p: Params, state: State) -> State:
+    def when_stale(self, p: Params, state: State) -> State:
         return self._enter(state, state.regime)
 
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
