@@ -57,4 +57,5 @@ def test_priors_with_no_stationary_mass_are_refused():
 def test_stale_prices_are_bounded_and_an_explosive_row_has_no_likelihood(engine):
     params = {"mu": 0.0, "omega": 1e-60, "alpha": 0.1, "beta": [0.5, 0.95]}
     result = sej.ParticleFilter(sej.get_model("garch"), engine=engine)(torch.zeros(20), params)
-    assert result.log_likelihood.tolist() == pytest.approx([20 * (12 - math.log(2 * math.pi) / 2), -math.inf])
+    # The first two zeros count, at the floor of the variance, and the rest are stale.
+    assert result.log_likelihood.tolist() == pytest.approx([2 * (12 - math.log(2 * math.pi) / 2), -math.inf])

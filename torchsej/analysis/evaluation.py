@@ -16,6 +16,7 @@ from torchsej.analysis.predictions import predictions
 from torchsej.analysis.rivals import day, named, require_same_data
 from torchsej.data.history import date_bounds
 from torchsej.data.options import ReadOptions
+from torchsej.inference.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,8 +66,10 @@ def evaluate(
         case: of `predictions`, for the runs that are posteriors.
         implied: a dated implied volatility such as the VIX, per year, in percent or in decimals.
     """
-    tables = {name: _table(name, run, case) for name, run in named(runs).items()}
-    tables = _on_one_index(tables)
+    found = named(runs)
+    if learned := {name: run.returns for name, run in found.items() if isinstance(run, Posterior)}:
+        require_same_data(learned)  # a run that has seen more would have an advantage that no table shows
+    tables = _on_one_index({name: _table(name, run, case) for name, run in found.items()})
     first = next(iter(tables.values()))
     periods = round(float((first.volatility**2 / first.variance).median()), 6)
     window, rows = max(round(periods / 12), 2), _common_rows(tables, start, end, periods)
