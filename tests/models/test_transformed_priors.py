@@ -205,7 +205,7 @@ def random_prior(rng, depth=0):
 @pytest.mark.filterwarnings("ignore::SyntaxWarning", "ignore::DeprecationWarning")
 def test_random_text_gives_a_prior_that_reads_back_or_a_value_error():
     rng, read = random.Random(0), 0
-    for _ in range(40_000):
+    for _ in range(50_000):
         tokens = re.findall(r"\w+|.", random_prior(rng))
         for _ in range(rng.choice([0, 0, 0, 1, 3])):
             at = rng.randrange(len(tokens) + 1)
