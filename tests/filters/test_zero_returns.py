@@ -73,9 +73,11 @@ def test_the_likelihood_of_zeros_is_bounded_in_a_model_with_no_floor(engine):
 
 
 @pytest.mark.parametrize("engine", ["fused", "torch"])
-def test_the_likelihood_is_that_of_the_series_without_its_stale_periods(engine):
+@pytest.mark.parametrize("auxiliary", [False, True])
+def test_the_likelihood_is_that_of_the_series_without_its_stale_periods(engine, auxiliary):
     returns, params = illiquid(60), SV_2007 | {"alpha": -0.37}
-    result = sej.ParticleFilter(sej.get_model("sv"), 512, engine)(returns, repeated(params, 32), seed=0)
+    pf = sej.ParticleFilter(sej.get_model("sv"), 512, engine, auxiliary=auxiliary)
+    result = pf(returns, repeated(params, 32), seed=0)
     assert_unbiased(result.log_likelihood, sv_grid_filter(returns[~skipped(returns)], **params)[0].sum())
 
 
@@ -144,3 +146,18 @@ def test_the_value_at_risk_of_an_illiquid_stock_is_near_the_truth(name, share):
     posterior = sej.learn(sej.get_model(name), illiquid(250, share), seed=0)
     truth = -0.025 * stats.norm.ppf(0.01 / (1 - share))
     assert 1 / 1.6 < sej.forecast(posterior, horizons=1, seed=0).value_at_risk_01[1] / truth < 1.6
+
+
+class Pair(Constant):
+    observed, covariates = ("a", "b"), ("scale",)
+
+    def observation(self, p, state):
+        return Normal(0.0, (p.sd * p.scale)[..., None].expand(-1, -1, 2))
+
+
+def test_a_period_of_several_columns_is_a_zero_if_all_of_them_are():
+    table = pd.DataFrame({"a": illiquid(50, 0.6), "b": illiquid(50, 0.6, seed=1), "scale": 2.0})
+    stale = skipped(table.a.abs() + table.b.abs())
+    exact = stats.norm.logpdf(table[["a", "b"]][~stale], 0, 0.02).sum()
+    assert stale.any()
+    assert float(sej.ParticleFilter(Pair())(table, {"sd": 0.01}).log_likelihood) == pytest.approx(exact)

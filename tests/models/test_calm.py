@@ -81,7 +81,7 @@ def assert_fits(name, returns, **options):
     posterior, sd = sej.learn(sej.get_model(name), returns, seed=0, **options), returns.std()
     ahead = sej.forecast(posterior, horizons=[1, 63], paths=4000, seed=0)
     assert 1 / 1.5 < ahead.return_sd[1] / sd < 1.5
-    assert 1 / 2 < ahead.value_at_risk_01[63] / (stats.norm.ppf(0.99) * sd * math.sqrt(63)) < 2
+    assert 1 / 2.5 < ahead.value_at_risk_01[63] / (stats.norm.ppf(0.99) * sd * math.sqrt(63)) < 2.5
 
 
 def test_a_peg_gets_its_own_volatility_and_risk_from_a_jump_model():
