@@ -166,7 +166,7 @@ def test_it_cannot_be_auxiliary_too():
 @settings(derandomize=True, max_examples=60, deadline=None, database=None)
 @given(st.integers(1, 70), st.integers(0, 2**32), st.booleans())
 def test_sorted_resampling_gives_each_particle_its_due_in_the_order_of_the_keys(size, seed, stratified):
-    rng, space = np.random.default_rng(seed), driver._workspace(1, 1, 96)
+    rng, space = np.random.default_rng(seed), driver.workspace(1, 1, 96)
     weights = rng.exponential(size=size) * (rng.random(size) < 0.7) + 1e-3 * (np.arange(size) == seed % size)
     space.weights[:size], space.keys[:size] = weights, rng.integers(8, size=size)
     ancestors = np.zeros(size + 1, np.uint32)

@@ -22,6 +22,7 @@ from torchsej.filters.results import (
 )
 from torchsej.filters.torch_engine import TorchEngine
 from torchsej.filters.torch_step import shaped
+from torchsej.filters.zero_returns import recent_zeros
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
 from torchsej.seeds import derive_seed, resolve_seed
@@ -132,14 +133,18 @@ class ParticleFilter(nn.Module):
             raise ValueError(f"quantiles must lie strictly between 0 and 1, not {quantiles!r}.")
         params, levels = {} if params is None else params, tuple(quantiles)
         self._check_placement(params, state)
-        filtering = filtering_of(self)
-        if (batch := as_batch(returns, self.model, self.device)) is None:
-            values, index = as_table(returns, self.model, self.device)
+        filtering, earlier = filtering_of(self), (lambda row: ()) if state is None else state.zeros_of
+        if (batch := as_batch(returns, self.model, self.device, earlier)) is None:
+            values, index = as_table(returns, self.model, self.device, earlier(0))
             p = _for_rows(filtering.bind(params), None, state)
-            return replace(self._whole(p, values, state, resolve_seed(seed), levels), index=index)
-        series, indexes = zip(*batch, strict=True)
-        p = _for_rows(filtering.bind(params), len(series), state)
-        return replace(self._batch(p, series, state, resolve_seed(seed), levels), series=indexes)
+            result = replace(self._whole(p, values, state, resolve_seed(seed), levels), index=index)
+            series: Sequence[Tensor] = [values]
+        else:
+            series, indexes = zip(*batch, strict=True)
+            p = _for_rows(filtering.bind(params), len(series), state)
+            result = replace(self._batch(p, series, state, resolve_seed(seed), levels), series=indexes)
+        zeros = tuple(recent_zeros(x, self.model, earlier(row)) for row, x in enumerate(series))
+        return replace(result, state=replace(result.state, zeros=zeros))
 
     def _whole(
         self, p: Params, returns: Tensor, state: FilterState | None, seed: int, levels: tuple[float, ...]

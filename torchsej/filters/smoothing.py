@@ -14,6 +14,7 @@ from torchsej.filters.hamilton import HamiltonEngine
 from torchsej.filters.inputs import as_table
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of, look_ahead_of
 from torchsej.filters.results import FilterState, aligned, weighted_mean
+from torchsej.filters.zero_returns import is_stale
 from torchsej.models.fields import Params, State
 from torchsej.seeds import resolve_seed
 
@@ -83,7 +84,8 @@ def _with_hindsight(
     filtering = filtering_of(pf)
     engine = filtering.engine_for(p, returns)
     for t, day in enumerate(filtering.days(p, returns, None, seed, look_ahead_of(pf, p, returns)), 1):
-        window.append((day.state, _backward(engine, p, window[-1][0] if window else day.state, day.state)))
+        before = window[-1][0] if window else day.state
+        window.append((day.state, _backward(engine, p, before, day.state, returns[t - 1])))
         if len(window) > lag or t == len(returns):
             weights = [day.state.weights]
             for _, backward in reversed(list(window)[1:]):
@@ -92,11 +94,12 @@ def _with_hindsight(
                 yield window.popleft()[0].values, weights.pop()
 
 
-def _backward(engine: Engine, p: Params, before: FilterState, after: FilterState) -> _Backward:
+def _backward(engine: Engine, p: Params, before: FilterState, after: FilterState, y: Tensor) -> _Backward:
     """A particle hands its weight to its parent. A regime of an exact filter shares it by Bayes' rule."""
     if isinstance(engine, HamiltonEngine):
         joint = before.weights[:, :, None] * engine.model.transition_matrix(p)[:, 0]
         came_from = (joint / joint.sum(1, keepdim=True)).nan_to_num(0.0)
-        return lambda weights: (came_from * weights[:, None, :]).sum(2)
+        held = is_stale(y) & engine.model.plain_returns
+        return lambda weights: torch.where(held, weights, (came_from * weights[:, None, :]).sum(2))
     parents = after.ancestors.long()
     return lambda weights: torch.zeros_like(weights).scatter_add_(1, parents, weights)

@@ -13,7 +13,7 @@ from llvmlite import ir
 from torch import fx
 
 from torchsej.filters.fused import functions
-from torchsej.filters.fused.jit import INDEX, Library, compile_module, denormals_flushed, loop, new_module
+from torchsej.filters.fused.jit import INDEX, Library, compile_module, loop, new_module
 from torchsej.filters.fused.operations import OPERATIONS
 from torchsej.filters.fused.tracing import Trace, operation_name
 from torchsej.filters.fused.vectors import FLOAT, INT, Emitter, Vector
@@ -27,6 +27,8 @@ STEP_TYPE = ir.FunctionType(FLOAT, [*[_ARRAY] * 6, _BITS, _BITS, FLOAT, FLOAT, I
 # (log weights, weights out, fields, sums out, largest log weight, stride). The sums are those of the
 # weights, of their squares, and of each field times the weights.
 WEIGH_TYPE = ir.FunctionType(ir.VoidType(), [*[_ARRAY] * 3, _DOUBLE.as_pointer(), FLOAT, INDEX])
+# (the processor's control bits, or -1 for those that flush denormal numbers to zero) -> its bits before
+FLUSH_TYPE = ir.FunctionType(INT, [INT])
 
 
 def dimensions(trace: Trace) -> int:
@@ -48,6 +50,7 @@ def build(
         _emit_step(ir.Function(module, STEP_TYPE, name), trace, paired)
     for name, fields in averaged:
         _emit_weigh(ir.Function(module, WEIGH_TYPE, name), fields)
+    _emit_flush(ir.Function(module, FLUSH_TYPE, "flush"))
     return compile_module(str(module))
 
 
@@ -107,13 +110,12 @@ def _emit_step(function: ir.Function, trace: Trace, paired: bool) -> None:
         emitter.store(log_weight, new_weights, index)
         return [totals[0].at_least(log_weight.folded(Vector.at_least))]
 
-    with denormals_flushed(emitter):
-        random_shifts = scalars(shifts, dimensions(trace))
-        loop(emitter, builder.lshr(stride, INDEX(2)), [], fill_normals)
-        _evaluate(trace, emitter, values)  # what depends on the parameters and y alone, outside the loop
-        for value in values.values():
-            value.reciprocal = 1 / value
-        (largest,) = loop(emitter, stride, [emitter.constant(float("-inf")).folded(Vector.at_least)], body)
+    random_shifts = scalars(shifts, dimensions(trace))
+    loop(emitter, builder.lshr(stride, INDEX(2)), [], fill_normals)
+    _evaluate(trace, emitter, values)  # what depends on the parameters and y alone, outside the loop
+    for value in values.values():
+        value.reciprocal = 1 / value
+    (largest,) = loop(emitter, stride, [emitter.constant(float("-inf")).folded(Vector.at_least)], body)
     builder.ret(largest.reduce("fmax"))
 
 
@@ -131,13 +133,25 @@ def _emit_weigh(function: ir.Function, fields: int) -> None:
         terms = [weight, weight * weight, *(weight * (weight > 0).select(row, 0) for row in rows)]
         return [total + term.folded(add) for total, term in zip(totals, terms, strict=True)]
 
-    with denormals_flushed(emitter):
-        for k, total in enumerate(
-            loop(emitter, stride, [emitter.constant(0).folded(add)] * (2 + fields), body)
-        ):
-            total_of_lanes = builder.fpext(total.reduce("fadd", FLOAT(-0.0)), _DOUBLE)
-            builder.store(total_of_lanes, builder.gep(sums, [INDEX(k)]))
+    for k, total in enumerate(loop(emitter, stride, [emitter.constant(0).folded(add)] * (2 + fields), body)):
+        total_of_lanes = builder.fpext(total.reduce("fadd", FLOAT(-0.0)), _DOUBLE)
+        builder.store(total_of_lanes, builder.gep(sums, [INDEX(k)]))
     builder.ret_void()
+
+
+def _emit_flush(function: ir.Function) -> None:
+    """On x86 a denormal number can cost a hundred cycles. Other processors are left as they are."""
+    (wanted,), builder = function.args, ir.IRBuilder(function.append_basic_block())
+    if not builder.module.triple.startswith("x86_64"):
+        builder.ret(wanted)
+        return
+    emitter, bits = Emitter(builder), builder.alloca(INT)
+    emitter.intrinsic("llvm.x86.sse.stmxcsr", ir.VoidType(), bits)
+    before = builder.load(bits)
+    flushing = builder.or_(before, INT(0x8040))
+    builder.store(builder.select(builder.icmp_signed("<", wanted, INT(0)), flushing, wanted), bits)
+    emitter.intrinsic("llvm.x86.sse.ldmxcsr", ir.VoidType(), bits)
+    builder.ret(before)
 
 
 def _evaluate(trace: Trace, emitter: Emitter, values: dict[fx.Node, Vector]) -> None:

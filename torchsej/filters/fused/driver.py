@@ -1,20 +1,20 @@
 """One filter's whole series, in numba, while its particles sit in cache.
 
 The model's loops arrive as addresses, so this is compiled once for all models and cached on disk.
-Functions that allocate nothing are compiled without reference counts (`_nrt=False`), which are atomic.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
-from torchsej.filters.fused.codegen import STEP_TYPE, WEIGH_TYPE
+from torchsej.filters.compilation import compiled_inner
+from torchsej.filters.fused.codegen import FLUSH_TYPE, STEP_TYPE, WEIGH_TYPE
 from torchsej.filters.fused.randomness import mix, shift_points, uniform
 from torchsej.filters.fused.twisting import KEYS_TYPE, LOOK_TYPE
-from torchsej.filters.look_ahead import BANDS, TABLE_DEPTH, TABLE_UNIT
+from torchsej.filters.look_ahead import BANDS
 
 _CACHED_DATES = 64
 _SLOT_BITS = 32  # a weight that is due one offspring is counted as two to this power
@@ -26,6 +26,7 @@ class Program(NamedTuple):
     initial: int
     lookahead: int
     step: int
+    flush: int
     weigh: int
     weigh_and_average: int
     carried: int
@@ -80,23 +81,22 @@ def _caller(function_type: Any, result: Any) -> Any:
     return call
 
 
-_step: Any = _caller(STEP_TYPE, types.float32)
-_weigh: Any = _caller(WEIGH_TYPE, types.none)
-_look: Any = _caller(LOOK_TYPE, types.float32)
-_keys: Any = _caller(KEYS_TYPE, types.none)
+call_step: Any = _caller(STEP_TYPE, types.float32)
+call_weigh: Any = _caller(WEIGH_TYPE, types.none)
+call_flush: Any = _caller(FLUSH_TYPE, types.int32)
+call_look: Any = _caller(LOOK_TYPE, types.float32)
+call_keys: Any = _caller(KEYS_TYPE, types.none)
 
 
-@njit(cache=True, nogil=True)
-def _workspace(fields: int, dimensions: int, stride: int) -> Workspace:
-    return Workspace(
-        np.zeros((fields, stride), np.float32), np.zeros((dimensions + 2, stride), np.float32),
-        np.zeros(stride, np.float32), np.zeros(stride, np.float32), np.zeros(stride, np.float32),
-        np.zeros(dimensions, np.uint32), np.zeros(2 + fields),
-        np.zeros(stride, np.uint32), np.zeros(stride, np.uint64), np.zeros(stride, np.uint64),
-    )  # fmt: skip
+def workspace(fields: int, dimensions: int, stride: int) -> Workspace:
+    floats = (
+        np.zeros(shape, np.float32) for shape in [(fields, stride), (dimensions + 2, stride), *[stride] * 3]
+    )
+    whole_numbers = (np.zeros(stride, kind) for kind in (np.uint32, np.uint64, np.uint64))
+    return Workspace(*floats, np.zeros(dimensions, np.uint32), np.zeros(2 + fields), *whole_numbers)  # type: ignore[call-arg]
 
 
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+@compiled_inner
 def choose_ancestors(
     weights: np.ndarray, total: float, particles: int, key: np.uint64, stratified: bool, ancestors: np.ndarray
 ) -> None:
@@ -122,7 +122,7 @@ def choose_ancestors(
         ancestors[i] = parent
 
 
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+@compiled_inner
 def choose_sorted_ancestors(
     space: Workspace,
     total: float,
@@ -160,7 +160,7 @@ def choose_sorted_ancestors(
         ancestors[i] = parent - 1
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled_inner
 def _slot(position: np.uint64, offset: np.uint64, key: np.uint64, stratified: bool) -> np.uint64:
     """How many of the resampling's points lie before a position in the cumulative weight."""
     if stratified:
@@ -168,7 +168,7 @@ def _slot(position: np.uint64, offset: np.uint64, key: np.uint64, stratified: bo
     return (position + offset) >> np.uint64(_SLOT_BITS)
 
 
-@njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+@compiled_inner
 def run_filter(
     program: Program,
     twist: Twist,
@@ -200,11 +200,11 @@ def run_filter(
     point_sets, rows = np.int64(points.ctypes.data), np.int64(table.ctypes.data)
     if time == 0:
         given = parameters, scratch, point_sets + 4 * shift_points(mix(key, -1), shifts, size), shifts, zero
-        _step(program.initial, (fields, fields, log_weights, log_weights, *given, zero, stride))
+        call_step(program.initial, (fields, fields, log_weights, log_weights, *given, zero, stride))
     largest = np.float32(-np.inf)
     for i in range(size):
         largest = max(largest, log_weights[i])
-    _weigh(program.weigh, (log_weights, weights, fields, sums, largest, stride))
+    call_weigh(program.weigh, (log_weights, weights, fields, sums, largest, stride))
     log_scale = -np.log(sums[0])  # the likelihood since the last increment, over the sum of the weights
 
     for t in range(len(returns)):
@@ -215,16 +215,16 @@ def run_filter(
         given = parameters, scratch, point_sets + 4 * column, shifts, returns[t]
         if twisted:
             row = rows + t * table.strides[0]
-            top = _look(program.look, (fields, geometry, row, log_weights, guided, inverse, stride))
-            _weigh(program.weigh, (guided, weights, fields, sums, top, stride))
+            top = call_look(program.look, (fields, geometry, row, log_weights, guided, inverse, stride))
+            call_weigh(program.weigh, (guided, weights, fields, sums, top, stride))
             top -= largest
         elif program.lookahead:
-            top = _step(program.lookahead, (fields, fields, log_weights, guided, *given, largest, stride))
-            _weigh(program.weigh, (guided, weights, fields, sums, top, stride))
+            top = call_step(program.lookahead, (fields, fields, log_weights, guided, *given, largest, stride))
+            call_weigh(program.weigh, (guided, weights, fields, sums, top, stride))
         if sums[0] * sums[0] < program.ess_threshold * size * sums[1]:
             if program.keys:
                 total = np.float32(sums[0])
-                _keys(
+                call_keys(
                     program.keys, (fields, geometry, weights, scratch, keys, total, np.float32(bins), stride)
                 )
                 choose_sorted_ancestors(
@@ -252,7 +252,7 @@ def run_filter(
         elif t == len(returns) - 1:
             for i in range(size):
                 ancestors[i] = i
-        largest = _step(program.step, (source, fields, log_weights, log_weights, *given, largest, stride))
+        largest = call_step(program.step, (source, fields, log_weights, log_weights, *given, largest, stride))
         if largest == -np.inf:
             return
         log_scale += largest
@@ -260,18 +260,19 @@ def run_filter(
             increments[t] = 0
             continue
         weigh = program.weigh_and_average if len(means) else program.weigh
-        _weigh(weigh, (log_weights, weights, fields, sums, largest, stride))
+        call_weigh(weigh, (log_weights, weights, fields, sums, largest, stride))
         log_total = np.log(sums[0])
         increments[t], ess[t], log_scale = log_scale + log_total, sums[0] * sums[0] / sums[1], -log_total
         for k in range(len(fields) if len(means) else 0):
             means[t, k] = sums[2 + k] / sums[0]
 
 
-@njit(cache=True, nogil=True)
+@compiled_inner
 def run_filters(
     rows: np.ndarray,
     program: Program,
     twist: Twist,
+    space: Workspace,
     seed: np.uint64,
     points: np.ndarray,
     returns: np.ndarray,
@@ -280,8 +281,8 @@ def run_filters(
 ) -> None:
     """Run the filters in `rows`. `each` holds the arrays that have one row per filter."""
     keys, parameters, fields, log_weights, ancestors, increments, ess, means = each
-    space = _workspace(fields.shape[1], points.shape[1], fields.shape[2])
     geometry, table = twist
+    before = call_flush(program.flush, (np.int32(-1),))
     # All the filters take one stretch of the table after another, so that it stays in cache.
     length = _CACHED_DATES if len(table) else max(len(returns), 1)
     for first in range(0, len(returns), length):
@@ -292,68 +293,4 @@ def run_filters(
                 returns[days], time + first, fields[n], log_weights[n], ancestors[n],
                 increments[n, days], ess[n, days], means[n, days],
             )  # fmt: skip
-
-
-@njit(cache=True, nogil=True, error_model="numpy")
-def fill_table(
-    program: Program,
-    geometry: np.ndarray,
-    key: np.uint64,
-    parameters: np.ndarray,
-    points: np.ndarray,
-    returns: np.ndarray,
-    nodes: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-    table: np.ndarray,
-) -> None:
-    """Fill `table` `[dates, entries]` backwards from the last of `returns`, which may go on beyond it.
-
-    `nodes` `[K, stride]` has `program.particles` copies of each node's state, and every node has the same
-    draws, so that their noise cancels between neighbours.
-    """
-    draws, stride, zero = program.particles, nodes.shape[1], np.float32(0)
-    moved, scratch, weights, guided, inverse, shifts, sums, _, _, _ = _workspace(
-        len(nodes), len(points), stride
-    )
-    later, values = np.zeros(table.shape[1], np.int16), np.zeros(stride // draws, np.float32)
-    rows, entries = (
-        np.zeros((left.shape[1], right.shape[1]), np.float32),
-        np.zeros((len(left), right.shape[1]), np.float32),
-    )
-    equal, log_weights = np.zeros(stride, np.float32), np.zeros(stride, np.float32)
-    for t in range(len(returns) - 1, -1, -1):
-        shift_points(mix(key, t), shifts, draws)
-        given = parameters, scratch, points, shifts, returns[t]
-        _step(program.step, (nodes, moved, equal, log_weights, *given, zero, stride))
-        top = _look(program.look, (moved, geometry, later, log_weights, guided, inverse, stride))
-        _weigh(program.weigh, (guided, weights, moved, sums, top, stride))
-        for node in range(len(values)):
-            values[node] = _total(weights[node * draws : (node + 1) * draws])
-        highest = values.max()
-        for node in range(len(values)):
-            values[node] = max(np.log(values[node] / highest), -TABLE_DEPTH) if highest > 0 else 0.0
-        _multiply(values.reshape(-1, len(right)), right, rows)
-        _multiply(left, rows, entries)
-        for entry, value in enumerate(entries.ravel()):
-            later[entry] = value * np.float32(1 / TABLE_UNIT)
-        if t < len(table):
-            table[t] = later
-
-
-@njit(cache=True, nogil=True, fastmath={"reassoc"})
-def _total(values: np.ndarray) -> float:
-    return values.sum()
-
-
-@njit(cache=True, nogil=True, _nrt=False)
-def _multiply(left: np.ndarray, right: np.ndarray, product: np.ndarray) -> None:
-    """A product of small matrices, without the threads of a linear algebra library."""
-    for i in range(len(left)):
-        for k in range(right.shape[1]):
-            product[i, k] = 0
-        for j in range(len(right)):
-            factor = left[i, j]
-            if factor != 0:
-                for k in range(right.shape[1]):
-                    product[i, k] += factor * right[j, k]
+    call_flush(program.flush, (before,))

@@ -14,6 +14,7 @@ from torchsej.filters.engine import Settings, starting_log_weights
 from torchsej.filters.fused import codegen, driver, twisting
 from torchsej.filters.fused.jit import Library
 from torchsej.filters.fused.randomness import lattice, shuffled_points
+from torchsej.filters.fused.table import Grid, empty_rows, fill_table
 from torchsej.filters.fused.tracing import UntraceableError, trace
 from torchsej.filters.fused.vectors import WIDTH
 from torchsej.filters.look_ahead import NODE_DRAWS, Axis, refinements
@@ -25,7 +26,7 @@ from torchsej.threads import available_threads, torch_threads
 
 _STEPS_WORTH_A_THREAD = 30_000
 # Threads fill the table in stretches of dates, each from this many returns beyond its end.
-_TABLE_STRETCH, _TABLE_LEAD = 1024, 128
+_TABLE_STRETCH, _TABLE_LEAD = 512, 96
 _NO_TWIST = driver.Twist(np.zeros(0, np.float32), np.zeros((0, 0), np.int16))
 
 
@@ -89,7 +90,9 @@ class FusedEngine:
         _spread(
             filters,
             size * days,
-            lambda rows: driver.run_filters(rows, program, twist, key, points, observed, time, each),
+            lambda rows: driver.run_filters(
+                rows, program, twist, self._workspace(stride), key, points, observed, time, each
+            ),
         )
 
         values = State({name: torch.from_numpy(fields[:, k, :size]) for k, name in enumerate(self.fields)})
@@ -108,23 +111,25 @@ class FusedEngine:
         states = np.zeros((len(self.fields), size * NODE_DRAWS), np.float32)
         for k, name in enumerate(self.carried):
             states[k] = nodes[name].numpy().repeat(NODE_DRAWS)
-        program, geometry = self._program(settings, NODE_DRAWS, axes), twisting.geometry(axes, self.carried)
-        given = self._constants(p)[0], lattice(self.dimensions, self._step_draws, NODE_DRAWS, states.shape[1])
+        program, stride = self._program(settings, NODE_DRAWS, axes), states.shape[1]
+        grid = Grid(twisting.geometry(axes, self.carried), states, *refinements(axes))
+        given = self._constants(p)[0], lattice(self.dimensions, self._step_draws, NODE_DRAWS, stride)
         observed, table = (
             np.array(returns.detach().numpy(), np.float32),
             np.empty((len(returns), entries), np.int16),
         )
 
-        matrices = refinements(axes)
-
         def fill(stretches: np.ndarray) -> None:
             for first in (stretches * _TABLE_STRETCH).tolist():
                 key, end = np.uint64(derive_seed(first, "table")), first + _TABLE_STRETCH
-                later = observed[first : end + _TABLE_LEAD]
-                driver.fill_table(program, geometry, key, *given, later, states, *matrices, table[first:end])
+                room, later = (self._workspace(stride), empty_rows(grid)), observed[first : end + _TABLE_LEAD]
+                fill_table(program, grid, *room, key, *given, later, table[first:end])
 
-        _spread(math.ceil(len(returns) / _TABLE_STRETCH), _TABLE_STRETCH * states.shape[1], fill)
+        _spread(math.ceil(len(returns) / _TABLE_STRETCH), _TABLE_STRETCH * stride, fill)
         return torch.from_numpy(table)
+
+    def _workspace(self, stride: int) -> driver.Workspace:
+        return driver.workspace(len(self.fields), max(self.dimensions, 1), stride)
 
     def _constants(self, p: Params) -> np.ndarray:
         return torch.cat([p[name] for name in self.parameters], 1).detach().float().numpy()
@@ -135,6 +140,7 @@ class FusedEngine:
             initial=address("initial"),
             lookahead=address("lookahead") if settings.auxiliary else 0,
             step=address("step"),
+            flush=address("flush"),
             weigh=address("weigh"),
             weigh_and_average=address("weigh_and_average"),
             carried=len(self.carried),

@@ -1,7 +1,6 @@
 """Loops over particles in LLVM's own language, and their compilation for this processor."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -10,7 +9,7 @@ import llvmlite.binding as llvm
 from llvmlite import ir
 from numba.core.compiler_lock import global_compiler_lock
 
-from torchsej.filters.fused.vectors import INT, WIDTH, Emitter, Vector
+from torchsej.filters.fused.vectors import WIDTH, Emitter, Vector
 
 INDEX = ir.IntType(64)
 
@@ -58,21 +57,6 @@ def loop(
     builder.cbranch(builder.icmp_signed("<", following, stride), top, after)
     builder.position_at_end(after)
     return updated
-
-
-@contextmanager
-def denormals_flushed(emitter: Emitter) -> Iterator[None]:
-    """Treat denormal numbers as zero within the block. On x86 each can cost a hundred cycles."""
-    builder = emitter.builder
-    if not builder.module.triple.startswith("x86_64"):
-        yield
-        return
-    saved, changed = builder.alloca(INT), builder.alloca(INT)
-    emitter.intrinsic("llvm.x86.sse.stmxcsr", ir.VoidType(), saved)
-    builder.store(builder.or_(builder.load(saved), INT(0x8040)), changed)
-    emitter.intrinsic("llvm.x86.sse.ldmxcsr", ir.VoidType(), changed)
-    yield
-    emitter.intrinsic("llvm.x86.sse.ldmxcsr", ir.VoidType(), saved)
 
 
 def _target_machine() -> Any:

@@ -10,7 +10,8 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
+
+from torchsej.filters.compilation import compiled
 
 _GENERATORS_TRIED = 128
 _DIMENSION_WEIGHT = 0.3  # below 1, since a draw should be spread over the state before over the other draws
@@ -70,7 +71,7 @@ def _primes(count: int) -> list[int]:
     return primes
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def mix(key: np.uint64, counter: int) -> np.uint64:
     """Output number `counter` of the SplitMix64 generator that `key` seeds."""
     z = key + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
@@ -79,13 +80,13 @@ def mix(key: np.uint64, counter: int) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def uniform(key: np.uint64, counter: int) -> float:
     """In [0, 1)."""
     return np.int64(mix(key, counter) >> np.uint64(32)) * 2.0**-32
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def shift_points(key: np.uint64, shifts: np.ndarray, particles: int) -> int:
     """Fill `shifts` for one step, and return the column to start at."""
     for draw in range(len(shifts)):

@@ -27,7 +27,7 @@ _AXIS_NUMBERS = 5
 
 
 def geometry(axes: Sequence[Axis], carried: Sequence[str]) -> np.ndarray:
-    """For each axis: its row among the fields, its shift, the slope and level of a position, and its entries."""
+    """For each axis: its row among the fields, its shift, a position's slope and level, and its entries."""
     rows = [
         [carried.index(x.name), x.shift, x.scale * 2.0**-23, -(127 + x.origin) * x.scale, x.entries]
         for x in axes

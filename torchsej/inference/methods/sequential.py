@@ -153,7 +153,9 @@ class Sequential(Learner):
         sample, check = None, None
         if self.final is not None and final_sample.ready(self.final, self.reached):
             sample = final_sample.sample(self.final)
-            check, closing = verdicts.closing_check(sample, last.log_evidence, last.log_evidence_error)
+            check, closing = verdicts.closing_check(
+                sample, float(last.log_evidence), float(last.log_evidence_error)
+            )
             verdict += closing
         if sample is not None and check is not None and check["used"]:
             filters: Any = sample.points.memory

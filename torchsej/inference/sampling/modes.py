@@ -86,7 +86,7 @@ def refitted(modes: Sequence[Mode], bounds: Tensor, theta: Tensor, log_weights: 
             _fitted(x, bounds, theta[nearest == k], log_weights[nearest == k]) for k, x in enumerate(modes)
         ]
     kept: list[Mode] = []
-    for mode in sorted((part for mode in fitted for part in _separated(mode)), key=lambda x: -x.log_share):
+    for mode in sorted((part for whole in fitted for part in _separated(whole)), key=lambda x: -x.log_share):
         if (mode.trial or mode.log_share > _NEGLIGIBLE) and all(x.distance(mode) > APART for x in kept):
             kept.append(mode)
     return tuple(kept[:_MOST_MODES])
