@@ -1,12 +1,10 @@
-# SE-M1 of Fulop, Li and Yu (2015) through the 1987 crash, with a small population.
+# SE-M1 of Fulop, Li and Yu (2015) through the 1987 crash.
 data: sp500
 start: 1980-01-03
 end: 1989-12-31
 model: se-m1
 seed: 0
-draws: 128
-max_noise: 2.0
-max_particles: 512
+draws: 100
 priors:  # their Table A1
   mu: Normal(0.07, 0.15)
   kappa1: TruncatedNormal(5, 7, low=0)

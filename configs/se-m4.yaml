@@ -4,8 +4,7 @@ start: 1980-01-03
 end: 2012-12-31
 model: se-m4
 seed: 0
-draws: 128
-max_noise: 2.0
+draws: 100
 priors:  # their Table A1
   mu: Normal(0.07, 0.15)
   kappa1: TruncatedNormal(5, 7, low=0)

@@ -13,9 +13,7 @@ if TYPE_CHECKING:
     from torchsej.filters.particle_filter import ParticleFilter as ParticleFilter
     from torchsej.filters.smoothing import smooth as smooth
     from torchsej.inference.filter_likelihood import FilterLikelihood as FilterLikelihood
-    from torchsej.inference.methods.registry import learn as learn
     from torchsej.inference.posterior import ConvergenceWarning as ConvergenceWarning
-    from torchsej.inference.posterior import Posterior as Posterior
     from torchsej.models.fields import Params as Params
     from torchsej.models.fields import State as State
     from torchsej.models.model import Model as Model
@@ -32,7 +30,11 @@ if TYPE_CHECKING:
     from torchsej.pricing.price import price as price
     from torchsej.pricing.price import price_paths as price_paths
     from torchsej.pricing.vix import vix as vix
-    from torchsej.runs.load import load_run as load_run
+    from torchsej.runs.entry import learn as learn
+    from torchsej.runs.entry import load_run as load_run
+    from torchsej.runs.entry import resume as resume
+    from torchsej.runs.entry import update as update
+    from torchsej.runs.posterior import Posterior as Posterior
 
 __version__ = "0.1.0"
 
@@ -40,8 +42,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "load_returns": "torchsej.data",
     "load_quotes": "torchsej.data.quotes",
-    "learn": "torchsej.inference.methods.registry",
-    "Posterior": "torchsej.inference.posterior",
+    "learn": "torchsej.runs.entry",
+    "Posterior": "torchsej.runs.posterior",
     "ConvergenceWarning": "torchsej.inference.posterior",
     "ParticleFilter": "torchsej.filters.particle_filter",
     "smooth": "torchsej.filters.smoothing",
@@ -66,7 +68,9 @@ _HOMES = {
     "forecast": "torchsej.analysis.forecast",
     "compare": "torchsej.analysis.comparison",
     "evaluate": "torchsej.analysis.evaluation",
-    "load_run": "torchsej.runs.load",
+    "load_run": "torchsej.runs.entry",
+    "resume": "torchsej.runs.entry",
+    "update": "torchsej.runs.entry",
 }
 __all__ = list(_HOMES)
 

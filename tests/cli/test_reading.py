@@ -12,7 +12,7 @@ import yaml
 from tests.own_models import Linear, Tilted, linear_table
 from torchsej.cli.flags import with_flags
 from torchsej.cli.main import main
-from torchsej.cli.model_data import read_for
+from torchsej.runs.reading import read_for
 from torchsej.data.options import ReadOptions
 
 FIRMS = str(Path(__file__).parents[1] / "data" / "awkward" / "two_firms_long.csv")

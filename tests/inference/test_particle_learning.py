@@ -10,7 +10,7 @@ from scipy import stats
 import torchsej as sej
 from tests.quadrature import CASES, DT, assert_means, merton_terms
 from torchsej.inference.methods.conjugate_particles import ConjugateParticles
-from torchsej.inference.methods.registry import learn, make_learner
+from torchsej.inference.methods.registry import make_learner
 from torchsej.inference.posterior import ConvergenceWarning
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
 

@@ -15,7 +15,8 @@ from torch import Tensor
 from torchsej.analysis.one_step import as_columns, in_double
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of
 from torchsej.filters.results import FilterState, weighted_mean
-from torchsej.inference.posterior import Posterior, sample_jointly
+from torchsej.inference.joint_draws import sample_jointly
+from torchsej.inference.posterior import PosteriorData
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
@@ -35,7 +36,7 @@ class Before:
     log_score: np.ndarray
 
 
-def believed(posterior: Posterior, case: str, first: int) -> Before:
+def believed(posterior: PosteriorData, case: str, first: int) -> Before:
     """From row `first` on."""
     require_known("case", case, CASES)
     model = in_double(posterior.model)
@@ -68,7 +69,7 @@ def opening_draws(model: Model, params: Mapping[str, Tensor], size: int) -> dict
 
 
 def _hindsight(
-    posterior: Posterior, params: Mapping[str, Tensor], particles: int
+    posterior: PosteriorData, params: Mapping[str, Tensor], particles: int
 ) -> tuple[dict[str, Tensor], np.ndarray]:
     """Draws after each return and its log score, from equally weighted parameters that never change."""
     pf, model = ParticleFilter(posterior.model, particles), in_double(posterior.model)

@@ -36,6 +36,31 @@ def predictions_chart(table: pd.DataFrame, figure: Figure | None) -> Figure:
     return figure
 
 
+def posterior_chart(posterior: Any, figure: Figure | None) -> Figure:
+    names, table = list(posterior.model.free_priors), posterior.parameters.dropna(how="all")
+    table = table.iloc[len(table) // 20 :]  # the prior's width would flatten all that follows
+    by_date, weights = len(table) > 1, posterior.weights.cpu().numpy()
+    figure, panels = _panels(
+        figure, len(names) * (1 + by_date), columns=2 + 2 * by_date * (len(names) > 4), height=1.8
+    )
+    for name, (*path, density) in zip(names, np.reshape(np.array(panels), (len(names), -1)), strict=True):
+        draws, (low, high) = (
+            posterior.params[name].cpu().numpy(),
+            posterior.summary().loc[name, ["q05", "q95"]],
+        )
+        edges = np.linspace(low - (high - low) / 2, high + (high - low) / 2, 31) if high > low else 1
+        density.hist(draws, edges, weights=weights, color=_INK, histtype="stepfilled")
+        density.set_yticks([])
+        _dress(density, name, pd.Index([]), percent=False)
+        for axes in path:
+            axes.fill_between(
+                table.index, table[f"{name}_q05"], table[f"{name}_q95"], color="#b0c6dc", linewidth=0
+            )
+            axes.plot(table[f"{name}_mean"], color=_INK, linewidth=0.9)
+            _dress(axes, f"{name}: mean and 90% band", table.index, percent=False, ticks=4)
+    return figure
+
+
 def comparison_chart(comparison: Any, figure: Figure | None) -> Figure:
     factors = comparison.log_bayes_factors
     if factors.empty:
@@ -102,20 +127,23 @@ def _label(name: str) -> str:
     return f" {name}" if name.startswith("_") else name
 
 
-def _panels(figure: Figure | None, count: int) -> tuple[Figure, list[Axes]]:
+def _panels(
+    figure: Figure | None, count: int, columns: int = 1, height: float = 2.6
+) -> tuple[Figure, list[Axes]]:
     if figure is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    figure.set_size_inches(9, 2.6 * count)
+    rows = math.ceil(count / columns)
+    figure.set_size_inches(9 + 2 * (columns > 2), height * rows)
     figure.set_layout_engine("constrained", hspace=0.06)
-    return figure, list(figure.subplots(count))
+    return figure, [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
 
 
-def _dress(axes: Axes, title: str, index: pd.Index, percent: bool = True) -> None:
+def _dress(axes: Axes, title: str, index: pd.Index, percent: bool = True, ticks: int = 10) -> None:
     """Names come from users, so no text is read as mathematics."""
     if isinstance(index, pd.DatetimeIndex):
-        locator = dates.AutoDateLocator(minticks=3, maxticks=10)
+        locator = dates.AutoDateLocator(minticks=min(3, ticks - 2), maxticks=ticks)
         axes.xaxis.set_major_locator(locator)
         formatter = dates.AutoDateFormatter(locator)
         formatter.scaled = {366: "%Y", 31: "%b %Y", 1: "%d %b %Y", 1 / 24: "%d %b %H:%M"}

@@ -11,7 +11,7 @@ import pandas as pd
 from torchsej.analysis.evidence import checked_weights, evidence_error, jeffreys, model_probabilities
 from torchsej.analysis.nested import restriction_between, savage_dickey
 from torchsej.analysis.rivals import posteriors
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,7 +76,7 @@ def compare(
     return table
 
 
-def _nested(runs: Mapping[str, Posterior], asked: Mapping[str, float]) -> Iterator[dict[str, Any]]:
+def _nested(runs: Mapping[str, PosteriorData], asked: Mapping[str, float]) -> Iterator[dict[str, Any]]:
     cases = []
     for (name, full), (_, other) in permutations(runs.items(), 2):
         if restriction := restriction_between(full.model, other.model):
@@ -91,7 +91,7 @@ def _nested(runs: Mapping[str, Posterior], asked: Mapping[str, float]) -> Iterat
         yield {"run": name, "restriction": text, **ratio, "from_evidence": direct}
 
 
-def _notes(runs: Mapping[str, Posterior], table: pd.DataFrame) -> Iterator[str]:
+def _notes(runs: Mapping[str, PosteriorData], table: pd.DataFrame) -> Iterator[str]:
     for name, run in runs.items():
         if run.log_evidence is None:
             yield f"{name} has no evidence, since {run.method} gives none. Learn it by resample-move."

@@ -16,7 +16,7 @@ from torchsej.analysis.predictions import predictions
 from torchsej.analysis.rivals import day, named, require_same_data
 from torchsej.data.history import date_bounds
 from torchsej.data.options import ReadOptions
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,7 +67,7 @@ def evaluate(
         implied: a dated implied volatility such as the VIX, per year, in percent or in decimals.
     """
     found = named(runs)
-    if learned := {name: run.returns for name, run in found.items() if isinstance(run, Posterior)}:
+    if learned := {name: run.returns for name, run in found.items() if isinstance(run, PosteriorData)}:
         require_same_data(learned)  # a run that has seen more would have an advantage that no table shows
     tables = _on_one_index({name: _table(name, run, case) for name, run in found.items()})
     first = next(iter(tables.values()))

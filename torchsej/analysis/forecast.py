@@ -23,7 +23,7 @@ from torchsej.analysis.one_step import (
 from torchsej.analysis.rivals import posteriors
 from torchsej.data.frequency import later_bars
 from torchsej.filters.results import quantile_label
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
 from torchsej.limits import MOST_YEARS, PATH_STEP_SECONDS, STEP_SECONDS, Cost
 from torchsej.models.fields import Params, State
 from torchsej.models.long_run import long_run
@@ -114,7 +114,7 @@ def forecast(
     return table
 
 
-def _shares(runs: Mapping[str, Posterior], weights: Any) -> pd.Series:
+def _shares(runs: Mapping[str, PosteriorData], weights: Any) -> pd.Series:
     shares = checked_weights(weights, list(runs))
     if weights is not None or len(runs) == 1:
         return shares
@@ -143,7 +143,7 @@ def _horizons(given: Any, periods: float) -> list[int]:
     return horizons
 
 
-def _walk(posterior: Posterior, paths: int, seed: int) -> Iterator[dict[str, Tensor]]:
+def _walk(posterior: PosteriorData, paths: int, seed: int) -> Iterator[dict[str, Tensor]]:
     """After each further period, the quantities of a `Forecast` on every path."""
     model, (params, last) = in_double(posterior.model), posterior.sample(paths, seed)
     p, state = model.prepare(Params(as_columns(params))), State(as_columns(last))
@@ -176,7 +176,7 @@ def _describe(draws: Mapping[str, Tensor]) -> dict[str, float]:
     return row
 
 
-def _first_period(runs: Sequence[tuple[Posterior, float]], seed: int) -> dict[str, float]:
+def _first_period(runs: Sequence[tuple[PosteriorData, float]], seed: int) -> dict[str, float]:
     """The next return's figures by integration, which is more precise than the paths."""
     laws, total = [NextReturn.after(run, seed).law for run, _ in runs], sum(share for _, share in runs)
     law = Mixture(
@@ -205,7 +205,7 @@ def _dates(past: pd.DatetimeIndex, horizons: pd.Index, periods: float) -> list[p
     return [past[-1] + horizon * step for horizon in horizons]
 
 
-def _notes(name: str, posterior: Posterior) -> Iterator[str]:
+def _notes(name: str, posterior: PosteriorData) -> Iterator[str]:
     model = in_double(posterior.model)
     yield from (f"{name}: {problem}" for problem in posterior.problems)
     volatility = long_run(model, model.prepare(Params(as_columns(posterior.params)))).get(

@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling.proposals import distinct
 from torchsej.models.model import Model
 from torchsej.models.priors import prior_text
@@ -32,7 +32,7 @@ class Ratio:
     upper_bound: bool
 
 
-def savage_dickey(posterior: Posterior, restriction: Mapping[str, float]) -> Ratio:
+def savage_dickey(posterior: PosteriorData, restriction: Mapping[str, float]) -> Ratio:
     """Posterior over prior density at the restriction, from the draws of both in a small ball around it.
 
     Fitting the ratio itself holds where both densities vanish. Its slope matters at the edge of a support,

@@ -14,7 +14,7 @@ from torch.distributions import Normal
 
 from torchsej.analysis.mixture import Mixture
 from torchsej.analysis.tail_noise import TailNoise
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import unvalidated_distributions
@@ -73,7 +73,7 @@ class NextReturn:
 
     @classmethod
     @torch.no_grad()
-    def after(cls, posterior: Posterior, seed: int = 0) -> Self:
+    def after(cls, posterior: PosteriorData, seed: int = 0) -> Self:
         """One row, for the return that follows the last, from the whole of the final population."""
         model, (params, state) = in_double(posterior.model), posterior.sample(_FINAL_DRAWS, seed)
         p = model.prepare(Params(as_columns(params)))
@@ -114,13 +114,13 @@ def in_double(model: Model) -> Model:
     return copy.deepcopy(model).to("cpu", torch.float64) if model.state_dict() else model
 
 
-def is_one_series(posterior: Posterior) -> bool:
+def is_one_series(posterior: PosteriorData) -> bool:
     """Forecasts need a scalar return that depends on nothing but its own past."""
     return isinstance(posterior.returns, pd.Series)
 
 
-def require_one_series(posterior: Posterior) -> None:
-    if not isinstance(posterior, Posterior):
+def require_one_series(posterior: PosteriorData) -> None:
+    if not isinstance(posterior, PosteriorData):
         raise ValueError(f"Give a result of learn or load_run, not this {type(posterior).__name__}.")
     if not is_one_series(posterior):
         raise ValueError(

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsej.analysis.cases import believed
 from torchsej.analysis.one_step import NextReturn, as_columns, in_double, require_one_series
 from torchsej.filters.results import quantile_label
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.tables import LEVELS
 from torchsej.models.fields import Params, State
 from torchsej.models.long_run import long_run
@@ -36,7 +36,7 @@ class Predictions(pd.DataFrame):
 
 
 @torch.no_grad()
-def predictions(posterior: Posterior, *, case: str = "I", start: int = 0) -> Predictions:
+def predictions(posterior: PosteriorData, *, case: str = "I", start: int = 0) -> Predictions:
     """For each date, the law of its return given the earlier ones: moments, risk, and where the return fell.
 
     Args:

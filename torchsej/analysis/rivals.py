@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchsej.filters.zero_returns import HALF_TICK
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
 
 
 def named(given: Sequence[Any]) -> dict[str, Any]:
@@ -20,17 +20,17 @@ def named(given: Sequence[Any]) -> dict[str, Any]:
         return {str(name): run for name, run in runs.items()}
     found, seen = {}, Counter[str]()
     for run in runs:
-        name = run.model.name if isinstance(run, Posterior) else "forecasts"
+        name = run.model.name if isinstance(run, PosteriorData) else "forecasts"
         seen[name] += 1
         found[name if seen[name] == 1 else f"{name} ({seen[name]})"] = run
     return found
 
 
-def posteriors(given: Sequence[Any]) -> dict[str, Posterior]:
+def posteriors(given: Sequence[Any]) -> dict[str, PosteriorData]:
     """`named`, checked to be posteriors from the same returns."""
     runs = named(given)
     for run in runs.values():
-        if not isinstance(run, Posterior):
+        if not isinstance(run, PosteriorData):
             raise ValueError(f"Give results of learn or load_run, not this {type(run).__name__}.")
     require_same_data({name: run.returns for name, run in runs.items()})
     if len(periods := {run.model.periods_per_year for run in runs.values()}) > 1:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from torchsej.analysis.evaluation import Evaluation
-    from torchsej.inference.posterior import Posterior
+    from torchsej.inference.posterior import PosteriorData
     from torchsej.runs.folder import RunFolder
 
 _EVIDENCE = {
@@ -134,7 +134,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
 
 def _evaluations(
-    arguments: Namespace, folders: Mapping[str, "RunFolder"], runs: Mapping[str, "Posterior"]
+    arguments: Namespace, folders: Mapping[str, "RunFolder"], runs: Mapping[str, "PosteriorData"]
 ) -> tuple[dict[str, "Evaluation"], list[str]]:
     """By case; and why any run is missing from one."""
     from torchsej.analysis.evaluation import evaluate

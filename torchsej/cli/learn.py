@@ -1,23 +1,20 @@
 """`torchsej learn`: from prices to a run folder."""
 
-import sys
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import yaml
 from docstring_parser import parse
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli import work
+from torchsej.cli.counts import whole_number
 from torchsej.cli.data_arguments import add_data_arguments, read_options
 from torchsej.cli.model_arguments import add_model_arguments, chosen_seed
 from torchsej.cli.model_data import model_and_data
 from torchsej.inference.options import METHODS
-from torchsej.runs.cluster import Cluster
-
-if TYPE_CHECKING:
-    from torchsej.inference.methods.learner import Learner
+from torchsej.runs.reading import source_settings
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -38,7 +35,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("Options of the methods")
     for name, (kind, uses) in _method_flags().items():
         group.add_argument(
-            f"--{name.replace('_', '-')}", type=kind | None, help=" ".join(uses).replace("%", "%%")
+            f"--{name.replace('_', '-')}",
+            type=whole_number if name == "draws" else kind | None,
+            help=" ".join(uses).replace("%", "%%"),
         )
 
 
@@ -48,7 +47,7 @@ def _method_flags() -> dict[str, tuple[Any, list[str]]]:
     for method, (options, _) in METHODS.items():
         meanings = {entry.arg_name: entry.description for entry in parse(options.__doc__ or "").params}
         for field in fields(options):
-            use = f"[{method}, {field.default}] {meanings[field.name]}"
+            use = f"[{method}{'' if field.default is None else f', {field.default}'}] {meanings[field.name]}"
             flags.setdefault(field.name, (field.type, []))[1].append(use)
     return flags
 
@@ -63,48 +62,22 @@ def run(arguments: Namespace) -> dict[str, Any] | None:
     return work.on_first_rank(arguments, _learn)
 
 
-def _learn(arguments: Namespace, cluster: Cluster) -> dict[str, Any]:
+def _learn(arguments: Namespace) -> dict[str, Any]:
     arguments.priors = _configured_priors(arguments) | arguments.priors
     model, returns = model_and_data(arguments)
+    returns.attrs["source"] = source_settings(arguments.data, read_options(arguments))
 
-    from torchsej.filters.inputs import as_series
-    from torchsej.inference.methods.registry import make_learner
-    from torchsej.runs.checkpoint import Checkpoint
-    from torchsej.runs.folder import RunFolder
+    from torchsej import learn
+    from torchsej.runs.settings import config_of, model_of
 
-    given = {name: arguments[name] for name in _method_flags() if arguments[name] is not None}
-    learner = make_learner(
-        model, arguments.method, given, chosen_seed(arguments), arguments.device, cluster.size
+    options = {name: arguments[name] for name in _method_flags() if arguments[name] is not None}
+    posterior = learn(
+        model_of(config_of(model), arguments.model),  # to the last digit the one that a resumed run will have
+        returns,
+        method=arguments.method,
+        seed=chosen_seed(arguments),
+        out=arguments.out or True,
+        **work.how(arguments, f"Learning {model.name} from {len(returns):,} returns."),
+        **options,
     )
-    config, returns = _resolved(learner, arguments), as_series(returns, model)
-    saved = Checkpoint.before(config, returns, arguments.method, learner)
-    model = saved.model(arguments.model)  # to the last digit the one that a resumed run will have
-    work.require_feasible(saved, model, arguments, cluster)
-
-    folder = RunFolder.create(arguments.out, f"{model.name}-{Path(arguments.data).stem}")
-    with folder.locked():
-        folder.require_empty()
-        saved.write(folder.checkpoint_path)
-        folder.write_config(config)
-        watch = work.watch_command(folder)
-        print(f"Learning {model.name} from {len(returns):,} returns. Watch with: {watch}", file=sys.stderr)
-        from torchsej.runs.runner import fit
-
-        return work.finish(folder, saved, model, arguments, cluster, fit)
-
-
-def _resolved(learner: "Learner", arguments: Namespace) -> dict[str, Any]:
-    """Every setting, defaults included, in the form that --config reads."""
-    from torchsej.models.priors import prior_text
-
-    return {
-        **work.source_settings(arguments.data, read_options(arguments)),
-        "periods_per_year": learner.model.periods_per_year,
-        "model": arguments.model,
-        "model_options": arguments.model_options,
-        "priors": {name: prior_text(prior) for name, prior in learner.model.priors.items()},
-        "method": arguments.method,
-        **asdict(learner.options),
-        "seed": learner.seed,
-        "device": arguments.device,
-    }
+    return work.outcome(posterior)

@@ -1,12 +1,10 @@
 """`torchsej resume`: finish an interrupted run."""
 
-import sys
 from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli import work
-from torchsej.runs.cluster import Cluster
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,17 +15,11 @@ def run(arguments: Namespace) -> dict[str, Any] | None:
     return work.on_first_rank(arguments, _resume)
 
 
-def _resume(arguments: Namespace, cluster: Cluster) -> dict[str, Any]:
-    from torchsej.runs.folder import RunFolder
+def _resume(arguments: Namespace) -> dict[str, Any]:
+    from torchsej import resume
 
-    folder = RunFolder.find(arguments.run)
-    with folder.locked():
-        saved = folder.checkpoint()
-        model = saved.model(arguments.model)
-        if saved.finished:
-            return work.nothing_to_learn(folder, saved, arguments, cluster, "The run is finished.")
-        work.require_feasible(saved, model, arguments, cluster)
-        from torchsej.runs.runner import fit
-
-        print(f"Resuming {model.name}. Watch with: {work.watch_command(folder)}", file=sys.stderr)
-        return work.finish(folder, saved, model, arguments, cluster, fit)
+    whole, before = work.is_finished(arguments.run)
+    posterior = resume(arguments.run, model=arguments.model, **work.how(arguments, "Resuming."))
+    return work.outcome(
+        posterior, "The run is finished." if whole and before == len(posterior.returns) else None
+    )

@@ -8,8 +8,8 @@ from jsonargparse import ArgumentParser, Namespace
 from torchsej.cli.model_arguments import add_device_argument
 
 if TYPE_CHECKING:
-    from torchsej.inference.posterior import Posterior
-    from torchsej.runs.beliefs import Beliefs
+    from torchsej.inference.posterior import PosteriorData
+    from torchsej.runs.draws_by_case import RunDraws
     from torchsej.runs.folder import RunFolder
 
 
@@ -20,9 +20,9 @@ def add_run_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=str | None, help="A new or empty folder. Otherwise a new one in RUN.")
 
 
-def open_run(arguments: Namespace) -> tuple["RunFolder", "Beliefs"]:
+def open_run(arguments: Namespace) -> tuple["RunFolder", "RunDraws"]:
     from torchsej.inference.methods.registry import resolve_device
-    from torchsej.runs.beliefs import Beliefs
+    from torchsej.runs.draws_by_case import RunDraws
     from torchsej.runs.folder import RunFolder
     from torchsej.runs.results import require_new
 
@@ -30,7 +30,7 @@ def open_run(arguments: Namespace) -> tuple["RunFolder", "Beliefs"]:
     require_new(arguments.out)
     for problem in folder.summary()["problems"]:
         warnings.warn(f"About this run: {problem}", stacklevel=2)
-    return folder, Beliefs(folder, arguments.seed, resolve_device(arguments.device))
+    return folder, RunDraws(folder, arguments.seed, resolve_device(arguments.device))
 
 
 def add_runs_arguments(parser: ArgumentParser) -> None:
@@ -43,10 +43,10 @@ def add_runs_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def open_runs(arguments: Namespace) -> tuple[dict[str, "RunFolder"], dict[str, "Posterior"]]:
+def open_runs(arguments: Namespace) -> tuple[dict[str, "RunFolder"], dict[str, "PosteriorData"]]:
     """By the name of the model, or where two runs share one, by that of the folder."""
+    from torchsej.runs.entry import load_run
     from torchsej.runs.folder import RunFolder
-    from torchsej.runs.load import load_run
     from torchsej.runs.results import require_new
 
     folders = [RunFolder.open(path) for path in arguments.runs]

@@ -119,7 +119,7 @@ class LookAhead:
 
 def axes_for(pilot: Sequence[FilterResult]) -> tuple[Axis, ...]:
     """An axis for each scalar of the state that varies, from one filter's run in consecutive pieces."""
-    carried, axes = pilot[0].state.carried, []
+    carried, axes = pilot[0].state.carried, list[Axis]()
     means = State({name: torch.cat([x.means[name] for x in pilot], 1) for name in carried}).components()
     clouds = State({name: torch.cat([x.state.values[name] for x in pilot], 1) for name in carried})
     for name, particles in clouds.components().items():

@@ -50,7 +50,7 @@ def get_model(
     for option in options:
         require_known(f"{name} option", option, _option_names(model_class))
     model = model_class(periods_per_year=periods_per_year, priors=priors, **options)
-    model.name = name
+    model.name, model.model_options = name, options  # type: ignore[assignment]
     return model
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchsej.analysis.evidence import evidence_error
 from torchsej.analysis.one_step import NextReturn, risk_figures
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
 
 _JUMPS = ["jump_mean", "jump_up_mean", "jump_down_mean"]
 _LISTED = 5
@@ -40,7 +40,7 @@ def volatility_now(states: pd.DataFrame, forecasts: pd.DataFrame | None) -> Find
     return Finding("Volatility now", f"{last.volatility_mean:.1%} a year", text)
 
 
-def next_risk(posterior: Posterior) -> Finding:
+def next_risk(posterior: PosteriorData) -> Finding:
     risk = {name: -float(value) for name, value in risk_figures(NextReturn.after(posterior).law).items()}
     daily = 240 <= posterior.model.periods_per_year <= 366
     return Finding(
@@ -84,7 +84,7 @@ def track_record(judged: pd.DataFrame, figures: dict[str, float]) -> Finding:
     )
 
 
-def trust(summary: dict[str, Any], posterior: Posterior | None) -> Finding:
+def trust(summary: dict[str, Any], posterior: PosteriorData | None) -> Finding:
     topic, evidence = "Can the sampler be trusted?", ""
     if summary["log_evidence"] is not None:
         error = evidence_error(posterior)[0] if posterior else math.nan

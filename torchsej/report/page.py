@@ -9,31 +9,21 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from torchsej.analysis.backtest import backtest, burn_in
 from torchsej.analysis.one_step import RISK_LEVELS, is_one_series
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
 from torchsej.models.registry import model_names
 from torchsej.report import findings, sections
-from torchsej.runs.files import write_text
-from torchsej.runs.folder import RunFolder
-from torchsej.runs.load import load_run
 from torchsej.threads import torch_threads
 
 _PER_PERIOD = ("sv", "svj", "garch")
-_TABLES = ("parameters", "states", "evidence")
 
 
-def write_report(run: RunFolder, posterior: Posterior | None = None) -> None:
-    """Draw the report from the folder's own files.
-
-    Args:
-        posterior: the run's, if it is at hand. A user's model is never imported here, so without this the
-            report of such a run lacks the parts that need the model.
-    """
-    summary, config = run.summary(), run.config()
+def report_page(
+    posterior: PosteriorData, summary: dict[str, Any], config: dict[str, Any], forecasts: pd.DataFrame | None
+) -> str:
+    """The page for a posterior, with its run's `summary.json`, `config.yaml` and any `forecasts.csv`."""
     built_in = config["model"] in model_names()
-    if posterior is None and built_in:
-        posterior = load_run(run.path)
     with torch_threads(1):
-        content = _content(run, summary, config, posterior)
+        content = _content(posterior, summary, forecasts)
     units = "" if not built_in else "per period" if config["model"] in _PER_PERIOD else "per year"
     templates = Environment(
         loader=PackageLoader("torchsej.report", ""),
@@ -42,28 +32,32 @@ def write_report(run: RunFolder, posterior: Posterior | None = None) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = templates.get_template("report.html.jinja").render(
+    return templates.get_template("report.html.jinja").render(
         summary=summary, config=config, source=PurePath(config["data"]).name, units=units, **content
     )
-    write_text(run.report, page)
 
 
 def _content(
-    run: RunFolder, summary: dict[str, Any], config: dict[str, Any], posterior: Posterior | None
+    posterior: PosteriorData, summary: dict[str, Any], forecasts: pd.DataFrame | None
 ) -> dict[str, Any]:
-    parameters, states, evidence = (getattr(posterior, x) if posterior else run.table(x) for x in _TABLES)
-    returns = run.table("returns")
-    forecasts = run.table("forecasts") if (run.path / "forecasts.csv").is_file() else None
+    parameters, states, evidence, returns = (
+        posterior.parameters,
+        posterior.states,
+        posterior.evidence,
+        posterior.returns,
+    )
+    if isinstance(returns, pd.Series):
+        returns = returns.to_frame(posterior.model.observed or "log_return")
     by_date = len(parameters.dropna(how="all")) > 1
-    free = [name for name, prior in config["priors"].items() if isinstance(prior, str)]
+    free = list(posterior.model.free_priors)
     found = [findings.volatility_now(states, forecasts)]
-    if posterior and is_one_series(posterior):
+    if is_one_series(posterior):
         found.append(findings.next_risk(posterior))
     if "log_return" in returns:
         found.append(findings.largest_jumps(returns.log_return, states))
     content: dict[str, Any] = {
         "by_date": by_date,
-        "densities": sections.prior_and_posterior(posterior) if posterior else [],
+        "densities": sections.prior_and_posterior(posterior),
         "learning": sections.learning(parameters, free) if by_date else [],
         "long_run": sections.long_run(forecasts) if forecasts is not None and by_date else [],
         "states": sections.states(returns, states),

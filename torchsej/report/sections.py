@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from torchsej.analysis.backtest import breaches
 from torchsej.filters.results import weighted_quantiles
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling.proposals import distinct
 from torchsej.report.chart import Chart
 
@@ -36,12 +36,14 @@ _LONG_RUN = {
 _SAMPLER = {
     "ess": "Effective sample size, in draws",
     "lineages": "Effective number of histories",
-    "acceptance": "Share of moves accepted",
-    "particles": "State particles in each filter, on average",
+    "pareto_k": "Tail index of the weights: heavy above 0.7",
+    "log_evidence_error": "Monte Carlo error of the log evidence",
+    "acceptance": "Acceptance rate of the proposals",
+    "particles": "State particles in each filter",
 }
 
 
-def prior_and_posterior(posterior: Posterior) -> list[Chart]:
+def prior_and_posterior(posterior: PosteriorData) -> list[Chart]:
     """Both as densities, smoothed alike, over a range that the posterior sets."""
     model, weights, charts = posterior.model, posterior.weights.cpu(), []
     prior = model.sample_prior(_PRIOR_DRAWS, seed=0)
@@ -133,7 +135,7 @@ def sampler(evidence: pd.DataFrame) -> list[Chart]:
     charts = []
     for name, title in _SAMPLER.items():
         if name in evidence and evidence[name].notna().any() and not (evidence[name] == 1).all():
-            rare, values = name == "acceptance", evidence[name]
+            rare, values = name == "acceptance", evidence[name].replace(np.inf, np.nan)
             chart = Chart.over(title, evidence.index, [0, values.max()], percent=rare, ticks=_SMALL)
             charts.append(chart.dots(values) if rare else chart.line(values))
     return charts

@@ -10,6 +10,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -110,6 +111,29 @@ class Cluster:
             "MASTER_PORT": str(port),
             "TORCHELASTIC_USE_AGENT_STORE": "True",
         }
+
+
+_running: ContextVar[Cluster | None] = ContextVar("cluster", default=None)
+
+
+@contextmanager
+def launched(devices: int | None, nodes: int | None, device: str, model: str | None) -> Iterator[Cluster]:
+    """The cluster that is asked for, with its processes running, or the one that a command has started.
+
+    With nothing asked for it is one process, even under torchrun, whose ranks may be at different work.
+    """
+    if (cluster := _running.get()) is not None or (devices is None and nodes is None):
+        yield cluster or Cluster()
+        return
+    cluster = Cluster.of(devices, nodes)
+    if cluster.devices > 1 and not cluster.elastic and (model or "").startswith("__main__:"):
+        raise ValueError(f"The other processes cannot import {model}. Put it in a module, or use torchrun.")
+    with cluster.started(device, model):
+        token = _running.set(cluster)
+        try:
+            yield cluster
+        finally:
+            _running.reset(token)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Writes that a crash or a full disk cannot leave half done, and tables that are safe in a spreadsheet."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,8 +11,10 @@ import pandas as pd
 import pyarrow as arrow
 from pyarrow import compute
 
-#: The end of the name of a file that is still being written.
-PARTIAL = ".partial"
+
+def partial_target(name: str) -> str | None:
+    """The file that `atomic_write` was writing under this name, or None if it is not such a name."""
+    return (match := re.fullmatch(r"\.(.+)\.\d+\.partial", name)) and match[1]
 
 
 @contextmanager
@@ -26,7 +29,7 @@ def named_failure(path: Path) -> Iterator[None]:
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block has ended and the bytes are on the disk."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with named_failure(path):
             with partial.open("wb") as file:

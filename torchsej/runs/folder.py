@@ -4,7 +4,6 @@ import json
 import math
 import os
 import re
-import shlex
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,11 +19,24 @@ from filelock import FileLock, Timeout
 
 from torchsej import __version__
 from torchsej.analysis.predictions import predictions
-from torchsej.inference.posterior import Posterior
+from torchsej.inference.posterior import PosteriorData
+from torchsej.quoting import command
 from torchsej.runs.checkpoint import FORMAT_VERSION, Checkpoint, require_format
-from torchsej.runs.files import PARTIAL, csv_text, write_text
+from torchsej.runs.files import csv_text, partial_target, write_text
+from torchsej.runs.settings import repeating
 
-_LOCK = ".lock"
+_LOCK, _MARK = ".lock", ".publishing"
+#: The files of every finished run, but for its checkpoint, and those that only some have.
+_RESULTS = (
+    "config.yaml",
+    "returns.csv",
+    "parameters.csv",
+    "states.csv",
+    "evidence.csv",
+    "summary.json",
+    "report.html",
+)
+_OURS = (*_RESULTS, "checkpoint.pt", "forecasts.csv", _MARK)
 
 
 @dataclass(frozen=True)
@@ -34,7 +46,7 @@ class RunFolder:
     path: Path
 
     @classmethod
-    def create(cls, out: str | None, label: str) -> Self:
+    def create(cls, out: str | os.PathLike[str] | None, label: str) -> Self:
         """Make `out`, which must be new or empty, or else a new folder under `runs/`."""
         if out is not None:
             folder = cls(Path(out).expanduser())
@@ -52,7 +64,7 @@ class RunFolder:
     def find(cls, path: str | os.PathLike[str]) -> Self:
         """A run, finished or not, in a format that this version reads."""
         folder = cls(Path(path).expanduser())
-        if (folder.path / "summary.json").is_file():
+        if folder.has_results:
             require_format(folder.summary().get("format_version"), folder.path)
             if not folder.checkpoint_path.is_file():
                 raise ValueError(
@@ -66,9 +78,14 @@ class RunFolder:
     def open(cls, path: str | os.PathLike[str]) -> Self:
         """A run that has its results."""
         folder = cls.find(path)
-        if not (folder.path / "summary.json").is_file():
+        if not folder.has_results:
             raise ValueError(folder.unfinished)
         return folder
+
+    @property
+    def has_results(self) -> bool:
+        """Whether the first learning has finished, though an update may have been interrupted since."""
+        return (self.path / "summary.json").is_file()
 
     @property
     def tensorboard(self) -> Path:
@@ -84,7 +101,7 @@ class RunFolder:
 
     @property
     def resume_command(self) -> str:
-        return f"`torchsej resume {shlex.quote(str(self.path))}`"
+        return f"`{command('torchsej', 'resume', self.path)}`"
 
     @property
     def unfinished(self) -> str:
@@ -93,9 +110,9 @@ class RunFolder:
     def require_empty(self) -> None:
         """What a process left that was killed before it had saved anything does not count."""
         names = [entry.name for entry in self.path.iterdir()] if self.path.is_dir() else []
-        if self.path.is_file() or any(name != _LOCK and not _is_partial(name) for name in names):
+        if self.path.is_file() or any(name != _LOCK and partial_target(name) not in _OURS for name in names):
             raise ValueError(
-                f"{self.path} already exists, and a run never overwrites anything. Choose another --out."
+                f"{self.path} already exists, and a run never overwrites anything. Choose another folder."
             )
 
     @contextmanager
@@ -108,38 +125,33 @@ class RunFolder:
         with held:
             yield
 
-    def remove_partial_files(self) -> None:
-        """Those of a process that was killed as it wrote. Only for the holder of the lock."""
-        for entry in self.path.iterdir():
-            if _is_partial(entry.name):
-                entry.unlink()
-
-    # The files that are drawn from a finished checkpoint are written one by one, under a mark.
-
     @property
     def published(self) -> bool:
         """Whether the files are all there, and are those of the last finished checkpoint."""
-        names = "config.yaml returns.csv parameters.csv states.csv evidence.csv summary.json report.html"
-        return not self._mark.exists() and all((self.path / name).exists() for name in names.split())
+        return not (self.path / _MARK).exists() and all((self.path / name).exists() for name in _RESULTS)
 
-    @contextmanager
-    def publishing(self) -> Iterator[None]:
-        write_text(self._mark, "")
-        yield
-        self._mark.unlink()
+    def publish(self, saved: Checkpoint, posterior: PosteriorData) -> None:
+        """Write every file of a finished run, one by one under a mark. Only for the holder of the lock."""
+        from torchsej.report.page import report_page
 
-    @property
-    def _mark(self) -> Path:
-        return self.path / ".publishing"
+        for entry in self.path.iterdir():  # what a process left that was killed as it wrote
+            if partial_target(entry.name) in _OURS:
+                entry.unlink()
+        write_text(self.path / _MARK, "")
+        self.write_config(saved)
+        saved.write(self.checkpoint_path)
+        self._write_tables(posterior)
+        text = json.dumps(_finite(_summary(posterior, saved.seconds)), indent=2, allow_nan=False)
+        write_text(self.path / "summary.json", text + "\n")
+        forecasts = self.table("forecasts") if (self.path / "forecasts.csv").is_file() else None
+        write_text(self.report, report_page(posterior, self.summary(), self.config(), forecasts))
+        (self.path / _MARK).unlink()
 
-    def write_config(self, config: dict[str, Any]) -> None:
+    def write_config(self, saved: Checkpoint) -> None:
+        config = repeating(saved.config, self.path / "returns.csv")
         write_text(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
 
-    def write_results(
-        self, posterior: Posterior, seconds: float, config: dict[str, Any] | None = None
-    ) -> None:
-        """The finished checkpoint, the tables, and last `summary.json`."""
-        Checkpoint.after(config or self.config(), posterior, seconds).write(self.checkpoint_path)
+    def _write_tables(self, posterior: PosteriorData) -> None:
         returns = posterior.returns
         several = isinstance(returns, pd.DataFrame)
         column = posterior.model.observed or "log_return"
@@ -151,10 +163,8 @@ class RunFolder:
                 self._extend_forecasts(posterior)
             except (ValueError, NotImplementedError) as error:
                 warnings.warn(f"There is no forecasts.csv for this model: {error}", stacklevel=1)
-        text = json.dumps(_finite(_summary(posterior, seconds)), indent=2, allow_nan=False)
-        write_text(self.path / "summary.json", text + "\n")
 
-    def _extend_forecasts(self, posterior: Posterior) -> None:
+    def _extend_forecasts(self, posterior: PosteriorData) -> None:
         """Keep the rows that are there, if the last of them is what would be written now."""
         path = self.path / "forecasts.csv"
         header, *rows = (path.read_text("utf-8", "replace") if path.exists() else "").splitlines(True) or [""]
@@ -185,11 +195,14 @@ class RunFolder:
         )
 
 
-def _is_partial(name: str) -> bool:
-    return name.startswith(".") and name.endswith(PARTIAL)
+def require_dates(returns: pd.Series) -> None:
+    if not isinstance(returns.index, pd.DatetimeIndex):
+        raise ValueError(
+            "A run folder needs dated returns. Give a Series with dates, or pickle the posterior."
+        )
 
 
-def _summary(posterior: Posterior, seconds: float) -> dict[str, Any]:
+def _summary(posterior: PosteriorData, seconds: float) -> dict[str, Any]:
     dates = posterior.returns.index
     return {
         "format_version": FORMAT_VERSION,

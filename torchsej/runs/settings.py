@@ -1,12 +1,14 @@
-"""From a run's settings back to its model, and to the settings that repeat it."""
+"""From a model to a run's settings and back, and the settings that repeat a run."""
 
 import copy
+import json
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from torchsej.data.options import ReadOptions
 from torchsej.models.model import Model
-from torchsej.models.priors import Prior, as_saved
+from torchsej.models.priors import Prior, as_saved, prior_text
 from torchsej.models.registry import get_model, model_names
 
 #: Those that `model_of` reads.
@@ -49,12 +51,23 @@ def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
     return model
 
 
-def repeating(config: dict[str, Any]) -> dict[str, Any]:
-    """The settings for `config.yaml`. After an update they read the longer series, in place of the first."""
-    if "updated" not in config:
+def config_of(model: Model) -> dict[str, Any]:
+    """The settings from which `model_of` builds the model again."""
+    return {
+        "periods_per_year": model.periods_per_year,
+        "model": model.name,
+        "model_options": json.loads(json.dumps(getattr(model, "model_options", {}), default=repr)),
+        "priors": {name: prior_text(prior) for name, prior in model.priors.items()},
+    }
+
+
+def repeating(config: dict[str, Any], own_returns: Path) -> dict[str, Any]:
+    """The settings for `config.yaml`. They read the whole series, from `own_returns` if no other file has it."""
+    if "updated" not in config and "data" in config:
         return config
+    own = {"data": str(own_returns.resolve()), "kind": "log-returns", "units": "decimal"}
     dropped = {"data", "updated", *(option.name for option in fields(ReadOptions))} - {"periods_per_year"}
-    return config["updated"] | {name: value for name, value in config.items() if name not in dropped}
+    return (config.get("updated") or own) | {name: x for name, x in config.items() if name not in dropped}
 
 
 def _as_saved(model: Model, config: dict[str, Any]) -> dict[str, Prior | None]:

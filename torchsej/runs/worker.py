@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import threading
+from importlib import import_module
 
 
 def _end_with_parent() -> None:
@@ -16,12 +17,14 @@ def main(devices: str, nodes: str, device: str, model: str) -> int:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # until there is a run to stop, that is the parent's to do
     threading.Thread(target=_end_with_parent, daemon=True).start()
     from torchsej.runs.cluster import Cluster
-    from torchsej.runs.processes import serve
+    from torchsej.runs.posterior import wrapped
+    from torchsej.runs.work import Work
 
+    import_module("torchsej.runs.module")
     print("loaded", flush=True)
     os.dup2(2, 1)  # nobody reads that pipe again
     try:
-        serve(Cluster(int(devices), int(nodes)), device, model or None)
+        Work(wrapped, Cluster(int(devices), int(nodes)), device).follow(model or None)
     except (ValueError, OSError, KeyboardInterrupt):  # rank 0 reports these
         return 1
     return 0

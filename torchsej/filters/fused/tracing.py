@@ -99,12 +99,12 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        operands, options = fx.node.map_aggregate((args, kwargs or {}), self.node_of)  # type: ignore[misc]
+        operands, options = fx.node.map_aggregate((args, kwargs or {}), self.node_of)
         if func is torch.ops.aten._local_scalar_dense.default:
-            if operands[0] in self._varying:  # type: ignore[index]
+            if operands[0] in self._varying:
                 raise UntraceableError("a Python branch on a tensor's value")
             return result
-        node = self._note(result, self.graph.call_function(func, operands, options))  # type: ignore[arg-type]
+        node = self._note(result, self.graph.call_function(func, operands, options))
         if self._varying.intersection(node.all_input_nodes):
             self._varying.add(node)
         return result

@@ -85,12 +85,11 @@ def judged(
     evidence: pd.DataFrame, options: ResampleMoveOptions, parameters: int
 ) -> tuple[verdicts.Verdict, dict[str, Any]]:
     """The verdict on a table of figures by date, and the diagnostics that sum it up."""
-    if options.move == "metropolis":  # copies of a point count in the ESS, but describe no posterior
+    least = min(options.ess_threshold * options.draws, 2 * verdicts.RELIABLE_ESS)
+    verdict = verdicts.effective_draws(evidence.ess, least, "effective draws")
+    if verdict == verdicts.Verdict():  # copies of a point count in the ESS, but describe no posterior
         least = min(options.draws / 8, 2 * parameters + 10)
         verdict = verdicts.effective_draws(evidence.variety.ffill(), least, "distinct draws")
-    else:
-        least = min(options.ess_threshold * options.draws, 2 * verdicts.RELIABLE_ESS)
-        verdict = verdicts.effective_draws(evidence.ess, least, "effective draws")
     rates = evidence.acceptance.dropna()
     return verdict, {
         "move": options.move,

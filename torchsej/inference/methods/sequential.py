@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -31,8 +31,8 @@ _ANCHOR_EVERY = 64
 #: It aims at this many times `draws`, but no more than the second figure on that account.
 _FINAL_FACTOR, _FINAL_LIMIT = 4, 1024
 #: Once the series is so long that a date's bookkeeping outweighs its filters, the final sample goes on to this
-#: many times its aim, within so many particle-steps.
-_AMPLE_AFTER, _AMPLE_FACTOR, _SPARE_STEPS = 500, 4, 1e9
+#: many times its aim, within so many particle-steps for each effective draw of the aim.
+_AMPLE_AFTER, _AMPLE_FACTOR, _SPARE_STEPS = 500, 4, 1e6
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Sequential(Learner):
     """
 
     sequential = True
-    state_names: Any = ("final",)
+    state_names: ClassVar[tuple[str, ...]] = ("final",)
     #: How the final sample chooses M, and the `draws` that its size goes by.
     sampling: Options
 
@@ -72,7 +72,7 @@ class Sequential(Learner):
             yield self._step() or Progress("learning", self.reached, len(self.returns))
         aim = max(min(_FINAL_FACTOR * self.sampling.draws, _FINAL_LIMIT), self.sampling.draws)
         goal = final_sample.Goal(
-            aim, _AMPLE_FACTOR * aim, (self.reached > _AMPLE_AFTER) * _SPARE_STEPS / self.reached
+            aim, _AMPLE_FACTOR * aim, (self.reached > _AMPLE_AFTER) * aim * _SPARE_STEPS / self.reached
         )
         while (
             (check or self.options.closing_check)

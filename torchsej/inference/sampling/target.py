@@ -5,7 +5,7 @@ Samplers keep their own arithmetic on the CPU in float64. A row of `theta` `[N, 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -95,7 +95,9 @@ class Points:
 
     def _mapped(self, function: Callable[..., Tensor], memory: Memory | None, *others: Self) -> Self:
         names = "theta", "log_prior", "log_likelihood", "pending"
-        parts = {name: function(*(getattr(x, name) for x in (self, *others))) for name in names}
+        parts: dict[str, Any] = {
+            name: function(*(getattr(x, name) for x in (self, *others))) for name in names
+        }
         return replace(self, memory=memory, **parts)
 
 

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchsej.filters.particle_filter import ParticleFilter
 from torchsej.filters.results import FilterState, weighted_mean
-from torchsej.inference.posterior import sample_jointly
+from torchsej.inference.joint_draws import sample_jointly
 from torchsej.pricing.draws import Draws, require_draws
+from torchsej.runs.entry import load_run
 from torchsej.runs.folder import RunFolder
-from torchsej.runs.load import load_run
 from torchsej.seeds import make_generator
 from torchsej.spelling import require_known
 
@@ -23,7 +23,7 @@ CASES = ("I", "II", "III")
 _PARTICLES, _PLUG_IN_PARTICLES = 512, 8192
 
 
-class Beliefs:
+class RunDraws:
     """A run's model, dates and draws. The draws are delivered on `device`."""
 
     def __init__(self, folder: RunFolder, seed: int, device: torch.device, model: str | None = None) -> None:

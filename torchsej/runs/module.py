@@ -1,0 +1,103 @@
+"""A job as a `LightningModule`, and the `Trainer` that runs it with our callbacks and the user's."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+from torchsej.inference.methods.learner import Progress
+from torchsej.runs.job import Job
+
+
+class Learning(LightningModule):
+    """Each training batch is one step of the job. There is nothing to optimise.
+
+    Attributes:
+        progress: what the last step has to show; None after the job's end.
+        run_folder: the folder that is being written, if any.
+    """
+
+    def __init__(self, job: Job, run_folder: Path | None, *, watched: bool) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.job, self.run_folder, self._watched = job, run_folder, watched
+        self.progress: Progress | None = None
+
+    @property
+    def date(self) -> Any:
+        """The date whose posterior the last step completed, or None."""
+        return self.progress and self.progress.date
+
+    @property
+    def posterior(self) -> Any:
+        """The `Posterior` on the last complete date, or None. It is built on request, from the whole tables."""
+        if self.job.ranks.size > 1:
+            raise ValueError(
+                "With several processes, a callback can read module.progress but not the posterior."
+            )
+        return self.snapshot[1]
+
+    @cached_property
+    def snapshot(self) -> Any:
+        return self.job.snapshot()
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def train_dataloader(self) -> Any:
+        return count()
+
+    def training_step(self, batch: int) -> None:
+        vars(self).pop("snapshot", None)
+        self.progress = progress = self.job.step()
+        if progress is None:
+            self.trainer.should_stop = True
+        elif progress.scalars:
+            # The step is the observation, since Lightning's own stays at 0 without an optimiser.
+            for logger in self.loggers:
+                logger.log_metrics(progress.scalars, progress.step)
+            if self._watched:
+                self.trainer.callback_metrics.update(
+                    {tag: torch.tensor(x) for tag, x in progress.scalars.items()}
+                )
+
+
+def fit(module: Learning, callbacks: Sequence[Callback], logger: Any) -> None:
+    """Run the job until it ends or a callback stops it."""
+    log, on_interrupt = logging.getLogger("lightning.pytorch"), signal.getsignal(signal.SIGINT)
+    level = log.level
+    log.setLevel(logging.ERROR)
+    warnings.filterwarnings(
+        "ignore", ".*`LightningModule.configure_optimizers` returned `None`|.*PU available but not"
+    )
+    try:
+        Trainer(
+            accelerator="cpu",  # the filters are on their own device, and the sampler is on the CPU
+            devices=1,
+            plugins=[LightningEnvironment()],  # the ranks meet in the job, and not in a strategy
+            callbacks=list(callbacks),
+            logger=logger or False,
+            max_epochs=1,
+            enable_checkpointing=any(isinstance(x, Checkpoint) for x in callbacks),
+            enable_progress_bar=any(isinstance(x, ProgressBar) for x in callbacks),
+            enable_model_summary=False,
+        ).fit(module)
+    except SIGTERMException:  # which would exit with code 0
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:  # Lightning turns Ctrl-C into the end of the whole process
+        raise stop.__context__ if isinstance(stop.__context__, KeyboardInterrupt) else stop from None
+    finally:
+        log.setLevel(level)
+        if threading.current_thread() is threading.main_thread() and on_interrupt is not None:
+            signal.signal(signal.SIGINT, on_interrupt)

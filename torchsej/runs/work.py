@@ -1,0 +1,126 @@
+"""Take a checkpoint to the end of its work: in one process or several, with or without a folder."""
+
+import signal
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchsej.inference.methods.registry import require_feasible, resolve_device
+from torchsej.inference.options import method_options
+from torchsej.models.model import Model
+from torchsej.runs.checkpoint import Checkpoint
+from torchsej.runs.cluster import Cluster
+from torchsej.runs.folder import RunFolder
+from torchsej.runs.job import Job, Wrap
+from torchsej.runs.processes import joined
+from torchsej.runs.stopping import StoppedError, deferred_signals
+
+
+@dataclass(frozen=True)
+class Work:
+    """Where and how a run is worked on. None of it changes the result. `learn` describes the fields."""
+
+    wrap: Wrap
+    cluster: Cluster
+    device: str | torch.device = "auto"
+    progress: bool | None = None
+    callbacks: Sequence[Any] = ()
+    logger: Any = None
+    checkpoint_every: float = 60.0
+
+    def __post_init__(self) -> None:
+        if not self.checkpoint_every > 0:
+            raise ValueError(f"checkpoint_every must be positive, not {self.checkpoint_every:g}.")
+
+    def require_feasible(self, saved: Checkpoint, model: Model) -> None:
+        """Refuse, before anything is written, what these devices cannot do."""
+        device, cluster, gpus = resolve_device(self.device), self.cluster, torch.cuda.device_count()
+        require_feasible(
+            model, saved.method, method_options(saved.method, saved.options), device, cluster.size
+        )
+        if (
+            cluster.size > 1
+            and device.type == "cuda"
+            and (device.index is not None or cluster.devices > gpus)
+        ):
+            raise ValueError(
+                f"{cluster.devices} processes need a GPU each, and torch finds {gpus}. Use device='cuda' or "
+                "'cpu', and choose among GPUs with CUDA_VISIBLE_DEVICES."
+            )
+
+    def lead(self, saved: Checkpoint, model: Model, folder: RunFolder | None = None) -> Any:
+        """Rank 0's part, in a folder that it has locked. Gives the posterior."""
+        try:
+            with joined(self.cluster, self.device) as (ranks, device):
+                if ranks.size > 1:
+                    ranks.from_first(saved.to_bytes())
+                return self._run(Job(saved, model, device, ranks, self.wrap), model, folder)
+        except OSError as error:
+            if folder is None:
+                raise
+            raise OSError(
+                f"{str(error).rstrip('.')}. The last checkpoint stands: {folder.resume_command}."
+            ) from error
+
+    def follow(self, named: Model | str | None) -> Any:
+        """Any other rank's part: it is sent the checkpoint, and runs the same job. None if there is no work."""
+        with joined(self.cluster, self.device) as (ranks, device):
+            if not (data := ranks.from_first(b"")):
+                return None
+            saved = Checkpoint.from_bytes(data)
+            model = saved.model(named)
+            return self._run(Job(saved, model, device, ranks, self.wrap), model, None)
+
+    def dismiss(self) -> None:
+        """Tell the other ranks that there is no work. Those that we started just end with us."""
+        if self.cluster.size > 1 and (self.cluster.elastic or self.cluster.nodes > 1):
+            with joined(self.cluster, self.device) as (ranks, _):
+                ranks.from_first(b"")
+
+    def _run(self, job: Job, model: Model, folder: RunFolder | None) -> Any:
+        first = job.ranks.rank == 0
+        shown = first and (_is_watched() if self.progress is None else self.progress)
+        if not (folder or shown or self.callbacks or self.logger or job.ranks.size > 1):
+            while job.step():  # with nothing to call back, the seconds that Lightning takes to load are saved
+                pass
+            return job.snapshot()[1]
+
+        from torchsej.runs.board import Board
+        from torchsej.runs.callbacks import FolderCheckpoint, StageBar
+        from torchsej.runs.module import Learning, fit
+
+        module, callbacks = (
+            Learning(job, folder.path if folder else None, watched=bool(self.callbacks)),
+            [*self.callbacks],
+        )
+        with ExitStack() as stack:
+            callbacks += [StageBar()] if shown else []
+            callbacks += (
+                [stack.enter_context(Board(folder.tensorboard, list(model.priors)))] if folder else []
+            )
+            if folder or job.ranks.size > 1:
+                callbacks.append(
+                    FolderCheckpoint(folder, stack.enter_context(deferred_signals()), self.checkpoint_every)
+                )
+            try:
+                fit(module, callbacks, self.logger if first else None)
+            except StoppedError as stop:
+                if folder:
+                    print(f"Saved. Go on with {folder.resume_command}.", file=sys.stderr)
+                raise (
+                    KeyboardInterrupt if stop.signal == signal.SIGINT else SystemExit(128 + stop.signal)
+                ) from None
+        if (posterior := module.snapshot[1]) is None:
+            raise ValueError(f"A callback stopped {job.saved.method} before it had a posterior.")
+        if not job.finished:
+            posterior.notes.append(f"A callback stopped the run after {len(posterior.returns):,} returns.")
+        return posterior
+
+
+def _is_watched() -> bool:
+    """Whether there is a terminal or a notebook to show progress in."""
+    return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
