@@ -22,7 +22,7 @@ from torchsej.models.model import Model
 from torchsej.models.priors import bounds
 from torchsej.seeds import derive_seed
 
-_REMEMBERED = 2  # estimators whose look ahead is kept: an exchange uses two
+_REMEMBERED = 6  # look-ahead tables and grids: an exchange uses two of each, and scouts have their own
 _UNDERFLOW, _MOST_UNDERFLOWING = 1e-30, 0.05
 
 
@@ -150,6 +150,6 @@ class FilterTarget:
                 self.returns[: estimator.horizon],
             )
             self._look_aheads[key] = make(p, returns.to(self.filtering.device))
-            if len(self._look_aheads) > 2 * _REMEMBERED:
+            if len(self._look_aheads) > _REMEMBERED:
                 del self._look_aheads[next(iter(self._look_aheads))]
         return self._look_aheads[key]

@@ -184,7 +184,7 @@ def scout(population: Population, state: State, target: Target) -> tuple[Populat
     """One round. After the last, what the scouts have found joins the modes."""
     assert state.searching is not None
     population, seed = population.next_seed()
-    searching = scouts.step(state.searching, target, population.points.time, population.estimator, seed)
+    searching = scouts.step(state.searching, state.modes, target, population.points.time, population.estimator, seed)
     if not searching.done:
         return population, replace(state, searching=searching)
     return population, replace(state, searching=None, modes=scouts.found(searching, state.modes))

@@ -125,6 +125,10 @@ class StudentT:
         radius = normals(count, self.freedom, generator).square().mean(1, keepdim=True).rsqrt()
         return self.mean + radius * normals(count, len(self.mean), generator) @ self.factor.T
 
+    def distances(self, z: Tensor) -> Tensor:
+        """From the mean, in units of the scale."""
+        return _squared_distances(z, self.mean, self.factor).sqrt()
+
     def refresh(self, z: Tensor, steps: Tensor, generator: torch.Generator) -> Tensor:
         """Crank-Nicolson moves of `z`, reversible under this law (Grumitt, Karamanis and Seljak, 2024).
 

@@ -2,9 +2,10 @@
 
 A proposal that is fitted to one mode seldom leaves it, and a free climb from far away comes back to it. So
 each scout is pushed several sds along one parameter, and is held there while the other parameters climb.
-The scouts that get highest are then let go. One that ends high, and far from every known mode, has found one.
+The most promising go on with a better estimate of the likelihood, and are at last let go. One that ends
+high, and far from every known mode, has found a new one.
 
-A scout climbs by an evolution strategy (Hansen and Ostermeier, 2001), which uses only the order of the
+A scout climbs by an evolution strategy (Hansen and Ostermeier, 2001), which goes by the order of the
 likelihoods that it tries, and so bears their noise.
 """
 
@@ -24,24 +25,39 @@ from torchsej.seeds import derive_seed, make_generator
 
 @dataclass(frozen=True)
 class _Stage:
-    """Rounds of so many `tries` by each scout, at a `step` in sds. Only the highest `keep` go on from it."""
+    """Rounds of so many `tries` by each scout, at a `step` in sds.
+
+    Attributes:
+        careful: whether each scout has the full M and its own look ahead. A noisy estimate is too low, and
+            the more so the further a scout is from where the estimator was tuned.
+        keep, margin: so many scouts go on, if they promise to get within this of the known mode's height.
+    """
 
     rounds: int
     tries: int
     step: float
     held: bool
+    careful: bool
     keep: int
+    margin: float
 
 
-_STAGES = (_Stage(3, 16, 1.0, True, 7), _Stage(5, 16, 1.0, True, 3), _Stage(6, 32, 0.7, False, 2))
+_STAGES = (
+    _Stage(2, 16, 1.0, held=True, careful=False, keep=8, margin=math.inf),
+    _Stage(4, 16, 1.0, held=True, careful=False, keep=3, margin=10.0),
+    _Stage(4, 24, 0.8, held=True, careful=True, keep=2, margin=6.0),
+    _Stage(4, 24, 0.7, held=False, careful=True, keep=2, margin=4.0),
+)
 _ROUNDS = [stage for stage in _STAGES for _ in range(stage.rounds)]
-_PUSH = (4.0, 6.5)  # sds, drawn anew for each scout
-#: How far below the known mode a scout may be, in log density: to be let go, and to count as a mode.
-_HOPELESS, _WORTH_A_TRIAL = 8.0, 5.0
-_PRIOR_SCOUTS, _PRIOR_TRIES = 2, 64  # the best of some prior draws also set out, with long steps
+_PUSH = (4.5, 6.5)  # sds, drawn anew for each scout
+_COVERED = 4.5  # sds from a known mode, within which its own proposal reaches
+_PRIOR_SCOUTS, _PRIOR_TRIES = 2, 64  # the best of some prior draws also set out, with long strides
 _STRIDE_DECAY = 0.7
-_FEWER_PARTICLES, _LEAST_PARTICLES = 3, 32  # a rough likelihood is enough to climb by
+#: On a slope steeper than this, in log density an sd, a move is longer in proportion, up to the second figure.
+_STEEP, _LONGEST_MOVE = 4.0, 2.5
+_ROUGH_PARTICLES = 64  # or a third of M, if that is more
 _NEW_MODE_WIDTH = 0.7  # of the known one: a mode that was hard to find is likely to be narrow
+_PER_SCOUT = ("places", "held", "strides", "heights", "slopes", "anchors")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +67,9 @@ class Scouts:
     Attributes:
         held: `[S, D]`, the unit vector along which each may not move, or zero.
         strides: `[S]`, a factor on the length of each one's steps.
-        heights: `[S]`, the log density that each has reached. The first scout stays in the known mode, and
-            is the measure of the others.
+        heights, slopes: `[S]`, the log density that each has reached, and its squared gradient there. The
+            first scout stays in the known mode, and is the measure of the others.
+        anchors: `[S, D]`, each one's place at the start of the stage.
     """
 
     coordinates: Coordinates
@@ -62,14 +79,16 @@ class Scouts:
     held: Tensor
     strides: Tensor
     heights: Tensor
+    slopes: Tensor
+    anchors: Tensor
     round: int = 0
 
     @property
     def done(self) -> bool:
         return self.round == len(_ROUNDS) or len(self.places) == 1
 
-    def select(self, rows: Tensor) -> "Scouts":
-        return replace(self, **{x: getattr(self, x)[rows] for x in ("places", "held", "strides", "heights")})
+    def z(self, places: Tensor) -> Tensor:
+        return self.centre + places @ self.root.T
 
 
 def init(
@@ -78,72 +97,105 @@ def init(
     """Push a scout either way along each parameter's regression line. Others start at any `hints` `[K, D]`."""
     coordinates, generator = Coordinates.unbounded(target.bounds), make_generator(seed)
     shape = home.shape_in(coordinates)
-    root, size = torch.linalg.cholesky(shape.scale), len(shape.mean)
+    root, size = shape.factor, len(shape.mean)
     lines = torch.nn.functional.normalize(torch.cat([root, -root]), dim=1)
     pushes = torch.empty(2 * size, 1, dtype=root.dtype).uniform_(*_PUSH, generator=generator)
-    nothing = root.new_empty(0)
-    scouts = Scouts(coordinates, shape.mean, root, nothing, nothing, nothing, nothing)
 
-    def places_of(theta: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(root, (coordinates.forward(theta) - shape.mean).T, upper=False).T
+    def places_of(z: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(root, (z - shape.mean).T, upper=False).T
 
-    far = places_of(target.sample_prior(_PRIOR_TRIES, derive_seed(seed, "prior")))
-    far = far[far.norm(dim=1) > _PUSH[1]]
-    far = far[_heights(scouts, target, far, time, estimator, seed).argsort(descending=True)[:_PRIOR_SCOUTS]]
-    free = torch.cat([root.new_zeros(1, size), *([] if hints is None else [places_of(hints)])])
+    far = coordinates.forward(target.sample_prior(_PRIOR_TRIES, derive_seed(seed, "prior")))
+    far = far[shape.distances(far) > _PUSH[1]]
+    order = _heights(target, coordinates, far, time, _rough(estimator), seed).argsort(descending=True)
+    far = places_of(far[order[:_PRIOR_SCOUTS]])
+    free = torch.cat([root.new_zeros(1, size), *([] if hints is None else [places_of(coordinates.forward(hints))])])
     places = torch.cat([free, far, pushes * lines])
     strides = torch.cat([root.new_ones(len(free)), far.norm(dim=1) / _PUSH[1], root.new_ones(2 * size)])
-    held = torch.cat([root.new_zeros(len(free) + len(far), size), lines])
-    return replace(scouts, places=places, held=held, strides=strides, heights=torch.zeros_like(strides))
+    held, zeros = torch.cat([root.new_zeros(len(free) + len(far), size), lines]), torch.zeros_like(strides)
+    return Scouts(coordinates, shape.mean, root, places, held, strides, zeros, zeros, places)
 
 
-def step(scouts: Scouts, target: Target, time: int, estimator: Estimator, seed: int) -> Scouts:
-    """One round: each scout tries points around it, and moves to a mean of the best quarter."""
+def step(
+    scouts: Scouts, known: Sequence[Mode], target: Target, time: int, estimator: Estimator, seed: int
+) -> Scouts:
+    """One round: each scout tries points around it, and moves towards a mean of the best quarter."""
     stage, (count, size) = _ROUNDS[scouts.round], scouts.places.shape
-    tries = min(stage.tries, max(stage.tries * size // 8 // 4 * 4, 8))  # fewer do for a few parameters
-    steps = normals(count * tries // 2, size, make_generator(seed)).reshape(count, -1, size)
+    half = min(stage.tries, max(stage.tries * size // 32 * 4, 8)) // 2  # fewer do for a few parameters
+    steps = normals(count * half, size, make_generator(seed)).reshape(count, half, size)
     if stage.held:
         steps = steps - (steps @ scouts.held[:, :, None]) * scouts.held[:, None]
-    tried = scouts.places[:, None] + stage.step * scouts.strides[:, None, None] * torch.cat(
-        [steps, -steps], 1
+    lengths = stage.step * scouts.strides
+    tried = scouts.places[:, None] + lengths[:, None, None] * torch.cat([steps, -steps], 1)
+    heights = _tried_heights(scouts, tried, stage, target, time, estimator, seed)
+
+    # Opposite tries differ by the slope alone. The median size of a normal is 0.674 of its sd.
+    gaps = (heights[:, :half] - heights[:, half:]).abs().nan_to_num(0.0, 0.0)
+    slopes = gaps.quantile(0.5, 1) / (2 * 0.674 * lengths)
+    heights, best = heights.topk(half // 2, 1)
+    weights = ((half // 2 + 0.5) / torch.arange(1, half // 2 + 1)).log().double()
+    towards = (weights / weights.sum()) @ tried.take_along_dim(best[:, :, None], 1)
+    further = torch.where(scouts.strides > 1, 1.0, (slopes / _STEEP).clamp(1, _LONGEST_MOVE))
+    scouts = replace(
+        scouts,
+        places=torch.lerp(scouts.places, towards, further[:, None]),
+        strides=(scouts.strides * _STRIDE_DECAY).clamp(min=1),
+        heights=heights.mean(1),
+        slopes=torch.lerp(scouts.slopes, slopes.square(), 0.6 if scouts.round else 1.0),
+        round=scouts.round + 1,
     )
-    heights = _heights(scouts, target, tried.flatten(0, 1), time, estimator, seed).reshape(count, tries)
-    heights, best = heights.topk(tries // 4, 1)
-    weights = ((tries // 4 + 0.5) / torch.arange(1, tries // 4 + 1)).log().double()
-    places = (weights / weights.sum()) @ tried.take_along_dim(best[:, :, None], 1)
-    strides = (scouts.strides * _STRIDE_DECAY).clamp(min=1)
-    scouts = replace(scouts, places=places, strides=strides, heights=heights.mean(1), round=scouts.round + 1)
-    if scouts.round < len(_ROUNDS) and _ROUNDS[scouts.round] is stage:
-        return scouts
-    margin = math.inf if stage is _STAGES[0] else _HOPELESS if stage.held else _WORTH_A_TRIAL
-    order = 1 + scouts.heights[1:].argsort(descending=True)
-    away = (scouts.places[order] - scouts.places[0]).norm(dim=1) > APART
-    order = order[away & (scouts.heights[order] > scouts.heights[0] - margin)][: stage.keep]
-    return scouts.select(torch.cat([order.new_zeros(1), order]))
+    ended = scouts.round == len(_ROUNDS) or _ROUNDS[scouts.round] is not stage
+    return _promising(scouts, known, stage) if ended else scouts
 
 
 def found(scouts: Scouts, known: Sequence[Mode]) -> tuple[Mode, ...]:
     """The known modes, and a new one wherever a scout has ended far from them all."""
     modes, covariance = list(known), _NEW_MODE_WIDTH**2 * scouts.root @ scouts.root.T
-    for place in scouts.places[1:]:
-        mode = mode_at(scouts.coordinates, scouts.centre + scouts.root @ place, covariance)
+    for z in scouts.z(scouts.places[1:]):
+        mode = mode_at(scouts.coordinates, z, covariance)
         if all(other.distance(mode) > APART for other in modes):
             modes.append(replace(mode, log_share=-math.inf))
     return tuple(modes)
 
 
-def _heights(
-    scouts: Scouts, target: Target, places: Tensor, time: int, estimator: Estimator, seed: int
+def _promising(scouts: Scouts, known: Sequence[Mode], stage: _Stage) -> Scouts:
+    """Those that go on. A scout on a steep slope has yet to gain half its square, and one in a mere tail none."""
+    gaps = scouts.heights - scouts.heights[0]
+    to_gain = (scouts.slopes - scouts.slopes[0]).clamp(min=0) / 2 if stage.held else 0.0
+    promise = torch.minimum(gaps + to_gain, gaps.maximum(gaps / 10))  # a promise is less than a height
+    theta = scouts.coordinates.inverse(scouts.z(scouts.places))
+    distances = torch.stack([mode.shape.distances(mode.coordinates.forward(theta)) for mode in known]).amin(0)
+    order = 1 + promise[1:].argsort(descending=True)
+    order = order[(distances[order] > _COVERED) & (promise[order] > -stage.margin)][: stage.keep]
+    rows, scouts = torch.cat([order.new_zeros(1), order]), replace(scouts, anchors=scouts.places)
+    return replace(scouts, **{name: getattr(scouts, name)[rows] for name in _PER_SCOUT})
+
+
+def _rough(estimator: Estimator) -> Estimator:
+    particles = max(estimator.particles // 3 // 32 * 32, _ROUGH_PARTICLES)
+    return replace(estimator, particles=min(particles, estimator.particles))
+
+
+def _tried_heights(
+    scouts: Scouts, tried: Tensor, stage: _Stage, target: Target, time: int, estimator: Estimator, seed: int
 ) -> Tensor:
-    """The log posterior density, in the scouts' coordinates."""
-    z = scouts.centre + places @ scouts.root.T
-    theta = scouts.coordinates.inverse(z)
-    heights = (target.log_prior(theta) + scouts.coordinates.log_jacobian(z)).nan_to_num(*[-math.inf] * 3)
+    """`[S, tries]`, at the places `tried` `[S, tries, D]`."""
+    coordinates, z = scouts.coordinates, scouts.z(tried)
+    if target.exact or not stage.careful:
+        return _heights(target, coordinates, z.flatten(0, 1), time, _rough(estimator), seed).reshape(len(z), -1)
+    centres = coordinates.inverse(scouts.z(scouts.anchors))
+    rows = []
+    for number, (own, centre) in enumerate(zip(z, centres, strict=True)):
+        tuned = replace(estimator, centre=centre) if number and target.log_prior(centre[None]).isfinite() else estimator
+        rows.append(_heights(target, coordinates, own, time, tuned, derive_seed(seed, number)))
+    return torch.stack(rows)
+
+
+def _heights(
+    target: Target, coordinates: Coordinates, z: Tensor, time: int, estimator: Estimator, seed: int
+) -> Tensor:
+    """The log posterior density in the scouts' coordinates, up to a constant."""
+    theta = coordinates.inverse(z)
+    heights = (target.log_prior(theta) + coordinates.log_jacobian(z)).nan_to_num(*[-math.inf] * 3)
     if (inside := heights.isfinite()).any():
-        particles = min(
-            max(estimator.particles // _FEWER_PARTICLES // 32 * 32, _LEAST_PARTICLES), estimator.particles
-        )
-        heights[inside] += target.evaluate(
-            theta[inside], time, replace(estimator, particles=particles), seed
-        )[0]
+        heights[inside] += target.evaluate(theta[inside], time, estimator, seed)[0]
     return heights
