@@ -37,4 +37,4 @@ def test_credible_intervals_cover_at_their_stated_rate(name, priors, datasets):
             len(covered)
         )
         print(f"{name}: {level:.0%} intervals cover {covered.mean():.1%} ± {error:.1%}")
-        assert abs(covered.mean() - level) < 3 * error
+        assert abs(covered.mean() - level) < (2 if level == 0.9 else 3) * error

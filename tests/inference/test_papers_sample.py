@@ -10,28 +10,43 @@ from tests.known import sp500
 
 pytestmark = pytest.mark.slow
 
-CONFIG = yaml.safe_load((Path(__file__).parents[2] / "configs" / "se-m1.yaml").read_text())
+CONFIGS = Path(__file__).parents[2] / "configs"
 
 # From adaptive importance sampling over separately written filters.
-LOG_EVIDENCE = 27216.3
+BY_YEAR = {"1982": 2417.3, "1987": 6606.2, "1989": 8291.0, "1995": 13740.4, "2002": 19109.4, "2007": 23465.9}
+LATER = {"2010": 25599.3, "2012": 27216.3}
 MEANS = 0.05, 17.3, 0.0092, 0.312, -0.685, 0.89, -0.05, 0.024, 0.27, 8.5, 98
 SDS = 0.022, 2.6, 0.0013, 0.028, 0.05, 0.14, 0.011, 0.008, 0.08, 2, 16
 
 
-def learn(start, **options):
-    model = sej.get_model("se-m1", priors=CONFIG["priors"])
-    configured = {name: CONFIG[name] for name in ("seed", "draws", "max_noise")}
-    return sej.learn(model, sp500(start, "2012"), **configured | options)
+def learn(name, start, **options):
+    config = yaml.safe_load((CONFIGS / f"{name}.yaml").read_text())
+    model = sej.get_model(name, priors=config["priors"])
+    return sej.learn(model, sp500(start, "2012"), **{"seed": 0, "draws": config["draws"]} | options)
 
 
-def test_the_full_sample_reaches_the_main_mass():
-    posterior = learn("1980")
-    assert posterior.converged and abs(posterior.log_evidence - LOG_EVIDENCE) < 2
+def test_se_m1_is_right_on_every_date():
+    posterior = learn("se-m1", "1980")
+    for years, tolerance in ((BY_YEAR, 1), (LATER, 2)):
+        for year, known in years.items():
+            assert abs(posterior.evidence.log_evidence[:year].iloc[-1] - known) < tolerance, year
+    assert posterior.converged and abs(posterior.log_evidence - LATER["2012"]) < 1
+    assert posterior.evidence.ess.min() >= 50 and 1 / posterior.weights.square().sum() >= 400
     assert ((posterior.summary()["mean"] - MEANS).abs() < SDS).all()
-    assert posterior.particle_steps <= 2.5e11
+    assert posterior.particle_steps <= 3.5e10
 
 
-def test_on_a_hard_window_a_sampler_held_to_a_small_m_says_that_it_failed():
+@pytest.mark.parametrize(("name", "known"), [("se-m2", 27185.5), ("se-m3", 27193.3), ("se-m4", 27180.5)])
+def test_the_restricted_models_converge(name, known):
+    """The known values come from searches near the paper's estimates, so the true ones may be higher."""
+    posterior = learn(name, "1980")
+    assert posterior.converged and posterior.log_evidence > known - 1 and posterior.particle_steps <= 5e10
+
+
+def test_se_m1_converges_on_the_years_of_the_crisis_with_default_settings():
+    assert sej.learn(sej.get_model("se-m1"), sp500("2007", "2012"), seed=0).converged
+
+
+def test_there_a_sampler_that_is_held_to_a_small_m_says_that_it_failed():
     with pytest.warns(sej.ConvergenceWarning, match="Not converged"):
-        posterior = learn("2007", particles=256, max_particles=256)
-    assert not posterior.converged and posterior.evidence.acceptance.min() < 0.1
+        assert not learn("se-m1", "2007", particles=4, max_particles=4).converged

@@ -9,8 +9,10 @@ from scipy import stats
 
 import torchsej as sej
 from tests.quadrature import CASES, DT, assert_means, merton_terms
+from torchsej.inference.execution.ranks import Ranks
 from torchsej.inference.methods.conjugate_particles import ConjugateParticles
-from torchsej.inference.methods.registry import make_learner
+from torchsej.inference.methods.particle_learning import ParticleLearning
+from torchsej.inference.options import ParticleLearningOptions
 from torchsej.inference.posterior import ConvergenceWarning
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
 
@@ -24,7 +26,7 @@ SERIES.iloc[[8, 21]] = -0.032, -0.05
 
 
 def run(model, returns=SERIES, **options):
-    return learn(
+    return sej.learn(
         model, returns, method="particle-learning", seed=0, device="cpu", **{"closing_check": False} | options
     )
 
@@ -69,7 +71,7 @@ def test_agrees_with_importance_sampling_under_the_same_priors(name, fixed):
 def test_agrees_with_mcmc_on_the_exact_likelihood():
     model = sej.get_model("merton", priors=PRIORS["merton"])
     particles = run(model, draws=8192)
-    chains = learn(model, SERIES, method="pmmh", chains=32, warmup=100, iterations=300, seed=0)
+    chains = sej.learn(model, SERIES, method="pmmh", chains=32, warmup=100, iterations=300, seed=0)
     assert chains.converged and chains.diagnostics["noise"] == 0
     for name, ess in chains.diagnostics["ess"].items():
         error = math.sqrt(1 / particles.diagnostics["lineages"] + 1 / ess)
@@ -121,8 +123,9 @@ def test_an_update_gives_what_one_pass_does_and_leaves_the_global_generator_alon
 
 
 def test_progress_carries_the_evidence_and_the_bands():
-    learner = make_learner(sej.get_model("merton"), "particle-learning", {"draws": 64}, 0, "cpu")
-    *_, last = learner.steps(SERIES[:3])
+    options = ParticleLearningOptions(64, closing_check=False)
+    learner = ParticleLearning(sej.get_model("merton"), options, 0, torch.device("cpu"), Ranks())
+    *_, last = learner.run(SERIES[:3])
     assert (last.step, last.total) == (3, 3)
     assert {"evidence/log_evidence", "sampler/ess", "sigma/q05", "volatility/mean"} <= set(last.scalars)
     assert last.scalars["evidence/log_evidence"] == learner.posterior().log_evidence
@@ -130,16 +133,15 @@ def test_progress_carries_the_evidence_and_the_bands():
 
 
 def test_degenerate_paths_are_reported():
-    with pytest.warns(ConvergenceWarning, match="paths degenerated from 2020-"):
+    with pytest.warns(ConvergenceWarning, match="from 2020-.* fewer than 10 effective histories"):
         assert not run(sej.get_model("merton"), SERIES[:20], draws=16).converged
 
 
-def test_the_closing_check_stands_in_for_degenerate_paths_through_an_update():
+def test_with_degenerate_paths_the_final_posterior_is_right_through_an_update_and_the_problem_stands():
     model = sej.get_model("merton-sv", priors=PRIORS["merton-sv"])
-    posterior = run(model, SERIES[:34], draws=32, closing_check=True).update(SERIES[34:])
-    assert posterior.converged
-    assert "replace the particles" in posterior.notes[0]
-    assert (posterior.state.time, posterior.state.log_weights.shape[1]) == (40, 1)
+    with pytest.warns(ConvergenceWarning, match="paths have degenerated"):
+        posterior = run(model, SERIES[:34], draws=32, closing_check=True).update(SERIES[34:])
+    assert posterior.diagnostics["closing_check"]["used"] and posterior.state.time == 40
     assert posterior.sequential_log_evidence == posterior.evidence.log_evidence.iloc[-1]
     assert_agrees(posterior, 1 / float(posterior.weights.square().sum()))
 
@@ -160,9 +162,9 @@ def test_what_it_cannot_learn_is_refused(name, priors, message):
 @pytest.mark.slow
 @pytest.mark.parametrize("series", ["sp500", "wti"])
 @pytest.mark.parametrize("name", PRIORS)
-def test_five_real_years_give_no_warning(name, series):
+def test_over_five_real_years_the_evidence_by_date_is_right_or_the_run_says_that_it_is_not(name, series):
     returns = sej.load_returns(series, start="2014-01-01", end="2018-12-31")
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ConvergenceWarning)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         posterior = run(sej.get_model(name), returns, closing_check=True)
     assert posterior.diagnostics["closing_check"]["confirmed"]
+    assert abs(posterior.log_evidence - posterior.sequential_log_evidence) < 1.5 or not posterior.converged

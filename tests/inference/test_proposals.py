@@ -31,11 +31,14 @@ def test_the_t_is_scipys():
     assert stats.kstest(draws.sum(1), stats.t(6, -1, 4.8**0.5).cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("maps", [("plain", "plain", "logit", "log"), ("plain", "plain", "plain", "root")])
+@pytest.mark.parametrize(
+    "maps", [("plain", "plain", "logit", "log"), *(("plain",) * 3 + (x,) for x in ("root", "fourth root"))]
+)
 def test_coordinates_invert_and_their_jacobian_is_autograds(maps):
     model = sej.get_model("sv", priors={"beta": "Uniform(0.5, 0.9)"})
     theta = torch.stack(list(model.sample_prior(500, seed=0).values()), 1)
-    fitted = Coordinates.fit(model, theta, torch.full((500,), 1 / 500, dtype=torch.float64))
+    bounds = torch.tensor([[-np.inf, np.inf], [-np.inf, np.inf], [0.5, 0.9], [0, np.inf]]).double()
+    fitted = Coordinates.fit(bounds, theta, torch.full((500,), 1 / 500, dtype=torch.float64))
     assert fitted.maps[3] == "log"  # the prior is log-normal
     coordinates = Coordinates(maps, fitted.origin, fitted.unit)
     z = coordinates.forward(theta).requires_grad_()

@@ -1,3 +1,4 @@
+import copy
 import math
 
 import numpy as np
@@ -18,10 +19,9 @@ from tests.known import (
     sp500,
     sv_grid_filter,
 )
-from torchsej.filters.inputs import as_series
-from torchsej.inference.methods.registry import make_learner
 
 pytestmark = pytest.mark.filterwarnings("error::torchsej.ConvergenceWarning")
+MOVES = pytest.mark.parametrize("move", ["importance", "metropolis"])
 
 
 def sv(**priors):
@@ -38,9 +38,11 @@ def exact_by_date(returns, name, low, high):
     return special.logsumexp(joint, 0), values @ weights, (weights * states).sum(0)
 
 
-def test_posterior_and_evidence_are_exact_on_every_date():
+@MOVES
+def test_posterior_and_evidence_are_exact_on_every_date(move):
     returns = sp500("2007", "2007")
-    runs = [sej.learn(sv(), returns, seed=seed) for seed in range(8)]
+    runs = [sej.learn(sv(), returns, seed=seed, move=move) for seed in range(8)]
+    assert all(1 / run.weights.square().sum() >= 1024 and not run.notes for run in runs)
     assert_mean([run.log_evidence for run in runs], SV_2007_LOG_EVIDENCE)
     assert_mean([run.diagnostics["closing_check"]["log_evidence"] for run in runs], SV_2007_LOG_EVIDENCE)
     assert_mean([run.summary().loc["sigma", "mean"] for run in runs], SV_2007_SIGMA_MEAN)
@@ -55,9 +57,10 @@ def test_posterior_and_evidence_are_exact_on_every_date():
     assert runs[0].summary().loc["beta"].tolist() == [0.95, 0, 0.95, 0.95, 0.95]
 
 
-def test_the_evidence_stays_exact_while_m_grows():
+@MOVES
+def test_the_evidence_stays_exact_while_m_grows(move):
     returns, options = sp500("2007-01", "2007-04"), {"particles": 2, "max_noise": 1.0, "closing_check": False}
-    runs = [sej.learn(sv(), returns, seed=seed, **options) for seed in range(10)]
+    runs = [sej.learn(sv(), returns, seed=seed, move=move, **options) for seed in range(10)]
     evidence, sigma, _ = exact_by_date(returns, "sigma", 0.05, 0.5)
     assert_mean([math.exp(run.log_evidence - evidence[-1]) for run in runs], 1.0)
     assert_mean([run.summary().loc["sigma", "mean"] for run in runs], sigma[-1])
@@ -88,44 +91,39 @@ def level_posterior(returns):
     return evidence, variance * sum(returns) / 0.01**2, math.sqrt(variance)
 
 
-def test_a_crash_is_tempered_in_and_the_ess_never_collapses():
-    returns = [0.003, -0.004, 0.001, 0.002, -0.15]
-    runs = [sej.learn(Level(), returns, seed=seed, closing_check=False) for seed in range(6)]
+@MOVES
+def test_a_crash_is_taken_in_by_steps_and_the_ess_never_collapses(move):
+    returns = [0.003, -0.004, 0.001, 0.002, -0.3]
+    runs = [sej.learn(Level(), returns, seed=seed, closing_check=False, move=move) for seed in range(6)]
     evidence, mean, _ = level_posterior(returns)
     assert_mean([run.log_evidence for run in runs], evidence)
     assert_mean([run.summary().loc["mu", "mean"] for run in runs], mean)
     for run in runs:
         crash = run.evidence.iloc[-1]
-        assert crash.ess_untempered < 8 and crash.resamplings > 3 and run.evidence.ess.min() >= 128
+        assert crash.ess_untempered < 8 and crash.sweeps > 2 and run.evidence.ess.min() >= 128
 
 
 def test_the_closing_check_finds_mass_that_the_population_missed():
-    returns = as_series(np.random.default_rng(0).normal(0.004, 0.01, 40), sej.get_model("sv"))
-    learner = make_learner(Level(), "resample-move", {}, 0, "cpu")
-    list(learner.run(returns, closing=False))
+    returns = np.random.default_rng(0).normal(0.004, 0.01, 40)
     evidence, mean, sd = level_posterior(returns)
+    before = sej.learn(Level(), returns[:39], seed=0, closing_check=False)
     # Strand a healthy-looking population six sds out, with the evidence that it would have there.
-    population = learner.population
-    stranded = mean + 6 * sd + (population.points.theta - mean) / 4
-    population.adopt(
-        learner.target.evaluate(stranded, torch.tensor(returns.to_numpy()), 1, 0).settled(),
-        population.log_weights,
-        population.schedule,
-    )
-    population.log_evidence -= 13
-    before = learner.posterior()
-    list(learner.closing_steps())
-    after = learner.posterior()
+    population = before._checkpoint.sampler["settled"]["population"]
+    population["points"]["theta"] = mean + 6 * sd + (population["points"]["theta"] - mean) / 4
+    population["log_weights"] = population["log_weights"] - 13
+    unchecked = copy.deepcopy(before).update(returns[39:])
+    with pytest.warns(sej.ConvergenceWarning, match="results by date miss mass"):
+        after = before.update(returns[39:], check=True)
     check = after.diagnostics["closing_check"]
-    assert check["replaced"] and after.converged and "more posterior mass" in after.notes[0]
-    assert abs(after.log_evidence - evidence) < 4 * check["standard_error"]
-    assert abs(after.summary().loc["mu", "mean"] - mean) < 4 * sd * math.sqrt(1 / check["ess"] + 1 / 256)
-    assert after.sequential_log_evidence == before.log_evidence
-    pd.testing.assert_frame_equal(after.parameters, before.parameters)
-    pd.testing.assert_frame_equal(after.evidence, before.evidence)
+    assert check["replaced"] and abs(after.log_evidence - evidence) < 4 / math.sqrt(check["ess"])
+    assert abs(after.summary().loc["mu", "mean"] - mean) < 4 * sd / math.sqrt(check["ess"])
+    assert after.sequential_log_evidence == unchecked.log_evidence < evidence - 10
+    pd.testing.assert_frame_equal(after.parameters, unchecked.parameters)
+    pd.testing.assert_frame_equal(after.evidence, unchecked.evidence)
 
 
-def test_proposals_outside_a_narrow_prior_run_no_filter_and_the_particles_still_move():
+@MOVES
+def test_proposals_outside_a_narrow_prior_run_no_filter_and_the_particles_still_move(move):
     seen = []
 
     class Watched(type(sv())):
@@ -134,36 +132,39 @@ def test_proposals_outside_a_narrow_prior_run_no_filter_and_the_particles_still_
             return super().prepare(p)
 
     model = Watched(priors={**SV_2007, "beta": "Uniform(0.97, 0.999)", "alpha": -0.25})
-    posterior = sej.learn(model, sp500("2007-01", "2007-06"), seed=0)
+    posterior = sej.learn(model, sp500("2007-01", "2007-06"), seed=0, move=move)
     assert torch.cat(seen).min() > 0.97 and torch.cat(seen).max() < 0.999
     assert posterior.diagnostics["resamplings"] > 0 and posterior.evidence.acceptance.min() > 0.15
 
 
 @pytest.mark.parametrize("closing_check", [True, False])
-def test_a_sampler_that_fails_says_so(closing_check):
-    options = {
-        "draws": 32,
-        "particles": 1,
-        "max_particles": 1,
-        "max_sweeps": 2,
-        "closing_check": closing_check,
-    }
-    with pytest.warns(sej.ConvergenceWarning, match="Not converged"):
+@pytest.mark.parametrize("move", [{"max_sweeps": 2}, {}], ids=["metropolis", "importance"])
+def test_a_sampler_that_fails_says_from_which_date(closing_check, move):
+    options = {"draws": 32, "particles": 1, "max_particles": 1, "closing_check": closing_check, **move}
+    with pytest.warns(sej.ConvergenceWarning, match="Not converged") as caught:
         posterior = sej.learn(sv(), sp500("2007", "2007"), seed=0, **options)
+    assert "Not converged: from 2007-" in str(caught[0].message)
     assert not posterior.converged and "Not converged" in repr(posterior)
 
 
-def test_updating_gives_what_learning_at_once_does_and_earlier_rows_ignore_later_returns():
-    returns, options = sp500("2007-01", "2007-05"), {"draws": 64, "seed": 1}
+@MOVES
+def test_updating_gives_what_learning_at_once_does_and_earlier_rows_ignore_later_returns(move):
+    returns, options = sp500("2007-01", "2007-05"), {"draws": 64, "seed": 1, "move": move}
     before = torch.get_rng_state(), torch.get_num_threads()
     whole, parts = sej.learn(sv(), returns, **options), sej.learn(sv(), returns[:30], **options)
-    parts.update(returns[29:50]).update(returns[50:]).update(returns)
+    parts.update(returns[29:90]).update(returns[90:91]).update(returns[91:]).update(returns)
     for table in ("parameters", "states", "evidence"):
         pd.testing.assert_frame_equal(
             getattr(parts, table), getattr(whole, table), check_exact=True, check_freq=False
         )
-    assert parts.log_evidence == whole.log_evidence
+    assert parts.log_evidence == whole.log_evidence and torch.equal(parts.weights, whole.weights)
     assert torch.equal(torch.get_rng_state(), before[0]) and torch.get_num_threads() == before[1]
+
+
+@pytest.mark.parametrize("option", [{"min_moved": 0.5}, {"max_sweeps": 5}, {"local_share": 0}])
+def test_an_option_that_only_metropolis_moves_have_selects_them(option):
+    moves = [sej.learn(Level(), [0.01], seed=0, **given).diagnostics["move"] for given in (option, {})]
+    assert moves == ["metropolis", "importance"]
 
 
 def test_results_do_not_depend_on_threads():
@@ -195,6 +196,8 @@ def test_joint_draws_follow_the_posterior():
         (sv(), {"method": "smc"}, "Unknown method 'smc'"),
         (sv(), {"darws": 10}, "Did you mean 'draws'"),
         (sv(), {"draws": 2}, "at least 16"),
+        (sv(), {"move": "gibbs"}, "Unknown move"),
+        (sv(), {"move": "importance", "max_sweeps": 3}, "max_sweeps is an option of Metropolis moves"),
         (sv(), {"device": "tpu"}, "Unknown device"),
         (sv(), {"device": "cuda:99"}, "no such GPU"),
         (sv(), {"method": "particle-learning"}, "These do: resample-move, pmmh"),

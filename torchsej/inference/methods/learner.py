@@ -37,7 +37,14 @@ from torchsej.threads import torch_threads
 _STATE_CLASSES = (
     *(sampler.State, importance.State, importance.Pool, metropolis.State, final_sample.State, chains.State),
     *(population.Population, population.Effort, target.Points, target.Estimator, scouts.Scouts),
-    *(modes.Mode, modes.Proposal, proposals.StudentT, proposals.GaussianMixture, coordinates.Coordinates),
+    *(
+        modes.Mode,
+        modes.Proposal,
+        modes.Component,
+        proposals.StudentT,
+        proposals.GaussianMixture,
+        coordinates.Coordinates,
+    ),
     *(moves.FoldedKernel, crank_nicolson.CrankNicolson),
 )
 

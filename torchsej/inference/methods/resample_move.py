@@ -11,7 +11,7 @@ from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Progress
 from torchsej.inference.methods.sequential import Draws, Sequential
 from torchsej.inference.options import ResampleMoveOptions
-from torchsej.inference.sampling import final_sample, sampler
+from torchsej.inference.sampling import final_sample, importance, sampler
 from torchsej.inference.sampling.population import Options
 from torchsej.inference.sampling.weights import ess, tail_index
 
@@ -75,7 +75,10 @@ class ResampleMove(Sequential):
         return self.target.params(population.points.theta), population.weights, filters.gathered()
 
     def _start_of_final_sample(self) -> final_sample.State:
-        return final_sample.init(self.settled.population, getattr(self.settled.move, "modes", ()))
+        move = self.settled.move
+        return final_sample.init(
+            self.settled.population, move if isinstance(move, importance.State) else None
+        )
 
     def _own_figures(self, evidence: pd.DataFrame) -> tuple[str, verdicts.Verdict, dict[str, Any]]:
         return "resample-move", *judged(evidence, self.options, len(self.target.names))

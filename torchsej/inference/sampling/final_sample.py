@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchsej.inference.sampling import importance
-from torchsej.inference.sampling.modes import Mode
 from torchsej.inference.sampling.population import Options, Population
 from torchsej.inference.sampling.target import Points, Target, extended
 from torchsej.inference.sampling.weights import ess, log_sum_error, tail_index
@@ -20,6 +19,7 @@ from torchsej.seeds import derive_seed
 #: The sample has thousands of points, so however large a population's M, its own is at most this.
 MOST_PARTICLES = 2048
 _BATCH_SHARE = 0.5  # of the ESS that is wanted
+_SCOUT_AGAIN = 1.1  # the growth of the series since scouts last went out
 _LEAST_BATCH = 64
 _BUDGET = 30  # draws for each effective one that is wanted
 _TAIL_PATIENCE = 2  # times the ESS that is wanted, beyond which a heavy tail no longer calls for more
@@ -75,12 +75,13 @@ class Sample:
         }
 
 
-def init(rough: Population, modes: tuple[Mode, ...] = (), hints: Tensor | None = None) -> State:
-    """No work is done yet. Scouts will also set out from any `hints` `[K, D]`."""
+def init(rough: Population, known: importance.State | None = None, hints: Tensor | None = None) -> State:
+    """No work is done yet. `known` has the modes so far. Scouts also set out from any `hints` `[K, D]`."""
     seed = derive_seed(rough.seed, "final sample", rough.points.time)
     estimator = replace(rough.estimator, particles=min(rough.estimator.particles, MOST_PARTICLES))
     start = Population(replace(rough.points, memory=None), rough.log_weights, estimator, seed)
-    return State(start, importance.State(modes=modes), hints)
+    move = importance.State(modes=known.modes, scouted=known.scouted) if known else importance.State()
+    return State(start, move, hints)
 
 
 def step(state: State, target: Target, options: Options, goal: Goal, time: int) -> State:
@@ -90,7 +91,7 @@ def step(state: State, target: Target, options: Options, goal: Goal, time: int) 
         least, most = (min(size, MOST_PARTICLES) for size in (options.particles, options.max_particles))
         noise = min(options.max_noise, Options.max_noise)
         population, move = importance.begin(population, move, target, Options(0, least, most, noise))
-        if population.points.time >= importance.FIRST_SCOUTING:
+        if population.points.time >= max(importance.FIRST_SCOUTING, _SCOUT_AGAIN * move.scouted):
             population, move = importance.send_scouts(population, move, target, state.hints)
         return replace(state, population=population, move=move, started=True)
     if move.searching is not None:

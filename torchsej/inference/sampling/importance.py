@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsej.inference.sampling import scouts
-from torchsej.inference.sampling.modes import Mode, Proposal, refitted
+from torchsej.inference.sampling.modes import Mode, Proposal, fit_weights, refitted
 from torchsej.inference.sampling.noise import centre_of, measure_noise, particles_for
 from torchsej.inference.sampling.population import Options, Population
 from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated
@@ -26,11 +26,14 @@ _LEAST_BATCH = 64
 _LOSS_ALLOWED = 0.03  # of the ESS, by dropping the oldest batch
 _MOST_BATCHES = 24  # in the pool
 _NOISE_AIM = 0.9  # of `max_noise`
-#: The noise is measured again once the series has grown by this factor, and after so many batches.
+#: The noise is measured again once the series has grown by this factor, and in a long renewal after so many
+#: batches. The look ahead follows the centre twice as often.
 _NOISE_GROWTH, _NOISE_BATCHES = 1.15, 6
-#: Scouts go out once the series has grown by this factor, or sooner after so many renewals, as in a crisis.
-#: On the first observations the posterior is still as wide as the prior, and has nowhere else to be.
-_SCOUT_GROWTH, _SCOUT_RENEWALS, FIRST_SCOUTING = 1.3, 6, 64
+#: On the first observations the posterior is as wide as the prior, and scouts have nowhere else to look.
+FIRST_SCOUTING = 64
+#: They go out again once the series has grown by this factor, or by the second after a crisis. That is two
+#: renewals within so small a share of the series, and the scouts then wait so many observations for its end.
+_SCOUT_GROWTH, _CRISIS_GROWTH, _CRISIS_GAP, _CRISIS_WAIT = 1.35, 1.03, 0.005, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +66,8 @@ class State:
 
     Attributes:
         pool: None if the population did not come from batches. It then only seeds the first proposal.
-        measured, scouted: the times at which the noise was last measured, and scouts last went out.
-        renewals: since they went out.
+        measured, scouted, renewed: when the noise was last measured, scouts went out and a renewal began.
+        next_scouting: when they are due again.
         batches, drawn: in the renewal that is in hand, or that ended last.
     """
 
@@ -73,7 +76,8 @@ class State:
     searching: scouts.Scouts | None = None
     measured: int = 0
     scouted: int = 0
-    renewals: int = 0
+    renewed: int = 0
+    next_scouting: int = FIRST_SCOUTING
     batches: int = 0
     drawn: int = 0
 
@@ -84,13 +88,15 @@ def from_prior(points: Points, drawn: int) -> State:
 
 
 def scouts_due(state: State, time: int) -> bool:
-    grown = time >= max(_SCOUT_GROWTH * state.scouted, FIRST_SCOUTING)
-    return grown or (time > state.scouted >= FIRST_SCOUTING and state.renewals >= _SCOUT_RENEWALS)
+    return time >= state.next_scouting
 
 
 def begin(population: Population, state: State, target: Target, options: Options) -> tuple[Population, State]:
     """Fit the modes to the weighted points, and tune the likelihood's estimator to this date."""
-    state = replace(state, batches=0, drawn=0, renewals=state.renewals + 1)
+    time, due = population.points.time, state.next_scouting
+    if time - state.renewed < _CRISIS_GAP * time and state.renewed > state.scouted:
+        due = min(due, max(time + _CRISIS_WAIT, math.ceil(_CRISIS_GROWTH * state.scouted)))
+    state = replace(state, batches=0, drawn=0, renewed=time, next_scouting=due)
     state = replace(
         state, modes=refitted(state.modes, target.bounds, population.points.theta, population.log_weights)
     )
@@ -111,8 +117,9 @@ def step(
     elif size >= goal and state.pool is not None and scouts_due(state, time):
         population, state = send_scouts(population, state, target)
     else:
-        if state.batches and state.batches % _NOISE_BATCHES == 0:
-            population, state = _tuned(population, replace(state, measured=0), target, options)
+        if state.batches and state.batches % (_NOISE_BATCHES // 2) == 0 and not on_trial(state):
+            state = state if state.batches % _NOISE_BATCHES else replace(state, measured=0)
+            population, state = _tuned(population, state, target, options)
         population, state, _ = add_batch(population, state, target, _batch_size(state, size, goal))
         population, state = _without_spent_batches(population, state)
     if state.searching is not None:
@@ -128,7 +135,7 @@ def on_trial(state: State) -> bool:
 def _batch_size(state: State, size: float, goal: float) -> int:
     """Larger in a renewal that drags on, where the time would go into fitting. `size` is the present ESS."""
     least = max(goal, _LEAST_BATCH)
-    return int(least if size > goal / 2 else max(least, state.drawn / 4))
+    return int(least if size > goal / 2 else max(least, state.drawn / 8))
 
 
 def add_batch(
@@ -141,13 +148,16 @@ def add_batch(
     population, seed = population.next_seed()
     old, pool = population.points, state.pool
     proposal = Proposal.over(state.modes, size, wary=tail_index(population.log_weights) > HEAVY_TAIL)
+    # A mode on trial would be underrated by an estimator that is tuned to another.
+    centres = [x.centre for x in state.modes if x.trial and target.log_prior(x.centre[None]).isfinite()]
+    estimator = replace(population.estimator, centre=centres[0]) if centres else population.estimator
     theta = proposal.sample(make_generator(seed))
     theta = theta[target.log_prior(theta).isfinite()]  # the rest weigh nothing, and need no likelihood
     modes = tuple(replace(mode, trial=max(mode.trial - 1, 0)) for mode in state.modes)
     state = replace(state, modes=modes, batches=state.batches + 1, drawn=state.drawn + proposal.size)
     if not len(theta):
         return population, state, None
-    new = evaluated(target, theta, old.time, population.estimator, derive_seed(seed, "likelihood"))
+    new = evaluated(target, theta, old.time, estimator, derive_seed(seed, "likelihood"))
     own = proposal.log_intensity(theta)
     if pool is None:
         if not new.log_likelihood.isfinite().any():
@@ -158,7 +168,12 @@ def add_batch(
             math.log(drawn) + new.log_prior if each is None else each.log_intensity(theta)
             for each, drawn in zip(pool.proposals, pool.drawn, strict=True)
         ]
-        old_rows = torch.column_stack([pool.log_intensities, proposal.log_intensity(old.theta)])
+        old_rows = torch.column_stack(
+            [
+                pool.log_intensities,
+                proposal.log_intensity(old.theta, fit_weights(population.log_weights, theta.shape[1])),
+            ]
+        )
         intensities = torch.cat([old_rows, torch.column_stack([*earlier, own])])
         points = old.joined(new)
         pool = Pool(
@@ -177,14 +192,18 @@ def send_scouts(
     population, seed = population.next_seed()
     time = population.points.time
     searching = scouts.init(target, state.modes[0], time, population.estimator, seed, hints)
-    return population, replace(state, searching=searching, scouted=time, renewals=0)
+    return population, replace(
+        state, searching=searching, scouted=time, next_scouting=math.ceil(_SCOUT_GROWTH * time)
+    )
 
 
 def scout(population: Population, state: State, target: Target) -> tuple[Population, State]:
     """One round. After the last, what the scouts have found joins the modes."""
     assert state.searching is not None
     population, seed = population.next_seed()
-    searching = scouts.step(state.searching, state.modes, target, population.points.time, population.estimator, seed)
+    searching = scouts.step(
+        state.searching, state.modes, target, population.points.time, population.estimator, seed
+    )
     if not searching.done:
         return population, replace(state, searching=searching)
     return population, replace(state, searching=None, modes=scouts.found(searching, state.modes))

@@ -19,12 +19,16 @@ from torchsej.inference.sampling.weights import flattened
 #: Modes that are fewer sds apart than this are one.
 APART = 3.0
 #: Batches for which a new mode gets draws whatever its mass, since its first fit is poor.
-TRIAL_BATCHES = 4
+TRIAL_BATCHES = 3
 _NEGLIGIBLE = -9.0  # the log share of the mass below which a mode is forgotten
 _SHARE_POWER = 0.5  # draws go to modes by this power of their mass
-_TRIAL_SHARE = 0.6  # as against 1 for the largest mode
+_TRIAL_SHARE = 2.0  # as against 1 for the largest mode
 _MOST_MODES = 6
 _FREEDOM = 12
+#: A mode that has moved by more than an sd is on a ridge, and this share of its draws goes on ahead. Its
+#: trail keeps the second figure of its length with each fit.
+_LEAD_SHARE, _TRAIL_MEMORY = 0.4, 0.6
+_MOST_INFLUENCE = 0.1  # of one row on a fit, whose weights are flattened
 #: The wide copy of each law, which keeps a fit that is too narrow from confirming itself: its share of
 #: the draws, that share when the weights have a heavy tail, and how many sds further out its draws lie.
 _WIDE_SHARE, _WARY_SHARE, _WIDER_BY = 0.1, 0.3, 1.5
@@ -36,6 +40,7 @@ class Mode:
 
     Attributes:
         log_share: of the posterior's mass.
+        trail: `[D]`, parameters where its centre has lately been, which show which way it is moving.
         trial: how many more batches it is kept for, whatever its mass.
     """
 
@@ -44,6 +49,7 @@ class Mode:
     parts: GaussianMixture | None = None
     log_share: float = 0.0
     trial: int = 0
+    trail: Tensor | None = None
 
     @property
     def centre(self) -> Tensor:
@@ -97,7 +103,7 @@ def _fitted(before: Mode | None, bounds: Tensor, theta: Tensor, log_weights: Ten
     dimension, log_share = theta.shape[1], float(log_weights.logsumexp(0))
     if before is not None and len(theta) < dimension + 2:
         return replace(before, log_share=log_share, parts=None)
-    weights = flattened(log_weights, 10 + 3 * dimension)
+    weights = fit_weights(log_weights, dimension)
     size, coordinates = 1 / float(weights.square().sum()), Coordinates.fit(bounds, theta, weights)
     z = coordinates.forward(theta)
     mean, covariance = weighted_moments(z, weights)
@@ -107,9 +113,16 @@ def _fitted(before: Mode | None, bounds: Tensor, theta: Tensor, log_weights: Ten
         covariance = torch.lerp(covariance, earlier, 2 * dimension / (2 * dimension + size))
     mixture = GaussianMixture.fit(z[weights > 1e-6 / size], weights[weights > 1e-6 / size])
     parts = mixture if len(mixture.shares) > 1 else None
-    return Mode(
-        coordinates, StudentT(mean, covariance, _FREEDOM), parts, log_share, before.trial if before else 0
-    )
+    mode = Mode(coordinates, StudentT(mean, covariance, _FREEDOM), parts, log_share)
+    if before is None:
+        return mode
+    trail = before.centre if before.trail is None else torch.lerp(before.centre, before.trail, _TRAIL_MEMORY)
+    return replace(mode, trial=before.trial, trail=trail)
+
+
+def fit_weights(log_weights: Tensor, dimension: int) -> Tensor:
+    """Flattened until they are enough to fit a covariance to."""
+    return flattened(log_weights, 10 + 3 * dimension)
 
 
 def _separated(mode: Mode) -> list[Mode]:
@@ -117,7 +130,7 @@ def _separated(mode: Mode) -> list[Mode]:
     if mode.parts is None:
         return [mode]
     pieces = [
-        replace(mode, shape=law, parts=None, log_share=mode.log_share + math.log(share))
+        replace(mode, shape=law, parts=None, trail=None, log_share=mode.log_share + math.log(share))
         for share, law in _laws(mode)
     ]
     apart = all(a.distance(b) > 2 * APART for k, a in enumerate(pieces) for b in pieces[:k])
@@ -132,10 +145,19 @@ def _laws(mode: Mode) -> list[tuple[float, StudentT]]:
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
-    """The law of one batch: for each mode, t laws in its coordinates, each with its number of draws."""
+class Component:
+    """A t `law` that gets `count` draws, and that was fitted to a `share` of the posterior's mass."""
 
-    modes: tuple[tuple[Coordinates, tuple[tuple[int, StudentT], ...]], ...]
+    law: StudentT
+    count: int
+    share: float
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """The law of one batch: for each mode, its coordinates and the components in them."""
+
+    modes: tuple[tuple[Coordinates, tuple[Component, ...]], ...]
 
     @classmethod
     def over(cls, modes: Sequence[Mode], size: int, *, wary: bool = False) -> Self:
@@ -144,30 +166,44 @@ class Proposal:
         shares = [
             max(math.exp(_SHARE_POWER * (x.log_share - top)), _TRIAL_SHARE * bool(x.trial)) for x in modes
         ]
-        wide, parts = _WARY_SHARE if wary else _WIDE_SHARE, []
-        for mode, share in zip(modes, shares, strict=True):
-            widening = (1 + _WIDER_BY / math.sqrt(len(mode.shape.mean))) ** 2
-            laws = [((1 - wide) * part, law) for part, law in _laws(mode)]
-            laws.append((wide, replace(mode.shape, scale=mode.shape.scale * widening)))
-            parts.append(
-                (mode.coordinates, tuple((math.ceil(size * share / sum(shares) * x), law) for x, law in laws))
-            )
-        return cls(tuple(parts))
+        sizes, wide = (size * share / sum(shares) for share in shares), _WARY_SHARE if wary else _WIDE_SHARE
+        return cls(
+            tuple((x.coordinates, _components(x, each, wide)) for x, each in zip(modes, sizes, strict=True))
+        )
 
     @property
     def size(self) -> int:
-        return sum(count for _, laws in self.modes for count, _ in laws)
+        return sum(part.count for _, parts in self.modes for part in parts)
 
     def sample(self, generator: torch.Generator) -> Tensor:
         """`[size, D]`, of which some may lie outside the prior's support."""
         return torch.cat(
-            [x.inverse(law.sample(count, generator)) for x, laws in self.modes for count, law in laws]
+            [x.inverse(part.law.sample(part.count, generator)) for x, parts in self.modes for part in parts]
         )
 
-    def log_intensity(self, theta: Tensor) -> Tensor:
-        """The log of `size` times the density, at rows inside the prior's support."""
+    def log_intensity(self, theta: Tensor, fitted_to: Tensor | None = None) -> Tensor:
+        """The log of `size` times the density, at rows inside the prior's support.
+
+        A proposal is too dense at the very rows that it was fitted to, which would bias their weights and the
+        evidence downwards. Give their weights as `fitted_to`, and each is left out of the fit in turn.
+        """
         terms = []
-        for coordinates, laws in self.modes:
+        for coordinates, parts in self.modes:
             log_jacobian = coordinates.log_jacobian(z := coordinates.forward(theta))
-            terms += [math.log(count) + law.log_density(z) - log_jacobian for count, law in laws]
+            for part in parts:
+                influence = None if fitted_to is None else (fitted_to / part.share).clamp(max=_MOST_INFLUENCE)
+                terms.append(math.log(part.count) + part.law.log_density(z, influence) - log_jacobian)
         return torch.stack(terms).logsumexp(0)
+
+
+def _components(mode: Mode, size: float, wide: float) -> tuple[Component, ...]:
+    shape, mass = mode.shape, math.exp(mode.log_share) or math.inf  # a scout's find was fitted to no row
+    widening = (1 + _WIDER_BY / math.sqrt(len(shape.mean))) ** 2
+    others = [Component(replace(shape, scale=shape.scale * widening), math.ceil(wide * size), mass)]
+    behind = shape.mean[None] if mode.trail is None else mode.coordinates.forward(mode.trail[None])
+    if shape.distances(behind) > 1:
+        drift = shape.mean - behind[0]
+        ahead = replace(shape, mean=shape.mean + drift / 2, scale=shape.scale + drift.outer(drift) / 2)
+        others.append(Component(ahead, math.ceil(_LEAD_SHARE * size), mass))
+    left = max(size - sum(x.count for x in others), 1)
+    return *(Component(law, math.ceil(left * part), mass * part) for part, law in _laws(mode)), *others

@@ -14,7 +14,9 @@ from torchsej.seeds import make_generator
 NOISE_POINTS, NOISE_REPEATS = 12, 3
 _WILD = 10.0  # an sd of the log-likelihood, beyond which more says nothing
 _CLOSE_ENOUGH = (0.7, 1.3)  # variances over the aim that a measurement cannot tell from it
-_MOST_GROWTH = 4  # at one time, since the variance falls faster than 1 / M where it is large
+#: M changes by this power of the excess variance, and by no more than the second figure at one time. The
+#: measurement is rough, and the variance falls faster than 1 / M.
+_DAMPING, _MOST_GROWTH = 0.75, 3
 _VECTOR = 32  # particles that the kernel steps for the price of one
 
 
@@ -41,5 +43,7 @@ def particles_for(aim: float, noise: float, particles: int, least: int, most: in
     """The M, from `least` to `most`, that should turn a `noise` measured at `particles` into `aim`."""
     excess = (noise / aim) ** 2
     if not _CLOSE_ENOUGH[0] < excess < _CLOSE_ENOUGH[1]:
-        particles = _VECTOR * math.ceil(particles * min(max(excess, 0.5), _MOST_GROWTH) / _VECTOR - 0.25)
+        particles = _VECTOR * math.ceil(
+            particles * min(max(excess**_DAMPING, 0.5), _MOST_GROWTH) / _VECTOR - 0.25
+        )
     return min(max(particles, least, min(_VECTOR, most) if excess > 1 else 1), most)

@@ -27,7 +27,7 @@ class Options:
     min_moved: float = 0.45
     max_sweeps: int = 10
     local_share: float = 0.3
-    budget: int = 60
+    budget: int = 100
 
     @property
     def least_ess(self) -> float:

@@ -8,6 +8,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+_MOST_NARROWING = 0.3  # of a variance by leaving one row out, since a fit also keeps part of the one before
+
 
 def weighted_moments(z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and a positive definite covariance, under weights that sum to one."""
@@ -140,11 +142,16 @@ class StudentT:
         innovation = radius * normals(count, dimension, generator) @ factor.T
         return self.mean + (1 - steps**2).sqrt() * (z - self.mean) + steps * innovation
 
-    def log_density(self, z: Tensor) -> Tensor:
+    def log_density(self, z: Tensor, influence: Tensor | None = None) -> Tensor:
+        """If the rows had the weights `influence` in the law's fit: each under the law as fitted without it."""
         factor, n, d = self.factor, self.freedom, len(self.mean)
         constant = math.lgamma((n + d) / 2) - math.lgamma(n / 2) - d * math.log(n * math.pi) / 2
-        return (
-            constant
-            - _log_volume(factor)
-            - (n + d) / 2 * (_squared_distances(z, self.mean, factor) / n).log1p()
-        )
+        squares, log_volume = _squared_distances(z, self.mean, factor), _log_volume(factor)
+        if influence is not None:  # by the formula of Sherman and Morrison
+            rest = 1 - influence
+            narrowing = (1 - influence * squares / rest).clamp(min=_MOST_NARROWING)
+            squares, log_volume = (
+                squares / rest / narrowing,
+                log_volume + (narrowing.log() - d * rest.log()) / 2,
+            )
+        return constant - log_volume - (n + d) / 2 * (squares / n).log1p()

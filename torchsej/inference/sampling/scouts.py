@@ -5,8 +5,8 @@ each scout is pushed several sds along one parameter, and is held there while th
 The most promising go on with a better estimate of the likelihood, and are at last let go. One that ends
 high, and far from every known mode, has found a new one.
 
-A scout climbs by an evolution strategy (Hansen and Ostermeier, 2001), which goes by the order of the
-likelihoods that it tries, and so bears their noise.
+A scout climbs by a natural evolution strategy (Glasmachers et al., 2010). It goes by the order of the
+likelihoods that it tries, and so bears their noise, and it learns the shape of a ridge that narrows.
 """
 
 import math
@@ -25,17 +25,16 @@ from torchsej.seeds import derive_seed, make_generator
 
 @dataclass(frozen=True)
 class _Stage:
-    """Rounds of so many `tries` by each scout, at a `step` in sds.
+    """Rounds of so many `tries` by each scout.
 
     Attributes:
-        careful: whether each scout has the full M and its own look ahead. A noisy estimate is too low, and
+        careful: whether each scout has more particles and its own look ahead. A noisy estimate is too low, and
             the more so the further a scout is from where the estimator was tuned.
         keep, margin: so many scouts go on, if they promise to get within this of the known mode's height.
     """
 
     rounds: int
     tries: int
-    step: float
     held: bool
     careful: bool
     keep: int
@@ -43,21 +42,22 @@ class _Stage:
 
 
 _STAGES = (
-    _Stage(2, 16, 1.0, held=True, careful=False, keep=8, margin=math.inf),
-    _Stage(4, 16, 1.0, held=True, careful=False, keep=3, margin=10.0),
-    _Stage(4, 24, 0.8, held=True, careful=True, keep=2, margin=6.0),
-    _Stage(4, 24, 0.7, held=False, careful=True, keep=2, margin=4.0),
+    _Stage(3, 16, held=True, careful=False, keep=10, margin=math.inf),
+    _Stage(4, 16, held=True, careful=False, keep=3, margin=12.0),
+    _Stage(4, 24, held=True, careful=True, keep=2, margin=5.0),
+    _Stage(3, 24, held=False, careful=True, keep=2, margin=3.0),
 )
 _ROUNDS = [stage for stage in _STAGES for _ in range(stage.rounds)]
 _PUSH = (4.5, 6.5)  # sds, drawn anew for each scout
 _COVERED = 4.5  # sds from a known mode, within which its own proposal reaches
 _PRIOR_SCOUTS, _PRIOR_TRIES = 2, 64  # the best of some prior draws also set out, with long strides
 _STRIDE_DECAY = 0.7
-#: On a slope steeper than this, in log density an sd, a move is longer in proportion, up to the second figure.
-_STEEP, _LONGEST_MOVE = 4.0, 2.5
-_ROUGH_PARTICLES = 64  # or a third of M, if that is more
-_NEW_MODE_WIDTH = 0.7  # of the known one: a mode that was hard to find is likely to be narrow
-_PER_SCOUT = ("places", "held", "strides", "heights", "slopes", "anchors")
+#: The length of the first steps in sds, the rate at which their shape adapts, and how many times as far as
+#: the mean of its better tries a scout moves.
+_FIRST_STEP, _RESHAPING, _OVERSHOOT = 0.8, 0.4, 1.5
+#: M for a rough and for a careful estimate: at least so many, or the sampler's over the second figure.
+_ROUGH, _CAREFUL = (64, 4), (128, 2)
+_PER_SCOUT = ("places", "shapes", "held", "strides", "heights", "slopes", "anchors")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,7 @@ class Scouts:
     """Each scout's place `[S, D]`, in sds from the `centre` of the largest mode along the columns of `root`.
 
     Attributes:
+        shapes: `[S, D, D]`, the matrix that turns standard normals into each one's steps.
         held: `[S, D]`, the unit vector along which each may not move, or zero.
         strides: `[S]`, a factor on the length of each one's steps.
         heights, slopes: `[S]`, the log density that each has reached, and its squared gradient there. The
@@ -76,6 +77,7 @@ class Scouts:
     centre: Tensor
     root: Tensor
     places: Tensor
+    shapes: Tensor
     held: Tensor
     strides: Tensor
     heights: Tensor
@@ -106,40 +108,58 @@ def init(
 
     far = coordinates.forward(target.sample_prior(_PRIOR_TRIES, derive_seed(seed, "prior")))
     far = far[shape.distances(far) > _PUSH[1]]
-    order = _heights(target, coordinates, far, time, _rough(estimator), seed).argsort(descending=True)
+    order = _heights(target, coordinates, far, time, _cheaper(estimator, *_ROUGH), seed).argsort(
+        descending=True
+    )
     far = places_of(far[order[:_PRIOR_SCOUTS]])
-    free = torch.cat([root.new_zeros(1, size), *([] if hints is None else [places_of(coordinates.forward(hints))])])
+    free = torch.cat(
+        [root.new_zeros(1, size), *([] if hints is None else [places_of(coordinates.forward(hints))])]
+    )
     places = torch.cat([free, far, pushes * lines])
     strides = torch.cat([root.new_ones(len(free)), far.norm(dim=1) / _PUSH[1], root.new_ones(2 * size)])
     held, zeros = torch.cat([root.new_zeros(len(free) + len(far), size), lines]), torch.zeros_like(strides)
-    return Scouts(coordinates, shape.mean, root, places, held, strides, zeros, zeros, places)
+    return Scouts(
+        coordinates,
+        shape.mean,
+        root,
+        places,
+        _FIRST_STEP * torch.eye(size).to(root).repeat(len(places), 1, 1),
+        held,
+        strides,
+        zeros,
+        zeros,
+        places,
+    )
 
 
 def step(
     scouts: Scouts, known: Sequence[Mode], target: Target, time: int, estimator: Estimator, seed: int
 ) -> Scouts:
-    """One round: each scout tries points around it, and moves towards a mean of the best quarter."""
+    """One round: each scout tries points around it, and moves towards the better half."""
     stage, (count, size) = _ROUNDS[scouts.round], scouts.places.shape
     half = min(stage.tries, max(stage.tries * size // 32 * 4, 8)) // 2  # fewer do for a few parameters
-    steps = normals(count * half, size, make_generator(seed)).reshape(count, half, size)
+    draws = normals(count * half, size, make_generator(seed)).reshape(count, half, size)
+    draws = torch.cat([draws, -draws], 1)
+    steps = scouts.strides[:, None, None] * draws @ scouts.shapes.mT
     if stage.held:
         steps = steps - (steps @ scouts.held[:, :, None]) * scouts.held[:, None]
-    lengths = stage.step * scouts.strides
-    tried = scouts.places[:, None] + lengths[:, None, None] * torch.cat([steps, -steps], 1)
+    tried = scouts.places[:, None] + steps
     heights = _tried_heights(scouts, tried, stage, target, time, estimator, seed)
 
     # Opposite tries differ by the slope alone. The median size of a normal is 0.674 of its sd.
     gaps = (heights[:, :half] - heights[:, half:]).abs().nan_to_num(0.0, 0.0)
-    slopes = gaps.quantile(0.5, 1) / (2 * 0.674 * lengths)
-    heights, best = heights.topk(half // 2, 1)
-    weights = ((half // 2 + 0.5) / torch.arange(1, half // 2 + 1)).log().double()
-    towards = (weights / weights.sum()) @ tried.take_along_dim(best[:, :, None], 1)
-    further = torch.where(scouts.strides > 1, 1.0, (slopes / _STEEP).clamp(1, _LONGEST_MOVE))
+    slopes = gaps.quantile(0.5, 1) / (2 * 0.674 * _FIRST_STEP * scouts.strides)
+    heights, order = heights.sort(1, descending=True)
+    weights = ((half + 0.5) / torch.arange(1, 2 * half + 1)).log().clamp(min=0).double()
+    weights = (weights / weights.sum())[order.argsort(1)]
+    # Steps grow in the directions of the better tries, and shrink in those of the worse.
+    change = draws.mT @ ((weights - 1 / (2 * half))[:, :, None] * draws)
     scouts = replace(
         scouts,
-        places=torch.lerp(scouts.places, towards, further[:, None]),
+        places=scouts.places + _OVERSHOOT * (weights[:, None] @ steps)[:, 0],
+        shapes=scouts.shapes @ torch.linalg.matrix_exp(_RESHAPING / 2 * change),
         strides=(scouts.strides * _STRIDE_DECAY).clamp(min=1),
-        heights=heights.mean(1),
+        heights=heights[:, : half // 2].mean(1),
         slopes=torch.lerp(scouts.slopes, slopes.square(), 0.6 if scouts.round else 1.0),
         round=scouts.round + 1,
     )
@@ -149,9 +169,9 @@ def step(
 
 def found(scouts: Scouts, known: Sequence[Mode]) -> tuple[Mode, ...]:
     """The known modes, and a new one wherever a scout has ended far from them all."""
-    modes, covariance = list(known), _NEW_MODE_WIDTH**2 * scouts.root @ scouts.root.T
-    for z in scouts.z(scouts.places[1:]):
-        mode = mode_at(scouts.coordinates, z, covariance)
+    modes = list(known)
+    for z, root in zip(scouts.z(scouts.places[1:]), scouts.root @ scouts.shapes[1:], strict=True):
+        mode = mode_at(scouts.coordinates, z, root @ root.T)
         if all(other.distance(mode) > APART for other in modes):
             modes.append(replace(mode, log_share=-math.inf))
     return tuple(modes)
@@ -170,8 +190,8 @@ def _promising(scouts: Scouts, known: Sequence[Mode], stage: _Stage) -> Scouts:
     return replace(scouts, **{name: getattr(scouts, name)[rows] for name in _PER_SCOUT})
 
 
-def _rough(estimator: Estimator) -> Estimator:
-    particles = max(estimator.particles // 3 // 32 * 32, _ROUGH_PARTICLES)
+def _cheaper(estimator: Estimator, least: int, divisor: int) -> Estimator:
+    particles = max(estimator.particles // divisor // 32 * 32, least)
     return replace(estimator, particles=min(particles, estimator.particles))
 
 
@@ -181,11 +201,17 @@ def _tried_heights(
     """`[S, tries]`, at the places `tried` `[S, tries, D]`."""
     coordinates, z = scouts.coordinates, scouts.z(tried)
     if target.exact or not stage.careful:
-        return _heights(target, coordinates, z.flatten(0, 1), time, _rough(estimator), seed).reshape(len(z), -1)
+        return _heights(
+            target, coordinates, z.flatten(0, 1), time, _cheaper(estimator, *_ROUGH), seed
+        ).reshape(len(z), -1)
     centres = coordinates.inverse(scouts.z(scouts.anchors))
-    rows = []
+    rows, estimator = [], _cheaper(estimator, *_CAREFUL)
     for number, (own, centre) in enumerate(zip(z, centres, strict=True)):
-        tuned = replace(estimator, centre=centre) if number and target.log_prior(centre[None]).isfinite() else estimator
+        tuned = (
+            replace(estimator, centre=centre)
+            if number and target.log_prior(centre[None]).isfinite()
+            else estimator
+        )
         rows.append(_heights(target, coordinates, own, time, tuned, derive_seed(seed, number)))
     return torch.stack(rows)
 

@@ -55,6 +55,7 @@ def acceptance(log_weights: Tensor) -> float:
     return float(weights @ (2 * torch.arange(len(weights)) + 1).double()) / len(weights)
 
 
+@np.errstate(all="ignore")
 def tail_index(log_weights: Tensor) -> float:
     """Pareto's k of the largest weights (Vehtari et al., 2024), by the fit of Zhang and Stephens (2009).
 

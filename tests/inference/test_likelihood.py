@@ -1,0 +1,61 @@
+"""A model's filters as the samplers' target."""
+
+import pytest
+import torch
+
+import torchsej as sej
+from tests.known import SV_2007, SV_2007_PRIORS, assert_mean, sp500, sv_grid_filter
+from torchsej.filters.results import FilterState
+from torchsej.inference.execution import memory
+from torchsej.inference.execution.likelihood import FilterTarget
+from torchsej.inference.execution.ranks import Ranks
+from torchsej.inference.joint_draws import resized
+from torchsej.inference.sampling.target import Estimator, evaluated, extended
+
+TRUTH = torch.tensor([SV_2007["sigma"]], dtype=torch.float64)
+
+
+def sv_target(engine):
+    target = FilterTarget(sej.get_model("sv", priors=SV_2007_PRIORS), engine, torch.device("cpu"), Ranks())
+    target.returns = torch.tensor(sp500("2007-01", "2007-07").to_numpy())
+    return target
+
+
+@pytest.mark.parametrize("engine", ["fused", "torch"])
+def test_the_likelihood_is_unbiased_when_it_looks_ahead_and_then_goes_on_with_other_ms(engine):
+    target = sv_target(engine)
+    points = evaluated(target, TRUTH.expand(1000, 1), 60, Estimator(8, TRUTH * 2, 50), 0)
+    for time, particles in ((90, 64), (100, 12), (140, 40)):
+        points = extended(target, points, time, Estimator(particles, TRUTH, 60), 1)
+    exact = sv_grid_filter(target.returns[:140].numpy(), **SV_2007)[0].sum()
+    assert_mean((points.settled().log_likelihood - exact).exp(), 1.0)
+    assert points.memory.gathered().log_weights.shape == (1000, 40)
+    assert target.particle_steps == 1000 * (60 * 8 + 30 * 64 + 10 * 12 + 40 * 40)
+
+
+def test_an_estimate_sees_no_return_after_its_time():
+    (ours, theirs), estimator = (sv_target("fused"), sv_target("fused")), Estimator(32, TRUTH, 60)
+    theirs.returns[60:] *= -3
+    assert torch.equal(*(x.evaluate(TRUTH.expand(4, 1), 60, estimator, 0)[0] for x in (ours, theirs)))
+
+
+def test_a_filter_gives_the_same_in_chunks_and_day_by_day(monkeypatch):
+    target, theta, estimator = sv_target("fused"), TRUTH.expand(6, 1), Estimator(40, TRUTH, 100)
+    whole = extended(target, evaluated(target, theta, 100, estimator, 0), 130, estimator, 1)
+    monkeypatch.setattr(memory, "_CPU_CHUNK", 128)
+    points = evaluated(target, theta, 100, estimator, 0)
+    for time in range(101, 131):
+        points = extended(target, points, time, estimator, 1)
+    assert torch.equal(points.log_target(), whole.log_target())
+
+
+@pytest.mark.parametrize("particles", [3, 7, 10])
+def test_resizing_keeps_each_particles_expected_weight_and_a_dead_filter_dead(particles):
+    weights, rows = torch.tensor([0.5, 0.0, 0.05, 0.3, 0.15]), 2001
+    log_weights = torch.cat([weights.log().expand(rows - 1, -1), torch.full((1, 5), -torch.inf)])
+    labels = torch.eye(5).expand(rows, -1, -1)
+    state = FilterState(sej.State(label=labels), log_weights, log_weights, ("label",), 4)
+    after = resized(state, particles, (torch.arange(rows, dtype=torch.float64) + 0.5) / (rows - 1))
+    held = (after.weights[..., None] * after.values.label).sum(1)
+    torch.testing.assert_close(held[:-1].mean(0), weights, rtol=0, atol=1 / rows)
+    assert after.log_weights.shape == (rows, particles) and after.log_weights[-1].isneginf().all()

@@ -1,0 +1,150 @@
+"""The samplers on toy targets."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from tests.inference.toys import Hump, Toy, states
+from tests.known import assert_mean
+from torchsej.inference.sampling import final_sample, importance
+from torchsej.inference.sampling.noise import measure_noise, particles_for
+from torchsej.inference.sampling.population import Options
+from torchsej.inference.sampling.target import Estimator
+from torchsej.inference.sampling.weights import acceptance, ess, tail_index
+
+MOVES = pytest.mark.parametrize("move", ["importance", "metropolis"])
+OPTIONS = Options(draws=128, particles=32)
+#: Four standard errors of a log evidence or a share, at the least ESS that the options allow.
+TOLERANCE = 4 / math.sqrt(OPTIONS.least_ess)
+
+
+def errors(target, found):
+    return np.array([x.population.log_evidence - target.log_evidence(x.time) for x in found])
+
+
+def share_beyond(population, level):
+    return float(population.weights[population.points.theta[:, 0] > level].sum())
+
+
+def final(target, start, time, goal=400):
+    state = start if isinstance(start, final_sample.State) else final_sample.init(start)
+    while not final_sample.ready(state, time):
+        state = final_sample.step(state, target, OPTIONS, final_sample.Goal(goal), time)
+    return state
+
+
+@MOVES
+def test_a_noisy_likelihood_gives_the_evidence_and_the_posterior_while_m_follows_the_noise(move):
+    target, options = Toy(Hump((0.5, -1.0, 0.0)), noise=3.0), replace(OPTIONS, move=move)
+    runs = [states(target, options, seed, 60) for seed in range(8)]
+    for time in (1, 10, 60):
+        assert_mean([math.exp(errors(target, run)[time - 1]) for run in runs], 1.0)
+    last = [run[-1].population for run in runs]
+    assert_mean([x.weights @ x.points.theta[:, 1] for x in last], -1 / (1 + 1 / 240))
+    assert_mean([x.weights @ (x.points.theta[:, 2]) ** 2 for x in last], 1 / 60.25)
+    assert all(ess(x.population.log_weights) >= options.least_ess - 1e-3 for run in runs for x in run)
+    assert all(run[0].population.estimator.particles == 32 for run in runs)
+    assert np.median([x.estimator.particles for x in last]) >= 3 * 60 / 2 / options.max_noise**2
+
+
+def test_the_reported_error_of_the_evidence_is_its_real_one():
+    target = Toy(Hump((0.5, -1.0)), noise=1.0)
+    last = [states(target, OPTIONS, seed, 12)[-1] for seed in range(40)]
+    scores = errors(target, last) / [x.log_evidence_error for x in last]
+    assert stats.chi2(40).ppf(1e-4) < np.square(scores).sum() < stats.chi2(40).ppf(1 - 1e-4)
+
+
+def test_two_humps_keep_their_shares_as_they_draw_apart():
+    target = Toy(Hump((-1.0, 0.5, 0.0)), Hump((1.0, 0.0, 0.5), lambda _: math.log(1 / 3)), noise=0.2)
+    found = states(target, OPTIONS, 0, 200)
+    assert abs(errors(target, found)).max() < TOLERANCE
+    assert share_beyond(found[-1].population, 0) == pytest.approx(0.25, abs=TOLERANCE * math.sqrt(3 / 16))
+    assert len(found[-1].move.modes) == 2
+
+
+def late_mode():
+    """From time 150 a second hump rises, eight sds away, and by 190 it holds all the mass."""
+    rising = Hump((0.55, 0.2, -0.1, *[0.0] * 7), lambda time: min(max(time - 180.0, -30), 8))
+    return Toy(Hump((0.0,) * 10), rising, noise=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_scouts_find_a_mode_that_appears_late(seed):
+    found = states(target := late_mode(), OPTIONS, seed, 300)
+    assert abs(errors(target, found[:170] + found[260:])).max() < TOLERANCE
+    assert share_beyond(found[-1].population, 0.3) > 0.99
+
+
+def test_without_scouts_it_is_missed_and_the_final_sample_finds_it(monkeypatch):
+    target = late_mode()
+    monkeypatch.setattr(importance, "scouts_due", lambda *_: False)
+    missed = states(target, OPTIONS, 0, 260)[-1].population
+    assert missed.log_evidence < target.log_evidence(260) - 7
+    figures = final_sample.sample(final(target, missed, 260)).figures()
+    assert figures["ess"] >= 400
+    assert figures["log_evidence"] == pytest.approx(target.log_evidence(260), abs=4 / math.sqrt(400))
+
+
+def test_twenty_parameters_under_a_wide_prior():
+    target = Toy(Hump(tuple(np.linspace(-2, 2, 20))), noise=0.5)
+    assert abs(errors(target, states(target, OPTIONS, 0, 12))).max() < 2 * TOLERANCE
+
+
+def test_a_final_sample_that_is_carried_forward_is_the_one_drawn_at_once_and_costs_little():
+    target = Toy(Hump((0.5, -1.0)), noise=0.5)
+    anchor = states(target, OPTIONS, 0, 70)[-1].population
+    carried = final(target, anchor, 70)
+    cost, target.evaluations = target.evaluations, 0
+    for time in (71, 75, 90):
+        carried = final(target, carried, time)
+    assert target.evaluations < cost / 4
+    ours, theirs = (final_sample.sample(x) for x in (carried, final(target, anchor, 90)))
+    assert torch.equal(ours.log_weights, theirs.log_weights) and ess(ours.log_weights) >= 400
+    assert float(ours.log_weights.logsumexp(0)) == pytest.approx(
+        target.log_evidence(90), abs=4 / math.sqrt(400)
+    )
+
+
+def test_a_likelihood_too_noisy_to_sample_costs_a_bounded_amount():
+    target, options = Toy(Hump((0.0, 0.0)), noise=40.0), Options(draws=32, particles=4, max_particles=4)
+    found = states(target, options, 0, 400)
+    tries = sum(x.population.effort.renewals for x in found)
+    assert found[-1].failures > 3 and tries < 16
+    assert target.evaluations < tries * 1.5 * options.budget * options.draws
+
+
+def test_the_noise_is_measured_without_bias():
+    target, theta = Toy(Hump((0.0,)), noise=2.0), torch.zeros(5, 1).double()
+    found = [measure_noise(target, theta, theta[:, 0], 16, Estimator(8), seed) for seed in range(100)]
+    assert_mean(found, 2.0)
+
+
+@settings(derandomize=True, max_examples=200, deadline=None, database=None)
+@given(st.floats(0, 20), st.integers(1, 3000), st.integers(1, 3000), st.integers(0, 3000))
+def test_m_keeps_to_its_limits_and_moves_towards_the_aim(noise, particles, least, more):
+    most = least + more
+    chosen = particles_for(1.0, noise, particles := min(max(particles, least), most), least, most)
+    assert least <= chosen <= most
+    assert chosen > particles or particles == most if noise > 2 else noise > 0.5 or chosen < particles + 32
+
+
+@pytest.mark.parametrize("k", [0.1, 0.5, 1.0])
+def test_the_tail_index_is_that_of_a_pareto_law(k):
+    draws = stats.genpareto(k).rvs((40, 20_000), random_state=0)
+    assert_mean([tail_index(torch.tensor(np.log(row))) for row in draws], k, 0.012)  # the prior's pull
+
+
+def test_equal_or_few_weights_have_no_tail_index_and_one_that_is_alone_an_infinite_one():
+    assert math.isnan(tail_index(torch.zeros(100).double())) and math.isnan(tail_index(torch.arange(9.0)))
+    assert tail_index(torch.tensor([0.0, *[-1e4] * 99]).double()) == math.inf
+
+
+def test_the_acceptance_is_that_of_an_independence_sampler():
+    log_weights = 1.3 * torch.randn(200_000, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    assert acceptance(log_weights) == pytest.approx(2 * stats.norm.cdf(-1.3 / math.sqrt(2)), abs=0.005)
