@@ -19,7 +19,7 @@ from torchsej.seeds import derive_seed
 #: The sample has thousands of points, so however large a population's M, its own is at most this.
 MOST_PARTICLES = 2048
 _BATCH_SHARE = 0.5  # of the ESS that is wanted
-_SCOUT_AGAIN = 1.1  # the growth of the series since scouts last went out
+_SCOUT_AGAIN = 1.15  # the growth of the series since scouts last went out
 _LEAST_BATCH = 64
 _BUDGET = 30  # draws for each effective one that is wanted
 _TAIL_PATIENCE = 2  # times the ESS that is wanted, beyond which a heavy tail no longer calls for more

@@ -23,7 +23,7 @@ from torchsej.seeds import derive_seed, make_generator
 #: The Pareto k above which the ESS flatters the weights.
 HEAVY_TAIL = 0.7
 _LEAST_BATCH = 64
-_LOSS_ALLOWED = 0.03  # of the ESS, by dropping the oldest batch
+_SPENT = 0.3  # the oldest batch is spent if its share of the ESS is under this much of its share of the points
 _MOST_BATCHES = 24  # in the pool
 _NOISE_AIM = 0.9  # of `max_noise`
 #: The noise is measured again once the series has grown by this factor, and in a long renewal after so many
@@ -228,11 +228,12 @@ def _tuned(
 def _without_spent_batches(population: Population, state: State) -> tuple[Population, State]:
     """Drop the oldest batches while they add next to nothing, since each point costs a step on every date."""
     points, log_weights, pool = population.points, population.log_weights, state.pool
-    log_target, least = points.log_target(), (1 - _LOSS_ALLOWED) * ess(log_weights)
+    log_target, size = points.log_target(), ess(log_weights)
     while pool is not None and len(pool.kept) > 2:
         rest = pool.batches(1)
         remaining = rest.log_weights(log_target[-sum(rest.kept) :])
-        if ess(remaining) < least and (len(pool.kept) <= _MOST_BATCHES or ess(remaining) == 0):
+        useful = 1 - ess(remaining) / size > _SPENT * (1 - len(remaining) / len(points))
+        if useful and (len(pool.kept) <= _MOST_BATCHES or ess(remaining) == 0):
             break
         pool, log_weights = rest, remaining
     if len(log_weights) < len(points):

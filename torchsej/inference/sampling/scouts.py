@@ -42,8 +42,9 @@ class _Stage:
 
 
 _STAGES = (
-    _Stage(3, 16, held=True, careful=False, keep=10, margin=math.inf),
-    _Stage(4, 16, held=True, careful=False, keep=3, margin=12.0),
+    _Stage(1, 16, held=True, careful=False, keep=17, margin=25.0),
+    _Stage(2, 16, held=True, careful=False, keep=7, margin=12.0),
+    _Stage(4, 16, held=True, careful=False, keep=3, margin=10.0),
     _Stage(4, 24, held=True, careful=True, keep=2, margin=5.0),
     _Stage(3, 24, held=False, careful=True, keep=2, margin=3.0),
 )
