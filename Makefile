@@ -28,7 +28,13 @@ reference: .venv/installed
 
 # The libraries that the benchmarks compare with. Each has its own environment, since `particles` needs an
 # older numpy than JAX does.
-peers: .venv-peers/jax/installed .venv-peers/particles/installed .venv-peers/pydpf/installed
+peers: .venv-peers/jax/installed .venv-peers/particles/installed .venv-peers/pydpf/installed \
+	.venv-peers/stochvol/installed
+
+# An R package, from conda-forge. This needs micromamba.
+.venv-peers/stochvol/installed:
+	micromamba create -q -y -p $(CURDIR)/$(@D) -c conda-forge r-stochvol
+	touch $@
 
 # On the same release of torch as ours. It declares Python 3.12, torchvision and torchaudio, but runs on 3.11
 # and imports neither, so what it does import is installed by name.

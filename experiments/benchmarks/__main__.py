@@ -11,7 +11,9 @@ from experiments.benchmarks.table import machine, rewritten
 
 NAMES = (
     "kernel",
+    "twisted",
     "peers",
+    "stochvol",
     "switching_noise",
     "pmmh",
     "pricing",

@@ -56,7 +56,7 @@ def test_a_noisy_likelihood_gives_the_evidence_and_the_posterior_while_m_follows
 def test_the_reported_error_of_the_evidence_is_its_real_one():
     target = Toy(Hump((0.5, -1.0)), noise=1.0)
     last = [states(target, OPTIONS, seed, 12)[-1] for seed in range(40)]
-    scores = errors(target, last) / [x.log_evidence_error for x in last]
+    scores = errors(target, last) / [x.accuracy()[1] for x in last]
     assert stats.chi2(40).ppf(1e-4) < np.square(scores).sum() < stats.chi2(40).ppf(1 - 1e-4)
 
 

@@ -13,7 +13,7 @@ from torchsej.inference.methods.sequential import Draws, Sequential
 from torchsej.inference.options import ResampleMoveOptions
 from torchsej.inference.sampling import final_sample, importance, sampler
 from torchsej.inference.sampling.population import Options
-from torchsej.inference.sampling.weights import ess, tail_index
+from torchsej.inference.sampling.weights import ess
 
 _POOL_FACTOR = 2  # importance sampling holds more filters than it has effective draws
 
@@ -62,8 +62,7 @@ class ResampleMove(Sequential):
             "variety": effort.variety,
             "noise": effort.noise,
             "particles": self.target.particles(population.estimator),
-            "pareto_k": tail_index(population.log_weights),
-            "log_evidence_error": state.log_evidence_error,
+            **dict(zip(("pareto_k", "log_evidence_error"), state.accuracy(), strict=True)),
         }
         filters: Any = population.points.memory
         draws = Draws(self.target.bind(population.points.theta), population.weights, filters)

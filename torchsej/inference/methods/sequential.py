@@ -71,9 +71,8 @@ class Sequential(Learner):
         while self.reached < len(self.returns):
             yield self._step() or Progress("learning", self.reached, len(self.returns))
         aim = max(min(_FINAL_FACTOR * self.sampling.draws, _FINAL_LIMIT), self.sampling.draws)
-        goal = final_sample.Goal(
-            aim, _AMPLE_FACTOR * aim, (self.reached > _AMPLE_AFTER) * aim * _SPARE_STEPS / self.reached
-        )
+        ample = _AMPLE_FACTOR * aim * (self.reached > _AMPLE_AFTER)
+        goal = final_sample.Goal(aim, ample, aim * _SPARE_STEPS / self.reached)
         while (
             (check or self.options.closing_check)
             and self.final

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsej.inference.sampling import importance
 from torchsej.inference.sampling.population import Options, Population
 from torchsej.inference.sampling.target import Points, Target, extended
-from torchsej.inference.sampling.weights import ess, log_sum_error, tail_index
+from torchsej.inference.sampling.weights import ess, log_sum_error, tail_index, truncated
 from torchsej.seeds import derive_seed
 
 #: The sample has thousands of points, so however large a population's M, its own is at most this.
@@ -22,7 +22,9 @@ _BATCH_SHARE = 0.5  # of the ESS that is wanted
 _SCOUT_AGAIN = 1.15  # the growth of the series since scouts last went out
 _LEAST_BATCH = 64
 _BUDGET = 30  # draws for each effective one that is wanted
-_TAIL_PATIENCE = 2  # times the ESS that is wanted, beyond which a heavy tail no longer calls for more
+_TAIL_PATIENCE = (
+    3  # times the ESS that is wanted and the spare work, within which a heavy tail calls for more
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class State:
     Attributes:
         population, move: as in `importance`, at the anchor. Until `started`, they are the rough population.
         least: batches that it took to give the scouts' modes their trial.
+        aim: the ESS that is wanted.
         time, used, done: the time of the sample in hand, its batches so far, and whether they are enough.
     """
 
@@ -50,6 +53,7 @@ class State:
     started: bool = False
     batches: tuple[Points, ...] = ()
     least: int = 2
+    aim: float = 1.0
     time: int = 0
     used: int = 0
     done: bool = False
@@ -57,10 +61,11 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Points whose weights sum to the evidence, from `drawn` draws in some `batches`."""
+    """Points whose weights sum to the evidence, from `drawn` draws in some `batches`, and the `raw` weights."""
 
     points: Points
     log_weights: Tensor
+    raw: Tensor
     drawn: int
     batches: int
 
@@ -68,9 +73,9 @@ class Sample:
         return {
             "observations": self.points.time,
             "log_evidence": float(self.log_weights.logsumexp(0)),
-            "standard_error": log_sum_error(self.log_weights, self.drawn),
+            "standard_error": log_sum_error(self.raw, self.drawn),
             "ess": ess(self.log_weights),
-            "pareto_k": tail_index(self.log_weights),
+            "pareto_k": tail_index(self.raw),
             "rounds": self.batches,
         }
 
@@ -80,7 +85,7 @@ def init(rough: Population, known: importance.State | None = None, hints: Tensor
     seed = derive_seed(rough.seed, "final sample", rough.points.time)
     estimator = replace(rough.estimator, particles=min(rough.estimator.particles, MOST_PARTICLES))
     start = Population(replace(rough.points, memory=None), rough.log_weights, estimator, seed)
-    move = importance.State(modes=known.modes, scouted=known.scouted) if known else importance.State()
+    move = replace(known, pool=None) if known else importance.State()
     return State(start, move, hints)
 
 
@@ -93,7 +98,7 @@ def step(state: State, target: Target, options: Options, goal: Goal, time: int) 
         population, move = importance.begin(population, move, target, Options(0, least, most, noise))
         if population.points.time >= max(importance.FIRST_SCOUTING, _SCOUT_AGAIN * move.scouted):
             population, move = importance.send_scouts(population, move, target, state.hints)
-        return replace(state, population=population, move=move, started=True)
+        return replace(state, population=population, move=move, started=True, aim=goal.ess)
     if move.searching is not None:
         population, move = importance.scout(population, move, target)
         return replace(state, population=population, move=move)
@@ -102,8 +107,8 @@ def step(state: State, target: Target, options: Options, goal: Goal, time: int) 
     used, batches = state.used, state.batches
     if used == len(batches):
         least = max(state.least, used + 1) if importance.on_trial(move) else state.least
-        size = max(_BATCH_SHARE * goal.ess, _LEAST_BATCH, move.drawn / 8)
-        population, move, new = importance.add_batch(population, move, target, int(size))
+        size = max(_BATCH_SHARE * goal.ess, _LEAST_BATCH, move.drawn / 12)
+        population, move, new = importance.add_batch(population, move, target, int(size), goal.ess)
         population = replace(population, points=replace(population.points, memory=None))  # `batches` have it
         state = replace(state, population=population, move=move, least=least)
         if new is None:
@@ -121,7 +126,7 @@ def ready(state: State, time: int) -> bool:
 def so_far(state: State) -> tuple[float, float]:
     """The log evidence and the ESS of the batches that are in use."""
     log_weights = _log_weights(state) if state.used else state.population.log_weights[:0]
-    return float(log_weights.logsumexp(0)), ess(log_weights)
+    return float(log_weights.logsumexp(0)), ess(truncated(log_weights, state.aim))
 
 
 def sample(state: State) -> Sample | None:
@@ -129,7 +134,13 @@ def sample(state: State) -> Sample | None:
     if state.move.pool is None or not (log_weights := _log_weights(state)).isfinite().any():
         return None
     points = state.batches[0].joined(*state.batches[1 : state.used]).settled()
-    return Sample(points, log_weights, sum(state.move.pool.drawn[: state.used]), state.used)
+    return Sample(
+        points,
+        truncated(log_weights, state.aim),
+        log_weights,
+        sum(state.move.pool.drawn[: state.used]),
+        state.used,
+    )
 
 
 def _log_weights(state: State) -> Tensor:
@@ -143,8 +154,8 @@ def _is_enough(state: State, goal: Goal) -> bool:
     log_weights, drawn = _log_weights(state), sum(state.move.pool.drawn[: state.used])
     if state.used < state.least or (state.used == len(state.batches) and importance.on_trial(state.move)):
         return False
-    size = ess(log_weights)
-    wanted = goal.ess * (_TAIL_PATIENCE if tail_index(log_weights) > importance.HEAVY_TAIL else 1)
-    if size < wanted:
+    size, spent = ess(truncated(log_weights, goal.ess)), drawn * state.population.estimator.particles
+    if size < goal.ess:
         return drawn >= _BUDGET * goal.ess
-    return size >= goal.ample or drawn * state.population.estimator.particles >= goal.spare
+    heavy = size < _TAIL_PATIENCE * goal.ess and tail_index(log_weights) > importance.HEAVY_TAIL
+    return not ((heavy and spent < _TAIL_PATIENCE * goal.spare) or (size < goal.ample and spent < goal.spare))

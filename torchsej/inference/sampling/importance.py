@@ -8,6 +8,7 @@ error does not pile up from date to date, and no likelihood that was paid for is
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -17,13 +18,17 @@ from torchsej.inference.sampling.modes import Mode, Proposal, fit_weights, refit
 from torchsej.inference.sampling.noise import centre_of, measure_noise, particles_for
 from torchsej.inference.sampling.population import Options, Population
 from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated
-from torchsej.inference.sampling.weights import acceptance, ess, tail_index
+from torchsej.inference.sampling.weights import acceptance, ess, tail_index, truncated
 from torchsej.seeds import derive_seed, make_generator
 
 #: The Pareto k above which the ESS flatters the weights.
 HEAVY_TAIL = 0.7
 _LEAST_BATCH = 64
-_SPENT = 0.3  # the oldest batch is spent if its share of the ESS is under this much of its share of the points
+_SPENT = (
+    0.3  # the oldest batch is spent if its share of the ESS is under this much of its share of the points
+)
+_DRAGGING = 8  # batches in one renewal
+_FIT_TO_SCOUT = 0.4  # of the ESS that a renewal aims at
 _MOST_BATCHES = 24  # in the pool
 _NOISE_AIM = 0.9  # of `max_noise`
 #: The noise is measured again once the series has grown by this factor, and in a long renewal after so many
@@ -51,8 +56,13 @@ class Pool:
     kept: tuple[int, ...]
     log_intensities: Tensor
 
+    @cached_property
+    def _log_mixture(self) -> Tensor:
+        return self.log_intensities.logsumexp(1)
+
     def log_weights(self, log_target: Tensor) -> Tensor:
-        return (log_target - self.log_intensities.logsumexp(1)).nan_to_num(*[-math.inf] * 3)
+        """Before truncation. The tail index and the evidence's error are judged from these."""
+        return (log_target - self._log_mixture).nan_to_num(*[-math.inf] * 3)
 
     def batches(self, first: int, end: int | None = None) -> "Pool":
         """The pool of some consecutive batches alone."""
@@ -87,6 +97,14 @@ def from_prior(points: Points, drawn: int) -> State:
     return State(Pool((None,), (drawn,), (len(points),), (math.log(drawn) + points.log_prior)[:, None]))
 
 
+def raw_log_weights(population: Population, state: State) -> Tensor:
+    return (
+        population.log_weights
+        if state.pool is None
+        else state.pool.log_weights(population.points.log_target())
+    )
+
+
 def scouts_due(state: State, time: int) -> bool:
     return time >= state.next_scouting
 
@@ -114,18 +132,28 @@ def step(
     time, size = population.points.time, ess(population.log_weights)
     if state.searching is not None:
         population, state = scout(population, state, target)
-    elif size >= goal and state.pool is not None and scouts_due(state, time):
+    elif _scouts_wanted(state, time, size, goal):
         population, state = send_scouts(population, state, target)
     else:
         if state.batches and state.batches % (_NOISE_BATCHES // 2) == 0 and not on_trial(state):
             state = state if state.batches % _NOISE_BATCHES else replace(state, measured=0)
             population, state = _tuned(population, state, target, options)
-        population, state, _ = add_batch(population, state, target, _batch_size(state, size, goal))
-        population, state = _without_spent_batches(population, state)
+        population, state, _ = add_batch(population, state, target, _batch_size(state, size, goal), goal)
+        population, state = _without_spent_batches(population, state, goal)
     if state.searching is not None:
         return population, state, False
     wanting = ess(population.log_weights) < goal or on_trial(state) or scouts_due(state, time)
     return population, state, not wanting or state.drawn >= options.budget * goal
+
+
+def _scouts_wanted(state: State, time: int, size: float, goal: float) -> bool:
+    """When they are due and the fit is good enough to push from, or when a renewal drags on.
+
+    That is often a slow creep along a ridge, at whose end a scout arrives sooner.
+    """
+    if state.batches >= _DRAGGING:
+        return time >= max(_CRISIS_GROWTH * state.scouted, FIRST_SCOUTING)
+    return scouts_due(state, time) and state.pool is not None and size >= _FIT_TO_SCOUT * goal
 
 
 def on_trial(state: State) -> bool:
@@ -135,11 +163,11 @@ def on_trial(state: State) -> bool:
 def _batch_size(state: State, size: float, goal: float) -> int:
     """Larger in a renewal that drags on, where the time would go into fitting. `size` is the present ESS."""
     least = max(goal, _LEAST_BATCH)
-    return int(least if size > goal / 2 else max(least, state.drawn / 8))
+    return int(least if size > goal / 2 else min(max(least, state.drawn / 12), 4 * least))
 
 
 def add_batch(
-    population: Population, state: State, target: Target, size: int
+    population: Population, state: State, target: Target, size: int, goal: float
 ) -> tuple[Population, State, Points | None]:
     """Draw about `size` points from the modes, weigh the pool anew, and fit the modes again.
 
@@ -147,7 +175,9 @@ def add_batch(
     """
     population, seed = population.next_seed()
     old, pool = population.points, state.pool
-    proposal = Proposal.over(state.modes, size, wary=tail_index(population.log_weights) > HEAVY_TAIL)
+    proposal = Proposal.over(
+        state.modes, size, wary=tail_index(raw_log_weights(population, state)) > HEAVY_TAIL
+    )
     # A mode on trial would be underrated by an estimator that is tuned to another.
     centres = [x.centre for x in state.modes if x.trial and target.log_prior(x.centre[None]).isfinite()]
     estimator = replace(population.estimator, centre=centres[0]) if centres else population.estimator
@@ -179,7 +209,7 @@ def add_batch(
         pool = Pool(
             (*pool.proposals, proposal), (*pool.drawn, proposal.size), (*pool.kept, len(new)), intensities
         )
-    log_weights = pool.log_weights(points.log_target())
+    log_weights = truncated(pool.log_weights(points.log_target()), goal)
     effort = population.effort.after_batch(acceptance(new.log_target() - own) * len(new) / proposal.size)
     population = replace(population, points=points, log_weights=log_weights, effort=effort)
     modes = refitted(modes, target.bounds, points.theta, log_weights)
@@ -225,13 +255,13 @@ def _tuned(
     return replace(population, estimator=replace(estimator, particles=particles)), state
 
 
-def _without_spent_batches(population: Population, state: State) -> tuple[Population, State]:
+def _without_spent_batches(population: Population, state: State, goal: float) -> tuple[Population, State]:
     """Drop the oldest batches while they add next to nothing, since each point costs a step on every date."""
     points, log_weights, pool = population.points, population.log_weights, state.pool
     log_target, size = points.log_target(), ess(log_weights)
     while pool is not None and len(pool.kept) > 2:
         rest = pool.batches(1)
-        remaining = rest.log_weights(log_target[-sum(rest.kept) :])
+        remaining = truncated(rest.log_weights(log_target[-sum(rest.kept) :]), goal)
         useful = 1 - ess(remaining) / size > _SPENT * (1 - len(remaining) / len(points))
         if useful and (len(pool.kept) <= _MOST_BATCHES or ess(remaining) == 0):
             break

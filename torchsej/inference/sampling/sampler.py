@@ -16,7 +16,7 @@ from torch import Tensor
 from torchsej.inference.sampling import importance, metropolis
 from torchsej.inference.sampling.population import Effort, Options, Population
 from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated, extended
-from torchsej.inference.sampling.weights import ess, log_sum_error
+from torchsej.inference.sampling.weights import ess, log_sum_error, tail_index
 from torchsej.seeds import derive_seed
 
 _PRIOR_DRAWS = 2  # for each effective draw that importance sampling aims at
@@ -49,13 +49,14 @@ class State:
     def time(self) -> int:
         return self.population.points.time
 
-    @property
-    def log_evidence_error(self) -> float:
-        """Its Monte Carlo standard error. It cannot allow for a mode that has not been found."""
+    def accuracy(self) -> tuple[float, float]:
+        """The weights' tail index and the log evidence's standard error, which no unknown mode can show in."""
         log_weights, move = self.population.log_weights, self.move
         if isinstance(move, metropolis.State):
-            return math.sqrt(move.variance + log_sum_error(log_weights, len(log_weights)) ** 2)
-        return log_sum_error(log_weights, sum(move.pool.drawn) if move.pool else len(log_weights))
+            variance = move.variance + log_sum_error(log_weights, len(log_weights)) ** 2
+            return tail_index(log_weights), math.sqrt(variance)
+        raw = importance.raw_log_weights(self.population, move)
+        return tail_index(raw), log_sum_error(raw, sum(move.pool.drawn) if move.pool else len(raw))
 
 
 def init(target: Target, options: Options, seed: int) -> State:

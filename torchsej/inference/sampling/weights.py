@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _SMALLEST_STEP = 1e-100
+_LARGEST_SHARE = 0.4  # over the root of the goal, so that one weight is at most a sixth of the variance
 _LEAST_TAIL = 5  # weights, below which no tail can be fitted
 
 
@@ -42,6 +43,17 @@ def flattened(log_weights: Tensor, size: float) -> Tensor:
     """Weights that sum to one, raised to the highest power up to 1 that leaves an ESS of `size`."""
     size = min(size, int(log_weights.isfinite().sum()) / 2)
     return (largest_step(torch.zeros_like(log_weights), log_weights, 1.0, size) * log_weights).softmax(0)
+
+
+def truncated(log_weights: Tensor, goal: float) -> Tensor:
+    """Weights with the same sum, of which none had more than a small share of it (Ionides, 2008).
+
+    One lucky estimate would otherwise hold the ESS under its `goal` for thousands of draws. The cap is a share
+    of the sum before truncation, so a draw that has found far more mass than all the others still stands out.
+    """
+    if not (total := log_weights.logsumexp(0)).isfinite():
+        return log_weights
+    return log_weights.clamp(max=total + math.log(_LARGEST_SHARE / math.sqrt(goal))).log_softmax(0) + total
 
 
 def log_sum_error(log_weights: Tensor, drawn: int) -> float:
