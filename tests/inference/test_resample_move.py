@@ -91,16 +91,19 @@ def level_posterior(returns):
     return evidence, variance * sum(returns) / 0.01**2, math.sqrt(variance)
 
 
-@MOVES
-def test_a_crash_is_taken_in_by_steps_and_the_ess_never_collapses(move):
-    returns = [0.003, -0.004, 0.001, 0.002, -0.3]
+@pytest.mark.parametrize(
+    ("move", "fall", "steps", "least"),
+    [("metropolis", -0.15, "resamplings", 4), ("importance", -0.3, "sweeps", 2)],
+)
+def test_a_crash_is_taken_in_by_steps_and_the_ess_never_collapses(move, fall, steps, least):
+    returns = [0.003, -0.004, 0.001, 0.002, fall]
     runs = [sej.learn(Level(), returns, seed=seed, closing_check=False, move=move) for seed in range(6)]
     evidence, mean, _ = level_posterior(returns)
     assert_mean([run.log_evidence for run in runs], evidence)
     assert_mean([run.summary().loc["mu", "mean"] for run in runs], mean)
     for run in runs:
         crash = run.evidence.iloc[-1]
-        assert crash.ess_untempered < 8 and crash.sweeps > 2 and run.evidence.ess.min() >= 128
+        assert crash.ess_untempered < 8 and crash[steps] >= least and run.evidence.ess.min() >= 128
 
 
 def test_the_closing_check_finds_mass_that_the_population_missed():

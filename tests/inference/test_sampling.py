@@ -83,8 +83,10 @@ def test_scouts_find_a_mode_that_appears_late(seed):
 
 def test_without_scouts_it_is_missed_and_the_final_sample_finds_it(monkeypatch):
     target = late_mode()
-    monkeypatch.setattr(importance, "scouts_due", lambda *_: False)
-    missed = states(target, OPTIONS, 0, 260)[-1].population
+    with monkeypatch.context() as patched:
+        for name in ("scouts_due", "_scouts_wanted"):
+            patched.setattr(importance, name, lambda *_: False)
+        missed = states(target, OPTIONS, 0, 260)[-1].population
     assert missed.log_evidence < target.log_evidence(260) - 7
     figures = final_sample.sample(final(target, missed, 260)).figures()
     assert figures["ess"] >= 400
