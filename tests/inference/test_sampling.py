@@ -69,8 +69,8 @@ def test_two_humps_keep_their_shares_as_they_draw_apart():
 
 
 def late_mode():
-    """From time 150 a second hump rises, eight sds away, and by 190 it holds all the mass."""
-    rising = Hump((0.55, 0.2, -0.1, *[0.0] * 7), lambda time: min(max(time - 180.0, -30), 8))
+    """From time 150 a narrow second hump rises, six sds away, and by 190 it holds all the mass."""
+    rising = Hump((0.38, 0.12, -0.06, *[0.0] * 7), lambda time: min(max(time - 180.0, -30), 8), width=0.35)
     return Toy(Hump((0.0,) * 10), rising, noise=0.1)
 
 

@@ -26,10 +26,11 @@ class Since:
 
 @dataclass(frozen=True)
 class Hump:
-    """A normal hump about `centre`, whose variance is 1 / time, and whose log mass is `log_mass(time)`."""
+    """A normal hump about `centre`, whose sd is `width / sqrt(time)`, and whose log mass is `log_mass(time)`."""
 
     centre: tuple
     log_mass: object = lambda time: 0.0
+    width: float = 1.0
 
 
 class Toy:
@@ -64,19 +65,21 @@ class Toy:
 
     def log_masses(self, time):
         """The log evidence of each hump."""
-        return self._terms(torch.zeros(1, self.size).double(), time, 1 / time + PRIOR_SD**2)[:, 0]
+        return self._terms(torch.zeros(1, self.size).double(), time, PRIOR_SD**2)[:, 0]
 
     def log_evidence(self, time):
         return float(self.log_masses(time).logsumexp(0))
 
     def _exact(self, theta, time):
-        return self._terms(theta, time, 1 / time).logsumexp(0)
+        return self._terms(theta, time, 0.0).logsumexp(0)
 
-    def _terms(self, theta, time, variance):
-        squares = [(theta - torch.tensor(x.centre)).square().sum(1) for x in self.humps]
-        constant = self.size * math.log(2 * math.pi * variance) / 2
+    def _terms(self, theta, time, added_variance):
+        laws = [
+            Normal(torch.tensor(x.centre).double(), math.sqrt(x.width**2 / time + added_variance))
+            for x in self.humps
+        ]
         return torch.stack(
-            [x.log_mass(time) - s / variance / 2 - constant for x, s in zip(self.humps, squares, strict=True)]
+            [x.log_mass(time) + law.log_prob(theta).sum(1) for x, law in zip(self.humps, laws, strict=True)]
         )
 
     def _noise(self, rows, days, estimator, seed):

@@ -151,7 +151,7 @@ def _scouts_wanted(state: State, time: int, size: float, goal: float) -> bool:
 
     That is often a slow creep along a ridge, at whose end a scout arrives sooner.
     """
-    if state.batches >= _DRAGGING:
+    if state.batches >= _DRAGGING and size < _FIT_TO_SCOUT * goal:
         return time >= max(_CRISIS_GROWTH * state.scouted, FIRST_SCOUTING)
     return scouts_due(state, time) and state.pool is not None and size >= _FIT_TO_SCOUT * goal
 
