@@ -124,7 +124,7 @@ def test_a_likelihood_too_noisy_to_sample_costs_a_bounded_amount():
 def test_the_noise_is_measured_without_bias():
     target, theta = Toy(Hump((0.0,)), noise=2.0), torch.zeros(5, 1).double()
     found = [measure_noise(target, theta, theta[:, 0], 16, Estimator(8), seed) for seed in range(100)]
-    assert_mean(found, 2.0)
+    assert_mean(np.square(found), 4.0)
 
 
 @settings(derandomize=True, max_examples=200, deadline=None, database=None)

@@ -38,7 +38,7 @@ _NOISE_GROWTH, _NOISE_BATCHES = 1.15, 6
 FIRST_SCOUTING = 64
 #: They go out again once the series has grown by this factor, or by the second after a crisis. That is two
 #: renewals within so small a share of the series, and the scouts then wait so many observations for its end.
-_SCOUT_GROWTH, _CRISIS_GROWTH, _CRISIS_GAP, _CRISIS_WAIT = 1.35, 1.03, 0.005, 40
+_SCOUT_GROWTH, _CRISIS_GROWTH, _CRISIS_GAP, _CRISIS_WAIT = 1.4, 1.03, 0.005, 40
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsej.inference.sampling.coordinates import Coordinates
 from torchsej.inference.sampling.proposals import GaussianMixture, StudentT, distinct, weighted_moments
-from torchsej.inference.sampling.weights import flattened
+from torchsej.inference.sampling.weights import ess, flattened
 
 #: Modes that are fewer sds apart than this are one.
 APART = 3.0
@@ -28,6 +28,7 @@ _FREEDOM = 12
 #: A mode that has moved by more than an sd is on a ridge, and this share of its draws goes on ahead. Its
 #: trail keeps the second figure of its length with each fit.
 _LEAD_SHARE, _TRAIL_MEMORY = 0.4, 0.6
+_FLATTER_BY = 2.2
 _MOST_INFLUENCE = 0.1  # of one row on a fit, whose weights are flattened
 #: The wide copy of each law, which keeps a fit that is too narrow from confirming itself: its share of
 #: the draws, that share when the weights have a heavy tail, and how many sds further out its draws lie.
@@ -121,8 +122,11 @@ def _fitted(before: Mode | None, bounds: Tensor, theta: Tensor, log_weights: Ten
 
 
 def fit_weights(log_weights: Tensor, dimension: int) -> Tensor:
-    """Flattened until they are enough to fit a covariance to."""
-    return flattened(log_weights, 10 + 3 * dimension)
+    """Flattened until they are enough to fit a covariance to, and to an ESS well above their own.
+
+    Much of their spread is the likelihood's noise, which says nothing of the posterior's shape.
+    """
+    return flattened(log_weights, max(10 + 3 * dimension, _FLATTER_BY * ess(log_weights)))
 
 
 def _separated(mode: Mode) -> list[Mode]:

@@ -11,8 +11,9 @@ from torchsej.inference.sampling.weights import flattened
 from torchsej.seeds import make_generator
 
 #: Parameter sets at which the noise is measured, and the estimates made at each.
-NOISE_POINTS, NOISE_REPEATS = 12, 3
+NOISE_POINTS, NOISE_REPEATS = 16, 3
 _WILD = 10.0  # an sd of the log-likelihood, beyond which more says nothing
+_OUTLYING = 12  # times the median variance, beyond which one row would set M for all
 _CLOSE_ENOUGH = (0.7, 1.3)  # variances over the aim that a measurement cannot tell from it
 #: M changes by this power of the excess variance, and by no more than the second figure at one time. The
 #: measurement is rough, and the variance falls faster than 1 / M.
@@ -30,13 +31,13 @@ def centre_of(theta: Tensor, log_weights: Tensor) -> Tensor:
 def measure_noise(
     target: Target, theta: Tensor, log_weights: Tensor, time: int, estimator: Estimator, seed: int
 ) -> float:
-    """The typical sd of the log-likelihood estimate among these weighted rows."""
+    """The root mean variance of the log-likelihood estimate among these weighted rows."""
     if target.exact:
         return 0.0
     rows = theta[systematic(flattened(log_weights, NOISE_POINTS), NOISE_POINTS, make_generator(seed))]
     repeats = target.evaluate(rows.repeat(NOISE_REPEATS, 1), time, estimator, seed)[0]
-    sds = repeats.reshape(NOISE_REPEATS, -1).std(0).nan_to_num(nan=math.inf).clamp(max=_WILD)
-    return float(torch.mean(sds)) / math.gamma(1.5)  # the sd of three normals is low by this factor
+    variances = repeats.reshape(NOISE_REPEATS, -1).var(0).nan_to_num(nan=math.inf).clamp(max=_WILD**2)
+    return float(variances.clamp(max=_OUTLYING * variances.median()).mean().sqrt())
 
 
 def particles_for(aim: float, noise: float, particles: int, least: int, most: int) -> int:
