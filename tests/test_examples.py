@@ -1,11 +1,15 @@
 """The examples, at a small size."""
 
 import math
+import os
+from pathlib import Path
 
+import nbformat
 import numpy as np
 import pyro
 import pytest
 import torch
+from nbclient import NotebookClient
 from scipy import stats
 
 import torchsej as sej
@@ -50,3 +54,14 @@ def test_pooling_finds_each_markets_level():
     table, losses = pooled_volatility.main("2006-06", "2006-07", steps=50)
     assert np.mean(losses[-10:]) < np.mean(losses[:3])
     assert list(table["level", "mean"].sort_values().index) == ["sp500", "nasdaq", "wti"]
+
+
+def test_the_notebook_shows_progress_a_table_and_a_plot():
+    root = Path(__file__).parents[1]
+    notebook = nbformat.read(root / "examples" / "notebook.ipynb", as_version=4)
+    environment = {name: x for name, x in os.environ.items() if name != "MPLBACKEND"}
+    NotebookClient(notebook, timeout=300).execute(env=environment | {"PYTHONPATH": str(root)})
+    learned, plotted, _ = (cell.outputs for cell in notebook.cells if cell.cell_type == "code")
+    printed = "".join(output.get("text", "") for output in learned)
+    assert "learning 100%" in printed and "lightning" not in printed.lower()
+    assert "<table" in learned[-1].data["text/html"] and "image/png" in plotted[-1].data

@@ -47,7 +47,7 @@ def test_the_folder_holds_what_learn_returns(run):
     posterior = sej.learn(
         sej.get_model("se-m1", priors=config["priors"]), returns, seed=0, draws=48, max_particles=128
     )
-    assert (summary["format_version"], summary["model"], summary["last_date"]) == (1, "se-m1", "1987-11-30")
+    assert (summary["format_version"], summary["model"], summary["last_date"]) == (2, "se-m1", "1987-11-30")
     assert (summary["observations"], summary["particle_steps"]) == (63, posterior.particle_steps)
     assert summary["log_evidence"] == posterior.log_evidence
     assert summary["parameters"] == posterior.summary().to_dict("index")

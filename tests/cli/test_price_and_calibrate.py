@@ -11,8 +11,8 @@ import torch
 import torchsej as sej
 from tests.known import sp500
 from tests.pricing.cases import EVERY, without
+from torchsej.analysis.cases import RunDraws
 from torchsej.cli.main import main
-from torchsej.runs.draws_by_case import RunDraws
 from torchsej.runs.folder import RunFolder
 
 PRIORS = {"mu": 0.0, "kappa": "Uniform(4, 6)", "theta": 0.04, "sigma": 0.4, "rho": -0.6}
@@ -47,7 +47,7 @@ def run(posterior, tmp_path_factory):
 @pytest.fixture(scope="module")
 def quotes(run, tmp_path_factory):
     """Calls on two dates, priced with a known premium over what was known on each."""
-    beliefs, rows = RunDraws(RunFolder(run), 0, torch.device("cpu")), []
+    beliefs, rows = RunDraws(sej.load_run(run), 0, torch.device("cpu")), []
     for date, draws in beliefs.on([EARLIER, LAST], "I", 32).items():
         market = {"spot": 100, "strikes": [100, 105, 110], "maturities": 73 / 365, "rate": 0.02}
         calls = sej.price(beliefs.model, draws.params, draws.state, premia={"gamma_V": -4}, **market).price

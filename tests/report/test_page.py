@@ -13,7 +13,6 @@ from tests.analysis.cases import Gaussian, dated, held
 from tests.known import sp500
 from tests.report.cases import COLUMN, FILE, Page, learn, write_prices
 from torchsej.report import findings, sections
-from torchsej.report.page import write_report
 from torchsej.runs.folder import RunFolder
 
 SECTIONS = ["Prior and posterior", "Learning over time", "The long run", "States", "Backtest", "Diagnostics"]
@@ -57,7 +56,7 @@ def test_the_findings_come_first_and_are_those_of_the_tables(crash):
 def test_the_folder_alone_gives_the_same_page(crash):
     written = (crash / "report.html").read_bytes()
     (crash / "report.html").unlink()
-    write_report(RunFolder(crash))
+    sej.resume(crash)
     assert (crash / "report.html").read_bytes() == written
 
 

@@ -9,8 +9,7 @@ import torch
 
 import torchsej as sej
 from torchsej.cli.main import main
-from torchsej.inference.execution.shard import Shard
-from torchsej.runs.files import write_text
+from torchsej.inference.execution.likelihood import FilterTarget
 
 SV = [
     "--model",
@@ -21,24 +20,30 @@ SV = [
 SMALL = [*SV, "--seed", "1", "--draws", "32", "--particles", "8", "--max-particles", "64", "--max-noise", "1"]
 #: 1,000 returns, of which the first 900 end on `CUT`.
 LONG, CUT = ["sp500", "--start", "2004-01-02", "--end", "2007-12-20"], "2007-07-31"
-#: Enough draws, and few enough parameters, for the closing check to keep the population.
-SOUND = [*SMALL, "--priors.beta", "0.95", "--draws", "256", "--particles", "96", "--max-particles", "192"]
+#: One free parameter, which keeps a long run cheap.
+SOUND = [*SMALL, "--priors.beta", "0.95"]
 SHORT = ["sp500", "--start", "2007-02-01", "--end", "2007-03-30"]
 UPDATE = ["sp500", "--end", "2007-08"]
 PMMH = [*SV, "--seed", "1", "--method", "pmmh", "--chains", "3", "--warmup", "20", "--iterations", "12"]
 PARTICLE_LEARNING = ["--model", "merton", "--method", "particle-learning", "--draws", "16", "--seed", "0"]
-#: A first closing check has run filters, and a second has not.
-OF_THE_CHECK = "particle_steps", "diagnostics", "notes"
+METROPOLIS = [*SMALL, "--move", "metropolis"]
+#: An update has also paid for the final sample of the earlier last date.
+OF_AN_UPDATE = ("particle_steps",)
 TABLES = "returns", "parameters", "states", "evidence", "forecasts"
 
 
-def _brief_report(run, posterior):
-    write_text(run.report, run.summary()["last_date"])
+def _brief_report(posterior, summary, *_):
+    return summary["last_date"]
+
+
+def brief_reports():
+    """The report's figures would take longer than the run, so it holds the last date instead."""
+    return patch("torchsej.report.page.report_page", _brief_report)
 
 
 def torchsej(*words):
-    """The exit code. The report's figures would take longer than the run, so it holds the summary instead."""
-    with patch("torchsej.report.page.write_report", _brief_report):
+    """The exit code."""
+    with brief_reports():
         try:
             return main(list(map(str, words)))
         except SystemExit as stop:
@@ -62,23 +67,31 @@ def assert_same(folder, other, *, apart_from=()):
     ignored = dict.fromkeys(["seconds", *apart_from])
     assert summary(folder) | ignored == summary(other) | ignored
     assert (folder / "report.html").exists()
+    assert_same_posterior(sej.load_run(folder), sej.load_run(other))
+
+
+def assert_same_posterior(*pair):
+    first, second = pair
+    for name in ("parameters", "states", "evidence"):
+        assert getattr(first, name).equals(getattr(second, name)), name
+    assert (first.log_evidence, first.problems) == (second.log_evidence, second.problems)
     ours, theirs = (
-        [x.params, x.weights, x.state.log_weights, dict(x.state.values), x.draws_by_date]
-        for x in map(sej.load_run, (folder, other))
+        [x.params, x.weights, x.state.log_weights, dict(x.state.values), x.draws_by_date] for x in pair
     )
     torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
 
 
 @contextmanager
 def watched_filters(stop_when=lambda calls: False, number=signal.SIGTERM):
-    """Lists each call's filters, returns and average M. A signal comes in any that `stop_when` picks."""
-    calls, run = [], Shard.run
+    """Lists each call's own filters, returns and M. A signal comes in any call that `stop_when` picks."""
+    calls, run = [], FilterTarget._run
 
-    def watched(shard, live, numbers, keys, p, returns, origin, stretches, *rest):
-        calls.append((len(numbers), len(returns), sum(days * m for days, m in stretches) / len(returns)))
+    def watched(target, theta, owners, before, time, estimator, *rest):
+        days = time - (0 if before is None else before.time)
+        calls.append((int((owners == target.ranks.rank).sum()), days, target.particles(estimator)))
         if stop_when(calls):
             signal.raise_signal(number)
-        return run(shard, live, numbers, keys, p, returns, origin, stretches, *rest)
+        return run(target, theta, owners, before, time, estimator, *rest)
 
-    with patch.object(Shard, "run", watched):
+    with patch.object(FilterTarget, "_run", watched):
         yield calls

@@ -34,7 +34,7 @@ def run(learned, tmp_path):
 
 @pytest.fixture
 def unchecked(learned, tmp_path):
-    """One with no closing check, which might replace so few draws, and what `UPDATE` should make it."""
+    """A run with no closing check, and what `UPDATE` should make it."""
     words = *SHORT, *SMALL, "--closing-check", "false"
     return shutil.copytree(learned(*words), tmp_path / "unchecked"), learned(*words, *UPDATE[1:])
 

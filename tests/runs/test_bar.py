@@ -1,11 +1,18 @@
+from types import SimpleNamespace
+
 from torchsej.inference.methods.learner import Progress
-from torchsej.runs.bar import Bar
+from torchsej.runs.callbacks import StageBar
 
 
-def test_each_stage_shows_its_own_latest_figures():
-    bar = Bar()
-    bar.show(Progress("learning", 1, 2, {"evidence/log_evidence": 3.0, "sampler/particles": 64}))
-    bar.show(Progress("learning", 2, 2, {"evidence/log_evidence": 6.0}))
-    bar.show(Progress("checking", 1, 9, {"closing_check/log_evidence": 7.5}))
-    shown = {task.description: task.fields["figures"] for task in bar.display.tasks}
-    assert shown == {"learning": "log evidence 6.0, M 64", "checking": "log evidence 7.5"}
+def test_each_stage_shows_its_own_latest_figures(capsys):
+    bar = StageBar()
+    for progress in (
+        Progress("learning", 1, 2, {"evidence/log_evidence": 3.0, "sampler/particles": 64}),
+        Progress("learning", 2, 2, {"evidence/log_evidence": 6.0}),
+        Progress("checking", 1, 9, {"closing_check/log_evidence": 7.5}),
+        None,
+    ):
+        bar.on_train_batch_end(None, SimpleNamespace(progress=progress))
+    first, second = (line.rpartition("\r")[2].strip() for line in capsys.readouterr().err.split("\n")[:-1])
+    assert first.startswith("learning 100%") and first.endswith("log evidence 6.0, M 64")
+    assert second.startswith("checking 100%") and second.endswith("log evidence 7.5")

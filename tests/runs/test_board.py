@@ -8,7 +8,7 @@ def test_a_long_run_is_thinned_but_keeps_its_last_day_and_every_day_with_moves(t
     moved = [1001, 1002, 1003, 4000]
     with Board(tmp_path, []) as board:
         for step in range(1, 8002):
-            board.log(
+            board.write(
                 Progress(
                     "learning", step, 8001, {"ess": 1.0} | ({"acceptance": 0.2} if step in moved else {})
                 )

@@ -1,6 +1,7 @@
 """Real processes that are signalled, killed, or run out of disk."""
 
 import errno
+import math
 import os
 import random
 import shutil
@@ -29,10 +30,8 @@ from tests.runs.cases import (
     watched_filters,
 )
 from tests.runs.forks import PATIENCE, exit_code, on_linux
-from torchsej.inference.execution import bank
-from torchsej.inference.sampling import population
+from torchsej.runs import callbacks
 from torchsej.runs.folder import RunFolder
-from torchsej.runs.job import Job
 
 pytestmark = on_linux
 
@@ -55,18 +54,14 @@ def assert_opens(folder, whole):
 
 @contextmanager
 def waiting_within_a_move(waiting, released):
-    """In the first of the pieces of a sweep."""
+    """In the first batch that filters more than ten returns again."""
 
     def wait(calls):
-        if sweep.called and calls[-1][1] > 10 and calls[-1][1] == sweep.call_args.args[1].state.time:
+        if calls[-1][1] > 10:
             waiting.set()
             released.wait(PATIENCE)
 
-    with (
-        patch.object(population, "sweep", wraps=population.sweep) as sweep,
-        patch.object(bank, "_KERNEL_PIECE", 500),
-        watched_filters(wait),
-    ):
+    with watched_filters(wait):
         yield
 
 
@@ -84,11 +79,10 @@ def test_a_signal_from_outside_saves_the_middle_of_a_move(number, run, forks, tm
     assert f"Saved. Go on with `torchsej resume {folder.path}`" in printed and "Traceback" not in printed
     assert_opens(folder.path, run)
 
-    reached = folder.checkpoint().reached
+    spent = folder.checkpoint().sampler["particle_steps"]
     with watched_filters() as calls:
         assert torchsej("resume", folder.path) == 0
-    filters, days, _ = calls[0]
-    assert days == reached + 1 and filters < 32  # the rest of that sweep, and not the day from its start
+    assert spent + sum(map(math.prod, calls)) == summary(run)["particle_steps"]  # no batch runs twice
     assert_same(folder.path, run)
 
 
@@ -150,16 +144,8 @@ def file_size_limit(size):
     sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
 
 
-@contextmanager
 def saving_at_every_chance():
-    pause = Job.pause
-
-    def due(job):
-        job._due = 0
-        pause(job)
-
-    with patch.object(Job, "pause", due):
-        yield
+    return patch.object(callbacks, "_WRITING_SHARE", math.inf)
 
 
 @pytest.mark.slow
@@ -168,7 +154,7 @@ def test_a_run_survives_a_full_disk_wherever_it_strikes(run, forks, tmp_path):
     for trial in range(20):
         words = "learn", *SHORT, *SMALL, "--out", (folder := tmp_path / str(trial))
         if trial < 12:  # the two files with which a run begins, then the ten with which it ends
-            with full_disk(trial), patch.object(Job, "pause", lambda _: None):
+            with full_disk(trial), patch.object(callbacks, "_FIRST_CHECKPOINT", math.inf):
                 assert torchsej(*words) == 2
         else:
             size = rng.randrange(5000, largest)

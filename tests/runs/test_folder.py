@@ -18,7 +18,7 @@ import torch
 import torchsej as sej
 from tests.runs.cases import SHORT, SMALL, UPDATE, assert_same, contents, torchsej, watched_filters
 from tests.runs.forks import PATIENCE, exit_code, on_linux
-from torchsej.runs.files import atomic_write, csv_text
+from torchsej.files import atomic_write, csv_text
 
 
 def commands(folder):
@@ -89,12 +89,12 @@ def test_a_finished_run_is_updated_where_it_was_moved_to(unchecked):
 
 @pytest.mark.parametrize("finished", [True, False])
 def test_a_newer_run_is_left_untouched(finished, run, capsys):
-    rewritten(run, lambda saved: saved.update(format_version=2, something="new"))
+    rewritten(run, lambda saved: saved.update(format_version=3, something="new"))
     if finished:
-        (run / "summary.json").write_text(json.dumps({"format_version": 2}))
+        (run / "summary.json").write_text(json.dumps({"format_version": 3}))
     else:
         (run / "summary.json").unlink()
-    assert_refused(run, "has format 2, and this torchsej reads format 1", capsys)
+    assert_refused(run, "has format 3, and this torchsej reads formats 1 to 2", capsys)
 
 
 def cut_short(path):
@@ -123,9 +123,8 @@ def test_a_damaged_run_is_named_and_left_untouched(name, damage, message, run, c
         lambda saved: saved.pop("returns"),
         lambda saved: saved.update(config="[]"),
         lambda saved: saved.update(config="model: sv"),
-        lambda saved: saved.update(sampler={}),
-        lambda saved: saved["sampler"]["marked"]["state"].pop("population"),
-        lambda saved: saved["sampler"]["bank"].update(blocks=[]),
+        lambda saved: saved.update(result={}),
+        lambda saved: saved["result"].pop("weights"),
     ],
 )
 def test_so_is_a_checkpoint_that_lacks_a_part(change, run, capsys):
@@ -135,6 +134,33 @@ def test_so_is_a_checkpoint_that_lacks_a_part(change, run, capsys):
     with pytest.raises(ValueError, match=r"checkpoint\.pt is damaged"):
         sej.load_run(run)
     assert contents(run) == before
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda saved: saved.update(sampler={}),
+        lambda saved: saved["sampler"]["settled"].pop("population"),
+        lambda saved: saved["sampler"]["settled"].update(_class="os.system"),
+    ],
+)
+def test_a_run_with_a_damaged_sampler_still_opens_but_is_not_updated(change, run, capsys):
+    whole = sej.load_run(run)
+    rewritten(run, change)
+    before = contents(run)
+    assert torchsej(*commands(run)[1]) == 2 and "checkpoint.pt is damaged" in capsys.readouterr().err
+    assert sej.load_run(run).summary().equals(whole.summary()) and contents(run) == before
+
+
+def test_a_users_own_partial_file_is_never_removed(run, tmp_path, capsys):
+    (folder := tmp_path / "thesis").mkdir()
+    names = ".thesis.docx.partial", ".thesis.docx.12.partial"
+    for name in names:
+        (folder / name).write_text("mine"), (run / name).write_text("mine")
+    assert torchsej("learn", *SHORT, *SMALL, "--out", folder) == 2
+    assert "never overwrites" in capsys.readouterr().err
+    assert torchsej("update", run, "sp500", "--end", "2007-04-02") == 0
+    assert all((place / name).read_text() == "mine" for place in (folder, run) for name in names)
 
 
 def test_one_wrong_bit_anywhere_is_found_or_harmless(run):

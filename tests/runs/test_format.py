@@ -1,4 +1,8 @@
-"""Runs that torchsej 0.1.0 wrote, from simulated prices. Every release must open, resume and update them.
+"""Runs in each format, from simulated prices. Every release must open, resume and update them.
+
+Format 1 is from torchsej 0.1.0. Format 2 was written by `torchsej learn prices.csv --end 2000-01-11 --seed 0`
+with the settings in `finished/config.yaml`. `pmmh` changes the method, `particle-learning` is of Merton's
+model, and the interrupted runs were stopped after two returns.
 
 They are never written again: if one of these tests fails, the code has to learn to read them. Only
 `finished` is a whole folder. A release may draw other random numbers, so what it adds is held to quadrature.
@@ -12,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.special import logsumexp
 
 import torchsej as sej
@@ -20,13 +25,18 @@ from tests.runs.cases import contents, summary, torchsej
 from torchsej.cli.main import main
 from torchsej.runs.folder import RunFolder
 
-KEPT = Path(__file__).parent / "format-1"
-PRICES = KEPT / "prices.csv"
+HERE = Path(__file__).parent
+PRICES = HERE / "format-1" / "prices.csv"
+
+
+@pytest.fixture(params=["format-1", "format-2"])
+def kept(request):
+    return HERE / request.param
 
 
 @pytest.fixture
-def runs(tmp_path):
-    return shutil.copytree(KEPT, tmp_path / "runs")
+def runs(kept, tmp_path):
+    return shutil.copytree(kept, tmp_path / "runs")
 
 
 def table(folder, name):
@@ -44,31 +54,31 @@ def exact_log_evidence():
 
 
 @pytest.mark.parametrize("name", ["finished", "pmmh"])
-def test_a_finished_run_opens_with_the_results_that_it_was_saved_with(name, runs):
-    posterior, saved = sej.load_run(runs / name), summary(KEPT / name)
+def test_a_finished_run_opens_with_the_results_that_it_was_saved_with(name, runs, kept):
+    posterior, saved = sej.load_run(runs / name), summary(kept / name)
     pd.testing.assert_frame_equal(
         posterior.summary().T, pd.DataFrame(saved["parameters"]), check_names=False, rtol=1e-12
     )
     assert (posterior.log_evidence, posterior.method) == (saved["log_evidence"], saved["method"])
     assert posterior.returns.tolist() == pytest.approx(sej.load_returns(PRICES)[:6].tolist())
     assert posterior.sample(5, seed=0)[1].log_variance.isfinite().all()
-    assert contents(runs) == contents(KEPT)
+    assert contents(runs) == contents(kept)
 
 
-def test_its_tables_are_those_of_its_checkpoint_and_other_commands_read_it(runs):
+def test_its_tables_are_those_of_its_checkpoint_and_other_commands_read_it(runs, kept):
     posterior = sej.load_run(folder := runs / "finished")
     for name in ("parameters", "states", "evidence"):
         saved = table(folder, name)
         np.testing.assert_array_equal(getattr(posterior, name)[saved.columns], saved)
-    assert torchsej("resume", folder) == 0 and contents(runs) == contents(KEPT)
+    assert torchsej("resume", folder) == 0 and contents(runs) == contents(kept)
     assert torchsej("forecast", folder) == 0
 
 
-def test_an_update_keeps_the_old_rows_and_goes_on_from_them(runs):
+def test_an_update_keeps_the_old_rows_and_goes_on_from_them(runs, kept):
     folder = runs / "finished"
     assert main(["update", str(folder), str(PRICES)]) == 0
     for name in ("parameters", "states", "evidence"):
-        old, new = table(KEPT / "finished", name), table(folder, name)
+        old, new = table(kept / "finished", name), table(folder, name)
         pd.testing.assert_frame_equal(new[old.columns].iloc[:6], old, check_exact=True)
     # 16 filters of 8 particles give the evidence an sd of about 0.3.
     np.testing.assert_allclose(table(folder, "evidence").log_evidence[5:], exact_log_evidence()[5:], atol=1.2)
@@ -90,11 +100,16 @@ def test_an_interrupted_run_opens_resumes_and_updates(name, runs):
 
 def test_a_release_may_report_other_figures_than_the_one_that_began_the_run(runs):
     folder = RunFolder(runs / "finished")
-    saved = folder.checkpoint()
-    state = saved.sampler["marked"]["state"]
-    state["states"]["retired"] = state["states"].pop("volatility")
-    del state["evidence"]["ess_untempered"]
-    saved.write(folder.checkpoint_path)
+    saved = torch.load(folder.checkpoint_path, weights_only=True)
+    if saved["format_version"] == 1:
+        state = saved["sampler"]["marked"]["state"]
+        states, evidence = state["states"], state["evidence"]
+    else:
+        states, evidence = (saved["result"][name]["_columns"] for name in ("states", "evidence"))
+    for name in [name for name in states if name.startswith("volatility")]:
+        states[name.replace("volatility", "retired")] = states.pop(name)
+    del evidence["ess_untempered"]
+    torch.save(saved, folder.checkpoint_path)
     posterior = sej.load_run(folder.path).update(sej.load_returns(PRICES))
     for new in (posterior.states.volatility_mean, posterior.evidence.ess_untempered):
         assert new.notna().tolist() == [False] * 6 + [True] * 6

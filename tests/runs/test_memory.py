@@ -1,8 +1,7 @@
 """Working through N in chunks, and refusing what cannot fit."""
 
+import math
 import re
-import warnings
-from unittest.mock import patch
 
 import pytest
 import torch
@@ -12,9 +11,11 @@ from tests.known import SV_2007_PRIORS, sp500
 from tests.runs.cases import PMMH, SHORT, SMALL, assert_same, contents, torchsej, watched_filters
 from torchsej.filters.filtering import Filtering
 from torchsej.inference.execution import memory
-from torchsej.inference.execution.likelihood import Target
-from torchsej.inference.execution.shard import Shard
-from torchsej.inference.sampling import final_sample as closing_check
+from torchsej.inference.execution.likelihood import FilterTarget
+from torchsej.inference.execution.ranks import Ranks
+from torchsej.inference.methods.resample_move import ResampleMove
+from torchsej.inference.options import method_options
+from torchsej.inference.sampling.target import Estimator
 
 CPU = torch.device("cpu")
 
@@ -40,32 +41,29 @@ def test_chunks_keep_to_their_size_and_change_nothing(method, learned, tmp_path,
 
 def test_chunks_on_the_torch_engine_do_not_share_their_random_numbers(monkeypatch):
     monkeypatch.setattr(memory, "_CPU_CHUNK", 64)
-    target = Target(sej.get_model("sv", priors=SV_2007_PRIORS), "torch", CPU)
+    target = FilterTarget(sej.get_model("sv", priors=SV_2007_PRIORS), "torch", CPU, Ranks())
     theta, returns = torch.full((6, 1), 0.2, dtype=torch.float64), sp500("2007-03", "2007-03")
-    assert len(target.evaluate(theta, torch.tensor(returns.to_numpy()), 32, 0).log_target().unique()) == 6
+    target.returns = torch.tensor(returns.to_numpy())
+    assert len(target.evaluate(theta, len(returns), Estimator(32), 0)[0].unique()) == 6
 
 
-def test_the_filters_held_stay_within_the_populations_that_the_refusal_counts(monkeypatch):
-    """With so few particles the closing check needs many batches, which it has to thin."""
-    model, returns = sej.get_model("sv", priors=SV_2007_PRIORS), sp500("2007-02", "2007-06")
-    options = {"seed": 0, "draws": 128, "particles": 1, "max_particles": 2}
-    held, run = [], Shard.run
+def particles_in(saved):
+    if isinstance(saved, dict) and "_filters" in saved:
+        block = saved["_filters"]["_state"][0]
+        return len(block) * block.shape[2]
+    parts = saved.values() if isinstance(saved, dict) else saved if isinstance(saved, list | tuple) else ()
+    return sum(map(particles_in, parts))
 
-    def counted(shard, *arguments):
-        result = run(shard, *arguments)
-        held.append(sum(len(numbers) for numbers, _ in shard.blocks()))
-        return result
 
-    def check():
-        held.clear()
-        with patch.object(Shard, "run", counted), warnings.catch_warnings(action="ignore"):
-            return sej.learn(model, returns, **options).diagnostics["closing_check"], max(held)
-
-    (kept, most), _ = check(), monkeypatch.setattr(closing_check, "_HELD_PARTICLES", 0)
-    thinned, fewer = check()
-    assert fewer <= memory._POPULATIONS * 128 < most
-    assert thinned["log_evidence"] == pytest.approx(kept["log_evidence"], abs=1e-9)
-    assert thinned["ess"] == pytest.approx(kept["ess"], rel=0.15)
+@pytest.mark.parametrize("move", ["importance", "metropolis"])
+def test_the_filters_held_stay_within_the_populations_that_the_refusal_counts(move):
+    """With so few particles the renewals and the final sample need many batches."""
+    options = method_options(
+        "resample-move", {"draws": 128, "particles": 1, "max_particles": 2, "move": move}
+    )
+    learner = ResampleMove(sej.get_model("sv", priors=SV_2007_PRIORS), options, 0, CPU, Ranks())
+    held = [particles_in(learner.saved()) for _ in learner.run(sp500("2007-02", "2007-06"))]
+    assert 0 < max(held) <= memory._POPULATIONS * math.prod(ResampleMove.largest_batch(options))
 
 
 def test_the_papers_size_fits_in_16_gb_but_not_in_4(monkeypatch):
@@ -80,6 +78,7 @@ def test_the_papers_size_fits_in_16_gb_but_not_in_4(monkeypatch):
     ("words", "least"),
     [
         (["--draws", 10**6, "--particles", 10**7], 2 * 4e13),
+        (["--draws", "1e9"], 2 * 4e9 * 64),
         (["--method", "pmmh", "--particles", 10**12], 8 * 2 * 4e12),
     ],
 )

@@ -4,23 +4,35 @@ import io
 import json
 import os
 import pickle
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from unittest.mock import patch
 
-import pandas as pd
 import pytest
+import torch
 
 import torchsej as sej
-from tests.runs.cases import PMMH, SHORT, SMALL, UPDATE, assert_same, contents, torchsej, watched_filters
+from tests.runs.cases import (
+    METROPOLIS,
+    PMMH,
+    SHORT,
+    SMALL,
+    UPDATE,
+    assert_same,
+    contents,
+    torchsej,
+    watched_filters,
+)
 from tests.runs.forks import PATIENCE, on_linux
-from torchsej.inference.execution.ranks import _Reader
-from torchsej.inference.execution.shard import Shard
+from torchsej.inference.execution.filters import Filters
+from torchsej.inference.execution.ranks import Ranks
+from torchsej.runs.checkpoint import Checkpoint
 from torchsej.runs.cluster import Cluster
 
 pytestmark = on_linux
@@ -34,19 +46,18 @@ def in_a_move(after):
 
 @contextmanager
 def accounted(path):
-    """Write down a process's particle-steps, and how many filters it sent in each exchange."""
-    sent, exchange = [], Shard.exchange
-
-    def counted(shard, outgoing, *rest):
-        sent.append(sum(len(numbers) for _, numbers in outgoing))
-        exchange(shard, outgoing, *rest)
-
-    with watched_filters() as calls, patch.object(Shard, "exchange", counted):
+    """Write down a process's particle-steps."""
+    with watched_filters() as calls:
         yield
-    path.write_text(json.dumps([sum(n * days * m for n, days, m in calls), sent]))
+    path.write_text(json.dumps(sum(n * days * m for n, days, m in calls)))
 
 
-@pytest.mark.parametrize("method", [SMALL, PMMH], ids=["resample-move", "pmmh"])
+every_sampler = pytest.mark.parametrize(
+    "method", [SMALL, METROPOLIS, PMMH], ids=["importance", "metropolis", "pmmh"]
+)
+
+
+@every_sampler
 def test_two_processes_share_the_work_and_give_what_one_does(method, learned, forks, tmp_path, capfd):
     alone, folder = learned(*SHORT, *method), tmp_path / "two"
     capfd.readouterr()
@@ -56,33 +67,29 @@ def test_two_processes_share_the_work_and_give_what_one_does(method, learned, fo
     summary = json.loads(capfd.readouterr().out)  # of which there is one
     assert len(list((folder / "tensorboard").iterdir())) == 1
 
-    steps, sent = zip(
-        *(json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2)), strict=True
+    steps = [json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2)]
+    # Three chains are shared two to one.
+    assert sum(steps) == summary["particle_steps"] and min(steps) > (0.3 if method is PMMH else 0.4) * sum(
+        steps
     )
-    assert 0.8 < sum(steps) / summary["particle_steps"] <= 1 and min(steps) > 0.4 * sum(steps)
-    if method is PMMH:
-        assert sent == ([], [])
-    else:
-        days_with_moves = (pd.read_csv(folder / "evidence.csv").resamplings > 0).sum()
-        assert 0 < len(sent[0]) <= days_with_moves and max(map(sum, zip(*sent, strict=True))) <= 16
 
 
-@pytest.mark.parametrize("method", [SMALL, PMMH], ids=["resample-move", "pmmh"])
+@every_sampler
 def test_a_run_outlives_its_processes_and_resumes_with_any_number(method, learned, forks, tmp_path, capfd):
     alone, folder = learned(*SHORT, *method), tmp_path / "run"
-    soon = in_a_move(10) if method is SMALL else lambda calls: len(calls) == 12
+    soon = in_a_move(10) if method is not PMMH else lambda calls: len(calls) == 12
     told = {2: watched_filters(soon)}  # one rank's SIGTERM stops them all, with a checkpoint
-    assert forks.nodes(3, "learn", *SHORT, *method, "--out", folder, within=told) == [143, 0, 0]
+    assert forks.nodes(3, "learn", *SHORT, *method, "--out", folder, within=told) == [143] * 3
 
     for victim, codes in ((1, [2, KILLED]), (0, [KILLED, 2])):
         capfd.readouterr()
         dying = {victim: watched_filters(lambda calls: len(calls) == 3, signal.SIGKILL)}
         assert forks.nodes(2, "resume", folder, within=dying) == codes
         message = capfd.readouterr().err
-        assert f"Process {victim} has died" in message and "Traceback" not in message
+        assert "process of the run has died" in message and "Traceback" not in message
         assert ("torchsej resume" in message) == bool(victim)
 
-    count = 2 if method is SMALL else 1
+    count = 1 if method is PMMH else 2
     assert forks.nodes(count, "resume", folder) == [0] * count
     assert_same(folder, alone)
 
@@ -90,14 +97,14 @@ def test_a_run_outlives_its_processes_and_resumes_with_any_number(method, learne
 @pytest.mark.parametrize(
     ("method", "fault", "message"),
     [
-        ("exchange", lambda *_: signal.raise_signal(signal.SIGKILL), "has died"),
-        ("exchange", lambda *_: int("a fault"), "has died"),
-        ("particles_at", lambda *_: int("a fault"), "Process 1 failed: ValueError"),
+        ((Ranks, "merged"), lambda *_: signal.raise_signal(signal.SIGKILL), "has died"),
+        ((Ranks, "merged"), lambda *_: int("a fault"), "has died"),
+        ((Filters, "particles_at"), lambda *_: int("a fault"), "a fault"),
     ],
-    ids=["killed in an exchange", "failing in an exchange", "failing"],
+    ids=["killed in a collective", "failing in a collective", "failing"],
 )
 def test_no_process_waits_for_one_that_has_failed(method, fault, message, forks, tmp_path, capfd):
-    within = {1: patch.object(Shard, method, fault)}
+    within = {1: patch.object(*method, fault)}
     codes = forks.nodes(3, "learn", *SHORT, *SMALL, "--out", tmp_path / "run", within=within)
     printed = capfd.readouterr().err
     assert codes[::2] == [2, 2] and codes[1] != 0 and message in printed and "Traceback" not in printed
@@ -120,9 +127,11 @@ def test_devices_starts_the_other_process_which_imports_nothing_from_where_it_ru
     assert_same(tmp_path / "two", run)
 
 
-def test_a_message_holds_no_code():
-    with pytest.raises(pickle.UnpicklingError, match="getcwd"):
-        _Reader(io.BytesIO(pickle.dumps(os.getcwd))).load()
+def test_the_checkpoint_that_the_other_ranks_are_sent_holds_no_code():
+    torch.save({"format_version": 2, "weights": os.getcwd}, sent := io.BytesIO())
+    with pytest.raises(ValueError, match="holds more than tensors") as refusal:
+        Checkpoint.from_bytes(sent.getvalue())
+    assert isinstance(refusal.value.__cause__, pickle.UnpicklingError)
 
 
 MEETING = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "x", "NODE_RANK": "0"}
@@ -237,3 +246,49 @@ def test_torchrun_with_a_users_own_model(tmp_path):
     assert torchsej("learn", *SHORT, *SMALL, "--out", tmp_path / "one") == 0
     for name in ("parameters.csv", "states.csv", "evidence.csv"):
         assert (tmp_path / "two" / name).read_bytes() == (tmp_path / "one" / name).read_bytes()
+
+
+ADDRESSES = "10.231.0.1", "10.231.0.2"
+
+
+@pytest.fixture
+def namespaces():
+    """Two new network namespaces, joined by a veth pair and to nothing else."""
+
+    def ip(*words):
+        if not shutil.which("ip") or subprocess.run(["ip", *words], capture_output=True).returncode:
+            pytest.skip("Network namespaces need iproute2 and the right to make them.")
+
+    first, second = names = [f"torchsej-{os.getpid()}-{rank}" for rank in range(2)]
+    with ExitStack() as stack:
+        for name in names:
+            ip("netns", "add", name)
+            stack.callback(subprocess.run, ["ip", "netns", "delete", name], check=True)
+        ip("-n", first, "link", "add", "wire", "type", "veth", "peer", "name", "wire", "netns", second)
+        for name, address in zip(names, ADDRESSES, strict=True):
+            ip("-n", name, "address", "add", f"{address}/24", "dev", "wire")
+            for link in ("lo", "wire"):
+                ip("-n", name, "link", "set", link, "up")
+        yield names
+
+
+@pytest.mark.slow
+def test_torchrun_across_two_network_namespaces(namespaces, run, tmp_path):
+    nodes = []
+    with ExitStack() as stack:
+        for rank, (name, address) in enumerate(zip(namespaces, ADDRESSES, strict=True)):
+            (home := tmp_path / str(rank)).mkdir()  # the machines share no folder
+            torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", f"--node-rank={rank}"]
+            meeting = [f"--master-addr={ADDRESSES[0]}", "--master-port=29500", f"--local-addr={address}"]
+            words = ["-m", "--", "torchsej", "learn", *SHORT, *SMALL, "--out", "two"]
+            node = subprocess.Popen(
+                ["ip", "netns", "exec", name, *torchrun, *meeting, *words],
+                env=os.environ
+                | {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "wire", "OMP_NUM_THREADS": "1"},
+                cwd=home,
+            )
+            nodes.append(stack.enter_context(node))
+            stack.callback(node.terminate)  # torchrun then ends its worker
+        assert [node.wait(PATIENCE) for node in nodes] == [0, 0]
+    assert_same(tmp_path / "0" / "two", run)
+    assert not list((tmp_path / "1").iterdir())

@@ -8,6 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchsej as sej
 from tests.runs.cases import (
     LONG,
+    METROPOLIS,
     PARTICLE_LEARNING,
     PMMH,
     SHORT,
@@ -19,14 +20,9 @@ from tests.runs.cases import (
     torchsej,
     watched_filters,
 )
-from torchsej.inference.execution import bank
 from torchsej.inference.methods.conjugate_particles import ConjugateParticles
 from torchsej.runs.checkpoint import Checkpoint
 from torchsej.runs.folder import RunFolder
-
-
-def in_short_pieces(monkeypatch):
-    monkeypatch.setattr(bank, "_KERNEL_PIECE", 8000)
 
 
 def stopped_again_and_again(folder, words, every):
@@ -65,14 +61,14 @@ def test_a_thousand_days_stopped_within_a_move_resume_to_the_same_result(long_ru
     "method",
     [
         SMALL,
+        METROPOLIS,
         pytest.param(PMMH, marks=pytest.mark.slow),
         PARTICLE_LEARNING,
         [*SMALL, "--engine", "torch", "--closing-check", "false"],
     ],
-    ids=["resample-move", "pmmh", "particle-learning", "torch"],
+    ids=["importance", "metropolis", "pmmh", "particle-learning", "torch"],
 )
-def test_stopping_anywhere_changes_nothing_and_no_filter_runs_twice(method, tmp_path, monkeypatch):
-    in_short_pieces(monkeypatch)
+def test_stopping_anywhere_changes_nothing_and_no_filter_runs_twice(method, tmp_path):
     with watched_filters() as once:
         assert torchsej("learn", *SHORT, *method, "--out", tmp_path / "whole") == 0
     assert stopped_again_and_again(tmp_path / "stopped", [*SHORT, *method], math.ceil(len(once) / 6)) == once
@@ -112,15 +108,20 @@ def test_checkpoints_come_by_the_clock_though_nothing_is_optimised(run, tmp_path
     assert_same(folder, run)
 
 
-def test_a_journal_that_cannot_be_retraced_gives_way_to_the_last_whole_state(run, tmp_path, capsys):
-    folder = RunFolder(tmp_path / "other")
-    with watched_filters(lambda calls: calls[-1][1] > 10):
-        assert torchsej("learn", *SHORT, *SMALL, "--out", folder.path) == 143
-    saved = folder.checkpoint()
-    saved.sampler["bank"]["journal"]["questions"][-1] += 1
-    saved.write(folder.checkpoint_path)
-    assert torchsej("resume", folder.path) == 0 and "starts again" in capsys.readouterr().err
-    assert_same(folder.path, run)
+def test_a_signal_during_a_checkpoint_is_answered_with_the_next(run, tmp_path, monkeypatch, capsys):
+    write = Checkpoint.write
+
+    def signalled(saved, path):
+        write(saved, path)
+        if path.with_name("tensorboard").exists():
+            signal.raise_signal(signal.SIGTERM)
+
+    folder = tmp_path / "other"
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "write", signalled)
+        assert torchsej("learn", *SHORT, *SMALL, "--checkpoint-every", "1e-6", "--out", folder) == 143
+    assert "Saved." in capsys.readouterr().err and torchsej("resume", folder) == 0
+    assert_same(folder, run)
 
 
 def test_a_finished_run_is_left_alone_unless_a_file_is_missing(run, learned, capsys):

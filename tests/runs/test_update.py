@@ -11,7 +11,7 @@ from tests.known import sp500
 from tests.runs.cases import (
     CUT,
     LONG,
-    OF_THE_CHECK,
+    OF_AN_UPDATE,
     PMMH,
     SHORT,
     SOUND,
@@ -34,12 +34,12 @@ def prices(path, start, end, change=lambda prices: prices):
 def test_900_days_and_100_more_are_1000_at_once(long_run, learned, tmp_path, capsys):
     folder = shutil.copytree(learned(*LONG, *SOUND, "--end", CUT), tmp_path / "run")
     assert (summary(folder)["observations"], summary(long_run)["observations"]) == (900, 1000)
-    assert not any(summary(x)["diagnostics"]["closing_check"]["replaced"] for x in (folder, long_run))
+    assert all(summary(x)["diagnostics"]["closing_check"] for x in (folder, long_run))
     in_python, whole = sej.load_run(folder).update(sp500("2007", LONG[-1])), sej.load_run(long_run)
     assert in_python.states.equals(whole.states) and in_python.summary().equals(whole.summary())
 
     assert torchsej("update", folder, "sp500", "--end", LONG[-1]) == 0
-    assert_same(folder, long_run, apart_from=OF_THE_CHECK)
+    assert_same(folder, long_run, apart_from=OF_AN_UPDATE)
     assert (folder / "report.html").read_text() == LONG[-1]
     assert (folder / "config.yaml").read_text() == (long_run / "config.yaml").read_text()
     events = EventAccumulator(str(folder / "tensorboard"), size_guidance={"scalars": 0}).Reload()
@@ -50,7 +50,8 @@ def test_900_days_and_100_more_are_1000_at_once(long_run, learned, tmp_path, cap
     assert contents(folder) == before and "Nothing new" in capsys.readouterr().out
 
 
-def test_the_check_can_be_asked_for(run):
+def test_the_check_can_be_asked_for(unchecked):
+    run, _ = unchecked
     assert torchsej("update", run, "sp500", "--end", "2007-04-03", "--check") == 0
     assert summary(run)["diagnostics"]["closing_check"]["observations"] == summary(run)["observations"] == 43
 

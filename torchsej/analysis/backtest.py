@@ -1,4 +1,4 @@
-"""How one table of predictions has fared: its value at risk, and its probability integral transforms."""
+"""Backtest one table of predictions: its value at risk, and its probability integral transforms."""
 
 import math
 
@@ -11,7 +11,7 @@ from torchsej.filters.zero_returns import is_stale
 
 
 def burn_in(observations: int, periods_per_year: float) -> int:
-    """The first rows, whose forecasts say more about the prior than about the model: a year, or a fifth."""
+    """How many first rows to leave out, since the prior rules their forecasts: a year, or a fifth."""
     return min(round(periods_per_year), math.ceil(observations / 5), observations - 1)
 
 

@@ -123,7 +123,7 @@ def fan_chart(fan: pd.DataFrame, figure: Figure | None) -> Figure:
 
 
 def _label(name: str) -> str:
-    """matplotlib leaves out of a legend any label that begins with an underscore."""
+    """A name for a legend, from which matplotlib would drop one that begins with an underscore."""
     return f" {name}" if name.startswith("_") else name
 
 
@@ -141,7 +141,7 @@ def _panels(
 
 
 def _dress(axes: Axes, title: str, index: pd.Index, percent: bool = True, ticks: int = 10) -> None:
-    """Names come from users, so no text is read as mathematics."""
+    """Set a panel's title, ticks and legend. Names come from users, so none is read as mathematics."""
     if isinstance(index, pd.DatetimeIndex):
         locator = dates.AutoDateLocator(minticks=min(3, ticks - 2), maxticks=ticks)
         axes.xaxis.set_major_locator(locator)

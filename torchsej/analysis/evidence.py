@@ -1,4 +1,4 @@
-"""The Monte Carlo error of a log evidence, and what evidences say about models."""
+"""The Monte Carlo error of a log evidence, Jeffreys' grades and posterior model probabilities."""
 
 import bisect
 import math
@@ -50,7 +50,7 @@ def checked_weights(weights: Sequence[float] | Mapping[str, float] | None, names
 
 
 def model_probabilities(log_evidence: pd.DataFrame, prior: pd.Series) -> pd.DataFrame:
-    """In each row, over the columns that have an evidence."""
+    """Posterior model probabilities in each row, over the columns that have an evidence."""
     odds = log_evidence + prior.map(lambda weight: math.log(weight) if weight else -math.inf)
     odds = np.exp(odds.sub(odds.max(axis=1), axis=0))
     return odds.div(odds.sum(axis=1), axis=0)

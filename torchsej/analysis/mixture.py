@@ -40,7 +40,7 @@ class Mixture:
         return self.expect(_normal_cdf((x[:, None] - self.loc) / self.scale)).clamp(max=1)
 
     def quantile(self, level: float) -> Tensor:
-        """`[rows]`. Newton's method on the normal score, which is nearly linear, inside a shrinking bracket.
+        """The quantile `[rows]`, by bracketed Newton steps on the normal score, which is nearly linear.
 
         A row stops when it has converged, so its result does not depend on the other rows.
         """
@@ -76,7 +76,7 @@ class Mixture:
 
     @cached_property
     def _single(self) -> tuple[Tensor, Tensor, Tensor]:
-        """In float32, which is ample for a quantile, and clear of overflow and denormals."""
+        """The mixture in float32, which is ample for a quantile, and clear of overflow and denormals."""
         weights = torch.where(self.weights < 1e-12, 0.0, self.weights)
         return weights.float(), self.loc.clamp(-1e6, 1e6).float(), self.scale.clamp(1e-12, 1e6).float()
 

@@ -43,7 +43,7 @@ class NextReturn:
 
     @classmethod
     def of(cls, model: Model, p: Params, state: State, rows: range, points: int) -> Self:
-        """From prepared parameters and states, each `[rows * draws, 1]`, with `points` shocks for each."""
+        """The law under prepared parameters and states `[rows * draws, 1]`, with `points` shocks each."""
         size = len(next(iter({**p, **state}.values())))
         noise = TailNoise(rows, size // len(rows), points)
         unused = noise.generator.get_state()
@@ -74,7 +74,7 @@ class NextReturn:
     @classmethod
     @torch.no_grad()
     def after(cls, posterior: PosteriorData, seed: int = 0) -> Self:
-        """One row, for the return that follows the last, from the whole of the final population."""
+        """The law of the return after the last one, as one row, from all of the final draws."""
         model, (params, state) = in_double(posterior.model), posterior.sample(_FINAL_DRAWS, seed)
         p = model.prepare(Params(as_columns(params)))
         return cls.of(model, p, State(as_columns(state)), range(1), _FINAL_POINTS)
@@ -115,7 +115,7 @@ def in_double(model: Model) -> Model:
 
 
 def is_one_series(posterior: PosteriorData) -> bool:
-    """Forecasts need a scalar return that depends on nothing but its own past."""
+    """Whether the model has one observed column and no covariates, as forecasts require."""
     return isinstance(posterior.returns, pd.Series)
 
 

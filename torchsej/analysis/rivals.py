@@ -1,4 +1,4 @@
-"""Several results on the same returns, by name."""
+"""Name the results that are to be compared, and check that they are from the same returns."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ from torchsej.inference.posterior import PosteriorData
 
 
 def named(given: Sequence[Any]) -> dict[str, Any]:
-    """From the arguments of a call: results one by one, or one list of them, or one dict by name."""
+    """The results by name, whether a call gave them one by one, as one list or as one dict."""
     runs = given[0] if len(given) == 1 and isinstance(given[0], Mapping | list | tuple) else given
     if len(runs) == 0:
         raise ValueError("Give at least one result of learn or load_run.")
@@ -41,7 +41,7 @@ def posteriors(given: Sequence[Any]) -> dict[str, PosteriorData]:
 
 
 def require_same_data(returns: Mapping[str, pd.Series | pd.DataFrame]) -> None:
-    """Evidences and losses can be compared on the same observations only."""
+    """Refuse results from different observations, whose evidences and losses cannot be compared."""
     (first, ours), *others = returns.items()
     for name, theirs in others:
         if ours.shape != theirs.shape or not (ours.index == theirs.index).all():

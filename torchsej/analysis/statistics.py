@@ -17,7 +17,7 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Regression:
-    """Outcome on forecast. `unbiased` is Wald's test of intercept 0 and slope 1."""
+    """A regression of the outcome on the forecast. `unbiased` is Wald's test of intercept 0 and slope 1."""
 
     residuals: np.ndarray
     intercept: float = math.nan
@@ -65,7 +65,7 @@ def mincer_zarnowitz(outcome: np.ndarray, forecast: np.ndarray, lags: int) -> Re
 
 
 def diebold_mariano(benchmark: np.ndarray, loss: np.ndarray, lags: int) -> Verdict:
-    """Two-sided, with a HAC error. The statistic is positive where `loss` is below the `benchmark`'s."""
+    """A two-sided test of equal loss, with a HAC error. The statistic is positive if `loss` is lower."""
     gain = benchmark - loss
     if len(gain) < 2 or not np.isfinite(gain).all() or np.ptp(gain) == 0:
         return Verdict()
@@ -74,7 +74,7 @@ def diebold_mariano(benchmark: np.ndarray, loss: np.ndarray, lags: int) -> Verdi
 
 
 def _log_likelihood(hits: np.ndarray, rate: float | None = None) -> float:
-    """Of independent trials, at `rate` or else at the best one."""
+    """The log-likelihood of independent trials, at `rate` or else at the observed rate."""
     count = int(hits.sum())
     rate = count / max(len(hits), 1) if rate is None else rate
     return float(special.xlogy(count, rate) + special.xlog1py(len(hits) - count, -rate))

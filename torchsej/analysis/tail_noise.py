@@ -65,7 +65,7 @@ class TailNoise(TorchNoise):
         return self._weighted(index, log_ratio)
 
     def poisson(self, mean: Tensor) -> Tensor:
-        """From a geometric law with a larger mean."""
+        """Counts from a geometric law with a larger mean, weighted to stand for Poisson ones."""
         decay = torch.log1p(1 / (mean + 2 * _RARE))
         count = torch.floor(-torch.log(self.uniform()) / decay)
         log_geometric = -torch.log(mean + 2 * _RARE + 1) - decay * count

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
+from torchsej.cli.counts import whole_number
 from torchsej.cli.output import records
 from torchsej.cli.run_arguments import add_run_arguments, open_run
+from torchsej.quoting import command
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="I: what was known on each date. II: the whole sample's posterior. III: its means.",
     )
     parser.add_argument(
-        "--draws", type=int | None, help="Posterior draws a date. Otherwise 4 to 128, by the dates."
+        "--draws", type=whole_number, help="Posterior draws a date. Otherwise 4 to 128, by the dates."
     )
     group = parser.add_argument_group("Choosing quotes")
     group.add_argument("--date", type=str | None, help="Only this date; or the date, if the file has none.")
@@ -50,10 +52,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
+    from torchsej.cli.result_folders import new_folder, write_calibration
     from torchsej.pricing.calibration import calibrate
     from torchsej.pricing.chains import Screen, usable_quotes
     from torchsej.report.smiles import smile_figure
-    from torchsej.runs.results import new_folder, write_calibration
 
     folder, beliefs = open_run(arguments)
     most = math.inf if arguments.max_days is None else arguments.max_days
@@ -77,7 +79,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
     write_calibration(out, fit, chains.dropped, settings)
     smile_figure(fit.quotes, f"{name}, Case {arguments.case}").savefig(out / "smile.png", dpi=130)
     print(f"\n{_shown(fit)}\n\nSmile:  {out / 'smile.png'}")
-    print(f"Prices: torchsej price {arguments.run} --calibration {out}")
+    print("Prices:", command("torchsej", "price", arguments.run, "--calibration", out))
     saved = json.loads((out / "calibration.json").read_bytes())
     return saved | {"starting_rmse": fit.starting_rmse, "errors": records(fit.errors()), "out": str(out)}
 

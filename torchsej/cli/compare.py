@@ -107,7 +107,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
     from torchsej.analysis.cases import CASES
     from torchsej.analysis.comparison import compare
-    from torchsej.runs.results import new_folder
+    from torchsej.cli.result_folders import new_folder
 
     for case in arguments.case:
         require_known("case", case, CASES)

@@ -45,7 +45,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
     from matplotlib.figure import Figure
 
     from torchsej.analysis.forecast import forecast
-    from torchsej.runs.results import new_folder
+    from torchsej.cli.result_folders import new_folder
 
     folders, runs = open_runs(arguments)
     table = forecast(runs, **{name: arguments[name] for name in ("horizons", "paths", "weights", "seed")})

@@ -14,7 +14,7 @@ from torchsej.cli.data_arguments import add_data_arguments, read_options
 from torchsej.cli.model_arguments import add_model_arguments, chosen_seed
 from torchsej.cli.model_data import model_and_data
 from torchsej.inference.options import METHODS
-from torchsej.runs.reading import source_settings
+from torchsej.runs.source import source_settings
 
 
 def add_arguments(parser: ArgumentParser) -> None:

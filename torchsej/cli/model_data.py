@@ -6,7 +6,7 @@ from jsonargparse import Namespace
 
 from torchsej.cli.data_arguments import read_options
 from torchsej.cli.model_arguments import chosen_model
-from torchsej.runs.reading import read_for, read_returns_of_one
+from torchsej.filters.reading import read_for, read_returns_of_one
 
 if TYPE_CHECKING:
     import pandas as pd

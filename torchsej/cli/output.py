@@ -52,7 +52,7 @@ def shown(table: "pd.DataFrame", columns: Mapping[str, tuple[str, str]]) -> str:
 
 def write_csv(table: "pd.DataFrame", path: "Path") -> None:
     """With every name and cell `as_text`."""
-    from torchsej.runs.files import write_text
+    from torchsej.files import write_text
 
     table = table.reset_index(drop=not any(table.index.names)).rename(columns=as_text)
     texts = {name: table[name].map(as_text) for name in table.select_dtypes(exclude=["number", "datetime"])}

@@ -53,6 +53,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
     import pandas as pd
 
+    from torchsej.cli.result_folders import new_folder
     from torchsej.data.history import parse_period
     from torchsej.limits import MOST_YEARS
     from torchsej.pricing.draws import require_draws
@@ -60,7 +61,6 @@ def run(arguments: Namespace) -> dict[str, Any]:
     from torchsej.pricing.vix import vix
     from torchsej.progress import counted, progress
     from torchsej.report.smiles import surface_figure
-    from torchsej.runs.results import new_folder
 
     require_draws(arguments.draws)
     if arguments.days and max(arguments.days) > 365 * MOST_YEARS:
@@ -118,7 +118,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
 def _calibrated(arguments: Namespace, model: "Model", date: str) -> tuple[dict[str, float], dict[str, float]]:
     """The premia, and the parameters and states that were fitted with them."""
-    from torchsej.runs.results import SavedCalibration
+    from torchsej.cli.result_folders import SavedCalibration
 
     if not arguments.calibration:
         return arguments.premia, {}

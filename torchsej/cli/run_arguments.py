@@ -8,8 +8,8 @@ from jsonargparse import ArgumentParser, Namespace
 from torchsej.cli.model_arguments import add_device_argument
 
 if TYPE_CHECKING:
+    from torchsej.analysis.cases import RunDraws
     from torchsej.inference.posterior import PosteriorData
-    from torchsej.runs.draws_by_case import RunDraws
     from torchsej.runs.folder import RunFolder
 
 
@@ -21,16 +21,17 @@ def add_run_arguments(parser: ArgumentParser) -> None:
 
 
 def open_run(arguments: Namespace) -> tuple["RunFolder", "RunDraws"]:
+    from torchsej.analysis.cases import RunDraws
+    from torchsej.cli.result_folders import require_new
     from torchsej.inference.methods.registry import resolve_device
-    from torchsej.runs.draws_by_case import RunDraws
+    from torchsej.runs.entry import load_run
     from torchsej.runs.folder import RunFolder
-    from torchsej.runs.results import require_new
 
     folder = RunFolder.open(arguments.run)
     require_new(arguments.out)
     for problem in folder.summary()["problems"]:
         warnings.warn(f"About this run: {problem}", stacklevel=2)
-    return folder, RunDraws(folder, arguments.seed, resolve_device(arguments.device))
+    return folder, RunDraws(load_run(folder.path), arguments.seed, resolve_device(arguments.device))
 
 
 def add_runs_arguments(parser: ArgumentParser) -> None:
@@ -45,9 +46,9 @@ def add_runs_arguments(parser: ArgumentParser) -> None:
 
 def open_runs(arguments: Namespace) -> tuple[dict[str, "RunFolder"], dict[str, "PosteriorData"]]:
     """By the name of the model, or where two runs share one, by that of the folder."""
+    from torchsej.cli.result_folders import require_new
     from torchsej.runs.entry import load_run
     from torchsej.runs.folder import RunFolder
-    from torchsej.runs.results import require_new
 
     folders = [RunFolder.open(path) for path in arguments.runs]
     require_new(arguments.out)

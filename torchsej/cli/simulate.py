@@ -10,7 +10,7 @@ from torchsej.cli.counts import whole_number
 from torchsej.cli.model_arguments import add_model_arguments, chosen_model, chosen_seed, new_file, read_params
 from torchsej.cli.output import as_text, records
 from torchsej.data.options import ReadOptions
-from torchsej.runs.reading import named_columns
+from torchsej.filters.reading import named_columns
 
 if TYPE_CHECKING:
     import numpy as np

@@ -35,7 +35,7 @@ def _read(package: str, pattern: str, column: str) -> dict[str, float]:
     spec = find_spec(package)  # Importing either package would take seconds.
     path = next(Path(spec.origin).parent.glob(pattern), None) if spec and spec.origin else None
     if path is None:
-        raise ValueError(f"This series comes from {package}, which is missing: `pip install -U {package}`.")
+        raise ValueError(f"This series comes from {package}, which is missing: `pip install {package}`.")
     data = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
     header, *rows = csv.reader(data.decode().splitlines())
     index = header.index(column)

@@ -12,8 +12,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import RecordWriter
 from torch.utils.tensorboard.summary import custom_scalars, histogram
 
+from torchsej.files import named_failure
 from torchsej.inference.methods.learner import Progress
-from torchsej.runs.files import named_failure
 
 _POINTS_A_CHART = 2000  # TensorBoard shows no more than half of these
 

@@ -34,6 +34,9 @@ class FolderCheckpoint(Checkpoint):
         self._started = time.monotonic()
         self._due = self._started + min(interval, _FIRST_CHECKPOINT)
 
+    def on_fit_start(self, *_: Any) -> None:
+        self._alarm.listen()  # Lightning's own SIGTERM handler would end one rank alone, with no checkpoint
+
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         now = time.monotonic()
         wishes = self._alarm.signal, self.folder is not None and now >= self._due, trainer.should_stop

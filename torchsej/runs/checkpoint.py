@@ -13,10 +13,10 @@ import pandas as pd
 import torch
 import yaml
 
+from torchsej.files import atomic_write
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.storage import restored, stored
 from torchsej.models.model import Model
-from torchsej.runs.files import atomic_write
 from torchsej.runs.settings import MODEL_SETTINGS, model_of
 
 FORMAT_VERSION = 2
@@ -29,7 +29,7 @@ class Checkpoint:
 
     Attributes:
         config: the settings with which it was first learned, and under "updated" where its later data are.
-        returns: all of them, of which the posterior has `reached` the first so many.
+        returns: the whole series. The posterior has taken in the first `reached` of them.
         check: whether the work in hand ends with the closing check whatever the options say.
         weights: the model's own, if it is a network.
         result: the posterior's fields, as `storage.stored` gives them. Opening a run reads these alone.
@@ -90,7 +90,7 @@ class Checkpoint:
         return same and self.returns.equals(later.returns.iloc[: len(self.returns)])
 
     def model(self, named: Model | str | None) -> Model:
-        """See `model_of`."""
+        """The run's model, with its saved weights. `named` is the user's own model, or its name."""
         model = model_of(self.config, named)
         if self.weights:
             model = copy.deepcopy(model)
@@ -135,10 +135,8 @@ class Checkpoint:
             version = saved["format_version"]
         require_format(version, path.parent)
         with undamaged(path, Exception):
-            if (
-                version == 1
-            ):  # its closing check was asked for by this, and is now kept current by the options
-                del saved["closing"]
+            if version == 1:
+                del saved["closing"]  # the options now say whether there is a closing check
             run = cls(
                 **saved | {"config": yaml.safe_load(saved["config"]), "returns": restored(saved["returns"])}
             )

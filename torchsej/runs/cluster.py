@@ -30,7 +30,7 @@ class Cluster:
 
     @classmethod
     def of(cls, devices: int | None, nodes: int | None) -> Self:
-        """From the flags, and the variables that torchrun or the user has set."""
+        """The cluster that the flags describe, with the variables that torchrun or the user has set."""
         for flag, value in (("--devices", devices), ("--num-nodes", nodes)):
             if value is not None and value < 1:
                 raise ValueError(f"{flag} must be at least 1, not {value}.")
@@ -61,7 +61,7 @@ class Cluster:
 
     @contextmanager
     def started(self, device: str, model: str | None) -> Iterator[None]:
-        """With this machine's other processes running. None of them outlasts the block."""
+        """Start this machine's other processes, and end them when the block ends."""
         with ExitStack() as stack:
             if self.size > 1 and not self.elastic:
                 stack.enter_context(_environment(self._meeting(stack) | {"LOCAL_RANK": "0"}))
@@ -80,7 +80,7 @@ class Cluster:
             yield
 
     def wait_for_children(self) -> None:
-        """Each prints a line once it has loaded. One that has died would be waited for in vain."""
+        """Wait for the line that each prints once it has loaded, and raise if one has died instead."""
         for local_rank, child in enumerate(self.children, 1):
             if not (child.stdout and child.stdout.readline()) or child.poll() is not None:
                 raise ConnectionError(f"Process {self.rank + local_rank} died as it started.")

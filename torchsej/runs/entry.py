@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 import torch
 
+from torchsej.filters.continuation import later_returns
 from torchsej.filters.inputs import as_series
-from torchsej.inference.continuation import later_returns
 from torchsej.inference.methods.registry import learner_class, resolve_device
 from torchsej.inference.options import method_options
 from torchsej.models.model import Model
@@ -20,8 +20,8 @@ from torchsej.runs.cluster import launched
 from torchsej.runs.folder import RunFolder, require_dates
 from torchsej.runs.format_1 import migrated
 from torchsej.runs.posterior import Posterior, placed, warn_of_problems, wrapped
-from torchsej.runs.reading import read_later
 from torchsej.runs.settings import config_of
+from torchsej.runs.source import read_later
 from torchsej.runs.work import Work
 from torchsej.seeds import resolve_seed
 
@@ -184,7 +184,7 @@ def _working(
     num_nodes: int | None = None,
     checkpoint_every: float = 60.0,
 ) -> Iterator[Work]:
-    """With this machine's other processes started, if any were asked for."""
+    """Gather the options of the work, and start this machine's other processes if any are asked for."""
     with launched(
         devices, num_nodes, str(device), model.name if isinstance(model, Model) else model
     ) as cluster:
@@ -221,5 +221,5 @@ def _carried_on(work: Work, folder: RunFolder, saved: Checkpoint, model: Model) 
 
 
 def _finished(posterior: Posterior, folder: RunFolder | None, device: str | torch.device) -> Posterior:
-    warn_of_problems(posterior)
+    warn_of_problems(posterior, depth=2)
     return placed(posterior, folder, device)

@@ -19,10 +19,10 @@ from filelock import FileLock, Timeout
 
 from torchsej import __version__
 from torchsej.analysis.predictions import predictions
+from torchsej.files import csv_text, partial_target, write_text
 from torchsej.inference.posterior import PosteriorData
 from torchsej.quoting import command
 from torchsej.runs.checkpoint import FORMAT_VERSION, Checkpoint, require_format
-from torchsej.runs.files import csv_text, partial_target, write_text
 from torchsej.runs.settings import repeating
 
 _LOCK, _MARK = ".lock", ".publishing"
@@ -108,7 +108,7 @@ class RunFolder:
         return f"{self.path} is an unfinished run. Finish it with {self.resume_command}."
 
     def require_empty(self) -> None:
-        """What a process left that was killed before it had saved anything does not count."""
+        """Refuse a folder that holds anything but our lock and our own half-written files."""
         names = [entry.name for entry in self.path.iterdir()] if self.path.is_dir() else []
         if self.path.is_file() or any(name != _LOCK and partial_target(name) not in _OURS for name in names):
             raise ValueError(
@@ -165,7 +165,7 @@ class RunFolder:
                 warnings.warn(f"There is no forecasts.csv for this model: {error}", stacklevel=1)
 
     def _extend_forecasts(self, posterior: PosteriorData) -> None:
-        """Keep the rows that are there, if the last of them is what would be written now."""
+        """Write `forecasts.csv`. Its old rows are kept if the last of them is what would be written now."""
         path = self.path / "forecasts.csv"
         header, *rows = (path.read_text("utf-8", "replace") if path.exists() else "").splitlines(True) or [""]
         if 0 < len(rows) <= len(posterior.returns):

@@ -129,7 +129,7 @@ def _particle_learning(
 
 
 def _points(old: dict[str, Any], bank: dict[str, Any]) -> tuple[Points, FilterState]:
-    """The filters were kept in blocks, by number."""
+    """A population's points and their filters, which format 1 kept apart in numbered blocks."""
     fields = dict(old["_points"])
     numbers, _, time = fields.pop("state")["_filters"]
     by_number = {

@@ -19,6 +19,9 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torchsej.inference.methods.learner import Progress
 from torchsej.runs.job import Job
 
+#: Lightning's warnings about a job that has no optimiser and keeps its own devices, and about its own code.
+_NEEDLESS_WARNINGS = "configure_optimizers` returned `None`", "PU available but not", "LeafSpec"
+
 
 class Learning(LightningModule):
     """Each training batch is one step of the job. There is nothing to optimise.
@@ -41,7 +44,7 @@ class Learning(LightningModule):
 
     @property
     def posterior(self) -> Any:
-        """The `Posterior` on the last complete date, or None. It is built on request, from the whole tables."""
+        """The `Posterior` on the last complete date, or None. Reading it copies the tables."""
         if self.job.ranks.size > 1:
             raise ValueError(
                 "With several processes, a callback can read module.progress but not the posterior."
@@ -78,9 +81,8 @@ def fit(module: Learning, callbacks: Sequence[Callback], logger: Any) -> None:
     log, on_interrupt = logging.getLogger("lightning.pytorch"), signal.getsignal(signal.SIGINT)
     level = log.level
     log.setLevel(logging.ERROR)
-    warnings.filterwarnings(
-        "ignore", ".*`LightningModule.configure_optimizers` returned `None`|.*PU available but not"
-    )
+    for message in _NEEDLESS_WARNINGS:
+        warnings.filterwarnings("ignore", f".*{message}", module="lightning")
     try:
         Trainer(
             accelerator="cpu",  # the filters are on their own device, and the sampler is on the CPU

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from torchsej.analysis.export import to_arviz
-from torchsej.inference.continuation import later_returns
+from torchsej.filters.continuation import later_returns
 from torchsej.inference.methods.registry import learner_class
 from torchsej.inference.posterior import ConvergenceWarning, PosteriorData
 from torchsej.runs.checkpoint import Checkpoint
@@ -61,6 +61,8 @@ class Posterior(PosteriorData):
         if self._checkpoint is None:
             raise ValueError("Only a result of learn, resume, update or load_run can be saved as a run.")
         require_dates(self.returns)
+        if self.run_folder:  # an interrupted run is saved as one that ends on the date that it had reached
+            self.problems = [text for text in self.problems if text != RunFolder(self.run_folder).unfinished]
         saved = replace(self._checkpoint.holding(self), returns=self.returns, finished=True)
         folder = RunFolder(Path(path).expanduser())
         if not folder.checkpoint_path.is_file():
@@ -99,6 +101,7 @@ def placed(posterior: Posterior, folder: RunFolder | None, device: Any) -> Poste
     return posterior
 
 
-def warn_of_problems(posterior: Posterior) -> None:
+def warn_of_problems(posterior: Posterior, depth: int = 1) -> None:
+    """At the user's line, which is `depth` of our calls away."""
     for problem in posterior.problems:
-        warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+        warnings.warn(problem, ConvergenceWarning, stacklevel=2 + depth)

@@ -32,7 +32,13 @@ def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
         model = get_model(named or name, **settings)
         # A default prior may have no text form, so only those that were changed are read.
         changed = {key: config["priors"][key] for key, x in _as_saved(model, config).items() if x is None}
-        model = get_model(named or name, priors=changed, **settings) if changed else model
+        try:
+            model = get_model(named or name, priors=changed, **settings) if changed else model
+        except ValueError as error:
+            raise ValueError(
+                f"The run's priors cannot be read from their text. {error} If they were Python objects, "
+                "give the model again, with model= in Python."
+            ) from None
     if named is not None and list(model.priors) != list(config["priors"]):
         raise ValueError(
             f"{model.name} has the parameters {', '.join(model.priors)}, but the run has "
@@ -62,7 +68,7 @@ def config_of(model: Model) -> dict[str, Any]:
 
 
 def repeating(config: dict[str, Any], own_returns: Path) -> dict[str, Any]:
-    """The settings for `config.yaml`. They read the whole series, from `own_returns` if no other file has it."""
+    """The settings for `config.yaml`. They name `own_returns` if no other file has the whole series."""
     if "updated" not in config and "data" in config:
         return config
     own = {"data": str(own_returns.resolve()), "kind": "log-returns", "units": "decimal"}

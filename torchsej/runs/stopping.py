@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 
 class StoppedError(Exception):
@@ -25,12 +26,17 @@ class Alarm:
             raise KeyboardInterrupt
         self.signal = number
 
+    def listen(self) -> dict[int, Any]:
+        """Take over both signals, as only the main thread may. Gives the handlers that they had."""
+        if threading.current_thread() is not threading.main_thread():
+            return {}
+        return {number: signal.signal(number, self.ring) for number in (signal.SIGINT, signal.SIGTERM)}
+
 
 @contextmanager
 def deferred_signals() -> Iterator[Alarm]:
     alarm = Alarm()
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, alarm.ring) for number in numbers}
+    before = alarm.listen()
     try:
         yield alarm
     finally:

@@ -39,6 +39,13 @@ class Work:
     def require_feasible(self, saved: Checkpoint, model: Model) -> None:
         """Refuse, before anything is written, what these devices cannot do."""
         device, cluster, gpus = resolve_device(self.device), self.cluster, torch.cuda.device_count()
+        if cluster.children:
+            try:
+                saved.model(model.name)
+            except ValueError as error:
+                raise ValueError(
+                    f"The other processes cannot build this model, so start them with torchrun. {error}"
+                ) from None
         require_feasible(
             model, saved.method, method_options(saved.method, saved.options), device, cluster.size
         )
@@ -67,7 +74,7 @@ class Work:
             ) from error
 
     def follow(self, named: Model | str | None) -> Any:
-        """Any other rank's part: it is sent the checkpoint, and runs the same job. None if there is no work."""
+        """Another rank's part: receive the checkpoint and run the same job. None if there is no work."""
         with joined(self.cluster, self.device) as (ranks, device):
             if not (data := ranks.from_first(b"")):
                 return None

@@ -6,9 +6,9 @@ from itertools import count
 from pathlib import Path
 from typing import Self
 
+from torchsej.files import write_text
 from torchsej.pricing.calibration import Calibration
 from torchsej.runs.checkpoint import FORMAT_VERSION
-from torchsej.runs.files import write_text
 from torchsej.runs.folder import RunFolder
 
 _QUOTE_COLUMNS = "date maturity strike kind line forward discount price model_price implied_volatility"

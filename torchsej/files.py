@@ -48,7 +48,7 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Atomically, in UTF-8."""
+    """Write the text atomically, in UTF-8."""
     with atomic_write(path) as file:
         file.write(text.encode())
 
