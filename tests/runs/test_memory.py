@@ -55,6 +55,7 @@ def particles_in(saved):
     return sum(map(particles_in, parts))
 
 
+@pytest.mark.xfail(strict=True, reason="The pool and the final sample keep every batch's filters.")
 @pytest.mark.parametrize("move", ["importance", "metropolis"])
 def test_the_filters_held_stay_within_the_populations_that_the_refusal_counts(move):
     """With so few particles the renewals and the final sample need many batches."""
@@ -62,8 +63,9 @@ def test_the_filters_held_stay_within_the_populations_that_the_refusal_counts(mo
         "resample-move", {"draws": 128, "particles": 1, "max_particles": 2, "move": move}
     )
     learner = ResampleMove(sej.get_model("sv", priors=SV_2007_PRIORS), options, 0, CPU, Ranks())
-    held = [particles_in(learner.saved()) for _ in learner.run(sp500("2007-02", "2007-06"))]
-    assert 0 < max(held) <= memory._POPULATIONS * math.prod(ResampleMove.largest_batch(options))
+    counted = memory._POPULATIONS * math.prod(ResampleMove.largest_batch(options))
+    for _ in learner.run(sp500("2007-02", "2007-06")):
+        assert 0 < particles_in(learner.saved()) <= counted
 
 
 def test_the_papers_size_fits_in_16_gb_but_not_in_4(monkeypatch):

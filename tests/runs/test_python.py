@@ -7,7 +7,6 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-import joblib
 import pandas as pd
 import pytest
 import torch
@@ -89,6 +88,10 @@ def test_a_logger_gets_the_figures_of_every_date(whole, tmp_path):
     assert logged.to_dict() == pytest.approx(dict(enumerate(whole.evidence.log_evidence, 1)))
 
 
+def joblib():
+    return pytest.importorskip("joblib")
+
+
 def through(dump, load):
     def copied(posterior):
         dump(posterior, file := io.BytesIO())
@@ -103,7 +106,7 @@ def through(dump, load):
     [
         through(pickle.dump, pickle.load),
         through(torch.save, lambda file: torch.load(file, weights_only=False)),
-        through(joblib.dump, joblib.load),
+        through(lambda *x: joblib().dump(*x), lambda file: joblib().load(file)),
         copy.deepcopy,
     ],
     ids=["pickle", "torch", "joblib", "deepcopy"],
@@ -150,7 +153,7 @@ def test_dates_keep_their_time_zone(whole, tmp_path):
     assert sej.load_run(tmp_path).states.index.equals(returns.index)
 
 
-def test_the_report_is_written_for_dates_on_both_sides_of_a_change_of_clocks(tmp_path, monkeypatch):
+def test_a_script_writes_its_report_across_a_change_of_clocks_and_prints_nothing(tmp_path, monkeypatch):
     script = (
         "import torchsej as sej\n"
         "returns = sej.load_returns('sp500', start='2007-03-05', end='2007-03-16').tz_localize('US/Eastern')\n"

@@ -62,7 +62,7 @@ def test_rounded_prices_go_on_from_the_run_and_the_config_reads_the_whole_series
     returns, config = sej.load_run(run).returns, yaml.safe_load((run / "config.yaml").read_text())
     assert returns[:"2007-03"].tolist() == sp500("2007-02", "2007-03").tolist()
     np.testing.assert_allclose(returns, sp500("2007-02", "2007-04-10"), atol=2e-5)
-    again = sej.load_returns(config["data"], **{key: config[key] for key in ("start", "end", "kind")})
+    again = sej.load_returns(config["data"], **{key: config.get(key) for key in ("start", "end", "kind")})
     np.testing.assert_allclose(again, returns, atol=2e-5)
 
 

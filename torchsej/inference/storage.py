@@ -68,7 +68,7 @@ def stored(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return torch.from_numpy(np.array(value))
     if isinstance(value, Tensor):
-        value = value.detach().cpu().contiguous()
+        value = value.detach().cpu()  # with its strides, on which the rounding of a matrix product depends
         return value if value.untyped_storage().nbytes() == value.nbytes else value.clone()  # not its base
     return value.item() if isinstance(value, np.generic) else value
 

@@ -34,7 +34,7 @@ class FolderCheckpoint(Checkpoint):
         self._started = time.monotonic()
         self._due = self._started + min(interval, _FIRST_CHECKPOINT)
 
-    def on_fit_start(self, *_: Any) -> None:
+    def on_train_start(self, *_: Any) -> None:
         self._alarm.listen()  # Lightning's own SIGTERM handler would end one rank alone, with no checkpoint
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:

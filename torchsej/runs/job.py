@@ -14,6 +14,7 @@ from torchsej.inference.options import method_options
 from torchsej.inference.posterior import PosteriorData
 from torchsej.models.model import Model
 from torchsej.runs.checkpoint import Checkpoint, undamaged
+from torchsej.threads import torch_threads
 
 #: Makes the public `Posterior` from its data and the checkpoint that it can go on from.
 Wrap = Callable[[PosteriorData, Checkpoint], Any]
@@ -38,6 +39,7 @@ class Job:
         self.finished = (progress := next(self._steps, None)) is None
         return progress
 
+    @torch_threads(1)  # so that sums are rounded alike on any number of cores
     def snapshot(self) -> tuple[Checkpoint, Any]:
         """The checkpoint as of now, and the posterior if there is one yet. Every rank must ask together."""
         data, learner = self._learner.posterior(), self._learner
