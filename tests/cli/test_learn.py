@@ -117,7 +117,7 @@ def test_every_method_writes_the_same_folder_and_a_files_name_stays_text(options
 def test_sigterm_is_no_success(tmp_path, monkeypatch):
     record = ResampleMove._record
     monkeypatch.setattr(
-        ResampleMove, "_record", lambda *given: signal.raise_signal(signal.SIGTERM) or record(*given)
+        ResampleMove, "_record", lambda *x, **y: signal.raise_signal(signal.SIGTERM) or record(*x, **y)
     )
     with pytest.raises(SystemExit, match="143"):
         main(["learn", "sp500", *SMALL, "--model", "sv", "--out", str(tmp_path)])
@@ -135,7 +135,7 @@ def test_a_flag_changes_one_prior_and_keeps_the_configs_others(tmp_path):
 
 
 def test_an_interrupt_ends_quietly(tmp_path, monkeypatch, capsys):
-    def interrupted(*_):
+    def interrupted(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(ResampleMove, "_record", interrupted)

@@ -13,7 +13,6 @@ from tests.analysis.cases import Gaussian, dated, held
 from tests.known import sp500
 from tests.report.cases import COLUMN, FILE, Page, learn, write_prices
 from torchsej.report import findings, sections
-from torchsej.runs.folder import RunFolder
 
 SECTIONS = ["Prior and posterior", "Learning over time", "The long run", "States", "Backtest", "Diagnostics"]
 
@@ -53,6 +52,7 @@ def test_the_findings_come_first_and_are_those_of_the_tables(crash):
     assert f"{tomorrow:.2%} value at risk" in text
 
 
+@pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning")
 def test_the_folder_alone_gives_the_same_page(crash):
     written = (crash / "report.html").read_bytes()
     (crash / "report.html").unlink()

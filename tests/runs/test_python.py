@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -156,12 +157,11 @@ def test_dates_keep_their_time_zone(whole, tmp_path):
 def test_a_script_writes_its_report_across_a_change_of_clocks_and_prints_nothing(tmp_path, monkeypatch):
     script = (
         "import torchsej as sej\n"
-        "returns = sej.load_returns('sp500', start='2007-03-05', end='2007-03-16').tz_localize('US/Eastern')\n"
+        "returns = sej.load_returns('sp500', start='2007-03-05', end='2007-03-16')\n"
         "model = sej.get_model('sv', priors={'mu': 0, 'alpha': -0.5, 'beta': 0.95})\n"
-        "sej.learn(model, returns, seed=0, draws=128, out='run')\n"
+        "sej.learn(model, returns.tz_localize('America/New_York'), seed=0, draws=128, out='run')\n"
     )
-    monkeypatch.syspath_prepend(sej.__path__[0] + "/..")
-    monkeypatch.setenv("PYTHONPATH", sys.path[0])
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=tmp_path)
     assert (result.returncode, result.stdout, result.stderr) == (0, "", "")  # nor has Lightning said anything
     assert "2007-03-16" in (tmp_path / "run" / "report.html").read_text("utf-8")

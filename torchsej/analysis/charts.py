@@ -40,17 +40,18 @@ def posterior_chart(posterior: Any, figure: Figure | None) -> Figure:
     names, table = list(posterior.model.free_priors), posterior.parameters.dropna(how="all")
     table = table.iloc[len(table) // 20 :]  # the prior's width would flatten all that follows
     by_date, weights = len(table) > 1, posterior.weights.cpu().numpy()
+    bands = posterior.summary()[["q05", "q95"]]
     figure, panels = _panels(
         figure, len(names) * (1 + by_date), columns=2 + 2 * by_date * (len(names) > 4), height=1.8
     )
     for name, (*path, density) in zip(names, np.reshape(np.array(panels), (len(names), -1)), strict=True):
-        draws, (low, high) = (
-            posterior.params[name].cpu().numpy(),
-            posterior.summary().loc[name, ["q05", "q95"]],
-        )
-        edges = np.linspace(low - (high - low) / 2, high + (high - low) / 2, 31) if high > low else 1
+        draws, (low, high) = posterior.params[name].cpu().numpy(), bands.loc[name]
+        # Far outliers are left out, and the axis stops where the draws do, as at the edge of a support.
+        ends = np.clip([low - (high - low) / 2, high + (high - low) / 2], draws.min(), draws.max())
+        edges = np.linspace(ends[0], ends[1], 31) if ends[1] > ends[0] else 1
         density.hist(draws, edges, weights=weights, color=_INK, histtype="stepfilled")
         density.set_yticks([])
+        density.xaxis.set_major_locator(MaxNLocator(4))
         _dress(density, name, pd.Index([]), percent=False)
         for axes in path:
             axes.fill_between(

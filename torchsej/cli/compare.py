@@ -149,7 +149,7 @@ def _evaluations(
             elif case == "I" and not posterior.draws_by_date:
                 notes.append(f"{name} has no forecasts by date. --case II judges it with hindsight.")
             elif case == "I" and (folders[name].path / "forecasts.csv").is_file():
-                judged[name] = folders[name].table("forecasts")
+                judged[name] = folders[name].table("forecasts", runs[name].returns.index.tz)
             else:
                 judged[name] = posterior
         if judged:

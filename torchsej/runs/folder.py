@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, tzinfo
 from itertools import count
 from pathlib import Path
 from typing import Any, Self
@@ -143,7 +143,8 @@ class RunFolder:
         self._write_tables(posterior)
         text = json.dumps(_finite(_summary(posterior, saved.seconds)), indent=2, allow_nan=False)
         write_text(self.path / "summary.json", text + "\n")
-        forecasts = self.table("forecasts") if (self.path / "forecasts.csv").is_file() else None
+        zone = posterior.returns.index.tz
+        forecasts = self.table("forecasts", zone) if (self.path / "forecasts.csv").is_file() else None
         write_text(self.report, report_page(posterior, self.summary(), self.config(), forecasts))
         (self.path / _MARK).unlink()
 
@@ -183,8 +184,10 @@ class RunFolder:
     def checkpoint(self) -> Checkpoint:
         return Checkpoint.read(self.checkpoint_path)
 
-    def table(self, name: str) -> pd.DataFrame:
-        return pd.read_csv(self.path / f"{name}.csv", index_col="date", parse_dates=True)
+    def table(self, name: str, zone: tzinfo | None = None) -> pd.DataFrame:
+        """A table by date. The file has offsets from UTC, which do not tell the run's time `zone`."""
+        table = pd.read_csv(self.path / f"{name}.csv", index_col="date")
+        return table.set_axis(pd.to_datetime(table.index, utc=True, format="ISO8601").tz_convert(zone))
 
     def _mapping(self, name: str, parse: Any) -> dict[str, Any]:
         with suppress(ValueError, yaml.YAMLError):

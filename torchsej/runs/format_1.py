@@ -28,6 +28,8 @@ from torchsej.models.fields import State
 from torchsej.models.model import Model
 from torchsej.runs.checkpoint import FORMAT_VERSION, Checkpoint
 
+_RELIABLE_ESS = 20  # from which format 1 trusted a closing check
+
 
 def migrated(saved: Checkpoint, model: Model) -> Checkpoint:
     """A checkpoint of any format that we read, in today's."""
@@ -76,10 +78,8 @@ def _resample_move(
     evidence["pareto_k"] = math.nan
     evidence["log_evidence_error"] = np.sqrt((stages + 1 / evidence.ess - 1 / options.draws).clip(lower=0))
     verdict, diagnostics = resample_move.judged(evidence, options, len(model.free_priors))
-    if check["figures"].get("confirmed"):  # that release took the check's word for the rough dates before it
-        verdict = Verdict(
-            notes=tuple(x.replace("Not converged: from", "From") for x in verdict.problems + verdict.notes)
-        )
+    if check["figures"].get("confirmed"):
+        verdict = _as_notes(verdict)
     log_weights = old["log_weights"].log_softmax(0) + log_evidence
     population = Population(points, log_weights, Estimator(filters.log_weights.shape[1]), saved.seed)
     move = (
@@ -104,6 +104,12 @@ def _particle_learning(
     particles, size = state["particles"], saved.options["draws"]
     evidence["log_evidence_error"] = np.sqrt((1 / evidence.lineages - 1 / size).clip(lower=0))
     verdict, diagnostics = particle_learning.judged(evidence, size, particles["acceptance"])
+    check = state["check"] or {}
+    reliable = check.get("ess", 0) >= _RELIABLE_ESS
+    if state["found"] and reliable:
+        verdict = _as_notes(verdict)
+    elif state["found"] or (reliable and not check["confirmed"]):
+        verdict += Verdict(("Not converged: the closing check cannot confirm the evidence. Learn again.",))
     if found := state["found"]:  # the closing check's draws had replaced the particles
         (points, filters), log_weights = _points(found["points"], bank), found["log_weights"]
         params, log_evidence = (
@@ -124,8 +130,15 @@ def _particle_learning(
         "state": filters,
         "log_evidence": log_evidence,
     }
-    parts["diagnostics"] = diagnostics | {"closing_check": state["check"] or None}
+    parts["diagnostics"] = diagnostics | {"closing_check": check or None}
     return parts, verdict, {"particle_state": particles}
+
+
+def _as_notes(verdict: Verdict) -> Verdict:
+    """In format 1, a sound closing check excused the rough dates before it."""
+    return Verdict(
+        notes=tuple(x.replace("Not converged: from", "From") for x in verdict.problems + verdict.notes)
+    )
 
 
 def _points(old: dict[str, Any], bank: dict[str, Any]) -> tuple[Points, FilterState]:
