@@ -11,9 +11,9 @@ import torch
 import torchsej as sej
 from tests.known import sp500
 from tests.pricing.cases import EVERY, without
+from tests.runs.cases import brief_reports
 from torchsej.analysis.cases import RunDraws
 from torchsej.cli.main import main
-from torchsej.runs.folder import RunFolder
 
 PRIORS = {"mu": 0.0, "kappa": "Uniform(4, 6)", "theta": 0.04, "sigma": 0.4, "rho": -0.6}
 EARLIER, LAST = pd.Timestamp("2008-09-17"), pd.Timestamp("2008-10-10")
@@ -25,12 +25,10 @@ def learned(end, name="heston", priors=PRIORS, **options):
     return sej.learn(model, sp500("2008-09", end), seed=0, draws=64, closing_check=False, **options)
 
 
-def saved(posterior, path, priors):
-    folder = RunFolder.create(str(path), "")
-    folder.write_config(
-        {"model": posterior.model.name, "periods_per_year": 252, "priors": priors, "model_options": {}}
-    )
-    folder.write_results(posterior, 0)
+def saved(posterior, path):
+    with brief_reports():
+        posterior.save(path)
+    return path
     return folder.path
 
 
@@ -41,7 +39,7 @@ def posterior():
 
 @pytest.fixture(scope="module")
 def run(posterior, tmp_path_factory):
-    return saved(posterior, tmp_path_factory.mktemp("runs") / "heston", PRIORS)
+    return saved(posterior, tmp_path_factory.mktemp("runs") / "heston")
 
 
 @pytest.fixture(scope="module")
@@ -150,7 +148,7 @@ def test_calibrate_recovers_the_premium_and_price_uses_it(run, quotes, tmp_path,
 @pytest.mark.parametrize("name", ["garch", "switching-gbm"])
 def test_other_kinds_of_model(name, tmp_path):
     priors = without(EVERY[name][0], "omega", "sigma_3")
-    run = saved(learned(EARLIER, name, priors), tmp_path / "run", priors)
+    run = saved(learned(EARLIER, name, priors), tmp_path / "run")
     assert main(["price", str(run), "--days", "7", "--strikes", "100", "--draws", "8"]) == 0
     table = pd.read_csv(run / "price-1" / "surface.csv")
     assert ("stderr" in table) == (name == "garch") and table.implied_volatility.between(0.1, 1).all()
@@ -173,7 +171,7 @@ def test_calibrate_takes_the_terms_that_a_chain_lacks_as_flags(run, quotes, tmp_
 def test_mistakes(run, quotes, tmp_path, capsys):
     late, old = tmp_path / "late.csv", tmp_path / "old"
     late.write_text(quotes.read_text().replace("2008", "2009"))
-    saved(replace(sej.load_run(run), draws_by_date={}, _learner=None), old, PRIORS)
+    saved(replace(sej.load_run(run), draws_by_date={}), old)
     unsafe = shutil.copytree(run, tmp_path / "unsafe")
     torch.save({"params": Path("x")}, unsafe / "checkpoint.pt")
     for words, message in [
