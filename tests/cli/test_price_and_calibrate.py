@@ -29,7 +29,6 @@ def saved(posterior, path):
     with brief_reports():
         posterior.save(path)
     return path
-    return folder.path
 
 
 @pytest.fixture(scope="module")
