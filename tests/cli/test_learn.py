@@ -47,7 +47,7 @@ def test_the_folder_holds_what_learn_returns(run):
     posterior = sej.learn(
         sej.get_model("se-m1", priors=config["priors"]), returns, seed=0, draws=48, max_particles=128
     )
-    assert (summary["format_version"], summary["model"], summary["last_date"]) == (1, "se-m1", "1987-11-30")
+    assert (summary["format_version"], summary["model"], summary["last_date"]) == (2, "se-m1", "1987-11-30")
     assert (summary["observations"], summary["particle_steps"]) == (63, posterior.particle_steps)
     assert summary["log_evidence"] == posterior.log_evidence
     assert summary["parameters"] == posterior.summary().to_dict("index")
@@ -117,7 +117,7 @@ def test_every_method_writes_the_same_folder_and_a_files_name_stays_text(options
 def test_sigterm_is_no_success(tmp_path, monkeypatch):
     record = ResampleMove._record
     monkeypatch.setattr(
-        ResampleMove, "_record", lambda *given: signal.raise_signal(signal.SIGTERM) or record(*given)
+        ResampleMove, "_record", lambda *x, **y: signal.raise_signal(signal.SIGTERM) or record(*x, **y)
     )
     with pytest.raises(SystemExit, match="143"):
         main(["learn", "sp500", *SMALL, "--model", "sv", "--out", str(tmp_path)])
@@ -135,7 +135,7 @@ def test_a_flag_changes_one_prior_and_keeps_the_configs_others(tmp_path):
 
 
 def test_an_interrupt_ends_quietly(tmp_path, monkeypatch, capsys):
-    def interrupted(*_):
+    def interrupted(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(ResampleMove, "_record", interrupted)

@@ -40,17 +40,18 @@ def posterior_chart(posterior: Any, figure: Figure | None) -> Figure:
     names, table = list(posterior.model.free_priors), posterior.parameters.dropna(how="all")
     table = table.iloc[len(table) // 20 :]  # the prior's width would flatten all that follows
     by_date, weights = len(table) > 1, posterior.weights.cpu().numpy()
+    bands = posterior.summary()[["q05", "q95"]]
     figure, panels = _panels(
         figure, len(names) * (1 + by_date), columns=2 + 2 * by_date * (len(names) > 4), height=1.8
     )
     for name, (*path, density) in zip(names, np.reshape(np.array(panels), (len(names), -1)), strict=True):
-        draws, (low, high) = (
-            posterior.params[name].cpu().numpy(),
-            posterior.summary().loc[name, ["q05", "q95"]],
-        )
-        edges = np.linspace(low - (high - low) / 2, high + (high - low) / 2, 31) if high > low else 1
+        draws, (low, high) = posterior.params[name].cpu().numpy(), bands.loc[name]
+        # Far outliers are left out, and the axis stops where the draws do, as at the edge of a support.
+        ends = np.clip([low - (high - low) / 2, high + (high - low) / 2], draws.min(), draws.max())
+        edges = np.linspace(ends[0], ends[1], 31) if ends[1] > ends[0] else 1
         density.hist(draws, edges, weights=weights, color=_INK, histtype="stepfilled")
         density.set_yticks([])
+        density.xaxis.set_major_locator(MaxNLocator(4))
         _dress(density, name, pd.Index([]), percent=False)
         for axes in path:
             axes.fill_between(
@@ -123,7 +124,7 @@ def fan_chart(fan: pd.DataFrame, figure: Figure | None) -> Figure:
 
 
 def _label(name: str) -> str:
-    """matplotlib leaves out of a legend any label that begins with an underscore."""
+    """A name for a legend, from which matplotlib would drop one that begins with an underscore."""
     return f" {name}" if name.startswith("_") else name
 
 
@@ -141,7 +142,7 @@ def _panels(
 
 
 def _dress(axes: Axes, title: str, index: pd.Index, percent: bool = True, ticks: int = 10) -> None:
-    """Names come from users, so no text is read as mathematics."""
+    """Set a panel's title, ticks and legend. Names come from users, so none is read as mathematics."""
     if isinstance(index, pd.DatetimeIndex):
         locator = dates.AutoDateLocator(minticks=min(3, ticks - 2), maxticks=ticks)
         axes.xaxis.set_major_locator(locator)

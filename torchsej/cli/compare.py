@@ -107,7 +107,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
     from torchsej.analysis.cases import CASES
     from torchsej.analysis.comparison import compare
-    from torchsej.runs.results import new_folder
+    from torchsej.cli.result_folders import new_folder
 
     for case in arguments.case:
         require_known("case", case, CASES)
@@ -149,7 +149,7 @@ def _evaluations(
             elif case == "I" and not posterior.draws_by_date:
                 notes.append(f"{name} has no forecasts by date. --case II judges it with hindsight.")
             elif case == "I" and (folders[name].path / "forecasts.csv").is_file():
-                judged[name] = folders[name].table("forecasts")
+                judged[name] = folders[name].table("forecasts", runs[name].returns.index.tz)
             else:
                 judged[name] = posterior
         if judged:

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, tzinfo
 from itertools import count
 from pathlib import Path
 from typing import Any, Self
@@ -19,10 +19,10 @@ from filelock import FileLock, Timeout
 
 from torchsej import __version__
 from torchsej.analysis.predictions import predictions
+from torchsej.files import csv_text, partial_target, write_text
 from torchsej.inference.posterior import PosteriorData
 from torchsej.quoting import command
 from torchsej.runs.checkpoint import FORMAT_VERSION, Checkpoint, require_format
-from torchsej.runs.files import csv_text, partial_target, write_text
 from torchsej.runs.settings import repeating
 
 _LOCK, _MARK = ".lock", ".publishing"
@@ -108,7 +108,7 @@ class RunFolder:
         return f"{self.path} is an unfinished run. Finish it with {self.resume_command}."
 
     def require_empty(self) -> None:
-        """What a process left that was killed before it had saved anything does not count."""
+        """Refuse a folder that holds anything but our lock and our own half-written files."""
         names = [entry.name for entry in self.path.iterdir()] if self.path.is_dir() else []
         if self.path.is_file() or any(name != _LOCK and partial_target(name) not in _OURS for name in names):
             raise ValueError(
@@ -143,7 +143,8 @@ class RunFolder:
         self._write_tables(posterior)
         text = json.dumps(_finite(_summary(posterior, saved.seconds)), indent=2, allow_nan=False)
         write_text(self.path / "summary.json", text + "\n")
-        forecasts = self.table("forecasts") if (self.path / "forecasts.csv").is_file() else None
+        zone = posterior.returns.index.tz
+        forecasts = self.table("forecasts", zone) if (self.path / "forecasts.csv").is_file() else None
         write_text(self.report, report_page(posterior, self.summary(), self.config(), forecasts))
         (self.path / _MARK).unlink()
 
@@ -165,7 +166,7 @@ class RunFolder:
                 warnings.warn(f"There is no forecasts.csv for this model: {error}", stacklevel=1)
 
     def _extend_forecasts(self, posterior: PosteriorData) -> None:
-        """Keep the rows that are there, if the last of them is what would be written now."""
+        """Write `forecasts.csv`. Its old rows are kept if the last of them is what would be written now."""
         path = self.path / "forecasts.csv"
         header, *rows = (path.read_text("utf-8", "replace") if path.exists() else "").splitlines(True) or [""]
         if 0 < len(rows) <= len(posterior.returns):
@@ -183,8 +184,10 @@ class RunFolder:
     def checkpoint(self) -> Checkpoint:
         return Checkpoint.read(self.checkpoint_path)
 
-    def table(self, name: str) -> pd.DataFrame:
-        return pd.read_csv(self.path / f"{name}.csv", index_col="date", parse_dates=True)
+    def table(self, name: str, zone: tzinfo | None = None) -> pd.DataFrame:
+        """A table by date. The file has offsets from UTC, which do not tell the run's time `zone`."""
+        table = pd.read_csv(self.path / f"{name}.csv", index_col="date")
+        return table.set_axis(pd.to_datetime(table.index, utc=True, format="ISO8601").tz_convert(zone))
 
     def _mapping(self, name: str, parse: Any) -> dict[str, Any]:
         with suppress(ValueError, yaml.YAMLError):
