@@ -53,4 +53,5 @@ def measure() -> Rows:
 
 
 def _figures(size: float, seconds: float, beta: float, sigma: float) -> str:
-    return f"beta {beta:.4f}, sigma {sigma:.3f}; ESS {size:,.0f} in {seconds:.1f} s, {size / seconds:.0f} a second"
+    means = f"beta {beta:.4f}, sigma {sigma:.3f}"
+    return f"{means}; ESS {size:,.0f} in {seconds:.1f} s, {size / seconds:.0f} a second"

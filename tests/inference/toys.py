@@ -26,7 +26,7 @@ class Since:
 
 @dataclass(frozen=True)
 class Hump:
-    """A normal hump about `centre`, whose sd is `width / sqrt(time)`, and whose log mass is `log_mass(time)`."""
+    """A normal hump about `centre`, with an sd of `width / sqrt(time)` and a log mass of `log_mass(time)`."""
 
     centre: tuple
     log_mass: object = lambda time: 0.0

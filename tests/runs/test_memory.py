@@ -1,6 +1,5 @@
 """Working through N in chunks, and refusing what cannot fit."""
 
-import math
 import re
 
 import pytest
@@ -55,17 +54,19 @@ def particles_in(saved):
     return sum(map(particles_in, parts))
 
 
-@pytest.mark.xfail(strict=True, reason="The pool and the final sample keep every batch's filters.")
 @pytest.mark.parametrize("move", ["importance", "metropolis"])
-def test_the_filters_held_stay_within_the_populations_that_the_refusal_counts(move):
+def test_a_run_stops_with_the_size_before_its_filters_outgrow_the_memory(move, monkeypatch):
     """With so few particles the renewals and the final sample need many batches."""
     options = method_options(
         "resample-move", {"draws": 128, "particles": 1, "max_particles": 2, "move": move}
     )
-    learner = ResampleMove(sej.get_model("sv", priors=SV_2007_PRIORS), options, 0, CPU, Ranks())
-    counted = memory._POPULATIONS * math.prod(ResampleMove.largest_batch(options))
-    for _ in learner.run(sp500("2007-02", "2007-06")):
-        assert 0 < particles_in(learner.saved()) <= counted
+    model, room = sej.get_model("sv", priors=SV_2007_PRIORS), 3e6
+    monkeypatch.setattr(memory, "capacity", lambda _: room)
+    memory.require_room(model, *ResampleMove.largest_batch(options), CPU, 1)
+    learner = ResampleMove(model, options, 0, CPU, Ranks())
+    with pytest.raises(ValueError, match=r"filters of up to 2 particles need about"):
+        for _ in learner.run(sp500("2007-02", "2007-06")):
+            assert 0 < particles_in(learner.saved()) * (8 + memory._FILTER_BYTES) <= room
 
 
 def test_the_papers_size_fits_in_16_gb_but_not_in_4(monkeypatch):

@@ -1,7 +1,7 @@
 """Sample (parameter, state) pairs from the joint posterior: N weighted filters of M weighted particles each.
 
-It is one systematic sample of all N M particles, in two stages: the filter, and a share of the way through its
-weights. The second stage needs that filter alone, so it can run in whichever process keeps the filter.
+It is one systematic sample of all N M particles, in two stages: the filter, and a share of the way through
+its weights. The second stage needs that filter alone, so it runs in the process that keeps it.
 """
 
 from dataclasses import replace
@@ -27,7 +27,7 @@ class SharedFilters(Protocol):
 def draw_jointly(
     weights: Tensor, filters: FilterState | SharedFilters, size: int, generator: torch.Generator
 ) -> tuple[Tensor, FilterState]:
-    """`size` equally weighted draws, on the CPU: the row of each, and its state as a filter of one particle."""
+    """`size` equally weighted draws, on the CPU: the row of each, and its state as a one-particle filter."""
     weights = weights.cpu().double()
     if isinstance(filters, FilterState):
         weights = weights * filters.log_weights.amax(1).isfinite().cpu()

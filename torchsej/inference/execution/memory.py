@@ -12,7 +12,7 @@ from torchsej.models.noise import TorchNoise, unvalidated_distributions
 from torchsej.seeds import make_generator
 
 #: A move keeps the day's first population, the present one and the proposed one; growing M, two more.
-#: The closing check keeps the population and three batches, and copies one as it thins them.
+#: Importance sampling keeps the pool before and after a batch, and a checkpoint copies both.
 _POPULATIONS = 5
 _FILTER_BYTES = 256  # its parameters, weights and the like
 _WORKING_BYTES = 512  # of temporaries, for each particle that the torch engine is stepping

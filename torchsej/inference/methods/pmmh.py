@@ -45,16 +45,18 @@ class PMMH(Learner):
             scouts then surveys the posterior from it, and the chains start from that sample.
         history, states: the chains' rows after each iteration, and their last states after the warm-up.
         accepted: the share of proposals that each iteration accepted.
+        filtering: how far the states by date have come, at the end.
     """
 
     distributed = True
-    state_names = ("stage", "history", "states", "accepted")
+    state_names = ("stage", "history", "states", "accepted", "filtering")
     options: PMMHOptions
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.stage: sampler.State | final_sample.State | chains.State | None = None
         self.history, self.states, self.accepted = list[Tensor](), list[FilterState](), list[float]()
+        self.filtering: dict[str, Any] = {}
         self._limits = self.options.particles or 1, self.options.particles or self.options.max_particles
 
     @classmethod
@@ -134,7 +136,7 @@ class PMMH(Learner):
         theta = trace.flatten(0, 1)
         spaced = theta[torch.linspace(0, len(theta) - 1, FILTERED_DRAWS).long()]
         size = options.particles or max(particles, _FEWEST_FILTERED)
-        states = yield from filtered_states(target, spaced, size, self.seed)
+        states = yield from filtered_states(target, spaced, size, self.seed, self.filtering)
         by_chain = torch.arange(len(theta)).reshape(options.iterations, -1).T.flatten()
         diagnostics = {
             "chains": options.chains,

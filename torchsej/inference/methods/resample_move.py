@@ -1,4 +1,4 @@
-"""Marginalised resample-move (Fulop and Li, 2013): the sampler of `sampling/sampler.py` over a model's filters."""
+"""Marginalised resample-move (Fulop and Li, 2013): `sampling/sampler.py` over a model's filters."""
 
 from dataclasses import asdict, fields
 from typing import Any
@@ -48,6 +48,7 @@ class ResampleMove(Sequential):
         state = sampler.step(resumed, self.target, self.sampling)
         if state.renewing:
             self.renewal = value, state
+            self._require_room(state.population)
             return None
         self.settled, self.renewal = state, None
         population, effort = state.population, state.population.effort

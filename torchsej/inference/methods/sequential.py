@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.results import FilterState
+from torchsej.inference.execution.memory import require_room
 from torchsej.inference.joint_draws import SharedFilters
 from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Learner, Progress
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling import final_sample
-from torchsej.inference.sampling.population import Options
+from torchsej.inference.sampling.population import Options, Population
 from torchsej.inference.sampling.proposals import distinct
 from torchsej.inference.tables import STATE_DRAWS, Columns, Table, reported_states
 from torchsej.models.fields import Params
@@ -30,8 +31,8 @@ _HISTOGRAM_EVERY = 50
 _ANCHOR_EVERY = 64
 #: It aims at this many times `draws`, but no more than the second figure on that account.
 _FINAL_FACTOR, _FINAL_LIMIT = 4, 1024
-#: Once the series is so long that a date's bookkeeping outweighs its filters, the final sample goes on to this
-#: many times its aim, within so many particle-steps for each effective draw of the aim.
+#: Once the series is so long that a date's bookkeeping outweighs its filters, the final sample goes on to
+#: this many times its aim, within so many particle-steps for each effective draw of the aim.
 _AMPLE_AFTER, _AMPLE_FACTOR, _SPARE_STEPS = 500, 4, 1e6
 
 
@@ -79,9 +80,15 @@ class Sequential(Learner):
             and not final_sample.ready(self.final, self.reached)
         ):
             self.final = final_sample.step(self.final, self.target, self.sampling, goal, self.reached)
+            self._require_room(self.final.population)
             log_evidence, size = final_sample.so_far(self.final)
             scalars = {"closing_check/log_evidence": log_evidence, "closing_check/ess": size} if size else {}
             yield Progress("closing check", min(int(size), aim), aim, scalars)
+
+    def _require_room(self, population: Population) -> None:
+        """How many batches it takes is not known beforehand, so stop cleanly before they fill the memory."""
+        particles, ranks = population.estimator.particles, self.target.ranks.size
+        require_room(self.model, len(population.points), particles, self.device, ranks)
 
     @abstractmethod
     def _step(self) -> Progress | None:
@@ -99,7 +106,7 @@ class Sequential(Learner):
         """The method's name, its verdict on the results by date, and its diagnostics."""
 
     def _record(self, draws: Draws, figures: Mapping[str, float], *, renewed: bool) -> Progress:
-        """Add a date. `figures` start with `log_evidence` and `increment`, and go on with the sampler's own."""
+        """Add a date. `figures` start with `log_evidence` and `increment`, and then have the sampler's."""
         time, names = self.reached + 1, self.model.priors
         generator = make_generator(self.seed, "states", time)
         drawn, states, carried = reported_states(self.model, draws.p, draws.filters, draws.weights, generator)

@@ -39,7 +39,8 @@ def effective_draws(sizes: pd.Series, least: float, what: str, cure: str = CURE)
         first = low.index[0]
         when = f"{first:%Y-%m-%d}" if isinstance(first, pd.Timestamp) else f"observation {first}"
         return (
-            f"from {when}, the results of {len(low):,} dates rest on fewer than {least:.0f} {what}, at worst on {low.min():.1f}",
+            f"from {when}, the results of {len(low):,} dates rest on fewer than {least:.0f} "
+            f"{what}, at worst on {low.min():.1f}",
         )
 
     if described(sizes.iloc[outlived:]):
@@ -55,7 +56,10 @@ def closing_check(
     The figures say whether the sample `confirmed` that evidence, `replaced` it by a higher one, and is `used`
     as the posterior.
     """
-    unchecked = "The closing check could not sample this posterior ({}), so the result is unchecked. Compare two seeds."
+    unchecked = (
+        "The closing check could not sample this posterior ({}), so the result is unchecked. "
+        "Compare two seeds."
+    )
     if sample is None:
         return None, Verdict(notes=(unchecked.format("none of its draws had any weight"),))
     figures: dict[str, Any] = sample.figures()

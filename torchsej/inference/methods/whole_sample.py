@@ -32,24 +32,24 @@ def pilot_progress(pilot: sampler.State) -> Progress:
 
 
 def filtered_states(
-    target: FilterTarget, theta: Tensor, particles: int, seed: int
+    target: FilterTarget, theta: Tensor, particles: int, seed: int, so_far: dict[str, Any] | None = None
 ) -> Generator[Progress, None, Table]:
-    """Filter at each of the equally weighted rows `theta`, and summarise the states over all of them."""
+    """Filter at each of the equally weighted rows `theta`, and summarise the states over all of them.
+
+    The work so far is kept in `so_far`, and goes on from there if it is not empty.
+    """
     total, seed, equal = len(target.returns), derive_seed(seed, "hindsight"), theta.new_zeros(len(theta))
-    estimator, table = Estimator(particles, centre_of(theta, equal), total), Table()
-    points = evaluated(target, theta, 0, Estimator(particles), seed)
-    before = target.particle_steps
-    for time in range(1, total + 1):
+    estimator, so_far = Estimator(particles, centre_of(theta, equal), total), {} if so_far is None else so_far
+    points = so_far.get("points") or evaluated(target, theta, 0, estimator, seed)
+    table = Table(so_far.get("table"))
+    for time in range(points.time + 1, total + 1):
         # The first return is evaluated rather than extended, and would look ahead.
         points = extended(target, points, time, estimator if time > 1 else Estimator(particles), seed)
         filters: Any = points.memory
-        weights = points.log_target().isfinite().double()
-        table.append(
-            reported_states(target.model, target.bind(theta), filters, weights, make_generator(seed, time))[1]
-        )
-        target.particle_steps = before  # a run that is resumed from here filters again, and counts it once
+        alive, generator = points.log_target().isfinite().double(), make_generator(seed, time)
+        table.append(reported_states(target.model, target.bind(points.theta), filters, alive, generator)[1])
+        so_far.update(points=points, table=table.arrays())
         yield Progress("filtering", time, total, table.bands())
-    target.particle_steps += total * len(theta) * target.particles(estimator)
     return table
 
 

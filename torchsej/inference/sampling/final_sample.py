@@ -29,7 +29,7 @@ _TAIL_PATIENCE = (
 
 @dataclass(frozen=True)
 class Goal:
-    """At least `ess` effective draws, and up to `ample` while they cost under `spare` draws times particles."""
+    """At least `ess` effective draws, and up to `ample` while draws times M is under `spare`."""
 
     ess: float
     ample: float = 0.0
@@ -61,7 +61,7 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Points whose weights sum to the evidence, from `drawn` draws in some `batches`, and the `raw` weights."""
+    """Points whose weights sum to the evidence, from `drawn` draws in `batches`, and the `raw` weights."""
 
     points: Points
     log_weights: Tensor

@@ -65,7 +65,7 @@ def variety(population: Population) -> float:
 def begin(
     population: Population, advanced: Points, state: State, target: Target, options: Options
 ) -> tuple[Population, State]:
-    """Start on the observation that is pending in `advanced`, or first on an exchange if the noise is high."""
+    """Start on the observation that is pending in `advanced`, or on an exchange if the noise is high."""
     state, (population, seed) = replace(state, exponent=0.0, stages=0), population.next_seed()
     time, now = population.points.time, population.estimator
     could_grow = _WORTH_AN_EXCHANGE * now.particles <= options.max_particles

@@ -143,7 +143,7 @@ class StudentT:
         return self.mean + (1 - steps**2).sqrt() * (z - self.mean) + steps * innovation
 
     def log_density(self, z: Tensor, influence: Tensor | None = None) -> Tensor:
-        """If the rows had the weights `influence` in the law's fit: each under the law as fitted without it."""
+        """Given the rows' weights in the law's fit as `influence`, each is taken as left out of that fit."""
         factor, n, d = self.factor, self.freedom, len(self.mean)
         constant = math.lgamma((n + d) / 2) - math.lgamma(n / 2) - d * math.log(n * math.pi) / 2
         squares, log_volume = _squared_distances(z, self.mean, factor), _log_volume(factor)

@@ -50,7 +50,7 @@ class State:
         return self.population.points.time
 
     def accuracy(self) -> tuple[float, float]:
-        """The weights' tail index and the log evidence's standard error, which no unknown mode can show in."""
+        """The weights' tail index and the log evidence's standard error, given the known modes."""
         log_weights, move = self.population.log_weights, self.move
         if isinstance(move, metropolis.State):
             variance = move.variance + log_sum_error(log_weights, len(log_weights)) ** 2

@@ -28,8 +28,8 @@ class _Stage:
     """Rounds of so many `tries` by each scout.
 
     Attributes:
-        careful: whether each scout has more particles and its own look ahead. A noisy estimate is too low, and
-            the more so the further a scout is from where the estimator was tuned.
+        careful: whether each scout has more particles and its own look ahead. A noisy estimate is too
+            low, the more so the further a scout is from where the estimator was tuned.
         keep, margin: so many scouts go on, if they promise to get within this of the known mode's height.
     """
 
@@ -97,7 +97,7 @@ class Scouts:
 def init(
     target: Target, home: Mode, time: int, estimator: Estimator, seed: int, hints: Tensor | None = None
 ) -> Scouts:
-    """Push a scout either way along each parameter's regression line. Others start at any `hints` `[K, D]`."""
+    """Push a scout either way along each parameter's regression line. Others start at `hints` `[K, D]`."""
     coordinates, generator = Coordinates.unbounded(target.bounds), make_generator(seed)
     shape = home.shape_in(coordinates)
     root, size = shape.factor, len(shape.mean)
@@ -179,7 +179,7 @@ def found(scouts: Scouts, known: Sequence[Mode]) -> tuple[Mode, ...]:
 
 
 def _promising(scouts: Scouts, known: Sequence[Mode], stage: _Stage) -> Scouts:
-    """Those that go on. A scout on a steep slope has yet to gain half its square, and one in a mere tail none."""
+    """Those that go on. A scout on a slope has yet to gain half its square, and one in a mere tail none."""
     gaps = scouts.heights - scouts.heights[0]
     to_gain = (scouts.slopes - scouts.slopes[0]).clamp(min=0) / 2 if stage.held else 0.0
     promise = torch.minimum(gaps + to_gain, gaps.maximum(gaps / 10))  # a promise is less than a height
