@@ -88,6 +88,7 @@ def _named_columns(
 
 
 def read_returns_of_one(source: str, options: ReadOptions) -> "pd.Series":
+    from torchsej.data.returns import load_returns
     from torchsej.data.tickers import require_one
 
     returns = load_returns(source, **asdict(options))
