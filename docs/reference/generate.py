@@ -15,7 +15,14 @@ HERE = Path(__file__).resolve().parent
 _NOTICE = "<!-- written by make reference -->"
 #: Methods that the layers of the package call on one another, and that are no part of the public interface.
 _INTERNAL = {
-    "Model": ("bootstrap_step", "joint_observation", "own_tensors", "limits", "require_admissible"),
+    "Model": (
+        "bootstrap_step",
+        "joint_observation",
+        "long_run_figures",
+        "own_tensors",
+        "limits",
+        "require_admissible",
+    ),
     "State": ("broadcast", "components"),
     "RiskNeutral": ("unused", "may_vanish", "premium_ranges"),
 }

@@ -14,7 +14,6 @@ from tests.known import SE_PAPER, SV_2007, assert_mean, repeated, sp500, sv_grid
 from tests.models.test_every_model import typical
 from torchsej.analysis.mixture import Mixture
 from torchsej.analysis.tail_noise import TailNoise
-from torchsej.models.long_run import long_run
 from torchsej.models.noise import TorchNoise
 from torchsej.models.registry import model_names
 
@@ -191,7 +190,7 @@ def test_each_sequential_method_is_calibrated_on_the_models_own_data(name, optio
 def test_the_long_run_volatility_is_that_of_a_long_simulation(name):
     model, params = typical(name, 600)
     late = sej.simulate(model, params, 300, seed=0).states["volatility"][:, -1]
-    assert_mean(late**2, long_run(model, model.bind(params))["long_run_volatility"][0] ** 2, 1e-12)
+    assert_mean(late**2, model.long_run_figures(model.bind(params))["long_run_volatility"][0] ** 2, 1e-12)
 
 
 def test_tail_indices_and_the_explosive_share():

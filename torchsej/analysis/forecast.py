@@ -26,7 +26,6 @@ from torchsej.filters.results import quantile_label
 from torchsej.inference.posterior import PosteriorData
 from torchsej.limits import MOST_YEARS, PATH_STEP_SECONDS, STEP_SECONDS, Cost
 from torchsej.models.fields import Params, State
-from torchsej.models.long_run import long_run
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
 from torchsej.progress import counted, progress
 from torchsej.seeds import derive_seed, make_generator, resolve_seed
@@ -208,9 +207,8 @@ def _dates(past: pd.DatetimeIndex, horizons: pd.Index, periods: float) -> list[p
 def _notes(name: str, posterior: PosteriorData) -> Iterator[str]:
     model = in_double(posterior.model)
     yield from (f"{name}: {problem}" for problem in posterior.problems)
-    volatility = long_run(model, model.prepare(Params(as_columns(posterior.params)))).get(
-        "long_run_volatility"
-    )
+    p = model.prepare(Params(as_columns(posterior.params)))
+    volatility = model.long_run_figures(p).get("long_run_volatility")
     if (
         volatility is not None
         and (share := float(posterior.weights.cpu()[volatility[:, 0].isinf()].sum())) > 0.005

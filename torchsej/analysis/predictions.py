@@ -14,7 +14,6 @@ from torchsej.filters.results import quantile_label
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.tables import LEVELS
 from torchsej.models.fields import Params, State
-from torchsej.models.long_run import long_run
 from torchsej.models.model import Model
 from torchsej.threads import torch_threads
 
@@ -84,7 +83,7 @@ def _blocks(
 def _long_run(model: Model, p: Params, rows: int) -> dict[str, Tensor]:
     """Quantiles, since a mean is infinite if a single draw is explosive."""
     columns = {}
-    for name, values in long_run(model, p).items():
+    for name, values in model.long_run_figures(p).items():
         ordered = torch.where(values.isnan(), math.inf, values).reshape(rows, -1).numpy()
         ordered.sort()  # numpy's is many times faster than torch's
         for level in LEVELS:

@@ -57,6 +57,9 @@ class Garch(Model):
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         return {"volatility": torch.sqrt(state.variance / self.dt)}
 
+    def long_run_figures(self, p: Params) -> dict[str, Tensor]:
+        return self._long_run_volatilities(p, State(variance=p.level))
+
     def risk_neutral(self) -> RiskNeutral:
         return GarchForm(self)
 

@@ -95,6 +95,11 @@ class SEJD(Model):
         sigma = self._in_regime(p, state).sigma
         return {"volatility": torch.sqrt(sigma**2 + p.jump_variance * state.intensity)}
 
+    def long_run_figures(self, p: Params) -> dict[str, Tensor]:
+        state = self.long_run_mean(p)
+        tails = {"left_tail_index": -p.rho_minus, "right_tail_index": p.rho_plus}
+        return self._long_run_volatilities(p, state) | {"long_run_intensity": state.intensity} | tails
+
     def risk_neutral(self) -> RiskNeutral:
         return HawkesForm(self, self.names)
 

@@ -58,6 +58,9 @@ class Heston(Model):
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         return {"volatility": torch.sqrt(state.variance)}
 
+    def long_run_figures(self, p: Params) -> dict[str, Tensor]:
+        return self._long_run_volatilities(p, State(variance=p.theta))
+
     def risk_neutral(self) -> RiskNeutral:
         return HestonForm(self)
 

@@ -63,6 +63,9 @@ class Merton(ConjugateJumps):
             "diffusion_volatility": torch.sqrt(p.variance),
         }
 
+    def long_run_figures(self, p: Params) -> dict[str, Tensor]:
+        return self._long_run_volatilities(p, State())
+
     def risk_neutral(self) -> RiskNeutral:
         return MertonForm(self)
 

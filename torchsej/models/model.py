@@ -152,6 +152,14 @@ class Model(nn.Module):
         """Quantities to report beside the state. `volatility` is per year, in decimals."""
         return {}
 
+    def long_run_figures(self, p: Params) -> dict[str, Tensor]:
+        """What prepared parameters imply for the long run and for the tails of jumps: name -> `[N, 1]`.
+
+        A long-run volatility is the root of the stationary mean variance, per year, and is infinite where the
+        model is explosive. A tail index is the rate at which the density of jump sizes decays on that side.
+        """
+        return {}
+
     def risk_neutral(self) -> RiskNeutral:
         """The model under the pricing measure."""
         raise ValueError(f"{self.name} cannot price options: give it a risk_neutral method.")
@@ -186,6 +194,11 @@ class Model(nn.Module):
                 f"{', '.join(self.observed)}, not {list(shape)}."
             )
         return law if law.event_shape else Independent(law, 1)
+
+    def _long_run_volatilities(self, p: Params, state: State) -> dict[str, Tensor]:
+        """The derived volatilities at a `state` that gives the variance its stationary mean."""
+        derived = self.derived(p, state)
+        return {f"long_run_{name}": x for name, x in derived.items() if name.endswith("volatility")}
 
     def _observe(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
         return self.feedback(p, state, y, noise), self.joint_observation(p, state).log_prob(y)

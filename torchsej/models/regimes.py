@@ -136,6 +136,13 @@ class RegimeSwitching(Model):
         """`[N, 1, regimes]`."""
         return torch.stack(self._each(p, "stationary"), -1)
 
+    def _long_run_volatilities(self, p: Params, state: State) -> dict[str, Tensor]:
+        """The variance is averaged over the stationary law of the regime."""
+        regimes = torch.arange(1, self.regimes + 1).to(p.sigma_1)
+        variances = self.derived(p, state.replace(regime=regimes))["volatility"] ** 2
+        mean = (self.stationary_law(p)[:, 0] * variances).sum(1, keepdim=True)
+        return {"long_run_volatility": mean.sqrt()}
+
     def _calmest_counterparts(self) -> dict[str, str]:
         """`mu_1` for each of the other regimes' drifts, and `sigma_1` for each of their volatilities."""
         return {name: f"{symbol}_1" for symbol in ("mu", "sigma") for name in self.names(symbol)[1:]}

@@ -130,6 +130,11 @@ class SelfExciting(Model):
             "diffusion_volatility": torch.sqrt(state.v1),
         }
 
+    def long_run_figures(self, p: Params) -> dict[str, Tensor]:
+        state = self.long_run_mean(p)
+        tails = {"left_tail_index": 1 / (p.mu_d * p.nu), "right_tail_index": 1 / (p.mu_u * p.nu)}  # below (5)
+        return self._long_run_volatilities(p, state) | {"long_run_intensity": state.v2} | tails
+
     def risk_neutral(self) -> RiskNeutral:
         return SelfExcitingForm(self)
 

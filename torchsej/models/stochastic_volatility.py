@@ -53,6 +53,9 @@ class StochasticVolatility(Model):
     def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
         return normal_jumps.heavy_tailed(y - p.mu, _variance(p.alpha + p.beta * state.log_variance))
 
+    def long_run_figures(self, p: Params) -> dict[str, Tensor]:
+        return self._long_run_volatilities(p, State(log_variance=p.level + p.spread**2 / 2))
+
     def risk_neutral(self) -> RiskNeutral:
         return LogVarianceForm(self)
 

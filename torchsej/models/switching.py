@@ -21,6 +21,9 @@ class SwitchingGBM(HiddenMarkov):
         mu, sigma = (pick(self._each(p, symbol), state.regime) for symbol in ("mu", "sigma"))
         return brownian_return(mu, sigma, self.dt)
 
+    def long_run_figures(self, p: Params) -> dict[str, Tensor]:
+        return self._long_run_volatilities(p, State())
+
     def risk_neutral(self) -> RiskNeutral:
         return SwitchingForm(self, self.names)
 
