@@ -194,6 +194,9 @@ class SSEJD(RegimeSwitching, SEJD):
         ]
         return reduce(torch.logaddexp, terms)
 
+    def risk_neutral(self) -> RiskNeutral:
+        return HawkesForm(self, self.names, self.generator)
+
     def _regime_guesses(self, p: Params, state: State, y: Tensor) -> list[Tensor]:
         """Nearly proportional to the density of `y` in each regime.
 

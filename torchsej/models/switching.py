@@ -25,7 +25,7 @@ class SwitchingGBM(HiddenMarkov):
         return self._long_run_volatilities(p, State())
 
     def risk_neutral(self) -> RiskNeutral:
-        return SwitchingForm(self, self.names)
+        return SwitchingForm(self, self.names, self.generator)
 
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
         volatility = pick(self._each(p, "sigma"), state.regime).expand_as(p.sigma_1 + state.regime)

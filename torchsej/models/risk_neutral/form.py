@@ -4,17 +4,34 @@ A form describes `x = log(S / F)`, the log of the price over its forward, so tha
 `Model`, parameters arrive as `[N, 1]` and states as `[N, M]`.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import ClassVar, Literal, Protocol
 
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
 
-if TYPE_CHECKING:
-    from torchsej.models.model import Model
+
+class PhysicalModel(Protocol):
+    """What a form and the pricers read of the `Model` that it belongs to."""
+
+    name: str
+    periods_per_year: float
+
+    @property
+    def priors(self) -> Mapping[str, object]: ...
+
+    def prepare(self, p: Params) -> Params: ...
+
+    def transition(self, p: Params, state: State, noise: Noise) -> State: ...
+
+    def observation(self, p: Params, state: State) -> Distribution: ...
+
+    def feedback(self, p: Params, state: State, y: Tensor, noise: Noise) -> State: ...
 
 
 @dataclass(frozen=True)
@@ -49,7 +66,7 @@ class RiskNeutral:
     #: "continuous" needs short steps, "exact" takes any, and "discrete" follows the model's own periods.
     time: ClassVar[Literal["continuous", "exact", "discrete"]] = "continuous"
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: PhysicalModel) -> None:
         self.model = model
 
     def states(self) -> dict[str, Constraint]:

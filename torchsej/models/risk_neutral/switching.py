@@ -5,7 +5,6 @@ each drift into r, as in (31), and leaves the chain and the jumps alone, so ther
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -14,27 +13,33 @@ from torch.distributions import constraints
 from torchsej.models.double_exponential import absolute_moment, psi
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
-from torchsej.models.regimes import RegimeSwitching, pick
+from torchsej.models.regimes import pick
 from torchsej.models.risk_neutral import riccati
 from torchsej.models.risk_neutral.complex_functions import exp
-from torchsej.models.risk_neutral.form import Affine, Step
-
-if TYPE_CHECKING:
-    from torchsej.models.model import Model
+from torchsej.models.risk_neutral.form import Affine, PhysicalModel, Step
 
 _MOST_JUMPS = 1e9  # in a step: an explosive intensity would overflow the Poisson sampler
 
 
 class SwitchingForm(Affine):
-    """A Brownian motion whose volatility follows the regime. `names` gives a symbol's name in each."""
+    """A Brownian motion whose volatility follows the regime.
 
-    def __init__(self, model: "Model", names: Callable[[str], list[str]]) -> None:
+    Args:
+        names: gives a symbol's name in each regime.
+        generator: gives the chain's rates `[N, 1, regimes, regimes]`, if the model has a chain.
+    """
+
+    def __init__(
+        self,
+        model: PhysicalModel,
+        names: Callable[[str], list[str]],
+        generator: Callable[[Params], Tensor] | None = None,
+    ) -> None:
         super().__init__(model)
-        self.names, self.regimes = names, len(names("sigma"))
+        self.names, self.regimes, self._rates = names, len(names("sigma")), generator
 
     def states(self) -> dict[str, constraints.Constraint]:
-        switching = isinstance(self.model, RegimeSwitching)
-        return {"regime": constraints.integer_interval(1, self.regimes)} if switching else {}
+        return {"regime": constraints.integer_interval(1, self.regimes)} if self._rates else {}
 
     def unused(self) -> list[str]:
         return self.names("mu")
@@ -66,9 +71,7 @@ class SwitchingForm(Affine):
         return self._in_regime(a, state)
 
     def _generator(self, p: Params) -> Tensor:
-        if isinstance(self.model, RegimeSwitching):
-            return self.model.generator(p)
-        return torch.zeros_like(p.sigma)[..., None, None]
+        return self._rates(p) if self._rates else torch.zeros_like(p.sigma)[..., None, None]
 
     def _chain(self, p: Params, z: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """The diagonal of a's equation, `[regimes, N, U]`, and the product of the rest with a."""
