@@ -8,14 +8,14 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsej.filters.engine import ADMISSIBLE, Engine, ParticleEngine, Settings
-from torchsej.filters.hamilton import HamiltonEngine
+from torchsej.filters.hamilton import FiniteChain, HamiltonEngine
 from torchsej.filters.look_ahead import Axis, LookAhead, axes_for, grid_states
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.filters.torch_engine import TorchEngine, needs_gradient
@@ -127,7 +127,7 @@ class Filtering:
 
     def engine_for(self, p: Params, returns: Tensor, state: FilterState | None = None) -> Engine:
         if self.exact and self.model.finite_states:
-            return HamiltonEngine(self.model, compiled=self._may_fuse(p, returns, state))
+            return HamiltonEngine(cast(FiniteChain, self.model), compiled=self._may_fuse(p, returns, state))
         return self._particle_engine(p, returns, state)
 
     def _particle_engine(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import ClassVar, Protocol
 
 import numpy as np
 import torch
@@ -22,6 +22,23 @@ _CACHED_DENSITIES = 2**16  # on the CPU, days are taken in blocks that hold abou
 _TINY = 1e-300
 
 
+class FiniteChain(Protocol):
+    """What the filter needs of a model with `finite_states`, whose only state is a `regime`, 1, 2, ..."""
+
+    plain_returns: ClassVar[bool]
+
+    @property
+    def finite_states(self) -> int: ...
+
+    def observation(self, p: Params, state: State) -> Distribution: ...
+
+    def transition_matrix(self, p: Params) -> Tensor: ...
+
+    def stationary_law(self, p: Params) -> Tensor: ...
+
+    def indicators(self, regime: Tensor) -> dict[str, Tensor]: ...
+
+
 @dataclass(frozen=True)
 class HamiltonEngine:
     """Its clouds have one particle per regime, weighted by that regime's probability. It works in float64.
@@ -29,11 +46,10 @@ class HamiltonEngine:
     A regime descends from all those of the day before, so `ancestors` is no genealogy to smooth by.
 
     Attributes:
-        model: one with `finite_states`, which offers `transition_matrix`, `stationary_law` and `indicators`.
         compiled: whether to run the recursion in numba, which needs the CPU and gives no gradients.
     """
 
-    model: Any
+    model: FiniteChain
     compiled: bool
 
     def advance(
