@@ -22,6 +22,8 @@ from torchsej.models.priors import Truncated
 from torchsej.models.regimes import RegimeSwitching, brownian_priors, brownian_return, pick
 from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.models.risk_neutral.switching import HawkesForm
+from torchsej.models.switching import SwitchingGBM
+from torchsej.models.threshold_parts import JumpParts, ThresholdParts
 
 _MODULATED = ("mu", "sigma", "theta")
 
@@ -102,6 +104,16 @@ class SEJD(Model):
 
     def risk_neutral(self) -> RiskNeutral:
         return HawkesForm(self, self.names)
+
+    def threshold_parts(self) -> ThresholdParts:
+        """The switching GBM shares the drifts and rates, but its volatilities take in the jumps too."""
+        gbm = SwitchingGBM(regimes=self.regimes)
+        rates = list(gbm.rate_names.values())
+        shared = dict(zip(gbm.names("mu") + rates, self.names("mu") + rates, strict=True))
+        priors = {theirs: self.priors[ours] for theirs, ours in shared.items()}
+        gbm = SwitchingGBM(regimes=self.regimes, periods_per_year=self.periods_per_year, priors=priors)
+        jumps = JumpParts(self.names("theta"), self.jump_chance, self.next_intensity, gbm, shared)
+        return ThresholdParts(self.names("mu"), self.names("sigma"), rates, jumps)
 
     def jump_chance(self, state: State) -> Tensor:
         """The probability of a jump in a period that opens in `state`."""

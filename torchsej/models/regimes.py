@@ -14,6 +14,7 @@ from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
 from torchsej.models.ordering import IncreasingPrior
+from torchsej.models.threshold_parts import ThresholdParts
 from torchsej.seeds import make_generator
 
 # Without a floor on a period's sd, a constant series would drive the likelihood to infinity.
@@ -183,3 +184,6 @@ class HiddenMarkov(RegimeSwitching):
     @property
     def finite_states(self) -> int:
         return self.regimes
+
+    def threshold_parts(self) -> ThresholdParts:
+        return ThresholdParts(self.names("mu"), self.names("sigma"), list(self.rate_names.values()))

@@ -25,10 +25,8 @@ from torchsej.inference.options import PeaksOverThresholdOptions
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling.target import Estimator
 from torchsej.models.fields import State
-from torchsej.models.hawkes import SEJD
 from torchsej.models.model import Model
-from torchsej.models.regimes import HiddenMarkov, RegimeSwitching
-from torchsej.models.switching import SwitchingGBM
+from torchsej.models.threshold_parts import JumpParts, OffersThresholdParts, ThresholdParts
 
 _FEW_JUMPS = 10
 
@@ -46,11 +44,11 @@ def starting_point(model: Model, returns: pd.Series) -> dict[str, float] | None:
     The likelihood puts the rate of an event that never occurred at zero, which a chain is slow to leave.
     So no rate starts below its prior's 5% quantile.
     """
-    if not isinstance(model, HiddenMarkov | SEJD):
+    if not isinstance(model, OffersThresholdParts):
         return None
     point = _estimate(model, as_returns(returns)[0].cpu(), PeaksOverThresholdOptions.tail).point
-    rates = [*model.rate_names.values()] if isinstance(model, RegimeSwitching) else []
-    rates += ["alpha", "eta", *model.names("theta")] if isinstance(model, SEJD) else []
+    parts = model.threshold_parts()
+    rates = parts.switching_rates + (["alpha", "eta", *parts.jumps.levels] if parts.jumps else [])
     draws = model.sample_prior(4096, seed=0)
     return point | {name: max(point[name], float(draws[name].quantile(0.05))) for name in rates}
 
@@ -60,14 +58,13 @@ class PeaksOverThreshold(Learner):
 
     @classmethod
     def fits(cls, model: Model) -> bool:
-        return isinstance(model, HiddenMarkov | SEJD)
+        return isinstance(model, OffersThresholdParts)
 
     @classmethod
     def largest_batch(cls, options: PeaksOverThresholdOptions) -> tuple[int, int]:
         return 1, options.particles
 
     def steps(self, check: bool) -> Iterator[Progress]:
-        assert isinstance(self.model, HiddenMarkov | SEJD)
         target, particles = self.target, self.options.particles
         yield Progress("estimating", 0, 1)
         estimate = _estimate(self.model, target.returns, self.options.tail)
@@ -106,41 +103,39 @@ def _problems(estimate: _Estimate) -> list[str]:
 
 
 @torch.no_grad()
-def _estimate(model: HiddenMarkov | SEJD, y: Tensor, tail: float) -> _Estimate:
-    box = PriorBox(model)
-    if isinstance(model, HiddenMarkov):
-        point = _fit_regimes(model, box, y)
+def _estimate(model: Model, y: Tensor, tail: float) -> _Estimate:
+    assert isinstance(model, OffersThresholdParts)
+    parts = model.threshold_parts()
+    box = PriorBox(model, parts.volatilities)
+    if parts.jumps is None:
+        point = _fit_regimes(model, parts, box, y)
         return _Estimate(point, box.at_edge(point))
 
-    # The switching GBM shares the model's drifts and rates, but its volatilities take in the jumps too.
-    gbm = SwitchingGBM(regimes=model.regimes, periods_per_year=model.periods_per_year)
-    shared = dict(zip(gbm.names("mu"), model.names("mu"), strict=True))
-    shared |= {name: name for name in gbm.rate_names.values()}
-    priors = {theirs: model.priors[ours] for theirs, ours in shared.items()}
-    gbm = SwitchingGBM(regimes=model.regimes, periods_per_year=model.periods_per_year, priors=priors)
-    gbm_box = PriorBox(gbm)
+    gbm, shared = parts.jumps.diffusion, parts.jumps.shared
+    assert isinstance(gbm, OffersThresholdParts)
+    gbm_box = PriorBox(gbm, (gbm_parts := gbm.threshold_parts()).volatilities)
     for theirs, ours in shared.items():
         gbm_box.low[theirs], gbm_box.high[theirs] = box.low[ours], box.high[ours]
-    fitted = _fit_regimes(gbm, gbm_box, y)
+    fitted = _fit_regimes(gbm, gbm_parts, gbm_box, y)
     pf = ParticleFilter(gbm)
     p = filtering_of(pf).bind(fitted)
     means = filtering_of(pf).advance(p, y, None, 0, means=True).means
-    regime = 1.0 + torch.cat([means[name] for name in gbm.names("regime")]).argmax(0).double()
+    regime = 1.0 + torch.cat([means[f"regime_{i + 1}"] for i in range(gbm.finite_states)]).argmax(0).double()
 
     excess = y - gbm.observation(p, State(regime=regime)).mean[0]
     threshold = NormalDist().inv_cdf(1 - tail) * float(y.std(correction=0))
     jump = torch.where(excess.abs() > threshold, excess, 0.0)
     point = {ours: fitted[theirs] for theirs, ours in shared.items()} | _fit_sizes(jump)
-    for i, name in enumerate(model.names("sigma"), 1):
+    for i, name in enumerate(parts.volatilities, 1):
         calm = y[(regime == i) & (jump == 0)]
         point[name] = float(calm.std()) / math.sqrt(model.dt) if len(calm) > 1 else fitted[f"sigma_{i}"]
-    point = _fit_intensity(model, box, box.confine(point), regime, jump)
+    point = _fit_intensity(model, parts.jumps, box, box.confine(point), regime, jump)
     return _Estimate(point, box.at_edge(point), {"threshold": threshold, "jumps": int(jump.count_nonzero())})
 
 
-def _fit_regimes(model: HiddenMarkov, box: PriorBox, y: Tensor) -> Point:
+def _fit_regimes(model: Model, parts: ThresholdParts, box: PriorBox, y: Tensor) -> Point:
     """Maximise (27). It has several peaks, so climb from the best start at each spread of volatilities."""
-    pf, size = ParticleFilter(model), model.regimes
+    pf, size = ParticleFilter(model), len(parts.volatilities)
     volatility = max(float(y.std(correction=0)) / math.sqrt(model.dt), 1e-4)
 
     def log_likelihood(params: Batch) -> Tensor:
@@ -149,12 +144,12 @@ def _fit_regimes(model: HiddenMarkov, box: PriorBox, y: Tensor) -> Point:
     def guess(spread: float, stay: float) -> Point:
         """The calmest and the wildest regime are `spread` apart, and each lasts `stay` periods."""
         sigmas = volatility * spread ** (np.arange(size) / max(size - 1, 1) - 0.5)
-        rates = dict.fromkeys(model.rate_names.values(), 1 / (stay * model.dt * max(size - 1, 1)))
-        return box.confine(dict(zip(model.names("sigma"), sigmas, strict=True)) | rates)
+        rates = dict.fromkeys(parts.switching_rates, 1 / (stay * model.dt * max(size - 1, 1)))
+        return box.confine(dict(zip(parts.volatilities, sigmas, strict=True)) | rates)
 
     units = dict.fromkeys(model.free_priors, 0.3)
-    units |= dict.fromkeys(model.names("sigma"), math.sqrt(size / (2 * len(y))))
-    units |= dict.fromkeys(model.names("mu"), volatility * math.sqrt(size / (len(y) * model.dt)))
+    units |= dict.fromkeys(parts.volatilities, math.sqrt(size / (2 * len(y))))
+    units |= dict.fromkeys(parts.drifts, volatility * math.sqrt(size / (len(y) * model.dt)))
     peaks = []
     for spread in (2.0, 5.0)[:size]:
         starts = [guess(spread, stay) for stay in (5, 20, 80, 320)]
@@ -169,20 +164,22 @@ def _fit_sizes(jump: Tensor) -> Point:
     return point | {"p": len(up) / (len(up) + len(down))} if point else {}
 
 
-def _fit_intensity(model: SEJD, box: PriorBox, point: Point, regime: Tensor, jump: Tensor) -> Point:
+def _fit_intensity(
+    model: Model, jumps: JumpParts, box: PriorBox, point: Point, regime: Tensor, jump: Tensor
+) -> Point:
     """Maximise (28) over alpha, eta and the thetas."""
-    thetas, zero = model.names("theta"), torch.zeros(1, dtype=torch.float64)
+    thetas, zero = jumps.levels, torch.zeros(1, dtype=torch.float64)
 
     def log_likelihood(params: Batch) -> Tensor:
         # (22) is linear in the intensity, so a linear filter gives its whole path.
         p, days = model.bind(params), State(regime=regime, jump=jump)
-        inflow = model.next_intensity(p, days.replace(intensity=zero))
-        kept = model.next_intensity(p, days.replace(intensity=zero + 1))[:, 0] - inflow[:, 0]
+        inflow = jumps.next_intensity(p, days.replace(intensity=zero))
+        kept = jumps.next_intensity(p, days.replace(intensity=zero + 1))[:, 0] - inflow[:, 0]
         inputs = torch.cat([p[thetas[int(regime[0]) - 1]], inflow[:, :-1]], 1)
         paths = [
             lfilter([1], [1, -share], row) for share, row in zip(kept.tolist(), inputs.numpy(), strict=True)
         ]
-        chance = model.jump_chance(State(intensity=torch.from_numpy(np.array(paths))))
+        chance = jumps.chance(State(intensity=torch.from_numpy(np.array(paths))))
         return torch.where(jump != 0, chance, 1 - chance).clamp(min=1e-12).log().sum(1)
 
     count = max(int(jump.count_nonzero()), 1)

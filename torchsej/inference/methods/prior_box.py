@@ -7,8 +7,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from torchsej.models.hawkes import SEJD
-from torchsej.models.regimes import RegimeSwitching
+from torchsej.models.model import Model
 
 Point = dict[str, float]
 Batch = dict[str, Tensor]
@@ -19,10 +18,10 @@ _STEP = 1e-5
 
 
 class PriorBox:
-    """The central 99.96% of each parameter's prior. Points inside, with sigmas in order, have prior mass."""
+    """The central 99.96% of each parameter's prior. Points inside, with `sigmas` in order, have prior mass."""
 
-    def __init__(self, model: RegimeSwitching | SEJD) -> None:
-        self._sigmas, self._free = model.names("sigma"), list(model.free_priors)
+    def __init__(self, model: Model, sigmas: list[str]) -> None:
+        self._sigmas, self._free = sigmas, list(model.free_priors)
         levels = [_LEFT_OUT, 0.5, 1 - _LEFT_OUT]
         draws = model.sample_prior(_DRAWS, seed=0)
         ends = np.quantile([x.numpy() for x in draws.values()], levels, axis=1, method="nearest").tolist()
