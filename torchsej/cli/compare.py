@@ -100,6 +100,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     group.add_argument("--implied", type=str | None, help="A file of implied volatilities by date, or vix.")
     group.add_argument("--implied-column", type=str | None, help="Its column. Otherwise the close.")
+    group.add_argument("--implied-ticker", type=str | None, help="Its ticker, in a file of several assets.")
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
@@ -175,11 +176,12 @@ def _implied(arguments: Namespace) -> "pd.Series | None":
     if arguments.implied.lower() == "vix" and not os.path.isfile(arguments.implied):
         dates, levels = builtin_prices("vix")
         return pd.Series(levels, pd.DatetimeIndex(dates))
-    options = ReadOptions(column=arguments.implied_column)
+    options = ReadOptions(column=arguments.implied_column, ticker=arguments.implied_ticker)
     try:
         history = read_history(table := read_table(arguments.implied, options), options)
     except ValueError as error:
-        raise ValueError(f"In --implied: {str(error).replace('--column', '--implied-column')}") from None
+        message = str(error).replace("--column", "--implied-column").replace("--ticker", "--implied-ticker")
+        raise ValueError(f"In --implied: {message}") from None
     for message in table.warnings:
         warnings.warn(f"In --implied: {message}", stacklevel=2)
     return pd.Series(history.values, pd.DatetimeIndex(history.dates))

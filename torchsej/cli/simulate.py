@@ -29,6 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--covariates", type=str | None, help="For a model that has them, their file. It gives the dates too."
     )
+    parser.add_argument("--ticker", type=str | None, help="The asset, if --covariates holds several.")
     parser.add_argument("--out", type=str | None, help="A new CSV file. Otherwise the table is printed.")
 
 
@@ -50,9 +51,8 @@ def run(arguments: Namespace) -> dict[str, Any]:
             f"--covariates is for a file of the model's covariates: {', '.join(model.covariates) or 'none'}."
         )
     if model.covariates:
-        covariates = named_columns(arguments.covariates, model.covariates, ReadOptions()).iloc[
-            : arguments.periods + 1
-        ]
+        table = named_columns(arguments.covariates, model.covariates, ReadOptions(ticker=arguments.ticker))
+        covariates = table.iloc[: arguments.periods + 1]
     dates = _dates(arguments) if covariates is None else covariates.index
     # Prices begin a date before the first return. Columns that the model names need no such date.
     periods = dates[1:] if model.observed is None else dates[: arguments.periods]
