@@ -109,7 +109,7 @@ def test_runs_on_different_data_are_refused():
 
 def test_a_run_without_evidence_takes_no_probability_and_a_correction_is_noted():
     run = learned_garch()
-    moved = replace(run, log_evidence=run.log_evidence + 2)
+    moved = replace(run, log_evidence=run.log_evidence + 2, sequential_log_evidence=run.log_evidence)
     table = sej.compare({"moved": moved, "chain": at_garch(run.returns)})
     assert table.probability.moved == 1 and table.loc["chain", ["probability", "error"]].isna().all()
     assert table.error.moved > 1.5 and list(table.log_bayes_factors) == ["moved"]

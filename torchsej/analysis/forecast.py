@@ -21,6 +21,7 @@ from torchsej.analysis.one_step import (
     risk_figures,
 )
 from torchsej.analysis.rivals import posteriors
+from torchsej.data.carried import ABOUT_THE_DATA
 from torchsej.data.frequency import later_bars
 from torchsej.filters.results import quantile_label
 from torchsej.inference.posterior import PosteriorData
@@ -109,7 +110,8 @@ def forecast(
         fan.insert(0, "date", _dates(first.returns.index, fan.index, periods))
     table = Forecast(fan.loc[asked])
     table.fan, table.weights = fan, shares
-    table.notes = [note for name in used for note in _notes(name, found[name])]
+    about_data = [note for run in found.values() for note in run.notes if note.startswith(ABOUT_THE_DATA)]
+    table.notes = [*dict.fromkeys(about_data), *(note for name in used for note in _notes(name, found[name]))]
     return table
 
 

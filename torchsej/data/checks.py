@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 
 _STALE_RUN = 5
+STALE_TREATMENT = (
+    "The built-in models skip stale periods, so volatility and risk are those of a period in which the price "
+    "moves. If the market was closed, remove the repeated prices."
+)
 # The median daily move at 350% yearly volatility, and also that of a currency at 4% written in percent.
 _LARGEST_DAILY_MEDIAN = 0.15
 
@@ -71,8 +75,7 @@ def stale_prices(values: np.ndarray, labels: Any = None) -> str | None:
         return None
     return (
         f"Stale prices: {runs[longest]} returns in a row are exactly zero, from "
-        f"{_place(int(moves[longest]) + 1, labels)}. Models read that as no volatility; "
-        "remove the repeated prices or choose other dates."
+        f"{_place(int(moves[longest]) + 1, labels)}. {STALE_TREATMENT}"
     )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchsej.data.cells import Table, is_blank, show
-from torchsej.data.checks import day, looks_like_percent, stale_prices, typical_size
+from torchsej.data.checks import STALE_TREATMENT, day, looks_like_percent, stale_prices, typical_size
 from torchsej.data.columns import holds
 from torchsej.data.frequency import Frequency
 from torchsej.data.history import History, date_bounds
@@ -13,6 +13,7 @@ from torchsej.data.options import ReadOptions
 _SPLITS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100, 1000])
 _SEAM_MOVE = 8  # In typical moves, which is over five standard deviations of a normal.
 _ROWS_PER_SEAM = 10  # What changes more often than this is a feature of the rows, not a seam between files.
+LATE_START = "The data begin on"
 
 
 def calendar_warnings(dates: np.ndarray, frequency: Frequency, options: ReadOptions) -> list[str]:
@@ -21,7 +22,7 @@ def calendar_warnings(dates: np.ndarray, frequency: Frequency, options: ReadOpti
     start, end = date_bounds(options)
     slack = np.timedelta64(int(frequency.longest_gap) + 31, "D")
     if start is not None and dates[0] - start > slack:
-        found.append(f"The data begin on {day(dates[0])}, well after --start {options.start}.")
+        found.append(f"{LATE_START} {day(dates[0])}, well after --start {options.start}.")
     if end is not None and end - dates[-1] > slack:
         found.append(f"The data stop on {day(dates[-1])}, well before --end {options.end}.")
     return found
@@ -64,10 +65,7 @@ def return_warnings(dates: np.ndarray, returns: np.ndarray, periods_per_year: fl
     if stale := stale_prices(returns, dates):
         found.append(stale)
     elif zeros > 0.25 and len(returns) >= 20:
-        found.append(
-            f"Stale prices: {zeros:.0%} of the returns are exactly zero. If days without trading repeat the "
-            "last price, remove them."
-        )
+        found.append(f"Stale prices: {zeros:.0%} of the returns are exactly zero. {STALE_TREATMENT}")
     if looks_like_percent(returns, periods_per_year):
         found.append(
             f"A typical log return has size {typical_size(returns):.2g}. Check that these are prices."
