@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchsej.analysis.evidence import evidence_error
 from torchsej.analysis.one_step import NextReturn, risk_figures
+from torchsej.data.carried import ABOUT_THE_DATA
 from torchsej.inference.posterior import PosteriorData
 
 _JUMPS = ["jump_mean", "jump_up_mean", "jump_down_mean"]
@@ -93,7 +94,9 @@ def trust(summary: dict[str, Any], posterior: PosteriorData | None) -> Finding:
     if summary["problems"]:
         return Finding(topic, "No", " ".join([*summary["problems"], evidence]), alarming=True)
     if all(not row["sd"] for row in summary["parameters"].values()):
-        return Finding(topic, "A point estimate", "No figure here allows for uncertainty in the parameters.")
+        about_data = [note for note in summary["notes"] if note.startswith(ABOUT_THE_DATA)]
+        text = " ".join(["No figure here allows for uncertainty in the parameters.", *about_data])
+        return Finding(topic, "A point estimate", text)
     caveats = list(summary["notes"])
     if not summary["diagnostics"].get("closing_check", True):
         caveats.append("No closing check has looked for posterior mass that it missed.")

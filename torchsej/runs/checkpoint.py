@@ -31,6 +31,7 @@ class Checkpoint:
         config: the settings with which it was first learned, and under "updated" where its later data are.
         returns: all of them, of which the posterior has `reached` the first so many.
         check: whether the work in hand ends with the closing check whatever the options say.
+        data_notes: the reader's warnings, which join the notes of the finished posterior.
         weights: the model's own, if it is a network.
         result: the posterior's fields, as `storage.stored` gives them. Opening a run reads these alone.
         sampler: the learner's private state, from which an interrupted run or an update goes on.
@@ -45,6 +46,7 @@ class Checkpoint:
     check: bool = False
     finished: bool = False
     seconds: float = 0.0
+    data_notes: list[str] = field(default_factory=list)
     weights: dict[str, Any] = field(default_factory=dict)
     result: dict[str, Any] = field(default_factory=dict)
     sampler: dict[str, Any] = field(default_factory=dict)

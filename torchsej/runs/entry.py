@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import torch
 
+from torchsej.data.carried import data_notes
 from torchsej.filters.inputs import as_series
 from torchsej.inference.continuation import later_returns
 from torchsej.inference.methods.registry import learner_class, resolve_device
@@ -72,6 +73,7 @@ def learn(
             source | config_of(model) | {"method": method, **settings, "seed": seed, "device": str(device)}
         )
         saved = Checkpoint.before(config, as_series(returns, model), method, settings, seed, model)
+        saved = replace(saved, data_notes=data_notes(returns))
         work.require_feasible(saved, model)
         if not out:
             return _finished(work.lead(saved, model), None, device)
@@ -142,7 +144,7 @@ def update(
             # What an interrupted update had yet to take in gives way to the new data.
             known, source = saved.returns.iloc[: saved.reached], dict[str, Any]()
             if isinstance(data, str | os.PathLike):
-                later, source = read_later(known, os.fspath(data), saved.config, reading or {}, built)
+                later, source, data = read_later(known, os.fspath(data), saved.config, reading or {}, built)
             else:
                 later = later_returns(known, data, built)
             if len(later) or not saved.finished:
@@ -150,6 +152,7 @@ def update(
                 saved = replace(
                     saved, config=saved.config | {"updated": source}, returns=returns, finished=False
                 )
+                saved = replace(saved, data_notes=data_notes(data, saved.data_notes, known))
             saved = replace(saved, check=check, finished=saved.finished and not check)
             return _finished(_carried_on(work, folder, saved, built), folder, device)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torchsej.analysis.fit_check import checked
 from torchsej.inference.execution.ranks import Ranks
 from torchsej.inference.methods.learner import Progress
 from torchsej.inference.methods.registry import learner_class
@@ -41,6 +42,8 @@ class Job:
     def snapshot(self) -> tuple[Checkpoint, Any]:
         """The checkpoint as of now, and the posterior if there is one yet. Every rank must ask together."""
         data, learner = self._learner.posterior(), self._learner
+        if data and self.finished:
+            data = checked(replace(data, notes=[*data.notes, *self.saved.data_notes]))
         sampler = learner.saved() if learner.sequential or not self.finished else {}
         seconds = self.saved.seconds + time.monotonic() - self._started
         saved = replace(self.saved, sampler=sampler, finished=self.finished, seconds=seconds).holding(data)

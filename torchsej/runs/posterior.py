@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from torchsej.analysis.export import to_arviz
+from torchsej.data.carried import data_notes
 from torchsej.inference.continuation import later_returns
 from torchsej.inference.methods.registry import learner_class
 from torchsej.inference.posterior import ConvergenceWarning, PosteriorData
@@ -47,7 +48,8 @@ class Posterior(PosteriorData):
         # A new learner does the work, so that an error or an interrupt leaves this as it was.
         whole = pd.concat([self.returns, later]) if len(later) else self.returns
         saved = replace(saved.holding(self), returns=whole, check=check, finished=False)
-        saved = replace(saved, config=saved.config | {"updated": {}})
+        notes = data_notes(returns, saved.data_notes, self.returns)
+        saved = replace(saved, config=saved.config | {"updated": {}}, data_notes=notes)
         updated = Work(wrapped, Cluster(), self._device, progress).lead(saved, self.model)
         vars(self).update(vars(updated), run_folder=None, _device=self._device)
         warn_of_problems(self)

@@ -108,10 +108,11 @@ def source_settings(data: str, options: ReadOptions) -> dict[str, Any]:
 
 def read_later(
     known: "pd.Series", data: str, config: dict[str, Any], changes: dict[str, Any], model: "Model"
-) -> tuple["pd.Series", dict[str, Any]]:
+) -> tuple["pd.Series", dict[str, Any], "pd.Series"]:
     """The returns in `data` that follow a run's, read with its own options but for any `changes`.
 
-    Also gives the settings that read the whole longer series from `data`, or none if it is not all there.
+    Also gives the settings that read the whole longer series from `data`, or none if it is not all there,
+    and all that was read.
     """
     if changes.get("periods_per_year", config["periods_per_year"]) != config["periods_per_year"]:
         raise ValueError(f"The run has {config['periods_per_year']:g} periods a year, and keeps them.")
@@ -119,14 +120,16 @@ def read_later(
         option.name: config.get(option.name) for option in fields(ReadOptions) if option.name != "end"
     }
     options = ReadOptions(**kept | changes)
-    later, whole = _later(known, data, options, model)
+    later, given = _later(known, data, options, model)
     first, last = known.index[0], (later if len(later) else known).index[-1]
     options = replace(options, start=f"{first:%Y-%m-%d}", end=f"{last:%Y-%m-%d}")
-    return later, source_settings(data, options) if whole else {}
+    return later, source_settings(data, options) if given.index[0] <= first else {}, given
 
 
-def _later(known: "pd.Series", data: str, options: ReadOptions, model: "Model") -> tuple["pd.Series", bool]:
-    """The returns that follow the run's, and whether `data` holds all of the run's too."""
+def _later(
+    known: "pd.Series", data: str, options: ReadOptions, model: "Model"
+) -> tuple["pd.Series", "pd.Series"]:
+    """The returns that follow the run's, and all those in `data`."""
     import pandas as pd
 
     from torchsej.data.builtin import NAMES
@@ -146,5 +149,5 @@ def _later(known: "pd.Series", data: str, options: ReadOptions, model: "Model") 
                 f"Days are missing: the run ends on {known.index[-1]:%Y-%m-%d}, but the first return in "
                 f"{data} is from {before:%Y-%m-%d} to {given.index[0]:%Y-%m-%d}. {OVERLAP_CURE}"
             )
-        return later_returns(known, pd.concat([known[-1:], given]), model), False
-    return later_returns(known, given, model), given.index[0] <= known.index[0]
+        return later_returns(known, pd.concat([known[-1:], given]), model), given
+    return later_returns(known, given, model), given
