@@ -42,9 +42,10 @@ _VOLATILITY_FACTOR, _BREACH_RATE, _DISTANCE = 3.0, 0.15, 0.3
 #: and the few traded returns add their own error.
 _STALE_SHARE = 0.8
 #: The next value at risk may be this factor beyond every estimate from the data, times exp(2 / sqrt(n)) for
-#: the error of n returns; and the second factor from the estimate of the last few weeks.
+#: the error of n returns; and the second factor beyond the moving estimates alone.
 _RISK_FACTOR, _RECENT_RISK_FACTOR = 2.0, 10.0
-_DECAY = 0.94  # of RiskMetrics' moving variance
+#: Of the moving variances: RiskMetrics' own, and one that follows a change of regime within days.
+_DECAYS = 0.94, 0.75
 #: A move this many times the third largest is a break, which says nothing of the next period. The crash of
 #: 1987 was under 8 times the third largest move of its year.
 _BREAK_FACTOR = 10.0
@@ -145,25 +146,28 @@ def _of_next_risk(posterior: PosteriorData, y: np.ndarray) -> Iterator[str]:
     """Compare the next value at risk with the data's own estimates, each measured from the median return."""
     centre = float(np.median(y))
     risk = centre - float(NextReturn.after(posterior).law.quantile(_LEVEL))
-    recent, *others = _supported_risks(y - centre)
+    recent, others = _supported_risks(y - centre)
     factor = _RISK_FACTOR * math.exp(2 / math.sqrt(len(y)))
-    low = max(min(recent, *others) / factor, recent / _RECENT_RISK_FACTOR)
-    high = min(max(recent, *others) * factor, recent * _RECENT_RISK_FACTOR)
+    low = max(min(recent + others) / factor, min(recent) / _RECENT_RISK_FACTOR)
+    high = min(max(recent + others) * factor, max(recent) * _RECENT_RISK_FACTOR)
     if not low <= risk <= high:
         yield (
             f"the next 1% value at risk is {100 * (risk - centre):.3g}%, where the recent returns support "
-            f"about {100 * (recent - centre):.3g}%"
+            f"about {100 * (recent[0] - centre):.3g}%"
         )
 
 
-def _supported_risks(y: np.ndarray) -> list[float]:
-    """The 1% value at risk of centred returns, for the last weeks and then for longer spans."""
+def _supported_risks(y: np.ndarray) -> tuple[list[float], list[float]]:
+    """Estimates of the 1% value at risk of centred returns: moving ones, and those of longer spans."""
     y = y[np.abs(y) <= _BREAK_FACTOR * (_third_largest(y) or math.inf)]
-    variances = [np.average(y**2, weights=_DECAY ** np.arange(len(y))[::-1])]
-    variances += [np.minimum(part**2, _third_largest(part) ** 2).mean() for part in (y[-_DATES:], y)]
-    risks = [-NormalDist().inv_cdf(_LEVEL) * math.sqrt(variance) for variance in variances]
+    score, ages = -NormalDist().inv_cdf(_LEVEL), np.arange(len(y))[::-1]
+    recent = [score * math.sqrt(np.average(y**2, weights=decay**ages)) for decay in _DECAYS]
+    spans = [np.minimum(np.abs(part), _third_largest(part)) for part in (y[-_DATES:], y)]
+    others = [score * math.sqrt(np.mean(sizes**2)) for sizes in spans]
     # Frequent jumps set the quantile, and a normal law with the same variance falls short of it.
-    return risks + ([-float(np.sort(y)[rank])] if (rank := int(_LEVEL * len(y))) else [])
+    if rank := int(_LEVEL * len(y)):
+        others.append(-float(np.sort(y)[rank]))
+    return recent, others
 
 
 def _third_largest(y: np.ndarray) -> float:
