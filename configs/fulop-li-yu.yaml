@@ -6,7 +6,7 @@ runs:
   se-m2: {config: se-m2.yaml}
   se-m3: {config: se-m3.yaml}
   se-m4: {config: se-m4.yaml}
-  se-m1-paper: {config: se-m1.yaml, local_share: 0, closing_check: false}  # the paper's own sampler
+  se-m1-paper: {config: se-m1.yaml, move: metropolis, local_share: 0, closing_check: false}  # the paper's sampler
   garch: {data: sp500, start: 1980-01-03, end: 2012-12-31, model: garch, seed: 0}
   simulation: {config: se-m1.yaml, data: simulated, start: null, end: null}
 

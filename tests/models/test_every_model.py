@@ -131,9 +131,7 @@ def test_it_can_be_learned_and_smoothed(name):
     posterior = sej.learn(model, returns, seed=0, closing_check=False)
     prior_draws = sej.ParticleFilter(model, 64)(returns, model.sample_prior(10_000, seed=1), seed=0)
     evidence, error = log_mean_likelihood(prior_draws.log_likelihood)
-    stages = posterior.diagnostics["resamplings"] + 1  # each adds a variance of about 1 / variety
-    assert abs(posterior.log_evidence - evidence) < 4 * math.hypot(
-        error, math.sqrt(stages / posterior.evidence.variety.mean())
-    )
+    # The evidence is a mean weight, whose log has a variance below 1 / ESS. The ESS is kept above 128.
+    assert abs(posterior.log_evidence - evidence) < 4 * math.hypot(error, math.sqrt(1 / 128))
     smoothed = sej.smooth(sej.ParticleFilter(model, 256), returns, params, lag=3, seed=0).to_frame()
     assert smoothed.notna().all().all() and smoothed.volatility_mean.between(0.03, 1).all()

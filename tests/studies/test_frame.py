@@ -43,11 +43,11 @@ def test_a_finished_run_is_reused_untouched_however_its_priors_are_spelled(finis
 def test_an_interrupted_run_is_resumed_to_the_same_result(finished, tmp_path, monkeypatch):
     record, days = ResampleMove._record, []
 
-    def counted(*given):
+    def counted(*given, **named):
         days.append(None)
         if len(days) == 10:
             signal.raise_signal(signal.SIGINT)
-        return record(*given)
+        return record(*given, **named)
 
     monkeypatch.setattr(ResampleMove, "_record", counted)
     with pytest.raises(KeyboardInterrupt):

@@ -33,7 +33,10 @@ def evidence(work: Workspace) -> Iterator[Table | Plot]:
     totals = pd.DataFrame(comparison[["log_evidence", "error"]]).assign(
         sequential=[run.sequential_log_evidence for run in runs.values()]
     )
-    note = "The sequential sum is the paper's measure. The first column is after the closing check."
+    note = (
+        "The sequential sum is the paper's measure. The first column is from the closing check's independent "
+        "final sample, where the run has a sound one."
+    )
     yield Table("log-evidence", "The log evidence", totals.rename(columns={"log_evidence": "ours"}), note)
 
     versions = {"ours": totals.log_evidence, "sequential": totals.sequential}
@@ -54,7 +57,7 @@ def evidence(work: Workspace) -> Iterator[Table | Plot]:
         for panel in figure.axes:
             for level in (-_STRONG, 0, _STRONG):
                 panel.axhline(level, color="grey", linestyle="--", linewidth=0.6)
-        yield Plot("figure-2", "Figure 2: log Bayes factors by date", figure, "These have no closing check.")
+        yield Plot("figure-2", "Figure 2: log Bayes factors by date", figure, "These are the sequential sums.")
     if {"se-m1", "garch"} <= set(runs):
         factors = {
             k: frame({"garch": {"log Bayes factor": x["se-m1"] - x["garch"]}}) for k, x in versions.items()

@@ -10,7 +10,7 @@ from experiments.studies.figures import Plot, band, chart, lines, panels
 from experiments.studies.fulop_li_yu.forecasts import forecasts
 from experiments.studies.workspace import Workspace
 
-_BANDS = "With the 5% to 95% band. Each date uses the returns up to it, and has no closing check."
+_BANDS = "With the 5% to 95% band. Each date uses the returns up to it, and not the closing check's sample."
 _LONG_RUN = {
     "long_run_diffusion_volatility": "Diffusion volatility",
     "long_run_intensity": "Jump intensity",

@@ -33,8 +33,9 @@ def posterior(work: Workspace) -> Iterator[Table]:
             points[label.replace("_", " ")] = summary["mean"].to_dict()
             versions[label] = pd.concat([summary[["mean", "sd"]], frame({_EVIDENCE: {"mean": total}})])
     note = (
-        "The paper's sampler has independent proposals and no closing check. Ours mixes in local proposals, "
-        "and is shown before and after its check. The printed evidence has four digits."
+        "The paper's sampler has independent Metropolis proposals and no closing check. Ours renews its "
+        "draws by importance sampling, and is shown as it stood on the last date and by the check's "
+        "independent final sample. The printed evidence has four digits."
     )
     yield Table("table-a3", "Table A3: the posterior of SE-M1", beside(printed, **versions), note)
 
