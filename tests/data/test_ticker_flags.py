@@ -29,7 +29,12 @@ def test_implied_volatility_of_one_asset_among_several(tmp_path):
 def test_covariates_of_one_asset_among_several(tmp_path, capsys):
     (params := tmp_path / "params.yaml").write_text("{slope: 0.0001, sd: 0.01}")
     words = ["simulate", "--model", "tests.own_models:Tilted", "--params", str(params), "--seed", "0"]
-    words += ["--covariates", long_file(tmp_path / "signal.csv", "signal"), "--out", str(tmp_path / "out.csv")]
+    words += [
+        "--covariates",
+        long_file(tmp_path / "signal.csv", "signal"),
+        "--out",
+        str(tmp_path / "out.csv"),
+    ]
     assert main(words) == 2 and "with --ticker" in capsys.readouterr().err
     assert main([*words, "--ticker", "BBB"]) == 0
     assert pd.read_csv(tmp_path / "out.csv").signal.tolist() == [30.0] * 10

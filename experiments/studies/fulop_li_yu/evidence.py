@@ -57,7 +57,9 @@ def evidence(work: Workspace) -> Iterator[Table | Plot]:
         for panel in figure.axes:
             for level in (-_STRONG, 0, _STRONG):
                 panel.axhline(level, color="grey", linestyle="--", linewidth=0.6)
-        yield Plot("figure-2", "Figure 2: log Bayes factors by date", figure, "These are the sequential sums.")
+        yield Plot(
+            "figure-2", "Figure 2: log Bayes factors by date", figure, "These are the sequential sums."
+        )
     if {"se-m1", "garch"} <= set(runs):
         factors = {
             k: frame({"garch": {"log Bayes factor": x["se-m1"] - x["garch"]}}) for k, x in versions.items()
