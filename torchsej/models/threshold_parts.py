@@ -1,4 +1,4 @@
-"""What a model offers so that it can be estimated by peaks over a threshold (Hainaut and Moraux, 2018, 3.2)."""
+"""What a model offers to be estimated by peaks over a threshold (Hainaut and Moraux, 2018, 3.2)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -18,7 +18,7 @@ _STEP = 1e-5
 
 
 class PriorBox:
-    """The central 99.96% of each parameter's prior. Points inside, with `sigmas` in order, have prior mass."""
+    """The central 99.96% of each parameter's prior. A point inside, with `sigmas` in order, has mass."""
 
     def __init__(self, model: Model, sigmas: list[str]) -> None:
         self._sigmas, self._free = sigmas, list(model.free_priors)
