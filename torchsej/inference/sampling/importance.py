@@ -23,9 +23,7 @@ from torchsej.seeds import derive_seed, make_generator
 #: The Pareto k above which the ESS flatters the weights.
 HEAVY_TAIL = 0.7
 _LEAST_BATCH = 64
-_SPENT = (
-    0.3  # the oldest batch is spent if its share of the ESS is under this much of its share of the points
-)
+_SPENT = 0.3  # the oldest batch is spent if its share of the ESS is under this much of its share of the points
 _MOST_BATCHES = 24  # in the pool
 _NOISE_AIM = 0.9  # of `max_noise`
 #: The noise is measured again once the series has grown by this factor, and in a long renewal after so many
