@@ -21,12 +21,12 @@ from torchsej.analysis.one_step import (
     risk_figures,
 )
 from torchsej.analysis.rivals import posteriors
+from torchsej.data.carried import ABOUT_THE_DATA
 from torchsej.data.frequency import later_bars
 from torchsej.filters.results import quantile_label
 from torchsej.inference.posterior import PosteriorData
 from torchsej.limits import MOST_YEARS, PATH_STEP_SECONDS, STEP_SECONDS, Cost
 from torchsej.models.fields import Params, State
-from torchsej.models.long_run import long_run
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
 from torchsej.progress import counted, progress
 from torchsej.seeds import derive_seed, make_generator, resolve_seed
@@ -110,7 +110,8 @@ def forecast(
         fan.insert(0, "date", _dates(first.returns.index, fan.index, periods))
     table = Forecast(fan.loc[asked])
     table.fan, table.weights = fan, shares
-    table.notes = [note for name in used for note in _notes(name, found[name])]
+    about_data = [note for run in found.values() for note in run.notes if note.startswith(ABOUT_THE_DATA)]
+    table.notes = [*dict.fromkeys(about_data), *(note for name in used for note in _notes(name, found[name]))]
     return table
 
 
@@ -208,9 +209,8 @@ def _dates(past: pd.DatetimeIndex, horizons: pd.Index, periods: float) -> list[p
 def _notes(name: str, posterior: PosteriorData) -> Iterator[str]:
     model = in_double(posterior.model)
     yield from (f"{name}: {problem}" for problem in posterior.problems)
-    volatility = long_run(model, model.prepare(Params(as_columns(posterior.params)))).get(
-        "long_run_volatility"
-    )
+    p = model.prepare(Params(as_columns(posterior.params)))
+    volatility = model.long_run_figures(p).get("long_run_volatility")
     if (
         volatility is not None
         and (share := float(posterior.weights.cpu()[volatility[:, 0].isinf()].sum())) > 0.005

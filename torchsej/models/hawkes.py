@@ -22,6 +22,8 @@ from torchsej.models.priors import Truncated
 from torchsej.models.regimes import RegimeSwitching, brownian_priors, brownian_return, pick
 from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.models.risk_neutral.switching import HawkesForm
+from torchsej.models.switching import SwitchingGBM
+from torchsej.models.threshold_parts import JumpParts, ThresholdParts
 
 _MODULATED = ("mu", "sigma", "theta")
 
@@ -95,8 +97,23 @@ class SEJD(Model):
         sigma = self._in_regime(p, state).sigma
         return {"volatility": torch.sqrt(sigma**2 + p.jump_variance * state.intensity)}
 
+    def long_run_figures(self, p: Params) -> dict[str, Tensor]:
+        state = self.long_run_mean(p)
+        tails = {"left_tail_index": -p.rho_minus, "right_tail_index": p.rho_plus}
+        return self._long_run_volatilities(p, state) | {"long_run_intensity": state.intensity} | tails
+
     def risk_neutral(self) -> RiskNeutral:
         return HawkesForm(self, self.names)
+
+    def threshold_parts(self) -> ThresholdParts:
+        """The switching GBM shares the drifts and rates, but its volatilities take in the jumps too."""
+        gbm = SwitchingGBM(regimes=self.regimes)
+        rates = list(gbm.rate_names.values())
+        shared = dict(zip(gbm.names("mu") + rates, self.names("mu") + rates, strict=True))
+        priors = {theirs: self.priors[ours] for theirs, ours in shared.items()}
+        gbm = SwitchingGBM(regimes=self.regimes, periods_per_year=self.periods_per_year, priors=priors)
+        jumps = JumpParts(self.names("theta"), self.jump_chance, self.next_intensity, gbm, shared)
+        return ThresholdParts(self.names("mu"), self.names("sigma"), rates, jumps)
 
     def jump_chance(self, state: State) -> Tensor:
         """The probability of a jump in a period that opens in `state`."""
@@ -188,6 +205,9 @@ class SSEJD(RegimeSwitching, SEJD):
             for i, chance in enumerate(self._switching_chances(p, state), 1)
         ]
         return reduce(torch.logaddexp, terms)
+
+    def risk_neutral(self) -> RiskNeutral:
+        return HawkesForm(self, self.names, self.generator)
 
     def _regime_guesses(self, p: Params, state: State, y: Tensor) -> list[Tensor]:
         """Nearly proportional to the density of `y` in each regime.

@@ -14,6 +14,7 @@ from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
 from torchsej.models.ordering import IncreasingPrior
+from torchsej.models.threshold_parts import ThresholdParts
 from torchsej.seeds import make_generator
 
 # Without a floor on a period's sd, a constant series would drive the likelihood to infinity.
@@ -136,6 +137,13 @@ class RegimeSwitching(Model):
         """`[N, 1, regimes]`."""
         return torch.stack(self._each(p, "stationary"), -1)
 
+    def _long_run_volatilities(self, p: Params, state: State) -> dict[str, Tensor]:
+        """The variance is averaged over the stationary law of the regime."""
+        regimes = torch.arange(1, self.regimes + 1).to(p.sigma_1)
+        variances = self.derived(p, state.replace(regime=regimes))["volatility"] ** 2
+        mean = (self.stationary_law(p)[:, 0] * variances).sum(1, keepdim=True)
+        return {"long_run_volatility": mean.sqrt()}
+
     def _calmest_counterparts(self) -> dict[str, str]:
         """`mu_1` for each of the other regimes' drifts, and `sigma_1` for each of their volatilities."""
         return {name: f"{symbol}_1" for symbol in ("mu", "sigma") for name in self.names(symbol)[1:]}
@@ -176,3 +184,6 @@ class HiddenMarkov(RegimeSwitching):
     @property
     def finite_states(self) -> int:
         return self.regimes
+
+    def threshold_parts(self) -> ThresholdParts:
+        return ThresholdParts(self.names("mu"), self.names("sigma"), list(self.rate_names.values()))
