@@ -12,7 +12,8 @@ from torchsej.seeds import make_generator
 #: Parameter sets at which the noise is measured, and the estimates made at each.
 NOISE_POINTS, NOISE_REPEATS = 16, 3
 _WILD = 10.0  # an sd of the log-likelihood, beyond which more says nothing
-_OUTLYING = 12  # times the median variance, beyond which one row would set M for all
+_OUTLYING = 2.5  # times the median sd, beyond which one row would set M for all
+_MEAN_SD = math.sqrt(math.pi) / 2  # the expected sample sd of three standard normal draws
 _CLOSE_ENOUGH = (0.7, 1.3)  # variances over the aim that a measurement cannot tell from it
 #: M changes by this power of the excess variance, and by no more than the second figure at one time. The
 #: measurement is rough, and the variance falls faster than 1 / M.
@@ -30,13 +31,16 @@ def centre_of(theta: Tensor, log_weights: Tensor) -> Tensor:
 def measure_noise(
     target: Target, theta: Tensor, log_weights: Tensor, time: int, estimator: Estimator, seed: int
 ) -> float:
-    """The root mean variance of the log-likelihood estimate among these weighted rows."""
+    """The mean sd of the log-likelihood estimate among these weighted rows.
+
+    A mean of variances would be ruled by the rare filter that comes out far too low, and costs one draw.
+    """
     if target.exact:
         return 0.0
     rows = theta[systematic(flattened(log_weights, NOISE_POINTS), NOISE_POINTS, make_generator(seed))]
     repeats = target.evaluate(rows.repeat(NOISE_REPEATS, 1), time, estimator, seed)[0]
-    variances = repeats.reshape(NOISE_REPEATS, -1).var(0).nan_to_num(nan=math.inf).clamp(max=_WILD**2)
-    return float(variances.clamp(max=_OUTLYING * variances.median()).mean().sqrt())
+    sds = repeats.reshape(NOISE_REPEATS, -1).std(0).nan_to_num(nan=math.inf).clamp(max=_WILD)
+    return float(sds.clamp(max=_OUTLYING * sds.median()).mean()) / _MEAN_SD
 
 
 def particles_for(aim: float, noise: float, particles: int, least: int, most: int) -> int:
