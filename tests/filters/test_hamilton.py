@@ -43,7 +43,7 @@ def test_the_filter_is_the_sum_over_all_paths(engine, regimes, seed, days):
     paths = np.array(list(product(range(regimes), repeat=len(days))))
     terms = stats.norm.logpdf(days, (mu - sigma**2 / 2)[paths] / 252, sigma[paths] / math.sqrt(252)).sum(1)
     terms += np.log(stationary[paths[:, 0]]) + sum(np.log(transition[i, j]) for i, j in pairwise(paths.T))
-    days = torch.tensor(days, dtype=torch.float64)
+    days = torch.tensor(days, dtype=torch.float64) + 0.0  # inside a filter, -0.0 marks a stale price
     pf = sej.ParticleFilter(model, engine=engine)
     result = filtering_of(pf).advance(filtering_of(pf).bind(params), days, None, 0, means=True)
     assert float(result.log_likelihood) == pytest.approx(special.logsumexp(terms), rel=1e-9)

@@ -42,7 +42,7 @@ def final(target, start, time, goal=400):
 @MOVES
 def test_a_noisy_likelihood_gives_the_evidence_and_the_posterior_while_m_follows_the_noise(move):
     target, options = Toy(Hump((0.5, -1.0, 0.0)), noise=3.0), replace(OPTIONS, move=move)
-    runs = [states(target, options, seed, 60) for seed in range(8)]
+    runs = [states(target, options, seed, 60) for seed in range(16)]
     for time in (1, 10, 60):
         assert_mean([math.exp(errors(target, run)[time - 1]) for run in runs], 1.0)
     last = [run[-1].population for run in runs]

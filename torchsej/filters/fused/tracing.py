@@ -129,7 +129,8 @@ def trace(function: Function, parameters: Sequence[str], carried: Sequence[str])
 
     shapes = [*[(_ROWS, 1)] * len(parameters), *[(_ROWS, _COLUMNS)] * len(carried), ()]
     counter, recorder = _PlaceholderNoise(iter(lambda: _example(_ROWS, _COLUMNS), None)), _Recorder()
-    with unvalidated_distributions(), torch.no_grad(), global_stream(0):
+    # In inference mode torch would not break its composite operations, such as `&`, into those we compile.
+    with unvalidated_distributions(), torch.inference_mode(False), torch.no_grad(), global_stream(0):
         try:
             flat(counter, *starmap(_example, shapes))
             every_shape = shapes + [(_ROWS, _COLUMNS)] * len(counter.kinds)
