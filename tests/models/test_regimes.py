@@ -9,6 +9,7 @@ from scipy import linalg, stats
 
 import torchsej as sej
 from experiments.benchmarks.switching_noise import ESTIMATES, RATES, repeated
+from torchsej.models.calm import marked_scaling
 from torchsej.models.priors import log_density, prior_text
 
 GBM = ESTIMATES["switching-gbm"]
@@ -89,7 +90,7 @@ def test_the_ordered_prior_is_normalised(regimes, priors, mass):
 def test_draws_of_the_ordered_prior_match_rejection_sampling(priors):
     model = sej.get_model("switching-gbm", priors=priors)
     free = sej.Model._sample_as_written(model, 60_000, seed=1)
-    free = model._marked_scaling(free).shrunk(free)
+    free = marked_scaling(model._scaling, model.priors, free).shrunk(free)
     in_order = (free["sigma_1"] < free["sigma_2"]) & (free["sigma_2"] < free["sigma_3"])
     assert torch.equal(model.log_prior(free).isfinite(), in_order)
     draws = model.sample_prior(10_000, seed=0)

@@ -6,13 +6,15 @@ as it is written while the model's volatility parameter is at least 5% a year. B
 with the volatility. This is a joint prior of the parameters, and it never looks at the data.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+
+from torchsej.models.fields import Params
 
 _ORDINARY = 0.2  # the yearly volatility for which the default priors are written
 _CALM = 0.05  # stocks, commodities and floating currencies stay above it, and so keep those priors
@@ -96,3 +98,26 @@ class Scaling:
         for name, power in self.powers.items():
             moved[name] = values[name] + (values[name] - self.origins.get(name, 0.0)) * (factor**power - 1)
         return moved
+
+
+def marked_scaling(
+    rule: Callable[[Params], Scaling | None], priors: Mapping[str, Any], params: Mapping[str, Tensor]
+) -> Scaling | None:
+    """A model's `rule` at these parameters, for those of them whose `priors` are `VolatilityScaled`."""
+    if not (marked := [name for name, x in priors.items() if isinstance(x, VolatilityScaled)]):
+        return None
+    fixed = {name: params[marked[0]].new_tensor(x) for name, x in priors.items() if isinstance(x, float)}
+    try:
+        scaling = rule(_Inherited({**fixed, **params}))
+    except _DroppedParameterError:
+        return None
+    return scaling and replace(scaling, powers={k: x for k, x in scaling.powers.items() if k in marked})
+
+
+class _DroppedParameterError(Exception):
+    """A user's subclass has done away with a parameter that its parent's rule reads."""
+
+
+class _Inherited(Params):
+    def __missing__(self, name: str) -> Tensor:
+        raise _DroppedParameterError(name)

@@ -12,14 +12,13 @@ distributions: `initial_law`, `transition_law` and `proposal_law`.
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, constraints
 
-from torchsej.models.calm import Scaling, VolatilityScaled
+from torchsej.models.calm import Scaling, VolatilityScaled, marked_scaling
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
 from torchsej.models.priors import Prior, bounds, log_density, make_prior, with_true_support
@@ -64,13 +63,7 @@ class Model(nn.Module):
         self.priors: dict[str, Prior] = dict(defaults)
         for name, given in (priors or {}).items():
             require_known("parameter", name, defaults)
-            if isinstance(given, VolatilityScaled) and not isinstance(defaults[name], VolatilityScaled):
-                given = given.base  # a default that is borrowed from another model
-            prior = self.priors[name] = make_prior(name, given, self._supports[name])
-            if isinstance(prior, float):
-                self._check_value(name, prior)
-            elif isinstance(prior, VolatilityScaled) and not isinstance(defaults[name], VolatilityScaled):
-                raise ValueError(f"The prior of {name} cannot be VolatilityScaled, since its default is not.")
+            self.priors[name] = self._checked_prior(name, given, isinstance(defaults[name], VolatilityScaled))
 
     # What a model defines
 
@@ -241,11 +234,12 @@ class Model(nn.Module):
     def sample_prior(self, size: int, seed: int | None = None) -> dict[str, Tensor]:
         """Draw `size` parameter sets: name -> float64 tensor `[size]`, fixed parameters included."""
         draws = self._sample_as_written(size, resolve_seed(seed))
-        return scaling.shrunk(draws) if (scaling := self._marked_scaling(draws)) else draws
+        scaling = marked_scaling(self._scaling, self.priors, draws)
+        return scaling.shrunk(draws) if scaling else draws
 
     def log_prior(self, params: Mapping[str, Tensor]) -> Tensor:
         """The joint log density of the free parameters, -inf outside its support."""
-        if not (scaling := self._marked_scaling(params)):
+        if not (scaling := marked_scaling(self._scaling, self.priors, params)):
             return self._log_prior_as_written(params)
         written, log_jacobian = scaling.as_written(params)
         return self._log_prior_as_written(written) + log_jacobian
@@ -253,20 +247,6 @@ class Model(nn.Module):
     def _scaling(self, p: Params) -> Scaling | None:
         """How the parameters whose default priors are `VolatilityScaled` follow the volatility."""
         return None
-
-    def _marked_scaling(self, params: Mapping[str, Tensor]) -> Scaling | None:
-        if not (marked := [name for name, x in self.priors.items() if isinstance(x, VolatilityScaled)]):
-            return None
-        fixed = {
-            name: params[marked[0]].new_tensor(x) for name, x in self.priors.items() if isinstance(x, float)
-        }
-        try:
-            scaling = self._scaling(Params({**fixed, **params}))
-        except (AttributeError, KeyError):  # a subclass has done away with the volatility's parameter
-            return None
-        return scaling and replace(
-            scaling, powers={name: x for name, x in scaling.powers.items() if name in marked}
-        )
 
     def _sample_as_written(self, size: int, seed: int) -> dict[str, Tensor]:
         with global_stream(derive_seed(seed, "prior")):
@@ -309,6 +289,15 @@ class Model(nn.Module):
         for condition, holds in self.admissible(p).items():
             if not holds.is_meta and not holds.all():
                 raise ValueError(f"{self.name} needs {condition}, which these parameters break.")
+
+    def _checked_prior(self, name: str, given: Any, may_scale: bool) -> Prior:
+        borrowed = isinstance(given, VolatilityScaled) and not may_scale  # another model's default
+        prior = make_prior(name, given.base if borrowed else given, self._supports[name])
+        if isinstance(prior, float):
+            self._check_value(name, prior)
+        elif isinstance(prior, VolatilityScaled) and not may_scale:
+            raise ValueError(f"The prior of {name} cannot be VolatilityScaled, since its default is not.")
+        return prior
 
     def _check_value(self, name: str, given: Any, may_vanish: bool = False) -> Tensor:
         if isinstance(given, Tensor) and given.is_complex():
