@@ -153,6 +153,17 @@ class Model(nn.Module):
         """
         return {}
 
+    def marginal(self, column: str) -> "Model | None":
+        """A model of one observed column alone, on the same parameters and state, for one-step forecasts.
+
+        By default there is none, and the column's law is taken from `observation`.
+        """
+        return None
+
+    def implied_volatility(self, p: Params, state: State, periods: int) -> Tensor | None:
+        """The risk-neutral volatility over the next `periods`, per year, if the model learns one."""
+        return None
+
     def risk_neutral(self) -> RiskNeutral:
         """The model under the pricing measure."""
         raise ValueError(f"{self.name} cannot price options: give it a risk_neutral method.")
