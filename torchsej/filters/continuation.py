@@ -17,6 +17,14 @@ _FIXED_HOLIDAYS = ((1, 1), (1, 2), (5, 1), (12, 24), (12, 25), (12, 26), (12, 31
 OVERLAP_CURE = "Give data that reach back to the run's last date or before."
 
 
+class RevisedError(ValueError):
+    """The new data differ from the known ones, on the date `first` and perhaps on others."""
+
+    def __init__(self, message: str, first: pd.Timestamp | None = None) -> None:
+        super().__init__(message)
+        self.first = first
+
+
 def later_returns(known: pd.Series, given: Any, model: Model) -> pd.Series:
     """The returns in `given` that come after `known`, if any. Undated ones are all taken to."""
     if not all(isinstance(getattr(x, "index", None), pd.DatetimeIndex) for x in (known, given)):
@@ -49,22 +57,26 @@ def _listed(items: list[str]) -> str:
 
 
 def _require_same(ours: pd.Series, theirs: pd.Series, tolerance: float) -> None:
-    cure = "If the history was revised, learn again. Otherwise check that this is the same series and column."
+    cure = (
+        "If the prices were corrected, accept them with revise=True, or learn again. "
+        "Otherwise check that this is the same series and column."
+    )
     for odd, where in (
         (ours.index.difference(theirs.index), "are in the run, but missing from the new data"),
         (theirs.index.difference(ours.index), "are in the new data, but missing from the run"),
     ):
         if len(odd):
-            raise ValueError(f"Some dates {where}: {_listed(list(map(day, _clock(odd))))}. {cure}")
+            raise RevisedError(f"Some dates {where}: {_listed(list(map(day, _clock(odd))))}. {cure}", odd[0])
     old, new = (x.to_numpy().reshape(len(x), -1) for x in (ours, theirs))
     differs = ~np.isclose(old, new, rtol=0, atol=tolerance, equal_nan=True)
     dates, rows = _clock(ours.index), np.flatnonzero(differs.any(1))
     if len(rows):
         cells = zip(rows, differs[rows].argmax(1), strict=True)
         places = [f"{day(dates[i])} was {old[i, k]:.6f} and is {new[i, k]:.6f}" for i, k in cells]
-        raise ValueError(
+        raise RevisedError(
             f"The new data differ from the run's on {len(rows):,} of {len(old):,} common dates: "
-            f"{_listed(places)}. {cure}"
+            f"{_listed(places)}. {cure}",
+            ours.index[rows[0]],
         )
 
 

@@ -38,11 +38,10 @@ def summarise(values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarr
         reached = weights[order].cumsum(1)
         places = (reached[:, None] < reached[:, None, -1:] * np.array(LEVELS)[:, None]).sum(2)
         quantiles = np.take_along_axis(values, np.take_along_axis(order, places, 1), 1)
-    values = (
-        values - quantiles[:, 1:2]
-    )  # from the median, so that a fixed parameter has an sd of exactly zero
-    mean = np.average(values, 1, weights)
-    sd = np.sqrt(np.average(np.square(values - mean[:, None]), 1, weights))
+    values = values - quantiles[:, 1:2]  # from the median, so that a constant has an sd of exactly zero
+    shares = 1 / values.shape[1] if weights is None else weights / weights.sum()
+    mean = (values * shares).sum(1)
+    sd = np.sqrt((np.square(values - mean[:, None]) * shares).sum(1))
     return np.column_stack([quantiles[:, 1] + mean, sd, quantiles])
 
 

@@ -7,13 +7,11 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import torch
 
 from torchsej.data.carried import data_notes
-from torchsej.filters.continuation import later_returns
 from torchsej.filters.inputs import as_series
-from torchsej.inference.methods.registry import learner_class, resolve_device
+from torchsej.inference.methods.registry import resolve_device
 from torchsej.inference.options import method_options
 from torchsej.models.model import Model
 from torchsej.runs.checkpoint import Checkpoint, undamaged
@@ -22,7 +20,7 @@ from torchsej.runs.folder import RunFolder, require_dates
 from torchsej.runs.format_1 import migrated
 from torchsej.runs.posterior import Posterior, placed, warn_of_problems, wrapped
 from torchsej.runs.settings import config_of
-from torchsej.runs.source import read_later
+from torchsej.runs.updating import require_sequential, with_new_data
 from torchsej.runs.work import Work
 from torchsej.seeds import resolve_seed
 
@@ -65,7 +63,13 @@ def learn(
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, such as get_model('sv'), not {model!r}.")
     settings, seed = asdict(method_options(method, options)), resolve_seed(seed)
-    with _working(model, device, progress, callbacks, logger, devices, num_nodes, checkpoint_every) as work:
+    how = {
+        "progress": progress,
+        "callbacks": callbacks,
+        "logger": logger,
+        "checkpoint_every": checkpoint_every,
+    }
+    with _working(model, device, devices, num_nodes, **how) as work:
         if work.cluster.rank:
             return work.follow(model)
         source = getattr(returns, "attrs", {}).get("source", {})
@@ -116,6 +120,7 @@ def update(
     data: Any,
     *,
     check: bool = False,
+    revise: bool = False,
     reading: dict[str, Any] | None = None,
     model: Model | str | None = None,
     device: str | torch.device = "auto",
@@ -126,6 +131,7 @@ def update(
     Args:
         data: dated returns, or a file or built-in series, which is read as the run's own data were.
         check: end with the closing check, even if the run was learned without it.
+        revise: accept returns that differ from the run's, by learning again from the first such date.
         reading: options of `load_returns` for `data`, where they differ from the run's.
         model, how: as for `resume`.
     """
@@ -135,24 +141,10 @@ def update(
         folder = RunFolder.find(path)
         with folder.locked():
             saved, built = _opened(folder, model)
-            if not learner_class(saved.method).sequential:
-                raise ValueError(
-                    f"A {saved.method} run cannot be updated. Learn again, or use resample-move."
-                )
+            require_sequential(saved.method, "run")
             if not (saved.finished or folder.has_results):
                 raise ValueError(folder.unfinished)
-            # What an interrupted update had yet to take in gives way to the new data.
-            known, source = saved.returns.iloc[: saved.reached], dict[str, Any]()
-            if isinstance(data, str | os.PathLike):
-                later, source, data = read_later(known, os.fspath(data), saved.config, reading or {}, built)
-            else:
-                later = later_returns(known, data, built)
-            if len(later) or not saved.finished:
-                returns = pd.concat([known, later]) if len(later) else known
-                saved = replace(
-                    saved, config=saved.config | {"updated": source}, returns=returns, finished=False
-                )
-                saved = replace(saved, data_notes=data_notes(data, saved.data_notes, known))
+            saved = with_new_data(saved, built, data, reading or {}, revise=revise)
             saved = replace(saved, check=check, finished=saved.finished and not check)
             return _finished(_carried_on(work, folder, saved, built), folder, device)
 
@@ -180,21 +172,14 @@ def load_run(
 def _working(
     model: Model | str | None,
     device: str | torch.device,
-    progress: bool | None = None,
-    callbacks: Sequence[Any] = (),
-    logger: Any = None,
     devices: int | None = None,
     num_nodes: int | None = None,
-    checkpoint_every: float = 60.0,
+    **how: Any,
 ) -> Iterator[Work]:
     """Gather the options of the work, and start this machine's other processes if any are asked for."""
-    with launched(
-        devices, num_nodes, str(device), model.name if isinstance(model, Model) else model
-    ) as cluster:
-        callbacks = (
-            list(callbacks) if isinstance(callbacks, Sequence) else [callbacks] * (callbacks is not None)
-        )
-        yield Work(wrapped, cluster, device, progress, callbacks, logger, checkpoint_every)
+    name = model.name if isinstance(model, Model) else model
+    with launched(devices, num_nodes, str(device), name) as cluster:
+        yield Work(wrapped, cluster, device, **how)
 
 
 def _opened(folder: RunFolder, named: Model | str | None) -> tuple[Checkpoint, Model]:

@@ -71,9 +71,8 @@ class Learning(LightningModule):
             for logger in self.loggers:
                 logger.log_metrics(progress.scalars, progress.step)
             if self._watched:
-                self.trainer.callback_metrics.update(
-                    {tag: torch.tensor(x) for tag, x in progress.scalars.items()}
-                )
+                values = torch.tensor(list(progress.scalars.values())).unbind()
+                self.trainer.callback_metrics.update(zip(progress.scalars, values, strict=True))
 
 
 def fit(module: Learning, callbacks: Sequence[Callback], logger: Any) -> None:

@@ -7,16 +7,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import pandas as pd
-
 from torchsej.analysis.export import to_arviz
-from torchsej.data.carried import data_notes
-from torchsej.filters.continuation import later_returns
-from torchsej.inference.methods.registry import learner_class
 from torchsej.inference.posterior import ConvergenceWarning, PosteriorData
 from torchsej.runs.checkpoint import Checkpoint
 from torchsej.runs.cluster import Cluster
 from torchsej.runs.folder import RunFolder, require_dates
+from torchsej.runs.updating import require_sequential, with_new_data
 from torchsej.runs.work import Work
 
 if TYPE_CHECKING:
@@ -34,22 +30,20 @@ class Posterior(PosteriorData):
     _checkpoint: Checkpoint | None = field(default=None, compare=False)
     _device: str = "cpu"
 
-    def update(self, returns: Any, *, check: bool = False, progress: bool | None = None) -> Self:
+    def update(
+        self, returns: Any, *, check: bool = False, revise: bool = False, progress: bool | None = None
+    ) -> Self:
         """Take in the returns after the last date, in place. No run folder is changed.
 
-        Earlier dates among them must agree with what has been learned. `check` ends with the closing check
-        even if the run was learned without it.
+        Earlier dates among them must agree with what has been learned, unless `revise` is set, as in
+        `sej.update`. `check` ends with the closing check even if the run was learned without it.
         """
-        if (saved := self._checkpoint) is None or not learner_class(self.method).sequential:
-            raise ValueError(f"A {self.method} result cannot be updated. Learn again, or use resample-move.")
-        later = later_returns(self.returns, returns, self.model)
-        if not len(later) and not check:
+        require_sequential(self.method, "result")
+        saved = with_new_data(self._as_finished(), self.model, returns, {}, revise=revise)
+        if saved.finished and not check:
             return self
         # A new learner does the work, so that an error or an interrupt leaves this as it was.
-        whole = pd.concat([self.returns, later]) if len(later) else self.returns
-        saved = replace(saved.holding(self), returns=whole, check=check, finished=False)
-        notes = data_notes(returns, saved.data_notes, self.returns)
-        saved = replace(saved, config=saved.config | {"updated": {}}, data_notes=notes)
+        saved = replace(saved, check=check, finished=False)
         updated = Work(wrapped, Cluster(), self._device, progress).lead(saved, self.model)
         vars(self).update(vars(updated), run_folder=None, _device=self._device)
         warn_of_problems(self)
@@ -60,13 +54,10 @@ class Posterior(PosteriorData):
 
         The folder must be new or empty, or hold an earlier date of this very run.
         """
-        if self._checkpoint is None:
-            raise ValueError("Only a result of learn, resume, update or load_run can be saved as a run.")
         require_dates(self.returns)
         if self.run_folder:  # an interrupted run is saved as one that ends on the date that it had reached
             self.problems = [text for text in self.problems if text != RunFolder(self.run_folder).unfinished]
-        saved = replace(self._checkpoint.holding(self), returns=self.returns, finished=True)
-        folder = RunFolder(Path(path).expanduser())
+        saved, folder = self._as_finished(), RunFolder(Path(path).expanduser())
         if not folder.checkpoint_path.is_file():
             RunFolder.create(folder.path, "")
         with folder.locked():
@@ -74,6 +65,11 @@ class Posterior(PosteriorData):
                 folder.require_empty()
             folder.publish(saved, self)
         self.run_folder = folder.path
+
+    def _as_finished(self) -> Checkpoint:
+        if self._checkpoint is None:
+            raise ValueError("Only a result of learn, resume, update or load_run can be updated or saved.")
+        return replace(self._checkpoint.holding(self), returns=self.returns, finished=True)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Each parameter's density, and from a sequential method its mean and 90% band by date."""

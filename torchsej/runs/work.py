@@ -100,10 +100,9 @@ class Work:
         from torchsej.runs.callbacks import FolderCheckpoint, StageBar
         from torchsej.runs.module import Learning, fit
 
-        module, callbacks = (
-            Learning(job, folder.path if folder else None, watched=bool(self.callbacks)),
-            [*self.callbacks],
-        )
+        callbacks = [*self.callbacks] if isinstance(self.callbacks, Sequence) else [self.callbacks]
+        callbacks = [x for x in callbacks if x is not None]  # Lightning also takes one alone, or None
+        module = Learning(job, folder.path if folder else None, watched=bool(callbacks))
         with ExitStack() as stack:
             callbacks += [StageBar()] if shown else []
             callbacks += (

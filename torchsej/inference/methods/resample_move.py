@@ -4,6 +4,7 @@ from dataclasses import asdict, fields
 from typing import Any
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchsej.filters.results import FilterState
@@ -14,6 +15,7 @@ from torchsej.inference.options import ResampleMoveOptions
 from torchsej.inference.sampling import final_sample, importance, sampler
 from torchsej.inference.sampling.population import Options
 from torchsej.inference.sampling.weights import ess
+from torchsej.seeds import derive_seed
 
 _POOL_FACTOR = 2  # importance sampling holds more filters than it has effective draws
 
@@ -26,7 +28,7 @@ class ResampleMove(Sequential):
         renewal: in the middle of a date, that date's return and the sampler's state.
     """
 
-    distributed = True
+    distributed = rewinds = True
     state_names = (*Sequential.state_names, "settled", "renewal")
     options: ResampleMoveOptions
 
@@ -42,6 +44,8 @@ class ResampleMove(Sequential):
         return options.draws * (_POOL_FACTOR if options.move == "importance" else 1), options.max_particles
 
     def _step(self) -> Progress | None:
+        if self.settled.time < self.reached:
+            self.settled = self._from_recorded_draws()
         before, value = self.settled, self.target.returns[self.reached].nan_to_num(1e300)
         # An update may have brought another return than the one whose renewal was interrupted.
         resumed = self.renewal[1] if self.renewal and self.renewal[0].equal(value) else before
@@ -68,6 +72,15 @@ class ResampleMove(Sequential):
         filters: Any = population.points.memory
         draws = Draws(self.target.bind(population.points.theta), population.weights, filters)
         return self._record(draws, figures, renewed=effort.renewals > 0)
+
+    def _from_recorded_draws(self) -> sampler.State:
+        draws = {name: torch.from_numpy(rows[-1]).double() for name, rows in self._draws.arrays().items()}
+        last = {name: rows[-1] for name, rows in self._evidence.arrays().items()}
+        particles, seed = int(last["particles"]), derive_seed(self.seed, "rewound", self.reached)
+        theta, log_evidence = self.target.rows(draws), float(last["log_evidence"])
+        return sampler.restarted(
+            self.target, self.sampling, theta, self.reached, log_evidence, particles, seed
+        )
 
     def _own_draws(self) -> tuple[dict[str, Tensor], Tensor, FilterState]:
         population = self.settled.population

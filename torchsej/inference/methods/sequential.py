@@ -18,6 +18,7 @@ from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Learner, Progress
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling import final_sample
+from torchsej.inference.sampling.final_sample import ANCHOR_EVERY
 from torchsej.inference.sampling.population import Options, Population
 from torchsej.inference.sampling.proposals import distinct
 from torchsej.inference.tables import STATE_DRAWS, Columns, Table, reported_states
@@ -26,14 +27,11 @@ from torchsej.seeds import derive_seed, make_generator
 
 _KEPT_EVERY = 32  # of a day's state draws, which leaves 64
 _HISTOGRAM_EVERY = 50
-#: The final sample is drawn from the population as it stood at its last renewal, or at the last multiple
-#: of this many returns. A day's update need then only extend it.
-_ANCHOR_EVERY = 64
-#: It aims at this many times `draws`, but no more than the second figure on that account.
+#: The final sample aims at this many times `draws`, but no more than the second figure on that account.
 _FINAL_FACTOR, _FINAL_LIMIT = 4, 1024
 #: Once the series is so long that a date's bookkeeping outweighs its filters, the final sample goes on to
 #: this many times its aim, within so many particle-steps for each effective draw of the aim.
-_AMPLE_AFTER, _AMPLE_FACTOR, _SPARE_STEPS = 500, 4, 1e6
+_AMPLE_AFTER, _AMPLE_FACTOR, _SPARE_STEPS = 500, 4, 1.5e6
 
 
 @dataclass(frozen=True)
@@ -54,6 +52,8 @@ class Sequential(Learner):
 
     sequential = True
     state_names: ClassVar[tuple[str, ...]] = ("final",)
+    #: Whether it can go on from a date's recorded draws. If not, a revised series is learned from its start.
+    rewinds: ClassVar[bool] = False
     #: How the final sample chooses M, and the `draws` that its size goes by.
     sampling: Options
 
@@ -121,7 +121,8 @@ class Sequential(Learner):
         kept = kept[derive_seed(self.seed, "kept draws", time) % _KEPT_EVERY :: _KEPT_EVERY]
         joint = {name: drawn[name][:, 0] for name in names} | {name: states[name] for name in carried}
         self._draws.append({name: x.cpu().numpy()[kept].astype("float32") for name, x in joint.items()})
-        if renewed or time < _ANCHOR_EVERY or time % _ANCHOR_EVERY == 0 or self.final is None:
+        # The final sample starts from the population of an earlier date, so a day's update only extends it.
+        if renewed or time < ANCHOR_EVERY or time % ANCHOR_EVERY == 0 or self.final is None:
             self.final = self._start_of_final_sample()
 
         scalars = self._parameters.bands() | self._states.bands()
@@ -137,12 +138,12 @@ class Sequential(Learner):
         )
 
     def restore(self, saved: dict[str, Any], so_far: PosteriorData | None) -> None:
-        super().restore(saved, so_far)
-        if so_far is not None:
-            self._parameters, self._states = (
-                Table.from_frame(so_far.parameters),
-                Table.from_frame(so_far.states),
-            )
+        """With tables but no `saved` state, the run has been cut back to before a revised return."""
+        if saved:
+            super().restore(saved, so_far)
+        if so_far is not None and (saved or self.rewinds):
+            self.target.particle_steps = saved.get("particle_steps", so_far.particle_steps)
+            self._parameters, self._states = map(Table.from_frame, (so_far.parameters, so_far.states))
             self._evidence, self._draws = (
                 Columns(dict(so_far.evidence.items())),
                 Columns(so_far.draws_by_date),

@@ -12,19 +12,22 @@ from torch import Tensor
 
 from torchsej.inference.sampling import importance
 from torchsej.inference.sampling.population import Options, Population
-from torchsej.inference.sampling.target import Points, Target, extended
+from torchsej.inference.sampling.target import Estimator, Points, Target, extended
 from torchsej.inference.sampling.weights import ess, log_sum_error, tail_index, truncated
 from torchsej.seeds import derive_seed
 
 #: The sample has thousands of points, so however large a population's M, its own is at most this.
 MOST_PARTICLES = 2048
+#: A sample is extended by at most this many observations, and is then drawn from a later anchor.
+ANCHOR_EVERY = 64
+#: The filters are thinned for so short a stretch, which keeps checkpoints small: to no fewer than so many
+#: particles, and so that the stretch adds about this share to the variance of their likelihoods.
+_FEWEST_KEPT, _ADDED_VARIANCE = 128, 0.125
 _BATCH_SHARE = 0.5  # of the ESS that is wanted
 _SCOUT_AGAIN = 1.15  # the growth of the series since scouts last went out
 _LEAST_BATCH = 64
 _BUDGET = 30  # draws for each effective one that is wanted
-_TAIL_PATIENCE = (
-    3  # times the ESS that is wanted and the spare work, within which a heavy tail calls for more
-)
+_TAIL_PATIENCE = 3  # times the wanted ESS and the spare work, within which a heavy tail calls for more
 
 
 @dataclass(frozen=True)
@@ -114,9 +117,14 @@ def step(state: State, target: Target, options: Options, goal: Goal, time: int) 
         if new is None:
             return replace(state, done=move.drawn >= _BUDGET * goal.ess)
         batches = (*batches, new)
-    later = extended(target, batches[used], time, population.estimator, derive_seed(population.seed, used))
+    later = extended(target, batches[used], time, _thinned(population), derive_seed(population.seed, used))
     state = replace(state, batches=(*batches[:used], later, *batches[used + 1 :]), used=used + 1)
     return replace(state, done=_is_enough(state, goal))
+
+
+def _thinned(anchor: Population) -> Estimator:
+    particles, share = anchor.estimator.particles, ANCHOR_EVERY / anchor.points.time / _ADDED_VARIANCE
+    return replace(anchor.estimator, particles=min(max(int(share * particles), _FEWEST_KEPT), particles))
 
 
 def ready(state: State, time: int) -> bool:

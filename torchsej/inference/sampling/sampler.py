@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchsej.inference.sampling import importance, metropolis
+from torchsej.inference.sampling.noise import centre_of
 from torchsej.inference.sampling.population import Effort, Options, Population
 from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated, extended
 from torchsej.inference.sampling.weights import ess, log_sum_error, tail_index
@@ -70,6 +71,17 @@ def init(target: Target, options: Options, seed: int) -> State:
         population,
         importance.from_prior(points, size) if options.move == "importance" else metropolis.State(),
     )
+
+
+def restarted(
+    target: Target, options: Options, theta: Tensor, time: int, log_evidence: float, particles: int, seed: int
+) -> State:
+    """From a few equally weighted draws of the posterior at `time`. The next observation renews them."""
+    theta = theta[target.log_prior(theta).isfinite()]
+    log_weights = theta.new_full((len(theta),), log_evidence - math.log(len(theta)))
+    estimator = Estimator(particles, centre_of(theta, log_weights), time)
+    population = Population(evaluated(target, theta, time, estimator, seed), log_weights, estimator, seed)
+    return State(population, importance.State() if options.move == "importance" else metropolis.State())
 
 
 def step(state: State, target: Target, options: Options) -> State:
