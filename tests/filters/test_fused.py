@@ -6,11 +6,13 @@ import warnings
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Normal, StudentT
+from torch.distributions import Binomial, Normal, StudentT
 
 import torchsej as sej
 from tests.known import SE_PAPER, SV_2007, assert_mean, assert_unbiased, repeated, sp500
+from torchsej.filters.fused.codegen import step_library
 from torchsej.filters.particle_filter import filtering_of
+from torchsej.filters.periods import COMPLETE
 from torchsej.models.stochastic_volatility import StochasticVolatility
 
 
@@ -145,7 +147,7 @@ class Leaving(StochasticVolatility):
 
 class Rejecting(StochasticVolatility):
     def feedback(self, p, state, y, noise):
-        return state.replace(size=noise.gamma(p.sigma))
+        return state.replace(size=noise.sample(Binomial(3, p.beta)))
 
 
 @pytest.mark.parametrize(
@@ -154,7 +156,7 @@ class Rejecting(StochasticVolatility):
         (Sorted, "cumsum"),
         (Branching, "Python branch"),
         (Leaving, "outside torch"),
-        (Rejecting, "noise.gamma"),
+        (Rejecting, "Binomial"),
     ],
 )
 def test_a_step_that_cannot_be_traced_falls_back_with_one_warning(model, named):
@@ -170,7 +172,9 @@ def test_a_step_that_cannot_be_traced_falls_back_with_one_warning(model, named):
 def test_the_loop_is_vector_code_with_no_calls():
     pf = sej.ParticleFilter(sej.get_model("se-m1"), 32, "fused")
     pf([0.01], SE_PAPER, seed=0)
-    assembly = filtering_of(pf).kernel.library(twisted=False).assembly()
+    filtering = filtering_of(pf)
+    step = filtering.traced(filtering.bind(SE_PAPER), torch.zeros(1)).steps[COMPLETE]
+    assembly = step_library(step, True).assembly()
     arithmetic = re.findall(
         r"^\s+v?(?:add|sub|mul|div|sqrt|fn?m(?:add|sub)\d+)([ps])s\s", assembly, re.MULTILINE
     )

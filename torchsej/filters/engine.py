@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -41,6 +41,8 @@ class Settings:
     keys: np.ndarray | None = None
     #: The grid to sort by, and the table to resample by, in a twisted filter.
     look_ahead: LookAhead | None = None
+    #: Whether the fused engine keeps the clouds of every date, as `FilterResult.history`.
+    history: bool = False
     softness: float = 0.3
     checkpoint: int | None = None
     truncate: int | None = None
@@ -100,6 +102,22 @@ class ParticleEngine(Engine, Protocol):
         self, settings: Settings, p: Params, returns: Tensor, axes: Sequence[Axis], nodes: State
     ) -> Tensor:
         """`LookAhead.table` at one row of parameters, by running the step from the grid's `nodes`."""
+
+
+@runtime_checkable
+class BatchEngine(Protocol):
+    """An engine that takes a batch of different series in one call."""
+
+    def advance_batch(
+        self,
+        settings: Settings,
+        p: Params,
+        batch: Sequence[Tensor],
+        state: FilterState | None,
+        seeds: Sequence[int],
+        means: bool,
+    ) -> FilterResult:
+        """What `side_by_side` makes of one `advance` for each row, with its own series and seed."""
 
 
 def starting_log_weights(

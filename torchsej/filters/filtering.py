@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -17,15 +18,19 @@ from torch import Tensor
 from torchsej.filters.engine import ADMISSIBLE, Engine, ParticleEngine, Settings
 from torchsej.filters.hamilton import FiniteChain, HamiltonEngine
 from torchsej.filters.look_ahead import Axis, LookAhead, axes_for, grid_states
+from torchsej.filters.periods import COMPLETE, has_feedback, kinds_of
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.filters.torch_engine import TorchEngine, needs_gradient
+from torchsej.filters.tracing.graph import UntraceableError
+from torchsej.filters.tracing.model import TracedModel
 from torchsej.models.columns import table_columns
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
-from torchsej.models.noise import TorchNoise, unvalidated_distributions
 
 # The plain filter that shows what range the state covers: its particles, and the clouds that it keeps.
 _PILOT_PARTICLES, _PILOT_CLOUDS = 128, 8
+
+_WARNED: WeakKeyDictionary[Model, set[str]] = WeakKeyDictionary()
 
 
 def exact_particles(model: Model, settings: Settings) -> int | None:
@@ -46,15 +51,26 @@ class Filtering:
     engine: str = "auto"
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     dtype: torch.dtype = torch.float32
-    #: Once it has been tried: the compiled kernel, or why there is none.
-    kernel: ParticleEngine | str | None = None
+    #: True to use particles even where a series without gaps would need none.
+    sampled: bool = False
 
     def __post_init__(self) -> None:
-        needed = exact_particles(self.model, self.settings)
-        #: Whether the likelihood comes with no sampling noise.
+        needed = None if self.sampled else exact_particles(self.model, self.settings)
+        #: Whether the likelihood comes with no sampling noise; but see `for_series`.
         self.exact = needed is not None
+        self._for_gaps = None
+        if self.exact and not self.model.finite_states and has_feedback(self.model):
+            self._for_gaps = replace(self, sampled=True)
         self.settings = replace(self.settings, particles=needed or self.settings.particles)
-        self._has_weights = bool(self.model.own_tensors())
+        self._traces: dict[Any, TracedModel | str] = {}
+        self._kernels: dict[TracedModel, ParticleEngine] = {}
+
+    def for_series(self, returns: Tensor, state: FilterState | None = None) -> "Filtering":
+        """This, or its twin with particles if a gap makes a deterministic state random, as in GARCH."""
+        if self._for_gaps is None or returns.is_meta:
+            return self
+        random = (state is not None and state.log_weights.shape[1] > 1) or kinds_of(self.model, returns).any()
+        return self._for_gaps if random else self
 
     def bind(self, params: Mapping[str, Any]) -> Params:
         """`Model.bind` on the filter's device, with a flag for the rows that are admissible."""
@@ -75,11 +91,15 @@ class Filtering:
         particles: int | None = None,
         keys: np.ndarray | None = None,
         look_ahead: LookAhead | None = None,
+        history: bool = False,
     ) -> FilterResult:
         """See `Engine.advance` and `Settings`. An exact filter keeps its own number of `particles`."""
-        size = self.settings.particles if particles is None or self.exact else particles
-        settings = replace(self.settings, particles=size, keys=keys, look_ahead=look_ahead)
-        return self.engine_for(p, returns, state).advance(settings, p, returns, state, seed, means)
+        own = self.for_series(returns, state)
+        size = own.settings.particles if particles is None or own.exact else particles
+        if own is not self and state is not None and state.log_weights.shape[1] == 1:
+            state = state.repeated(size)
+        settings = replace(own.settings, particles=size, keys=keys, look_ahead=look_ahead, history=history)
+        return own.engine_for(p, returns, state).advance(settings, p, returns, state, seed, means)
 
     def days(
         self,
@@ -126,52 +146,62 @@ class Filtering:
         return axes_for(pilot), State({name: last.values[name] for name in last.carried})
 
     def engine_for(self, p: Params, returns: Tensor, state: FilterState | None = None) -> Engine:
-        if self.exact and self.model.finite_states:
-            return HamiltonEngine(cast(FiniteChain, self.model), compiled=self._may_fuse(p, returns, state))
-        return self._particle_engine(p, returns, state)
+        if not (self.exact and self.model.finite_states):
+            return self._particle_engine(p, returns, state)
+        obstacle = self._obstacle(p, returns, state)
+        if obstacle and self.engine == "fused":
+            self._fall_back(obstacle)
+        return HamiltonEngine(cast(FiniteChain, self.model), compiled=not obstacle and self.engine != "torch")
+
+    def traced(self, p: Params, returns: Tensor) -> TracedModel:
+        """The model's graphs for the kinds of date in `returns`. Raises `UntraceableError`."""
+        dates = kinds_of(self.model, returns)
+        kinds = frozenset(np.unique(dates).tolist() if dates.any() else ()) | {COMPLETE}
+        key = kinds, tuple(module.training for module in self.model.modules())
+        if key not in self._traces:
+            try:
+                self._traces[key] = TracedModel(self.model, self.settings, p, kinds)
+            except UntraceableError as error:
+                self._traces[key] = str(error)
+        if isinstance(found := self._traces[key], str):
+            raise UntraceableError(found)
+        return found
 
     def _particle_engine(
         self, p: Params, returns: Tensor, state: FilterState | None = None
     ) -> ParticleEngine:
-        if self._may_fuse(p, returns, state) and not isinstance(kernel := self._compiled(p), str):
-            return kernel
+        if self.engine != "torch":
+            try:
+                if not (obstacle := self._obstacle(p, returns, state)):
+                    return self._kernel(self.traced(p, returns))
+            except UntraceableError as error:
+                obstacle = f"compile {error} in {self.model.name}"
+            self._fall_back(obstacle)
         return TorchEngine(self.model, self.dtype)
 
-    def _may_fuse(self, p: Params, returns: Tensor, state: FilterState | None) -> bool:
-        obstacle = "be used" if self.engine == "torch" else self._obstacle_to_fusing(p, returns, state)
-        if obstacle and self.engine == "fused":
-            raise ValueError(f"The fused engine cannot {obstacle}. Use engine='torch' or 'auto'.")
-        return not obstacle
+    def _kernel(self, traced: TracedModel) -> ParticleEngine:
+        if traced not in self._kernels:
+            from torchsej.filters.fused.engine import FusedEngine  # loads numba
 
-    def _obstacle_to_fusing(self, p: Params, returns: Tensor, state: FilterState | None) -> str | None:
+            self._kernels[traced] = FusedEngine(traced)
+        return self._kernels[traced]
+
+    def _obstacle(self, p: Params, returns: Tensor, state: FilterState | None) -> str | None:
+        """What the kernel cannot do for this call, whatever the model."""
         if self.device.type != "cpu" or self.dtype != torch.float32:
             return f"run on {self.device} in {self.dtype}, only on the CPU in float32"
         if self.settings.resampling not in ("systematic", "stratified"):
             return f"do {self.settings.resampling} resampling"
-        if needs_gradient(self.model, p, returns, state):
-            return "give gradients"
-        if returns.ndim > 1:
-            return "take covariates or several observed columns"
-        if not self.model.plain_returns and returns.isnan().any():
-            return "skip missing observations"
-        if not self.model.priors or self._has_weights:
-            return "run a model that has torch weights, or no parameters"
-        return "run a vector state" if self.kernel is None and self._has_vector_state(p) else None
+        return "give gradients" if needs_gradient(self.model, p, returns, state) else None
 
-    def _has_vector_state(self, p: Params) -> bool:
-        row = Params({name: value[:1].detach().float() for name, value in p.items()})
-        with unvalidated_distributions():
-            state = self.model.initial(row, TorchNoise((1, 1), torch.Generator(), torch.float32, "cpu"))
-        return any(value.ndim > 2 for value in state.values())
-
-    def _compiled(self, p: Params) -> ParticleEngine | str:
-        if self.kernel is None:
-            from torchsej.filters.fused.engine import FusedEngine  # loads numba
-            from torchsej.filters.fused.tracing import UntraceableError
-
-            try:
-                self.kernel = FusedEngine(self.model, self.settings, list(p))
-            except UntraceableError as error:
-                self.kernel = f"The fused engine cannot compile {error} in {self.model.name}"
-                warnings.warn(f"{self.kernel}; using the slower torch engine.", stacklevel=2)
-        return self.kernel
+    def _fall_back(self, obstacle: str) -> None:
+        """Raise if a kernel was asked for by name, and otherwise warn, once for each model and cause."""
+        if self.engine != "auto":
+            raise ValueError(f"The fused engine cannot {obstacle}. Use engine='torch' or 'auto'.")
+        if obstacle not in (warned := _WARNED.setdefault(self.model, set())) and self.device.type != "meta":
+            warned.add(obstacle)
+            warnings.warn(
+                f"The fused engine cannot {obstacle}, so the slower torch engine is used. "
+                "Pass engine='torch' to choose it without this warning.",
+                stacklevel=2,
+            )

@@ -94,17 +94,17 @@ class HamiltonEngine:
             ("regime",),
             len(returns) + (0 if state is None else state.time),
         )
-        return FilterResult(increments, ess, by_name, after)
+        return FilterResult(increments, ess, by_name, after, engine="fused" if self.compiled else "torch")
 
     def _log_densities(self, observation: Distribution, returns: Tensor) -> Tensor:
         """A missing or stale return is as likely in one regime as in another."""
-        if self.model.plain_returns:
-            log_densities, bound = observation.log_prob(returns), log_density_bound(returns)
-            if returns.is_cpu and bound.isinf().all():
-                return log_densities
-            return torch.where(is_stale(returns), 0.0, log_densities.clamp(max=bound))
-        missing, typical = returns.isnan(), returns.detach().nanmedian().nan_to_num(1.0)
-        return torch.where(missing, 0.0, observation.log_prob(torch.where(missing, typical, returns)))
+        plain = self.model.plain_returns
+        skipped, bound = returns.isnan() | (is_stale(returns) & plain), log_density_bound(returns)
+        if returns.is_cpu and not skipped.any() and (not plain or bound.isinf().all()):
+            return observation.log_prob(returns)
+        typical = returns.detach().nanmedian().nan_to_num(1.0)
+        log_densities = observation.log_prob(torch.where(returns.isnan(), typical, returns))
+        return torch.where(skipped, 0.0, log_densities.clamp(max=bound) if plain else log_densities)
 
 
 def _log(x: Tensor) -> Tensor:

@@ -153,9 +153,6 @@ def _with_return_named(frame: pd.DataFrame, model: Model) -> pd.DataFrame:
 
 def _check_values(table: np.ndarray, index: pd.Index | None, model: Model) -> None:
     names, size = (*observed_columns(model), *model.covariates), len(observed_columns(model))
-    if model.plain_returns:
-        for column in table[:, :size].T:
-            check_returns(column, index, periods_per_year=model.periods_per_year)
     faults = np.hstack([np.isinf(table[:, :size]), ~np.isfinite(table[:, size:])])
     if faults.any():
         row, k = np.argwhere(faults)[0]
@@ -164,6 +161,10 @@ def _check_values(table: np.ndarray, index: pd.Index | None, model: Model) -> No
         )
         place = f"position {row}" if index is None else str(index[row]).removesuffix(" 00:00:00")
         raise ValueError(f"In returns, {names[k]} is {table[row, k]} at {place}. {cure}")
+    for column in table[:, :size].T if model.plain_returns else ():
+        seen = np.flatnonzero(~np.isnan(column))
+        labels = index if len(seen) == len(column) else seen if index is None else index[seen]
+        check_returns(column[seen], labels, periods_per_year=model.periods_per_year)
 
 
 def _dimensions(series: Any) -> int:

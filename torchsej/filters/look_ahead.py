@@ -29,6 +29,10 @@ TABLE_UNIT = 1 / 256
 TABLE_DEPTH = 60.0
 #: Particles are sorted into bands of the second axis, so many to its sd, and within a band along the first.
 BANDS, BANDS_AN_SD = 8, 1.5
+#: The range of the first axis, in sds, that has bins of its own in a kernel's sort.
+SORTED_SDS = 6
+#: A kernel fills the table in stretches of so many dates, each from so many returns beyond its end.
+TABLE_STRETCH, TABLE_LEAD = 512, 96
 _NODES = (15, 9)  # from which the step is run, along a continuous first and second axis
 # Straight lines between so few nodes would blur the table a little more on each date, so a cubic fills in
 # this many entries from one node to the next.
@@ -137,6 +141,16 @@ def grid_states(axes: Sequence[Axis], example: State) -> State:
     for axis, values in zip(reversed(axes), points.T, strict=True):
         scalars[axis.name][:, 0] = values
     return states
+
+
+def geometry(axes: Sequence[Axis], scalars: Sequence[str]) -> np.ndarray:
+    """For each axis: its row among a kernel's `scalars`, its shift, a position's slope and level, and its
+    entries."""
+    rows = [
+        [scalars.index(x.name), x.shift, x.scale * 2.0**-23, -(127 + x.origin) * x.scale, x.entries]
+        for x in axes
+    ]
+    return np.array(rows, np.float32).reshape(-1)
 
 
 def places_of(axes: Sequence[Axis], values: State) -> list[Tensor]:

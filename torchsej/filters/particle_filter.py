@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsej.filters.engine import ADMISSIBLE, SORTED_THRESHOLD, Settings
+from torchsej.filters.engine import ADMISSIBLE, SORTED_THRESHOLD, BatchEngine, Settings
 from torchsej.filters.filtering import Filtering
 from torchsej.filters.inputs import as_batch, as_table, require_device
 from torchsej.filters.look_ahead import LookAhead
@@ -137,7 +137,9 @@ class ParticleFilter(nn.Module):
         if (batch := as_batch(returns, self.model, self.device, earlier)) is None:
             values, index = as_table(returns, self.model, self.device, earlier(0))
             p = _for_rows(filtering.bind(params), None, state)
-            result = replace(self._whole(p, values, state, resolve_seed(seed), levels), index=index)
+            result = replace(
+                self._whole(filtering, p, values, state, resolve_seed(seed), levels), index=index
+            )
             series: Sequence[Tensor] = [values]
         else:
             series, indexes = zip(*batch, strict=True)
@@ -147,9 +149,14 @@ class ParticleFilter(nn.Module):
         return replace(result, state=replace(result.state, zeros=zeros))
 
     def _whole(
-        self, p: Params, returns: Tensor, state: FilterState | None, seed: int, levels: tuple[float, ...]
+        self,
+        filtering: Filtering,
+        p: Params,
+        returns: Tensor,
+        state: FilterState | None,
+        seed: int,
+        levels: tuple[float, ...],
     ) -> FilterResult:
-        filtering = filtering_of(self)
         ahead = look_ahead_of(self, p, returns, 0 if state is None else state.time)
         if not levels:
             return filtering.advance(p, returns, state, seed, means=True, look_ahead=ahead)
@@ -161,7 +168,7 @@ class ParticleFilter(nn.Module):
                 cloud = x.movedim(1, -1)[:, None], aligned(weights, x).movedim(1, -1)[:, None]
                 means[name], quantiles[name] = weighted_mean(*cloud), weighted_quantiles(*cloud, levels)
             first = records[0].state if records else day.state  # so that the other days' clouds are freed
-            records.append(FilterResult(day.increments, day.ess, means, first, quantiles, levels))
+            records.append(replace(day, means=means, state=first, quantiles=quantiles, levels=levels))
         return replace(in_sequence(records), state=day.state)
 
     def _batch(
@@ -172,9 +179,14 @@ class ParticleFilter(nn.Module):
         seed: int,
         levels: tuple[float, ...],
     ) -> FilterResult:
-        """The torch engine takes all the series at once, unless each needs a look-ahead table of its own."""
-        filtering = filtering_of(self)
-        engine = filtering.engine_for(p, torch.cat(list(series)), state)
+        """An engine takes all the series at once, unless each needs a look-ahead table of its own."""
+        filtering = filtering_of(self).for_series(every := torch.cat(list(series)), state)
+        if state is not None and filtering.sampled and state.log_weights.shape[1] == 1:
+            state = state.repeated(filtering.settings.particles)
+        engine = filtering.engine_for(p, every, state)
+        seeds = [derive_seed(seed, "series", row) for row in range(len(series))]
+        if isinstance(engine, BatchEngine) and not (levels or self.twisted):
+            return engine.advance_batch(filtering.settings, p, series, state, seeds, True)
         if isinstance(engine, TorchEngine) and not (levels or self.twisted):
             lengths = tuple(map(len, series))
             padded = [torch.cat([x, x[-1:].expand(max(lengths) - len(x), *x.shape[1:])]) for x in series]
@@ -185,7 +197,7 @@ class ParticleFilter(nn.Module):
         for row, returns in enumerate(series):
             own = Params({name: value[row : row + 1] for name, value in p.items()})
             before = state and state.select(torch.tensor([row]))
-            parts.append(self._whole(own, returns, before, derive_seed(seed, "series", row), levels))
+            parts.append(self._whole(filtering, own, returns, before, seeds[row], levels))
         return side_by_side(parts)
 
     def _check_placement(self, params: Mapping[str, Any], state: FilterState | None) -> None:
@@ -230,7 +242,11 @@ def look_ahead_of(pf: ParticleFilter, p: Params, returns: Tensor, start: int = 0
     ranks = (torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)) / 2
     distances = (ranks / values.shape[1] - 0.5).square().sum(0).masked_fill(~p[ADMISSIBLE][:, 0], torch.inf)
     row = distances.argmin()[None]
-    return filtering_of(pf).look_ahead(Params({name: x[row] for name, x in p.items()}), returns, start)
+    return (
+        filtering_of(pf)
+        .for_series(returns)
+        .look_ahead(Params({name: x[row] for name, x in p.items()}), returns, start)
+    )
 
 
 def _for_rows(p: Params, series: int | None, state: FilterState | None) -> Params:

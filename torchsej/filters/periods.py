@@ -1,9 +1,10 @@
-"""A table as the torch engine reads it, one period at a time, and the step for a period with a gap."""
+"""A table as the engines read it, one period at a time, and the step for a period with a gap."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal
@@ -12,6 +13,18 @@ from torchsej.models.columns import observed_columns
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
+
+#: The kinds of period: with all of the observed columns, with none, and with some.
+COMPLETE, MISSING, PARTIAL = range(3)
+
+
+def kinds_of(model: Model, returns: Tensor) -> np.ndarray:
+    """uint8 `[T]`: the kind of each period of a series `[T]` or a table `[T, K]`."""
+    missing = np.isnan(returns.detach().cpu().numpy().reshape(len(returns), -1))
+    if not missing.any():
+        return np.zeros(len(returns), np.uint8)
+    missing = missing[:, : len(observed_columns(model))]
+    return np.where(missing.all(1), MISSING, PARTIAL * missing.any(1)).astype(np.uint8)
 
 
 @dataclass(frozen=True)
@@ -50,8 +63,7 @@ def periods(model: Model, p: Params, table: Tensor, filters: int) -> Iterator[Pe
     if not isinstance(model.observed, tuple):
         ys = ys[:, 0, 0, 0] if table.shape[1] == 1 else ys[..., 0]
     gaps: dict[int, Gap] = {}
-    if not (model.plain_returns or table.is_meta):
-        missing = table[..., :size].isnan()
+    if not table.is_meta and (missing := table[..., :size].isnan()).any():
         some, whole = missing.any(2), missing.all(2)
         kinds = torch.stack([some.any(1), some.all(1), (some & ~whole).any(1)], 1).tolist()
         gaps = {
@@ -71,16 +83,15 @@ def stand_in(y: Tensor, gap: Gap) -> Tensor:
     return torch.where(gap.rows.reshape(-1, *[1] * (y.ndim - 1)), complete, y)
 
 
+def has_feedback(model: Model) -> bool:
+    return type(model).feedback is not Model.feedback
+
+
 def blind_step(
     model: Model, p: Params, state: State, y: Tensor, gap: Gap, noise: Noise
 ) -> tuple[State, Tensor]:
     """The bootstrap step, weighted by what there is of `y`. `feedback` gets a draw of the rest."""
-    feeds_back = type(model).feedback is not Model.feedback
-    if feeds_back and model.deterministic:
-        raise ValueError(
-            f"A missing observation makes the state of {model.name} random. "
-            "Set deterministic = False in its class, or drop the date."
-        )
+    feeds_back = has_feedback(model)
     state, log_weight = model.transition(p, state, noise), y.new_zeros(())
     if not (feeds_back or gap.partial):
         return state, log_weight

@@ -61,6 +61,10 @@ class FilterState:
         chosen = multinomial(self.weights, 1, generator)
         return self.mapped(lambda x: take_particles(x, chosen))
 
+    def repeated(self, particles: int) -> Self:
+        """Clouds of one particle, as so many copies of it."""
+        return self.mapped(lambda x: x.expand(-1, particles, *x.shape[2:]))
+
     def detach(self) -> Self:
         """The same clouds, cut off from the gradient of what led to them."""
         return self.mapped(Tensor.detach)
@@ -77,6 +81,22 @@ class FilterState:
 
 
 @dataclass(frozen=True)
+class History:
+    """The clouds that a call began with, and then those after each of its T dates.
+
+    Attributes:
+        scalars: float32 `[N, T + 1, K, M]`, the rows of `TracedModel.scalars`. At first only the carried
+            ones have values.
+        log_weights: `[N, T + 1, M]`, each up to a constant. All is zero after a cloud that has no weight.
+        ancestors: int32 `[N, T, M]`: the parent in cloud `t` of each particle of cloud `t + 1`.
+    """
+
+    scalars: Tensor
+    log_weights: Tensor
+    ancestors: Tensor
+
+
+@dataclass(frozen=True)
 class FilterResult:
     """N filters over T observations.
 
@@ -89,6 +109,8 @@ class FilterResult:
         index: the returns' dates, if they had any.
         series: for a batch, each row's dates or positions. Past its end a row has increments and ESS of zero
             and means of NaN, and its `state` is that of its own last period.
+        engine: what ran the filters: "fused", "triton" or "torch".
+        history: the clouds of every date, if they were asked for.
     """
 
     increments: Tensor
@@ -99,6 +121,8 @@ class FilterResult:
     levels: tuple[float, ...] = ()
     index: pd.Index | None = None
     series: tuple[pd.Index, ...] = ()
+    engine: str = "torch"
+    history: History | None = None
 
     @property
     def log_likelihood(self) -> Tensor:

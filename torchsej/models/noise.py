@@ -1,30 +1,23 @@
 """Where a model gets its randomness, so that the engine owns the generator."""
 
+import math
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor
-from torch.distributions import (
-    Bernoulli,
-    Categorical,
-    Distribution,
-    Independent,
-    MultivariateNormal,
-    Normal,
-    TransformedDistribution,
-)
+from torch import distributions as laws
+from torch.distributions import Distribution
 
-from torchsej.seeds import global_stream
+from torchsej.seeds import derive_seed, global_stream
 
 
 class Noise(ABC):
-    """Each call gives a fresh `[N, M]` draw, one per particle.
+    """Each call gives a fresh `[N, M]` draw, one per particle."""
 
-    `gamma` and `poisson` use rejection sampling, which the fused engine cannot compile.
-    """
+    shape: tuple[int, ...]
 
     @abstractmethod
     def uniform(self) -> Tensor:
@@ -48,7 +41,10 @@ class Noise(ABC):
 
     def bernoulli(self, probability: Tensor) -> Tensor:
         """True with the given probability."""
-        return self.uniform() < probability
+        draw = self.uniform() < probability
+        if self._needs_score(probability):
+            self.chosen(torch.where(draw, probability, 1 - probability))
+        return draw
 
     def categorical(self, probabilities: Sequence[Tensor]) -> Tensor:
         """A float 0, 1, ... that is `i` with probability `probabilities[i]`; they must sum to one."""
@@ -57,6 +53,8 @@ class Noise(ABC):
         for probability in probabilities[:-1]:
             left = left - probability
             index = index + (left >= 0)
+        if self._needs_score(*probabilities):
+            self.chosen(_selected(index, probabilities))
         return index
 
     def chosen(self, probability: Tensor) -> None:  # noqa: B027
@@ -68,20 +66,78 @@ class Noise(ABC):
     def sample(self, distribution: Distribution) -> Tensor:
         """A draw, as floats, from a distribution of batch shape `[N, M]` or one that broadcasts to it.
 
-        The fused engine takes a normal, Bernoulli or transformed one, or one with a simple `icdf`.
+        Its event shape, and batch dimensions past `[N, M]`, trail the draw's shape. The kernels take the laws
+        that are named below, and any with a simple `icdf`.
         """
-        if isinstance(distribution, Normal):
-            return distribution.loc + distribution.scale * self.normal()
-        if isinstance(distribution, Bernoulli):
-            return self.bernoulli(distribution.probs).to(distribution.probs.dtype)
-        if isinstance(distribution, Categorical):
-            return self.categorical(distribution.probs.unbind(-1))
-        if isinstance(distribution, TransformedDistribution):
-            value = self.sample(distribution.base_dist)
-            for transform in distribution.transforms:
-                value = transform(value)
-            return value
-        return distribution.icdf(self.uniform())
+        trailing = (*distribution.batch_shape[len(self.shape) :], *distribution.event_shape)
+        return self._drawn(distribution, trailing)
+
+    def _drawn(self, law: Distribution, trailing: tuple[int, ...]) -> Tensor:
+        def each(draw: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+            return self._elementwise(draw, arguments, trailing)
+
+        match law:
+            case laws.Independent():
+                return self._drawn(law.base_dist, trailing)
+            case laws.Normal():
+                return law.loc + law.scale * self._normals(trailing)
+            case laws.MultivariateNormal():
+                return law.loc + (law.scale_tril * self._normals(trailing)[..., None, :]).sum(-1)
+            case laws.StudentT():
+                half = law.df / 2
+                return law.loc + law.scale * self._normals(trailing) * (half / each(self.gamma, half)).sqrt()
+            case laws.Gamma():
+                return each(self.gamma, law.concentration) / law.rate
+            case laws.Beta():
+                first, second = each(self.gamma, law.concentration1), each(self.gamma, law.concentration0)
+                return first / (first + second)
+            case laws.Poisson():
+                return each(self.poisson, law.rate)
+            case laws.Bernoulli():
+                return each(self.bernoulli, law.probs).to(law.probs.dtype)
+            case laws.Categorical():
+                return each(lambda *chances: self.categorical(chances), *law.probs.unbind(-1))
+            case laws.MixtureSameFamily() if not law.event_shape:
+                index = self._drawn(law.mixture_distribution, trailing)
+                components = law.component_distribution
+                return _selected(
+                    index, self._drawn(components, (*trailing, components.batch_shape[-1])).unbind(-1)
+                )
+            case laws.TransformedDistribution():
+                value = (
+                    self.sample(law.base_dist) if law.event_shape else self._drawn(law.base_dist, trailing)
+                )
+                for transform in law.transforms:
+                    value = transform(value)
+                return value
+        if type(law).icdf is Distribution.icdf:
+            return self._sample_any(law, (*self.shape, *trailing))
+        return law.icdf(each(self.uniform))
+
+    def _elementwise(
+        self, draw: Callable[..., Tensor], arguments: Sequence[Tensor], trailing: tuple[int, ...]
+    ) -> Tensor:
+        """`[N, M, *trailing]`, by one `draw` for each element of a vector, from its own `arguments`."""
+        if not trailing:
+            return draw(*arguments)
+        flat = [x.expand(*self.shape, *trailing).reshape(*self.shape, -1) for x in arguments]
+        draws = [draw(*(x[..., k] for x in flat)) for k in range(math.prod(trailing))]
+        return torch.stack(draws, -1).unflatten(-1, trailing)
+
+    def _normals(self, trailing: tuple[int, ...]) -> Tensor:
+        return self._elementwise(self.normal, (), trailing)
+
+    def _sample_any(self, law: Distribution, shape: tuple[int, ...]) -> Tensor:
+        """A draw of this whole `shape`, from a law that has no rule above."""
+        raise NotImplementedError(f"{type(self).__name__} cannot draw from {type(law).__name__}.")
+
+    def _needs_score(self, *arguments: Tensor | float) -> bool:
+        """Whether to declare the probability of a discrete draw that has these arguments."""
+        return False
+
+
+def _selected(index: Tensor, options: Sequence[Tensor]) -> Tensor:
+    return sum((torch.where(index == i, x, 0.0) for i, x in enumerate(options)), 0 * index)
 
 
 class TorchNoise(Noise):
@@ -102,36 +158,29 @@ class TorchNoise(Noise):
     def gamma(self, shape: Tensor) -> Tensor:
         # Gamma(a) = Gamma(a + 1) U**(1/a). At a daily shape of 0.006, torch's own sampler underflows to
         # its floor on most draws, where its gradient is not finite.
-        boosted = torch._standard_gamma((shape + 1).expand(self.shape), self.generator)
+        boosted = torch._standard_gamma(self._spread(shape + 1), self.generator)
         return boosted * torch.exp((-self.exponential() / shape).clamp(min=-80))
 
     def poisson(self, mean: Tensor) -> Tensor:
-        return torch.poisson(mean.expand(self.shape), self.generator)
+        return torch.poisson(self._spread(mean), self.generator)
 
-    def sample(self, distribution: Distribution) -> Tensor:
-        """Any distribution. Its event shape, and batch dimensions past `[N, M]`, trail the draw's shape."""
-        batch = (*self.shape, *distribution.batch_shape[len(self.shape) :])
-        if batch != self.shape or distribution.event_shape:
-            return self._sample_vectors(distribution, batch)
-        try:
-            return super().sample(distribution)
-        except NotImplementedError:
-            return self._sample_any(distribution.expand(batch))
+    def _spread(self, argument: Tensor | float) -> Tensor:
+        """On the device of the draws, even if it is a number or a tensor of no dimensions on the CPU."""
+        return (torch.zeros((), dtype=self.dtype, device=self.device) + argument).expand(self.shape)
 
-    def _sample_vectors(self, distribution: Distribution, batch: tuple[int, ...]) -> Tensor:
-        law = distribution.base_dist if isinstance(distribution, Independent) else distribution
-        if not isinstance(law, Normal | MultivariateNormal):
-            return self._sample_any(distribution.expand(batch))
-        z = TorchNoise((*batch, *distribution.event_shape), self.generator, self.dtype, self.device).normal()
-        return law.loc + (
-            law.scale * z if isinstance(law, Normal) else (law.scale_tril * z[..., None, :]).sum(-1)
-        )
+    def _normals(self, trailing: tuple[int, ...]) -> Tensor:
+        if not trailing:
+            return self.normal()
+        return TorchNoise((*self.shape, *trailing), self.generator, self.dtype, self.device).normal()
 
-    def _sample_any(self, distribution: Distribution) -> Tensor:
-        seed = torch.randint(2**62, (), generator=self.generator, device=self.generator.device)
-        with global_stream(int(seed), self.device):
-            draw = distribution.rsample() if distribution.has_rsample else distribution.sample()
-        return draw.to(self.dtype)
+    def _sample_any(self, law: Distribution, shape: tuple[int, ...]) -> Tensor:
+        generator, law = self.generator, law.expand(shape[: len(shape) - len(law.event_shape)])
+        seed = torch.randint(2**62, (), generator=generator, device=generator.device)
+        # To read that number from a GPU would make the host wait. The generator's offset is on the host.
+        key = int(seed) if seed.is_cpu else derive_seed(generator.initial_seed(), generator.get_offset())
+        with global_stream(key, self.device):
+            draw = law.rsample() if law.has_rsample else law.sample()
+        return draw.to(self.device, self.dtype)
 
 
 class ScoredNoise(TorchNoise):
@@ -153,29 +202,15 @@ class ScoredNoise(TorchNoise):
         if self._needs_score(probability):
             self._add(probability.clamp(min=1e-30).log())
 
-    def bernoulli(self, probability: Tensor) -> Tensor:
-        draw = super().bernoulli(probability)
-        if self._needs_score(probability):
-            self.chosen(torch.where(draw, probability, 1 - probability))
-        return draw
-
-    def categorical(self, probabilities: Sequence[Tensor]) -> Tensor:
-        index = super().categorical(probabilities)
-        if self._needs_score(*probabilities):
-            self.chosen(
-                sum((torch.where(index == i, x, 0.0) for i, x in enumerate(probabilities)), 0 * index)
-            )
-        return index
-
     def poisson(self, mean: Tensor) -> Tensor:
         count = super().poisson(mean.detach())
         if self._needs_score(mean):
             self._add(count * mean.clamp(min=1e-30).log() - mean)
         return count
 
-    def _sample_any(self, distribution: Distribution) -> Tensor:
-        draw = super()._sample_any(distribution)
-        if not distribution.has_rsample and self._needs_score(log_probability := distribution.log_prob(draw)):
+    def _sample_any(self, law: Distribution, shape: tuple[int, ...]) -> Tensor:
+        draw = super()._sample_any(law, shape)
+        if not law.has_rsample and self._needs_score(log_probability := law.log_prob(draw)):
             self._add(log_probability.reshape(*self.shape, -1).sum(-1))
         return draw
 

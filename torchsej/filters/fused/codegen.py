@@ -8,22 +8,22 @@ from functools import cache
 from itertools import chain, count
 from operator import add
 
-import torch
 from llvmlite import ir
-from torch import fx
 
-from torchsej.filters.fused import functions
+from torchsej.filters.fused.evaluation import Evaluation
 from torchsej.filters.fused.jit import INDEX, Library, compile_module, loop, new_module
-from torchsej.filters.fused.operations import OPERATIONS
-from torchsej.filters.fused.tracing import Trace, operation_name
 from torchsej.filters.fused.vectors import FLOAT, INT, Emitter, Vector
+from torchsej.filters.points import dimensions
+from torchsej.filters.tracing import functions
+from torchsej.filters.tracing.graph import Graph, Node
 
 _DOUBLE = ir.DoubleType()
 _ARRAY, _BITS = FLOAT.as_pointer(), INT.as_pointer()
 
-# (states in, fields out, log weights in, log weights out, parameters, scratch, points, shifts, y, offset,
-# stride) -> the largest log weight. `offset` is subtracted from the log weights. In and out may be one array.
-STEP_TYPE = ir.FunctionType(FLOAT, [*[_ARRAY] * 6, _BITS, _BITS, FLOAT, FLOAT, INDEX])
+# (states in, fields out, log weights in, log weights out, parameters, scratch, points, shifts, the date's
+# columns, offset, stride) -> the largest log weight. `offset` is subtracted from the log weights. In and out
+# may be one array.
+STEP_TYPE = ir.FunctionType(FLOAT, [*[_ARRAY] * 6, _BITS, _BITS, _ARRAY, FLOAT, INDEX])
 # (log weights, weights out, fields, sums out, largest log weight, stride). The sums are those of the
 # weights, of their squares, and of each field times the weights.
 WEIGH_TYPE = ir.FunctionType(ir.VoidType(), [*[_ARRAY] * 3, _DOUBLE.as_pointer(), FLOAT, INDEX])
@@ -31,47 +31,46 @@ WEIGH_TYPE = ir.FunctionType(ir.VoidType(), [*[_ARRAY] * 3, _DOUBLE.as_pointer()
 FLUSH_TYPE = ir.FunctionType(INT, [INT])
 
 
-def dimensions(trace: Trace) -> int:
-    """How many random words a particle uses. Normals come in pairs."""
-    return len(trace.draws) + trace.draws.count("normal") % 2
-
-
 @cache
-def build(
-    steps: tuple[tuple[str, Trace], ...], averaged: tuple[tuple[str, int], ...], paired: bool
-) -> Library:
-    """Compile a `STEP_TYPE` loop for each named trace, and a `WEIGH_TYPE` loop for each count of fields.
+def step_library(graph: Graph, paired: bool) -> Library:
+    """`step`, a `STEP_TYPE` loop.
 
     If `paired`, two particles share each pair of exponential draws, in either order. That saves a logarithm,
     but would waste the even spread of the draws over sorted particles.
     """
     module = new_module()
-    for name, trace in steps:
-        _emit_step(ir.Function(module, STEP_TYPE, name), trace, paired)
-    for name, fields in averaged:
-        _emit_weigh(ir.Function(module, WEIGH_TYPE, name), fields)
+    _emit_step(ir.Function(module, STEP_TYPE, "step"), graph, paired)
+    return compile_module(str(module))
+
+
+@cache
+def weigh_library(fields: int) -> Library:
+    """`weigh`, a `WEIGH_TYPE` loop that averages so many fields, and `flush`."""
+    module = new_module()
+    _emit_weigh(ir.Function(module, WEIGH_TYPE, "weigh"), fields)
     _emit_flush(ir.Function(module, FLUSH_TYPE, "flush"))
     return compile_module(str(module))
 
 
-def _emit_step(function: ir.Function, trace: Trace, paired: bool) -> None:
-    source, target, old_weights, new_weights, parameters, scratch, points, shifts, y, offset, stride = (
+def _turned(x: Vector, y: Vector) -> tuple[Vector, Vector]:
+    """Four normal pairs from each in the first quarter of the lanes, by right angles: free and antithetic."""
+    return Vector.from_quarters(x, -y, -x, y), Vector.from_quarters(y, x, -y, -x)
+
+
+def _emit_step(function: ir.Function, graph: Graph, paired: bool) -> None:
+    source, target, old_weights, new_weights, parameters, scratch, points, shifts, columns, offset, stride = (
         function.args
     )
     builder = ir.IRBuilder(function.append_basic_block())
     emitter = Emitter(builder)
 
-    def scalars(base: ir.Value, length: int) -> list[Vector]:
-        return [emitter.splat(builder.load(builder.gep(base, [INDEX(i)]))) for i in range(length)]
+    def scalar(base: ir.Value, position: int) -> Vector:
+        return emitter.splat(builder.load(builder.gep(base, [INDEX(position)])))
 
     def at(row: int, index: ir.Value) -> ir.Value:
         return builder.add(builder.mul(stride, INDEX(row)), index)
 
-    inputs = [node for node in trace.module.graph.nodes if node.op == "placeholder"]
-    y_position = trace.parameters + trace.carried
-    normals = dimensions(trace) - sum(kind != "normal" for kind in trace.draws)
-    values = dict(zip(inputs, scalars(parameters, trace.parameters), strict=False))
-    values[inputs[y_position]] = emitter.splat(y)
+    normals = dimensions(graph.draws) - sum(kind != "normal" for kind in graph.draws)
 
     def bits(draw: int, index: ir.Value, halvings: int = 0) -> Vector:
         return emitter.load(points, at(6 * draw + 2 * halvings, index)) + random_shifts[draw]
@@ -86,23 +85,25 @@ def _emit_step(function: ir.Function, trace: Trace, paired: bool) -> None:
 
     def draws(index: ir.Value) -> Iterator[Vector]:
         stored = (emitter.load(scratch, at(row, builder.lshr(index, INDEX(2)))) for row in range(normals))
-        ready, rows = chain.from_iterable(map(functions.turned, stored, stored)), count(normals)
+        ready, rows = chain.from_iterable(map(_turned, stored, stored)), count(normals)
         exponentials = list[Vector]()
-        for _ in range(paired * trace.draws.count("exponential") // 2):
+        for _ in range(paired * graph.draws.count("exponential") // 2):
             first, second = (bits(next(rows), builder.lshr(index, INDEX(1)), 1) for _ in range(2))
             exponentials += [pair := functions.exponential(first.beside(second)), pair.swapped()]
-        for kind in trace.draws:
+        for kind in graph.draws:
             if kind == "exponential" and exponentials:
                 yield exponentials.pop()
             else:
                 yield next(ready) if kind == "normal" else getattr(functions, kind)(bits(next(rows), index))
 
     def body(index: ir.Value, totals: Sequence[Vector]) -> list[Vector]:
-        values.update(zip(inputs[y_position + 1 :], draws(index), strict=True))
-        for row, node in enumerate(inputs[trace.parameters : y_position]):
-            values[node] = emitter.load(source, at(row, index))
-        _evaluate(trace, emitter, values)
-        *fields, increment = (values[node] for node in trace.module.graph.output_node().args[0])  # type: ignore[union-attr]
+        drawn = list(draws(index))
+
+        def particle(leaf: Node) -> Vector:
+            row = int(leaf.value)
+            return drawn[row] if leaf.op == "draw" else emitter.load(source, at(row, index))
+
+        *fields, increment = evaluation.inside_loop(particle)
         for row, field in enumerate(fields):
             emitter.store(field, target, at(row, index))
         log_weight = emitter.load(old_weights, index) - emitter.splat(offset) + increment
@@ -110,11 +111,14 @@ def _emit_step(function: ir.Function, trace: Trace, paired: bool) -> None:
         emitter.store(log_weight, new_weights, index)
         return [totals[0].at_least(log_weight.folded(Vector.at_least))]
 
-    random_shifts = scalars(shifts, dimensions(trace))
+    random_shifts = [scalar(shifts, k) for k in range(dimensions(graph.draws))]
     loop(emitter, builder.lshr(stride, INDEX(2)), [], fill_normals)
-    _evaluate(trace, emitter, values)  # what depends on the parameters and y alone, outside the loop
-    for value in values.values():
-        value.reciprocal = 1 / value
+    evaluation = Evaluation(
+        graph,
+        (*graph.fields, graph.log_weight),
+        emitter,
+        lambda leaf: scalar(parameters if leaf.op == "parameter" else columns, int(leaf.value)),
+    )
     (largest,) = loop(emitter, stride, [emitter.constant(float("-inf")).folded(Vector.at_least)], body)
     builder.ret(largest.reduce("fmax"))
 
@@ -152,20 +156,3 @@ def _emit_flush(function: ir.Function) -> None:
     builder.store(builder.select(builder.icmp_signed("<", wanted, INT(0)), flushing, wanted), bits)
     emitter.intrinsic("llvm.x86.sse.ldmxcsr", ir.VoidType(), bits)
     builder.ret(before)
-
-
-def _evaluate(trace: Trace, emitter: Emitter, values: dict[fx.Node, Vector]) -> None:
-    """Emit every node that is not yet in `values` and whose inputs are."""
-    for node in trace.module.graph.nodes:
-        if node in values or not all(source in values for source in node.all_input_nodes):
-            continue
-        if node.op == "get_attr":
-            values[node] = emitter.constant(float(getattr(trace.module, node.target)))
-        elif node.op == "call_function" and operation_name(node) == "scalar_tensor":
-            values[node] = emitter.constant(node.args[0])
-        elif node.op == "call_function":
-            arguments, options = fx.node.map_arg((node.args, node.kwargs), values.__getitem__)  # type: ignore[arg-type]
-            value = OPERATIONS[operation_name(node)](*arguments, **options)
-            values[node] = (
-                value.flags() if node.meta["val"].dtype == torch.bool else value
-            )  # True + True is True

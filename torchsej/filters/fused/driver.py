@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchsej.filters.compilation import compiled_inner
@@ -15,6 +16,7 @@ from torchsej.filters.fused.codegen import FLUSH_TYPE, STEP_TYPE, WEIGH_TYPE
 from torchsej.filters.fused.randomness import mix, shift_points, uniform
 from torchsej.filters.fused.twisting import KEYS_TYPE, LOOK_TYPE
 from torchsej.filters.look_ahead import BANDS
+from torchsej.filters.periods import COMPLETE
 
 _CACHED_DATES = 64
 _SLOT_BITS = 32  # a weight that is due one offspring is counted as two to this power
@@ -25,7 +27,7 @@ class Program(NamedTuple):
 
     initial: int
     lookahead: int
-    step: int
+    steps: tuple[int, ...]  # by the kind of date
     flush: int
     weigh: int
     weigh_and_average: int
@@ -37,10 +39,21 @@ class Program(NamedTuple):
     keys: int = 0
 
 
+class Series(NamedTuple):
+    """`TracedModel.columns` and `TracedModel.kinds`. Those of a batch follow one another."""
+
+    columns: np.ndarray
+    kinds: np.ndarray
+
+
 class Twist(NamedTuple):
-    """A `LookAhead`, whose `table` has a row for each of the first returns of a call."""
+    """A `LookAhead`, whose `table` has a row for each of the first returns of a call.
+
+    `lattices` has the points for sorted particles, by the kind of date.
+    """
 
     geometry: np.ndarray
+    lattices: np.ndarray
     table: np.ndarray
 
 
@@ -86,6 +99,18 @@ call_weigh: Any = _caller(WEIGH_TYPE, types.none)
 call_flush: Any = _caller(FLUSH_TYPE, types.int32)
 call_look: Any = _caller(LOOK_TYPE, types.float32)
 call_keys: Any = _caller(KEYS_TYPE, types.none)
+
+
+@intrinsic
+def copy_words(_: Any, address: Any, array: Any, count: Any) -> Any:
+    """Copy the first `count` 32-bit words of `array` to `address`, and give the address after them."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = context.make_array(array)(context, builder, values[1]).data
+        cgutils.raw_memcpy(builder, builder.inttoptr(values[0], source.type), source, values[2], 4)
+        return builder.add(values[0], builder.mul(values[2], values[2].type(4)))
+
+    return types.int64(types.int64, array, types.int64), emit
 
 
 def workspace(fields: int, dimensions: int, stride: int) -> Workspace:
@@ -174,51 +199,58 @@ def run_filter(
     twist: Twist,
     space: Workspace,
     key: np.uint64,
-    parameters: np.ndarray,
     points: np.ndarray,
-    returns: np.ndarray,
-    time: int,
-    fields: np.ndarray,
-    log_weights: np.ndarray,
-    ancestors: np.ndarray,
-    increments: np.ndarray,
-    ess: np.ndarray,
-    means: np.ndarray,
+    series: Series,
+    dates: tuple[int, int, int, int],
+    n: int,
+    each: Any,
 ) -> None:
-    """Advance `fields` `[K, stride]` and `log_weights` in place over `returns`, the first being at `time`.
+    """Advance filter `n` in place. `each` holds the arrays that have one row per filter.
 
-    `increments` and `ess` `[T]`, and `means` `[T, K]` or `[0, K]`, are left as they are from the day on
-    which every particle has zero weight. Resampling opens a step, so the cloud that is left is weighted.
+    `dates` has the time of the call's first date, that date's place in `series`, and the first of the
+    call's dates to take now and the one after the last.
 
-    With a table and no `means`, the days before the table's last are not weighed for their own sake. Their
-    increments are then zero, and that last day has their sum.
+    `increments` and `ess` `[N, T]`, and `means` `[N, T, K]` or `[N, 0, K]`, are left as they are from the day
+    on which every particle has zero weight. Resampling opens a step, so the cloud that is left is weighted.
+    `history` is `[N, T + 1, K + 2, stride]` or empty: the fields, the log weights and the ancestors.
+
+    With a table and no `means`, the days before the last that it covers now are not weighed for their own
+    sake. Their increments are then zero, and that last day has their sum.
     """
+    _, _, _, constants, clouds, cloud_weights, parents, increments, ess, means, history = each
+    parameters, fields, log_weights, ancestors = constants[n], clouds[n], cloud_weights[n], parents[n]
     size, stride, zero = program.particles, len(log_weights), np.float32(0)
     gathered, scratch, weights, guided, inverse, shifts, sums, keys, _, _ = space
-    geometry, table = twist
-    bins = max(size // BANDS, 1) * BANDS
-    point_sets, rows = np.int64(points.ctypes.data), np.int64(table.ctypes.data)
-    if time == 0:
-        given = parameters, scratch, point_sets + 4 * shift_points(mix(key, -1), shifts, size), shifts, zero
+    (geometry, lattices, table), (columns, kinds), (time, place, first, end) = twist, series, dates
+    bins, averaged, recorded = max(size // BANDS, 1) * BANDS, means.shape[1] > 0, history.shape[1] > 0
+    shuffled, rows = np.int64(points.ctypes.data), np.int64(table.ctypes.data)
+    observed = np.int64(columns.ctypes.data) + place * columns.strides[0]
+    record = np.int64(history.ctypes.data) + n * history.strides[0]
+    if time + first == 0:
+        given = parameters, scratch, shuffled + 4 * shift_points(mix(key, -1), shifts, size), shifts, observed
         call_step(program.initial, (fields, fields, log_weights, log_weights, *given, zero, stride))
+    if recorded and first == 0:
+        copy_words(copy_words(record, fields, fields.size), log_weights, stride)
     largest = np.float32(-np.inf)
     for i in range(size):
         largest = max(largest, log_weights[i])
     call_weigh(program.weigh, (log_weights, weights, fields, sums, largest, stride))
-    log_scale = -np.log(sums[0])  # the likelihood since the last increment, over the sum of the weights
+    # The likelihood since the last increment, over the sum of the weights. The first draws may have weights.
+    log_scale = -np.log(sums[0]) if time + first else largest - np.log(np.float64(size))
 
-    for t in range(len(returns)):
+    for t in range(first, end):
         if largest == -np.inf:
             return
         day, source, top, twisted = mix(key, time + t), fields, zero, t < len(table)
-        column = shift_points(mix(day, 0), shifts, size)
-        given = parameters, scratch, point_sets + 4 * column, shifts, returns[t]
+        kind, y = np.int64(kinds[place + t]), observed + t * columns.strides[0]
+        auxiliary = program.lookahead != 0 and kind == COMPLETE
+        given = parameters, scratch, shuffled + 4 * shift_points(mix(day, 0), shifts, size), shifts, y
         if twisted:
             row = rows + t * table.strides[0]
             top = call_look(program.look, (fields, geometry, row, log_weights, guided, inverse, stride))
             call_weigh(program.weigh, (guided, weights, fields, sums, top, stride))
             top -= largest
-        elif program.lookahead:
+        elif auxiliary:
             top = call_step(program.lookahead, (fields, fields, log_weights, guided, *given, largest, stride))
             call_weigh(program.weigh, (guided, weights, fields, sums, top, stride))
         if sums[0] * sums[0] < program.ess_threshold * size * sums[1]:
@@ -230,7 +262,8 @@ def run_filter(
                 choose_sorted_ancestors(
                     space, sums[0], size, bins, mix(day, 1), program.stratified, ancestors
                 )
-                given = parameters, scratch, point_sets + points.strides[0], shifts, returns[t]
+                lattice = np.int64(lattices.ctypes.data) + kind * lattices.strides[0]
+                given = parameters, scratch, lattice, shifts, y
             else:
                 choose_ancestors(weights, sums[0], size, mix(day, 1), program.stratified, ancestors)
             for k in range(program.carried):
@@ -240,7 +273,7 @@ def run_filter(
             if twisted:
                 for i in range(size):
                     log_weights[i] = inverse[ancestors[i]]
-            elif program.lookahead:
+            elif auxiliary:
                 for i in range(size):
                     weights[i] = log_weights[ancestors[i]] - largest - guided[ancestors[i]]
                 for i in range(size):
@@ -249,22 +282,27 @@ def run_filter(
                 for i in range(size):
                     log_weights[i] = zero
             source, largest, log_scale = gathered, zero, log_scale + top + np.log(sums[0] / size)
-        elif t == len(returns) - 1:
+        elif recorded or t == end - 1:
             for i in range(size):
                 ancestors[i] = i
-        largest = call_step(program.step, (source, fields, log_weights, log_weights, *given, largest, stride))
+        step = program.steps[kind]
+        largest = call_step(step, (source, fields, log_weights, log_weights, *given, largest, stride))
+        if recorded:
+            following = copy_words(record + (t + 1) * history.strides[1], fields, fields.size)
+            copy_words(copy_words(following, log_weights, stride), ancestors, size)
         if largest == -np.inf:
             return
         log_scale += largest
-        if t + 1 < len(table) and not len(means):
-            increments[t] = 0
+        if t + 1 < min(len(table), end) and not averaged:
+            increments[n, t] = 0
             continue
-        weigh = program.weigh_and_average if len(means) else program.weigh
+        weigh = program.weigh_and_average if averaged else program.weigh
         call_weigh(weigh, (log_weights, weights, fields, sums, largest, stride))
         log_total = np.log(sums[0])
-        increments[t], ess[t], log_scale = log_scale + log_total, sums[0] * sums[0] / sums[1], -log_total
-        for k in range(len(fields) if len(means) else 0):
-            means[t, k] = sums[2 + k] / sums[0]
+        increments[n, t], log_scale = log_scale + log_total, -log_total
+        ess[n, t] = sums[0] * sums[0] / sums[1]
+        for k in range(len(fields) if averaged else 0):
+            means[n, t, k] = sums[2 + k] / sums[0]
 
 
 @compiled_inner
@@ -273,24 +311,19 @@ def run_filters(
     program: Program,
     twist: Twist,
     space: Workspace,
-    seed: np.uint64,
     points: np.ndarray,
-    returns: np.ndarray,
+    series: Series,
     time: int,
     each: Any,
 ) -> None:
-    """Run the filters in `rows`. `each` holds the arrays that have one row per filter."""
-    keys, parameters, fields, log_weights, ancestors, increments, ess, means = each
-    geometry, table = twist
+    """Run the filters in `rows`. `each` opens with their seeds, their keys, and the `[N, 2]` place in
+    `series` and number of their dates."""
+    seeds, keys, spans, days = each[0], each[1], each[2], each[7].shape[1]
     before = call_flush(program.flush, (np.int32(-1),))
     # All the filters take one stretch of the table after another, so that it stays in cache.
-    length = _CACHED_DATES if len(table) else max(len(returns), 1)
-    for first in range(0, len(returns), length):
-        days = slice(first, first + length)
+    length = _CACHED_DATES if len(twist.table) else max(days, 1)
+    for first in range(0, days, length):
         for n in rows:
-            run_filter(
-                program, Twist(geometry, table[days]), space, mix(seed, keys[n]), parameters[n], points,
-                returns[days], time + first, fields[n], log_weights[n], ancestors[n],
-                increments[n, days], ess[n, days], means[n, days],
-            )  # fmt: skip
+            dates = time, spans[n, 0], first, min(first + length, spans[n, 1])
+            run_filter(program, twist, space, mix(seeds[n], keys[n]), points, series, dates, n, each)
     call_flush(program.flush, (before,))

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,48 +13,31 @@ from torch import Tensor
 
 from torchsej.filters.engine import Settings, starting_log_weights
 from torchsej.filters.fused import codegen, driver, twisting
-from torchsej.filters.fused.jit import Library
-from torchsej.filters.fused.randomness import lattice, shuffled_points
 from torchsej.filters.fused.table import Grid, empty_rows, fill_table
-from torchsej.filters.fused.tracing import UntraceableError, trace
 from torchsej.filters.fused.vectors import WIDTH
-from torchsej.filters.look_ahead import NODE_DRAWS, Axis, refinements
-from torchsej.filters.results import FilterResult, FilterState
+from torchsej.filters.look_ahead import NODE_DRAWS, TABLE_LEAD, TABLE_STRETCH, Axis, geometry, refinements
+from torchsej.filters.periods import COMPLETE, MISSING, PARTIAL
+from torchsej.filters.points import dimensions, lattices, shuffled_points
+from torchsej.filters.results import FilterResult, FilterState, History
+from torchsej.filters.tracing.graph import Graph
+from torchsej.filters.tracing.model import TracedModel
 from torchsej.models.fields import Params, State
-from torchsej.models.model import Model
 from torchsej.seeds import derive_seed
 from torchsej.threads import available_threads, torch_threads
 
 _STEPS_WORTH_A_THREAD = 30_000
-# Threads fill the table in stretches of dates, each from this many returns beyond its end.
-_TABLE_STRETCH, _TABLE_LEAD = 512, 96
-_NO_TWIST = driver.Twist(np.zeros(0, np.float32), np.zeros((0, 0), np.int16))
+_NO_TWIST = driver.Twist(np.zeros(0, np.float32), np.zeros((0,) * 4, np.uint32), np.zeros((0, 0), np.int16))
 
 
 class FusedEngine:
-    """A model's step, compiled. Raises `UntraceableError` if it cannot be."""
+    """Runs a traced model on the CPU. Each loop is compiled when it is first needed."""
 
-    def __init__(self, model: Model, settings: Settings, parameters: Sequence[str]) -> None:
-        if model.state_dict():
-            raise UntraceableError("the weights of a torch module")
-        self.parameters = tuple(parameters)
-        initial = trace(lambda p, _, y, noise: (model.initial(p, noise), torch.zeros_like(y)), parameters, ())
-        self.carried = initial.fields
-        traces = {"initial": initial, "step": trace(settings.step_of(model), parameters, self.carried)}
-        if settings.auxiliary:
-            traces["lookahead"] = trace(
-                lambda p, x, y, _: (State(), model.lookahead(p, x, y)), parameters, self.carried
-            )
-        self.fields = traces["step"].fields
-        self.dimensions = max(map(codegen.dimensions, traces.values()))
-        self._loops = tuple(traces.items()), (("weigh", 0), ("weigh_and_average", len(self.fields)))
-        self._step_draws = traces["step"].draws
+    def __init__(self, traced: TracedModel) -> None:
+        self.traced = traced
+        self.dimensions = max(1, *(dimensions(graph.draws) for graph in traced.graphs))
+        self._steps = [traced.steps.get(kind) for kind in (COMPLETE, MISSING, PARTIAL)]
+        self._draws = tuple(graph.draws if graph else () for graph in self._steps)
 
-    def library(self, twisted: bool) -> Library:
-        """The model's loops, which are compiled when they are first needed."""
-        return codegen.build(*self._loops, not twisted or self._step_draws.count("exponential") < 2)
-
-    @torch_threads(1)
     def advance(
         self,
         settings: Settings,
@@ -64,86 +48,124 @@ class FusedEngine:
         means: bool,
     ) -> FilterResult:
         """See `Engine.advance`."""
-        before = starting_log_weights(settings, p, state, torch.float32)
-        (filters, size), days = before.shape, len(returns)
+        return self.advance_batch(settings, p, [returns], state, [seed], means)
+
+    @torch.no_grad()
+    @torch_threads(1)
+    def advance_batch(
+        self,
+        settings: Settings,
+        p: Params,
+        batch: Sequence[Tensor],
+        state: FilterState | None,
+        seeds: Sequence[int],
+        means: bool,
+    ) -> FilterResult:
+        """`advance` for one series and seed that the filters share, or for one of each to a filter."""
+        traced, before = self.traced, starting_log_weights(settings, p, state, torch.float32)
+        (filters, size), days, rows = before.shape, max(map(len, batch)), len(traced.scalars)
         stride, time = math.ceil(size / WIDTH) * WIDTH, 0 if state is None else state.time
-        fields = np.zeros((filters, len(self.fields), stride), np.float32)
+        fields = np.zeros((filters, rows, stride), np.float32)
         log_weights = np.empty((filters, stride), np.float32)
         log_weights[:, :size], log_weights[:, size:] = before.detach().numpy(), -np.inf
-        if state is not None:
-            for k, name in enumerate(self.carried):
-                fields[:, k, :size] = state.values[name].detach().numpy()
+        if state is not None and traced.carried:
+            fields[:, : traced.carried, :size] = traced.pack(state.values).detach().numpy()
         ancestors = np.zeros((filters, size + 1), np.uint32)
         increments, ess = np.full((filters, days), -np.inf), np.zeros((filters, days), np.float32)
-        averages = np.full((filters, days * means, len(self.fields)), np.nan, np.float32)
-        twist = _NO_TWIST
-        points = shuffled_points(self.dimensions, size, stride)
-        if (ahead := settings.look_ahead) is not None:
-            points = np.stack([points[0], lattice(self.dimensions, self._step_draws, size, stride)])
-            table = ahead.table.numpy()[time - ahead.start :][:days]
-            twist = driver.Twist(twisting.geometry(ahead.axes, self.carried), table)
-        program = self._program(settings, size, ahead.axes if ahead else ())
+        averages = np.full((filters, days * means, rows), np.nan, np.float32)
+        history = np.zeros((filters, (days + 1) * settings.history, rows + 2, stride), np.float32)
+        spans, hashed = np.zeros((filters, 2), np.int64), np.empty(filters, np.uint64)
+        spans[:, 1], hashed[:] = [len(x) for x in batch], [derive_seed(seed, "fused") for seed in seeds]
         keys = np.arange(filters) if settings.keys is None else settings.keys
-        each = (keys, self._constants(p), fields, log_weights, ancestors, increments, ess, averages)
-        key = np.uint64(derive_seed(seed, "fused"))
-        observed = np.array(returns.detach().numpy(), np.float32)
+        if len(batch) > 1:
+            spans[1:, 0], keys = spans[:-1, 1].cumsum(), np.zeros_like(keys)
+            increments[np.arange(days) >= spans[:, 1:]] = 0
+        twist, points = _NO_TWIST, shuffled_points(self.dimensions, size, stride)
+        if (ahead := settings.look_ahead) is not None:
+            table = ahead.table.numpy()[time - ahead.start :][:days]
+            sorted_points = lattices(self.dimensions, self._draws, size, stride)
+            twist = driver.Twist(geometry(ahead.axes, traced.scalars), sorted_points, table)
+        program = self._program(settings, size, ahead.axes if ahead else ())
+        series = self._series(batch[0] if len(batch) == 1 else torch.cat(list(batch)))
+        clouds = fields, log_weights, ancestors
+        each = hashed, keys, spans, self._parameters(p), *clouds, increments, ess, averages, history
         _spread(
             filters,
             size * days,
-            lambda rows: driver.run_filters(
-                rows, program, twist, self._workspace(stride), key, points, observed, time, each
+            lambda some: driver.run_filters(
+                some, program, twist, self._workspace(stride), points, series, time, each
             ),
         )
 
-        values = State({name: torch.from_numpy(fields[:, k, :size]) for k, name in enumerate(self.fields)})
-        parents = torch.from_numpy(ancestors.view(np.int32)[:, :size])
-        after = FilterState(
-            values, torch.from_numpy(log_weights[:, :size]), parents, self.carried, time + days
+        last = [torch.from_numpy(x[..., :size]) for x in (fields, log_weights, ancestors.view(np.int32))]
+        by_date = torch.from_numpy(increments), torch.from_numpy(ess)
+        result = traced.result(
+            "fused", last, time + days, *by_date, torch.from_numpy(averages) if means else None
         )
-        by_name = {name: torch.from_numpy(averages[..., k]) for k, name in enumerate(self.fields) if means}
-        return FilterResult(torch.from_numpy(increments), torch.from_numpy(ess), by_name, after)
+        if not settings.history:
+            return result
+        kept = torch.from_numpy(history)[..., :size]
+        return replace(
+            result, history=History(kept[:, :, :-2], kept[:, :, -2], kept[:, 1:, -1].view(torch.int32))
+        )
 
     def look_ahead_table(
         self, settings: Settings, p: Params, returns: Tensor, axes: Sequence[Axis], nodes: State
     ) -> Tensor:
         """See `ParticleEngine.look_ahead_table`."""
         size, entries = math.prod(axis.nodes for axis in axes), math.prod(axis.entries for axis in axes)
-        states = np.zeros((len(self.fields), size * NODE_DRAWS), np.float32)
-        for k, name in enumerate(self.carried):
-            states[k] = nodes[name].numpy().repeat(NODE_DRAWS)
+        states = np.zeros((len(self.traced.scalars), size * NODE_DRAWS), np.float32)
+        states[: self.traced.carried] = self.traced.pack(nodes)[..., 0].T.numpy().repeat(NODE_DRAWS, 1)
         program, stride = self._program(settings, NODE_DRAWS, axes), states.shape[1]
-        grid = Grid(twisting.geometry(axes, self.carried), states, *refinements(axes))
-        given = self._constants(p)[0], lattice(self.dimensions, self._step_draws, NODE_DRAWS, stride)
-        observed, table = (
-            np.array(returns.detach().numpy(), np.float32),
-            np.empty((len(returns), entries), np.int16),
-        )
+        grid = Grid(geometry(axes, self.traced.scalars), states, *refinements(axes))
+        given = self._parameters(p)[0], lattices(self.dimensions, self._draws, NODE_DRAWS, stride)
+        series, table = self._series(returns), np.empty((len(returns), entries), np.int16)
 
         def fill(stretches: np.ndarray) -> None:
-            for first in (stretches * _TABLE_STRETCH).tolist():
-                key, end = np.uint64(derive_seed(first, "table")), first + _TABLE_STRETCH
-                room, later = (self._workspace(stride), empty_rows(grid)), observed[first : end + _TABLE_LEAD]
-                fill_table(program, grid, *room, key, *given, later, table[first:end])
+            for first in (stretches * TABLE_STRETCH).tolist():
+                key, end = np.uint64(derive_seed(first, "table")), first + TABLE_STRETCH
+                later = driver.Series(*(x[first : end + TABLE_LEAD] for x in series))
+                fill_table(
+                    program,
+                    grid,
+                    self._workspace(stride),
+                    empty_rows(grid),
+                    key,
+                    *given,
+                    later,
+                    table[first:end],
+                )
 
-        _spread(math.ceil(len(returns) / _TABLE_STRETCH), _TABLE_STRETCH * stride, fill)
+        _spread(math.ceil(len(returns) / TABLE_STRETCH), TABLE_STRETCH * stride, fill)
         return torch.from_numpy(table)
 
     def _workspace(self, stride: int) -> driver.Workspace:
-        return driver.workspace(len(self.fields), max(self.dimensions, 1), stride)
+        return driver.workspace(len(self.traced.scalars), self.dimensions, stride)
 
-    def _constants(self, p: Params) -> np.ndarray:
-        return torch.cat([p[name] for name in self.parameters], 1).detach().float().numpy()
+    def _parameters(self, p: Params) -> np.ndarray:
+        return np.ascontiguousarray(self.traced.parameters(p).detach().numpy())
+
+    def _series(self, returns: Tensor) -> driver.Series:
+        return driver.Series(
+            np.array(self.traced.columns(returns).detach().numpy()), self.traced.kinds(returns)
+        )
 
     def _program(self, settings: Settings, particles: int, axes: Sequence[Axis]) -> driver.Program:
-        address = self.library(bool(axes)).address
+        def address(graph: Graph | None) -> int:
+            if graph is None:
+                return 0
+            return codegen.step_library(graph, not axes and graph.draws.count("exponential") > 1).address(
+                "step"
+            )
+
         return driver.Program(
-            initial=address("initial"),
-            lookahead=address("lookahead") if settings.auxiliary else 0,
-            step=address("step"),
-            flush=address("flush"),
-            weigh=address("weigh"),
-            weigh_and_average=address("weigh_and_average"),
-            carried=len(self.carried),
+            initial=address(self.traced.initial),
+            lookahead=address(self.traced.lookahead),
+            steps=tuple(map(address, self._steps)),
+            flush=codegen.weigh_library(0).address("flush"),
+            weigh=codegen.weigh_library(0).address("weigh"),
+            weigh_and_average=codegen.weigh_library(len(self.traced.scalars)).address("weigh"),
+            carried=self.traced.carried,
             particles=particles,
             ess_threshold=settings.resampling_level,
             stratified=settings.resampling == "stratified",

@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsej.filters.compilation import compiled_inner
-from torchsej.filters.fused.driver import Program, Workspace, call_flush, call_look, call_step, call_weigh
+from torchsej.filters.fused.driver import (
+    Program,
+    Series,
+    Workspace,
+    call_flush,
+    call_look,
+    call_step,
+    call_weigh,
+)
 from torchsej.filters.fused.randomness import mix, shift_points
 from torchsej.filters.look_ahead import TABLE_DEPTH, TABLE_UNIT
 
@@ -47,11 +55,11 @@ def fill_table(
     rows: Rows,
     key: np.uint64,
     parameters: np.ndarray,
-    points: np.ndarray,
-    returns: np.ndarray,
+    lattices: np.ndarray,
+    series: Series,
     table: np.ndarray,
 ) -> None:
-    """Fill `table` `[dates, entries]` backwards from the last of `returns`, which may go on beyond it.
+    """Fill `table` `[dates, entries]` backwards from the last of `series`, which may go on beyond it.
 
     Every node has the same `program.particles` draws, so that their noise cancels between neighbours.
     """
@@ -59,10 +67,11 @@ def fill_table(
     moved, scratch, weights, guided, inverse, shifts, sums, _, _, _ = space
     equal, log_weights, nodes, later = rows.log_weights[0], rows.log_weights[1], rows.nodes, rows.later
     before = call_flush(program.flush, (np.int32(-1),))
-    for t in range(len(returns) - 1, -1, -1):
+    for t in range(len(series.kinds) - 1, -1, -1):
         shift_points(mix(key, t), shifts, draws)
-        given = parameters, scratch, points, shifts, returns[t]
-        call_step(program.step, (grid.states, moved, equal, log_weights, *given, zero, stride))
+        kind = np.int64(series.kinds[t])
+        given = parameters, scratch, lattices[kind], shifts, series.columns[t]
+        call_step(program.steps[kind], (grid.states, moved, equal, log_weights, *given, zero, stride))
         top = call_look(program.look, (moved, grid.geometry, later, log_weights, guided, inverse, stride))
         call_weigh(program.weigh, (guided, weights, moved, sums, top, stride))
         for node in range(nodes.size):

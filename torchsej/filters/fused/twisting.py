@@ -7,12 +7,11 @@ from collections.abc import Sequence
 from functools import cache
 from operator import add
 
-import numpy as np
 from llvmlite import ir
 
 from torchsej.filters.fused.jit import INDEX, Library, compile_module, loop, new_module
 from torchsej.filters.fused.vectors import FLOAT, INT, Emitter, Vector
-from torchsej.filters.look_ahead import BANDS, BANDS_AN_SD, TABLE_UNIT, Axis
+from torchsej.filters.look_ahead import BANDS, BANDS_AN_SD, SORTED_SDS, TABLE_UNIT
 
 _ARRAY, _ENTRIES = FLOAT.as_pointer(), ir.IntType(16).as_pointer()
 
@@ -22,17 +21,7 @@ LOOK_TYPE = ir.FunctionType(FLOAT, [_ARRAY, _ARRAY, _ENTRIES, _ARRAY, _ARRAY, _A
 # (fields, geometry, weights, scratch of two rows, keys out, the sum of the weights, bins, stride)
 KEYS_TYPE = ir.FunctionType(ir.VoidType(), [*[_ARRAY] * 4, INT.as_pointer(), FLOAT, FLOAT, INDEX])
 
-_SORTED_SDS = 6  # the range of the first axis that has bins of its own
 _AXIS_NUMBERS = 5
-
-
-def geometry(axes: Sequence[Axis], carried: Sequence[str]) -> np.ndarray:
-    """For each axis: its row among the fields, its shift, a position's slope and level, and its entries."""
-    rows = [
-        [carried.index(x.name), x.shift, x.scale * 2.0**-23, -(127 + x.origin) * x.scale, x.entries]
-        for x in axes
-    ]
-    return np.array(rows, np.float32).reshape(-1)
 
 
 @cache
@@ -111,7 +100,7 @@ def _emit_keys(function: ir.Function, count: int) -> None:
         (square - x * x).at_least(1e-6).apply("sqrt") for x, square in zip(means, averages[1::2], strict=True)
     ]
     width = emitter.splat(bins) / (1 if count == 1 else BANDS)
-    slopes = [width / (_SORTED_SDS * sds[0]), BANDS_AN_SD / (sds[-1] + 0.05)]
+    slopes = [width / (SORTED_SDS * sds[0]), BANDS_AN_SD / (sds[-1] + 0.05)]
 
     def body(index: ir.Value, _: Sequence[Vector]) -> list[Vector]:
         scores = [(emitter.load(row, index) - means[k]) * slopes[k] for k, row in enumerate(rows)]

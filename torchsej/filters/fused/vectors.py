@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
+from torchsej.filters.tracing.values import Value
+
 WIDTH = 32
 FLOAT, INT = ir.FloatType(), ir.IntType(32)
 FLOATS, INTS, FLAGS = (ir.VectorType(element, WIDTH) for element in (FLOAT, INT, ir.IntType(1)))
@@ -105,15 +107,11 @@ def _comparison(relation: str) -> Callable[["Vector", Any], "Vector"]:
     return compare
 
 
-class Vector:
-    """`WIDTH` float32 values, 32-bit integers or flags. Flags count as 0 and 1 in arithmetic."""
+class Vector(Value):
+    """`WIDTH` float32 values, 32-bit integers or flags."""
 
     def __init__(self, emitter: Emitter, value: ir.Value) -> None:
         self.emitter, self.value = emitter, value
-        #: What this is the exponential of, if anything: its logarithm is then free.
-        self.exponent: Vector | None = None
-        #: Set where the value is the same for all particles, to spare them a division.
-        self.reciprocal: Vector | None = None
 
     __add__ = __radd__ = _arithmetic("fadd", "add")
     __mul__ = __rmul__ = _arithmetic("fmul", "mul")
@@ -124,19 +122,8 @@ class Vector:
     __lt__, __le__, __gt__, __ge__ = (_comparison(relation) for relation in ("<", "<=", ">", ">="))
     equals = _comparison("==")
 
-    def __truediv__(self, other: Any) -> "Vector":
-        if isinstance(other, Vector):
-            return self.divide(other) if other.reciprocal is None else self * other.reciprocal
-        return self * (1 / other) if other else self.divide(other)
-
     def __neg__(self) -> "Vector":
         return self.wrap(self.emitter.builder.fneg(self.floats().value))
-
-    def __invert__(self) -> "Vector":
-        return self.flags() ^ 1
-
-    def __abs__(self) -> "Vector":
-        return self.apply("fabs")
 
     def wrap(self, value: ir.Value) -> "Vector":
         return Vector(self.emitter, value)
@@ -161,7 +148,6 @@ class Vector:
         return self if self.value.type.element == FLAGS.element else ~self.equals(0)
 
     def reinterpreted(self) -> "Vector":
-        """The same bits, as integers if they were floats and as floats if they were integers."""
         return self.wrap(
             self.emitter.builder.bitcast(self.value, FLOATS if self.value.type == INTS else INTS)
         )
@@ -174,12 +160,6 @@ class Vector:
             x.floats() if isinstance(x, Vector) else self.emitter.constant(x) for x in (if_true, if_false)
         ]
         return self.wrap(self.emitter.builder.select(self.flags().value, *(x.value for x in options)))
-
-    def at_least(self, bound: Any) -> "Vector":
-        return (self < bound).select(bound, self)  # in this order a NaN stays a NaN
-
-    def at_most(self, bound: Any) -> "Vector":
-        return (self > bound).select(bound, self)
 
     def beside(self, other: "Vector") -> "Vector":
         """The first half of this one's lanes, then the first half of the other's."""

@@ -4,6 +4,7 @@ A call into the C library would run one lane at a time. The coefficients are Che
 """
 
 import math
+import operator
 from collections.abc import Callable
 from functools import cache
 
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
-from torchsej.filters.fused.vectors import Vector
+from torchsej.filters.tracing.values import Value
 
 _LN2 = math.log(2)
 _ROOT_HALF = math.sqrt(0.5)
@@ -33,7 +34,7 @@ def _coefficients(name: str) -> list[float]:
     return list(Chebyshev.interpolate(function, degree, (low, high)).convert(kind=Polynomial).coef)
 
 
-def _polynomial(name: str, x: Vector) -> Vector:
+def _polynomial(name: str, x: Value) -> Value:
     *rest, leading = _coefficients(name)
     total = x.emitter.constant(leading)
     for coefficient in reversed(rest):
@@ -41,13 +42,11 @@ def _polynomial(name: str, x: Vector) -> Vector:
     return total
 
 
-def exp(x: Vector) -> Vector:
-    result = exp_of_bounded(x.at_most(89.0))  # where it is infinite already
-    result.exponent = x
-    return result
+def exp(x: Value) -> Value:
+    return exp_of_bounded(x.at_most(89.0))  # where it is infinite already
 
 
-def exp_of_bounded(x: Vector) -> Vector:
+def exp_of_bounded(x: Value) -> Value:
     """For x of at most 89."""
     bounded = x.at_least(-88.0)  # where the power of two below is 0
     rounding = (
@@ -58,33 +57,31 @@ def exp_of_bounded(x: Vector) -> Vector:
     return (1 + rest * _polynomial("exprel", rest)) * (shifted.reinterpreted() << 23).reinterpreted()
 
 
-def expm1(x: Vector) -> Vector:
+def expm1(x: Value) -> Value:
     return (abs(x) < _LN2 / 2).select(x * _polynomial("exprel", x), exp(x) - 1)
 
 
-def log(x: Vector) -> Vector:
+def log(x: Value) -> Value:
     """The logarithm, which saturates at 88.7 for an infinite argument."""
-    if x.exponent is not None:
-        return x.exponent
     return (x > 0).select(_log_of_positive(x.floats()), x.equals(0).select(-math.inf, math.nan))
 
 
-def _log_of_positive(x: Vector) -> Vector:
+def _log_of_positive(x: Value) -> Value:
     bits = x.reinterpreted()
     power = (bits - int(np.float32(_ROOT_HALF).view(np.int32))) >> 23
     f = (bits - (power << 23)).reinterpreted() - 1
     return power.floats() * _LN2 + (f * f * _polynomial("log", f) + f)
 
 
-def log1p(x: Vector) -> Vector:
+def log1p(x: Value) -> Value:
     total = 1 + x
     return (abs(x) < 0.25).select(x * x * _polynomial("log", x) + x, log(total))
 
 
-def lgamma(x: Vector) -> Vector:
+def lgamma(x: Value) -> Value:
     """log gamma(x) for positive x."""
 
-    def stirling() -> Vector:
+    def stirling() -> Value:
         small = x < 4
         z = small.select(x + 4, x)
         inverse = 1 / z
@@ -95,44 +92,64 @@ def lgamma(x: Vector) -> Vector:
     return x.emitter.shortcut((x >= 1) & (x <= 2), lambda: (x - 1) * _polynomial("lgamma", x - 1), stirling)
 
 
-def _log_erfcx_parts(x: Vector) -> tuple[Vector, Vector]:
+def digamma(x: Value) -> Value:
+    """For positive x."""
+    z = x + 4
+    inverse = 1 / z
+    square = inverse * inverse
+    series = inverse / 2 + square * (1 / 12 - square * (1 / 120 - square / 252))
+    return log(z) - series - (2 * x + 3) * (1 / (x * (x + 3)) + 1 / ((x + 1) * (x + 2)))
+
+
+def tanh(x: Value) -> Value:
+    grown = expm1(2 * x.at_most(20))
+    return grown / (grown + 2)
+
+
+def sin(x: Value) -> Value:
+    turns = (x * (1 / math.pi) + 0.5).apply("floor")
+    rest = (x - turns * 3.140625 - turns * (math.pi - 3.140625)) * (2 / math.pi)  # the first product is exact
+    return (1 - 2 * (turns - 2 * (turns / 2).apply("floor"))) * rest * _polynomial("sin", rest * rest)
+
+
+def _log_erfcx_parts(x: Value) -> tuple[Value, Value]:
     """`t` and `s` such that erfc(|x|) = t exp(s - x**2)."""
     t = 2 / (2 + abs(x))
     return t, _polynomial("erfcx", t)
 
 
-def erfc(x: Vector) -> Vector:
+def erfc(x: Value) -> Value:
     t, s = _log_erfcx_parts(x)
     tail = t * exp(s - x * x)
     return (x < 0).select(2 - tail, tail)
 
 
-def erfcx(x: Vector) -> Vector:
+def erfcx(x: Value) -> Value:
     t, s = _log_erfcx_parts(x)
     return (x < 0).select(2 * exp(x * x) - t * exp(s), t * exp(s))
 
 
-def log_ndtr(x: Vector) -> Vector:
+def log_ndtr(x: Value) -> Value:
     t, s = _log_erfcx_parts(x * _ROOT_HALF)
     exponent, negative = s - x * x / 2, x < 0
     return log(negative.select(t / 2, 1 - t / 2 * exp(exponent))) + negative.select(exponent, 0)
 
 
-def logaddexp(x: Vector, y: Vector) -> Vector:
+def logaddexp(x: Value, y: Value) -> Value:
     gap = x.equals(y).select(0, abs(x - y))  # two equal infinities have no difference
     return x.at_least(y) + _log_of_positive(1 + exp(-gap))
 
 
-def uniform(bits: Vector) -> Vector:
+def uniform(bits: Value) -> Value:
     """In (0, 1), from 32 random bits."""
     return (bits.unsigned_shift(1).floats() * 2.0**-31 + 2.0**-32).at_most(1 - 2.0**-24)
 
 
-def exponential(bits: Vector) -> Vector:
+def exponential(bits: Value) -> Value:
     return -_log_of_positive(uniform(bits))
 
 
-def normal_pair(radius_bits: Vector, angle_bits: Vector) -> tuple[Vector, Vector]:
+def normal_pair(radius_bits: Value, angle_bits: Value) -> tuple[Value, Value]:
     """Box and Muller's pair, through half the angle, which needs no range reduction."""
     radius = (2 * exponential(radius_bits)).apply("sqrt")
     half = angle_bits.floats() * 2.0**-31
@@ -140,6 +157,19 @@ def normal_pair(radius_bits: Vector, angle_bits: Vector) -> tuple[Vector, Vector
     return radius * (1 - 2 * sine * sine), radius * (2 * sine * cosine)
 
 
-def turned(x: Vector, y: Vector) -> tuple[Vector, Vector]:
-    """Four normal pairs from each in the first quarter of the lanes, by right angles: free and antithetic."""
-    return Vector.from_quarters(x, -y, -x, y), Vector.from_quarters(y, x, -y, -x)
+#: Each primitive of a graph, on a back end's values.
+OPERATIONS: dict[str, Callable[..., Value]] = {
+    **{op: getattr(operator, op) for op in ("add", "sub", "mul", "neg", "abs", "lt", "le")},
+    **{f.__name__: f for f in (exp, expm1, log, log1p, tanh, sin, lgamma, digamma, erfc, erfcx, log_ndtr)},
+    "logaddexp": logaddexp,
+    "sigmoid": lambda x: 1 / (1 + exp(-x)),
+    "div": operator.truediv,
+    "sqrt": lambda x: x.apply("sqrt"),
+    "floor": lambda x: x.apply("floor"),
+    "detach": lambda x: x,
+    "eq": lambda x, y: x.equals(y),
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+    "where": lambda condition, x, y: condition.select(x, y),
+}

@@ -1,0 +1,142 @@
+"""Torch's reductions and linear algebra, by their ATen names, unrolled over numpy arrays of scalars.
+
+A rule gives its result in any shape that has the right order of elements.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import accumulate
+from operator import add, and_, mul, or_
+from typing import Any
+
+import numpy as np
+
+from torchsej.filters.tracing.elementwise import ELEMENTWISE, maximum, minimum
+from torchsej.filters.tracing.graph import Scalar
+
+#: These only copy elements. The arguments at these positions hold them, and any other tensor is an index.
+COPYING = {
+    **dict.fromkeys(("cat", "stack", "flip", "roll", "repeat", "tril", "triu", "diag_embed"), (0,)),
+    **dict.fromkeys(("index", "index_select", "gather", "embedding"), (0,)),
+    **dict.fromkeys(("select_scatter", "slice_scatter"), (0, 1)),
+}
+
+
+def _over(function: Callable[[Sequence[Scalar]], Any]) -> Callable[..., np.ndarray]:
+    """The reduction that applies `function` to the elements along some dimensions, by default all."""
+
+    def rule(x: np.ndarray, dim: Any = None, keepdim: bool = False, **_: Any) -> np.ndarray:
+        dims = list(range(x.ndim)) if dim in (None, []) or not x.ndim else np.atleast_1d(dim).tolist()
+        rows = np.moveaxis(x, dims, range(-len(dims), 0)).reshape(-1, math.prod(x.shape[k] for k in dims))
+        return np.array([function(row) for row in rows], object)
+
+    return rule
+
+
+def _along(function: Callable[[Sequence[Scalar]], list[Scalar]]) -> Callable[..., np.ndarray]:
+    """The operation that replaces the elements along one dimension by `function` of them."""
+    return lambda x, dim, *_, **__: np.apply_along_axis(lambda row: np.array(function(row), object), dim, x)
+
+
+def _sum(row: Sequence[Scalar]) -> Scalar:
+    return reduce(add, row)
+
+
+def _log_sum_exp(row: Sequence[Scalar]) -> Scalar:
+    if len(row) <= 2:
+        return reduce(lambda x, y: x.apply("logaddexp", y), row)
+    top = reduce(Scalar.at_least, row).apply("detach")
+    top = (abs(top) < math.inf).where(top, 0)
+    return _sum([(x - top).apply("exp") for x in row]).apply("log") + top
+
+
+def _log_softmax(row: Sequence[Scalar]) -> list[Scalar]:
+    total = _log_sum_exp(row)
+    return [x - total for x in row]
+
+
+def _extreme(choose: Callable[[Scalar, Scalar], Scalar]) -> Callable[..., tuple[np.ndarray, ...]]:
+    """`max` or `min`: the value, and its first position."""
+
+    def position(row: Sequence[Scalar]) -> Any:
+        best = reduce(choose, row)
+        return reduce(lambda later, k: row[k].equals(best).where(k, later), reversed(range(len(row))), 0)
+
+    rules = _over(lambda row: reduce(choose, row)), _over(position)
+    return lambda *args, **options: tuple(rule(*args, **options) for rule in rules)
+
+
+def _variance(x: np.ndarray, dim: Any = None, correction: float | None = None, **_: Any) -> np.ndarray:
+    def of(row: Sequence[Scalar]) -> Scalar:
+        mean, lost = _sum(row) * (1 / len(row)), 1 if correction is None else correction
+        return _sum([(x - mean) * (x - mean) for x in row]) / (len(row) - lost)
+
+    return _over(of)(x, dim)
+
+
+def _norm(x: np.ndarray, order: float = 2, *args: Any, **options: Any) -> np.ndarray:
+    def of(row: Sequence[Scalar]) -> Scalar:
+        power, sizes = row[0].builder.constant(order), [abs(x) for x in row]
+        if math.isinf(order):
+            return reduce(maximum if order > 0 else minimum, sizes)
+        return ELEMENTWISE["pow"](_sum([ELEMENTWISE["pow"](x, power) for x in sizes]), 1 / power)
+
+    return _over(of)(x, *args, **options)
+
+
+def _affine(bias: np.ndarray, left: np.ndarray, right: np.ndarray, beta: float = 1, alpha: float = 1) -> Any:
+    return bias * beta + left @ right * alpha
+
+
+def _solve_triangular(
+    matrix: np.ndarray, given: np.ndarray, upper: bool, left: bool = True, unitriangular: bool = False
+) -> np.ndarray:
+    if not left:
+        return _solve_triangular(matrix.mT, given.mT, not upper, True, unitriangular).mT
+    rows: dict[int, np.ndarray] = {}
+    for i in range(matrix.shape[-1])[:: -1 if upper else 1]:
+        rest = given[..., i, :]
+        for j, row in rows.items():
+            rest = rest - matrix[..., i, j, None] * row
+        rows[i] = rest if unitriangular else rest / matrix[..., i, i, None]
+    return np.stack(np.broadcast_arrays(*(rows[i] for i in sorted(rows))), -2)
+
+
+def _cholesky(matrix: np.ndarray, upper: bool = False, **_: Any) -> tuple[np.ndarray, None]:
+    """NaN where the matrix is not positive definite, which gives a particle no weight."""
+    root, rest = matrix * 0, (matrix.mT if upper else matrix).copy()
+    for j in range(matrix.shape[-1]):
+        diagonal = np.frompyfunc(lambda x: x.apply("sqrt"), 1, 1)(rest[..., j, j, None])
+        root[..., j:, j] = np.concatenate([diagonal, rest[..., j + 1 :, j] / diagonal], -1)
+        rest = rest - root[..., :, j, None] * root[..., None, :, j]
+    return root.mT if upper else root, None
+
+
+def _cholesky_solve(given: np.ndarray, root: np.ndarray, upper: bool = False) -> np.ndarray:
+    lower = root.mT if upper else root
+    return _solve_triangular(lower.mT, _solve_triangular(lower, given, upper=False), upper=True)
+
+
+#: Each takes arrays where the operation takes tensors. None stands for a result that cannot be traced.
+ARRAYS: dict[str, Callable[..., Any]] = {
+    "sum": _over(_sum),
+    "mean": _over(lambda row: _sum(row) * (1 / len(row))),
+    "prod": _over(lambda row: reduce(mul, row)),
+    "var": _variance,
+    "all": _over(lambda row: reduce(and_, row)),
+    "any": _over(lambda row: reduce(or_, row)),
+    "logsumexp": _over(_log_sum_exp),
+    "linalg_vector_norm": _norm,
+    **dict.fromkeys(("max", "amax"), _extreme(maximum)),
+    **dict.fromkeys(("min", "amin"), _extreme(minimum)),
+    "cumsum": _along(lambda row: list(accumulate(row))),
+    "cumprod": _along(lambda row: list(accumulate(row, mul))),
+    "_log_softmax": _along(_log_softmax),
+    "_softmax": _along(lambda row: [x.apply("exp") for x in _log_softmax(row)]),
+    **dict.fromkeys(("mm", "bmm", "mv", "dot"), np.matmul),
+    **dict.fromkeys(("addmm", "addmv", "baddbmm"), _affine),
+    "linalg_solve_triangular": _solve_triangular,
+    "linalg_cholesky_ex": _cholesky,
+    "cholesky_solve": _cholesky_solve,
+}
