@@ -44,7 +44,8 @@ def test_without_autograd_there_is_no_graph_and_the_fused_engine_serves(mode):
     model, returns, network = sej.get_model("sv"), sp500("2007-01", "2007-01"), Networked()
     fused = sej.ParticleFilter(model, 64, "fused")(returns, SV_2007, seed=0).log_likelihood
     p, pf = SV_2007 | {"mu": torch.zeros(1, requires_grad=True)}, sej.ParticleFilter(network, 16)
-    wanted = value_of(pf)
+    with torch.no_grad():
+        wanted = value_of(sej.ParticleFilter(network, 16, "fused"))
     with mode():
         assert sej.ParticleFilter(model, 64)(returns, p, seed=0).log_likelihood == fused
         assert (value := value_of(pf)) == wanted and not value.requires_grad

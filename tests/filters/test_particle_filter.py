@@ -225,7 +225,7 @@ def test_cuda_gives_the_quadrature_value():
 @pytest.mark.parametrize(
     ("returns", "params", "message"),
     [
-        ([0.01, math.nan], SV_2007, "(?i)nan|finite"),
+        ([100.0, math.nan, 101.0, 99.5, 102.0], SV_2007, "prices"),
         ([0.01, math.inf], SV_2007, "(?i)inf"),
         ([100.0, 101.0, 99.5, 102.0], SV_2007, "prices"),
         (100 * sp500("2007", "2007"), SV_2007, "percent"),

@@ -122,7 +122,7 @@ def test_a_series_or_a_batch_gives_the_same_whole_or_in_pieces(engine):
 
 
 def test_the_gradient_passes_through_stale_periods():
-    returns, pf = illiquid(40), sej.ParticleFilter(Constant()).double()
+    returns, pf = illiquid(40), sej.ParticleFilter(Constant(), engine="torch").double()
     sd = torch.tensor([0.02], dtype=torch.float64, requires_grad=True)
     pf(returns, {"sd": sd}).log_likelihood.backward()
     assert float(sd.grad) == pytest.approx(((returns[~skipped(returns)] / 0.02) ** 2 - 1).sum() / 0.02)

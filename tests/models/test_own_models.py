@@ -30,15 +30,15 @@ class Informed(Drifting):
 
 
 @pytest.mark.parametrize("model", [Drifting(), Informed()], ids=["blind", "informed"])
-def test_a_model_given_by_its_laws_is_fused_and_skips_gaps_on_the_torch_engine(model):
+@pytest.mark.parametrize("engine", ["fused", "torch"])
+def test_a_model_given_by_its_laws_skips_gaps(model, engine):
     params, gappy = repeated({"decay": 0.8}, 64), np.where([1, 0, 0, 1, 1, 0], math.nan, LEVELS)
-    fused, auto = sej.ParticleFilter(model, 128, "fused"), sej.ParticleFilter(model, 128)
-    assert_unbiased(fused(LEVELS, params, seed=0).log_likelihood, drifting_log_likelihood(LEVELS, 0.8))
-    result = auto(gappy, params, seed=0)
+    pf = sej.ParticleFilter(model, 128, engine)
+    assert_unbiased(pf(LEVELS, params, seed=0).log_likelihood, drifting_log_likelihood(LEVELS, 0.8))
+    result = pf(gappy, params, seed=0)
     assert_unbiased(result.log_likelihood, drifting_log_likelihood(gappy, 0.8))
     assert result.increments[:, np.isnan(gappy)].abs().max() < 1e-5
-    with pytest.raises(ValueError, match="fused engine cannot skip missing observations"):
-        fused(gappy, params, seed=0)
+    assert result.engine == engine
 
 
 def test_feedback_gets_a_draw_of_a_missing_observation():

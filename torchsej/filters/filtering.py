@@ -143,7 +143,8 @@ class Filtering:
             state = pilot[-1].state if pilot else None
             pilot.append(self.advance(p, piece, state, 0, means=True, particles=_PILOT_PARTICLES))
         last = pilot[-1].state
-        return axes_for(pilot), State({name: last.values[name] for name in last.carried})
+        axes = axes_for(pilot, getattr(self.model, "remembered", ()))
+        return axes, State({name: last.values[name] for name in last.carried})
 
     def engine_for(self, p: Params, returns: Tensor, state: FilterState | None = None) -> Engine:
         if not (self.exact and self.model.finite_states):

@@ -10,7 +10,14 @@ from torch import Tensor
 
 from torchsej.data.checks import check_returns
 from torchsej.filters.zero_returns import mark_stale, recent_zeros
-from torchsej.models.columns import RETURN, as_columns, as_tensor, observed_columns, table_columns
+from torchsej.models.columns import (
+    RETURN,
+    as_columns,
+    as_tensor,
+    observed_columns,
+    return_count,
+    table_columns,
+)
 from torchsej.models.model import Model
 
 _CPU = torch.device("cpu")
@@ -161,7 +168,7 @@ def _check_values(table: np.ndarray, index: pd.Index | None, model: Model) -> No
         )
         place = f"position {row}" if index is None else str(index[row]).removesuffix(" 00:00:00")
         raise ValueError(f"In returns, {names[k]} is {table[row, k]} at {place}. {cure}")
-    for column in table[:, :size].T if model.plain_returns else ():
+    for column in table[:, : return_count(model)].T if model.plain_returns else ():
         seen = np.flatnonzero(~np.isnan(column))
         labels = index if len(seen) == len(column) else seen if index is None else index[seen]
         check_returns(column[seen], labels, periods_per_year=model.periods_per_year)
@@ -176,5 +183,5 @@ def _dimensions(series: Any) -> int:
 def _unpadded(series: Tensor, model: Model) -> Tensor:
     if series.is_meta:
         return series
-    seen = ~series.reshape(len(series), -1)[:, : len(observed_columns(model))].isnan().all(1)
+    seen = ~series.reshape(len(series), -1)[:, : return_count(model)].isnan().all(1)
     return series[: int((seen * torch.arange(1, len(seen) + 1, device=seen.device)).max())]

@@ -9,7 +9,7 @@ resampling over the state (Gerber and Chopin, 2015). That needs no later return.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -121,9 +121,12 @@ class LookAhead:
         return self.table[time - self.start] if 0 <= time - self.start < len(self.table) else None
 
 
-def axes_for(pilot: Sequence[FilterResult]) -> tuple[Axis, ...]:
-    """An axis for each scalar of the state that varies, from one filter's run in consecutive pieces."""
-    carried, axes = pilot[0].state.carried, list[Axis]()
+def axes_for(pilot: Sequence[FilterResult], skipped: Collection[str] = ()) -> tuple[Axis, ...]:
+    """An axis for each scalar of the state that varies, from one filter's run in consecutive pieces.
+
+    The fields in `skipped` get none.
+    """
+    carried, axes = [name for name in pilot[0].state.carried if name not in skipped], list[Axis]()
     means = State({name: torch.cat([x.means[name] for x in pilot], 1) for name in carried}).components()
     clouds = State({name: torch.cat([x.state.values[name] for x in pilot], 1) for name in carried})
     for name, particles in clouds.components().items():

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal
 
-from torchsej.models.columns import observed_columns
+from torchsej.models.columns import observed_columns, return_count
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
@@ -23,7 +23,7 @@ def kinds_of(model: Model, returns: Tensor) -> np.ndarray:
     missing = np.isnan(returns.detach().cpu().numpy().reshape(len(returns), -1))
     if not missing.any():
         return np.zeros(len(returns), np.uint8)
-    missing = missing[:, : len(observed_columns(model))]
+    missing = missing[:, : return_count(model)]
     return np.where(missing.all(1), MISSING, PARTIAL * missing.any(1)).astype(np.uint8)
 
 
@@ -63,7 +63,7 @@ def periods(model: Model, p: Params, table: Tensor, filters: int) -> Iterator[Pe
     if not isinstance(model.observed, tuple):
         ys = ys[:, 0, 0, 0] if table.shape[1] == 1 else ys[..., 0]
     gaps: dict[int, Gap] = {}
-    if not table.is_meta and (missing := table[..., :size].isnan()).any():
+    if not table.is_meta and (missing := table[..., : return_count(model)].isnan()).any():
         some, whole = missing.any(2), missing.all(2)
         kinds = torch.stack([some.any(1), some.all(1), (some & ~whole).any(1)], 1).tolist()
         gaps = {

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.models.columns import observed_columns
+from torchsej.models.columns import return_count
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise, TorchNoise
@@ -39,7 +39,7 @@ def zero_flags(values: Tensor, model: Model) -> np.ndarray:
     """bool `[T]`: the periods of a series `[T]` or a table `[T, K]` in which no observed price moved."""
     if values.is_meta or not model.plain_returns:
         return np.zeros(len(values), bool)
-    observed = values.detach().cpu().numpy().reshape(len(values), -1)[:, : len(observed_columns(model))]
+    observed = values.detach().cpu().numpy().reshape(len(values), -1)[:, : return_count(model)]
     return (np.abs(observed) < HALF_TICK).all(1)
 
 
@@ -63,7 +63,7 @@ def mark_stale(values: Tensor, model: Model, earlier: Sequence[bool] = ()) -> Te
         return values
     stale = torch.from_numpy(stale_flags(zero_flags(values, model), earlier)).to(values.device)
     table = values.reshape(len(values), -1)
-    observed = torch.arange(table.shape[1], device=values.device) < len(observed_columns(model))
+    observed = torch.arange(table.shape[1], device=values.device) < return_count(model)
     return torch.where(stale[:, None] & observed, -0.0, table + 0.0).reshape(
         values.shape
     )  # -0.0 + 0.0 is 0.0
@@ -84,9 +84,10 @@ def guarded(model: Model, step: Step) -> Step:
 
     def guarded_step(p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
         moved, log_weight = step(p, state, y, noise)
-        if isinstance(noise, TorchNoise) and y.is_cpu and float(y.detach().abs().min()) >= HALF_TICK:
+        returns = y[..., : return_count(model)] if isinstance(model.observed, tuple) else y
+        if isinstance(noise, TorchNoise) and y.is_cpu and float(returns.detach().abs().min()) >= HALF_TICK:
             return moved, log_weight  # an eager step on a CPU can ask, which beats selecting
-        stale, bound = is_stale(y), log_density_bound(y)
+        stale, bound = is_stale(returns), log_density_bound(returns)
         if isinstance(model.observed, tuple):
             stale, bound = stale.all(-1), bound.sum(-1)
         held = model.when_stale(p, state)

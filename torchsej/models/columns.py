@@ -19,6 +19,11 @@ def observed_columns(model: Model) -> tuple[str, ...]:
     return model.observed if isinstance(model.observed, tuple) else (model.observed or RETURN,)
 
 
+def return_count(model: Model) -> int:
+    """How many of the observed columns, from the first, are not among the model's `measures`."""
+    return len(observed_columns(model)) - len(getattr(model, "measures", ()))
+
+
 def table_columns(model: Model) -> tuple[str, ...]:
     """The columns of the model's table `[T, K]`. Empty if it takes a plain series `[T]`."""
     if not isinstance(model.covariates, tuple) or not isinstance(model.observed, str | tuple | None):

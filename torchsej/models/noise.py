@@ -17,7 +17,8 @@ from torchsej.seeds import derive_seed, global_stream
 class Noise(ABC):
     """Each call gives a fresh `[N, M]` draw, one per particle."""
 
-    shape: tuple[int, ...]
+    #: The shape of a draw, or one that broadcasts to it.
+    shape: tuple[int, ...] = (1, 1)
 
     @abstractmethod
     def uniform(self) -> Tensor:
@@ -120,7 +121,7 @@ class Noise(ABC):
         """`[N, M, *trailing]`, by one `draw` for each element of a vector, from its own `arguments`."""
         if not trailing:
             return draw(*arguments)
-        flat = [x.expand(*self.shape, *trailing).reshape(*self.shape, -1) for x in arguments]
+        flat = [(x + x.new_zeros(trailing)).flatten(-len(trailing)) for x in arguments]
         draws = [draw(*(x[..., k] for x in flat)) for k in range(math.prod(trailing))]
         return torch.stack(draws, -1).unflatten(-1, trailing)
 
