@@ -25,7 +25,7 @@ def dated(values):
 def held(model, params, returns, log_evidence=None):
     """A posterior that holds the same equally weighted draws, with initial states, on every date."""
     size = len(next(iter(params.values())))
-    draws = opening_draws(model, params, size)
+    draws = opening_draws(model, params, size, dict.fromkeys(model.covariates, 0.0))
     state = sej.State({name: x[:, None] for name, x in draws.items() if name not in params})
     zeros = torch.zeros(size, 1)
     empty = pd.DataFrame({"log_evidence": np.nan, "increment": np.nan}, returns.index)

@@ -118,7 +118,7 @@ def test_changing_the_future_changes_no_earlier_forecast(name, options):
     assert first.pit.iloc[15] != second.pit.iloc[15] and first.variance.iloc[16] != second.variance.iloc[16]
 
 
-class Student(sej.Model):
+class Laplace(sej.Model):
     def default_priors(self):
         return {"scale": torch.distributions.LogNormal(-4.0, 0.5)}
 
@@ -126,24 +126,24 @@ class Student(sej.Model):
         return sej.State()
 
     def observation(self, p, state):
-        return torch.distributions.StudentT(6.0, 0.0, p.scale)
+        return torch.distributions.Laplace(0.0, p.scale)
 
 
-def student(returns):
-    return held(Student(), repeated({"scale": 0.01}, 64), returns)
+def laplace(returns):
+    return held(Laplace(), repeated({"scale": 0.01}, 64), returns)
 
 
-def test_an_observation_that_is_not_normal_is_sampled():
-    table, law = sej.predictions(student(dated(np.full(21, -0.01))), start=1), stats.t(6, scale=0.01)
+def test_an_observation_that_is_neither_normal_nor_t_is_sampled():
+    table, law = sej.predictions(laplace(dated(np.full(21, -0.01))), start=1), stats.laplace(scale=0.01)
     assert_mean(table.variance.to_numpy().copy(), law.var())
     assert_mean(table.value_at_risk_01.to_numpy().copy(), -law.ppf(0.01), 1e-4)
     assert_mean(table.pit.to_numpy().copy(), law.cdf(-0.01), 1e-3)
 
 
-@pytest.mark.parametrize("name", ["se-m1", "bates", "ssejd", "student"])
+@pytest.mark.parametrize("name", ["se-m1", "bates", "ssejd", "laplace"])
 def test_rows_do_not_depend_on_where_they_start(name):
     returns = sp500("2008-01", "2008-04")
-    posterior = student(returns[:9]) if name == "student" else at_typical(name, returns)
+    posterior = laplace(returns[:9]) if name == "laplace" else at_typical(name, returns)
     whole = sej.predictions(posterior)
     for start in (7, len(whole) - 1, len(whole)):
         assert sej.predictions(posterior, start=start).equals(whole.iloc[start:])
@@ -186,7 +186,9 @@ def test_each_sequential_method_is_calibrated_on_the_models_own_data(name, optio
     assert_calibrated(sej.predictions(sej.learn(model, returns, seed=0, closing_check=False, **options)))
 
 
-@pytest.mark.parametrize("name", ["se-m1", "svj", "garch", "bates", "merton", "switching-gbm", "ssejd"])
+@pytest.mark.parametrize(
+    "name", ["se-m1", "svj", "garch", "gjr", "bates", "merton", "switching-gbm", "ssejd"]
+)
 def test_the_long_run_volatility_is_that_of_a_long_simulation(name):
     model, params = typical(name, 600)
     late = sej.simulate(model, params, 300, seed=0).states["volatility"][:, -1]
@@ -214,6 +216,5 @@ def test_mistakes_name_their_cure():
     posterior.draws_by_date = {}
     with pytest.raises(ValueError, match="hindsight"):
         sej.predictions(posterior)
-    posterior.returns = posterior.returns.to_frame()
-    with pytest.raises(ValueError, match="single series"):
-        sej.predictions(posterior)
+    with pytest.raises(ValueError, match="observed column of garch"):
+        sej.predictions(posterior, column="vix")

@@ -36,6 +36,8 @@ _TYPICAL = {
     **dict.fromkeys(("sv", "svj"), SV_2007 | _JUMPS),
     **dict.fromkeys(("heston", "bates", "merton", "merton-sv"), _YEARLY),
     "garch": {"mu": 3e-4, "omega": 1e-6, "alpha": 0.06, "beta": 0.93},
+    "svlt": SV_2007 | {"nu": 9.0, "rho": -0.7},
+    "gjr": {"mu": 3e-4, "omega": 2e-6, "alpha": 0.02, "gamma": 0.1, "beta": 0.9, "nu": 8.0, "skew": -0.15},
     "switching-gbm": _REGIMES,
     "sejd": _HAWKES | {"mu": 0.1, "sigma": 0.12, "theta": 7.0},
     "ssejd": _HAWKES | _REGIMES | {"theta_1": 2.9, "theta_2": 3.6, "theta_3": 39.0},
@@ -57,7 +59,7 @@ def test_simulated_moments_match_the_formulas(name):
     (model, params), days = typical(name, 8000), 60
     paths = sej.simulate(model, params, days + 1, seed=0)
     returns, before = paths.returns[:, 1:], {key: path[:, :-1] for key, path in paths.states.items()}
-    if name in ("sv", "svj", "garch"):  # per period, and mu is the mean of the log return without its jump
+    if name in ("sv", "svj", "svlt", "garch", "gjr"):  # mu is the mean of the log return without its jump
         jump = params["jump_prob"] * params["jump_mean"] if "jump_prob" in params else 0
         assert_mean(returns.mean(1) - params["mu"] - jump, 0)
     else:

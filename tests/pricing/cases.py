@@ -16,6 +16,7 @@ SEJD |= {"rho_plus": 75.85, "rho_minus": -69.18}
 HESTON = {"kappa": 1.5, "theta": 0.04, "sigma": 0.3, "rho": -0.7}
 JUMPS = {"jump_rate": 3.0, "jump_mean": -0.04, "jump_sd": 0.05}
 SV = {"alpha": -0.46, "beta": 0.95, "sigma": 0.2}
+GJR = {"mu": 3e-4, "omega": 2e-6, "alpha": 0.02, "gamma": 0.1, "beta": 0.9, "nu": 8.0, "skew": -0.15}
 
 
 def without(params, *names):
@@ -42,6 +43,8 @@ EVERY = AFFINE | {
     "sv": (SV, {"log_variance": -9.0}, {}),
     "svj": (SV | {"jump_prob": 0.02, "jump_mean": -0.03, "jump_sd": 0.02}, {"log_variance": -9.0}, {}),
     "garch": ({"mu": 3e-4, "omega": 1e-6, "alpha": 0.06, "beta": 0.93}, {"variance": 1e-4}, {}),
+    "svlt": (SV | {"nu": 8.0, "rho": -0.7}, {"log_variance": -9.0}, {}),
+    "gjr": (GJR, {"variance": 1e-4}, {}),
 }
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.analysis.one_step import as_columns, in_double
+from torchsej.analysis.draws import as_columns, in_double
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of
 from torchsej.filters.results import FilterState, weighted_mean
 from torchsej.inference.joint_draws import sample_jointly
@@ -34,7 +34,7 @@ _FORECAST_PARTICLES, _PRICING_PARTICLES = {"II": 256, "III": 4096}, {"II": 512, 
 
 @dataclass(frozen=True)
 class Before:
-    """What was known before each return: joint `draws` `[dates, draws]`, and the return's log density."""
+    """What was known before each return: joint `draws` `[dates, draws]`, and the filter's log score."""
 
     draws: dict[str, Tensor]
     log_score: np.ndarray
@@ -58,16 +58,20 @@ def believed(posterior: PosteriorData, case: str, first: int) -> Before:
     if first == 0:
         size = next(iter(after.values())).shape[1]
         drawn = model.sample_prior(size, seed=0) if case == "I" else {k: after[k][0] for k in model.priors}
-        opening = opening_draws(model, drawn, size)
+        first_row = pd.DataFrame(posterior.returns).iloc[0]
+        opening = opening_draws(model, drawn, size, {name: first_row[name] for name in model.covariates})
         draws = {name: torch.cat([opening[name][None].to(x), x]) for name, x in draws.items()}
     return Before(draws, scores[first:])
 
 
-def opening_draws(model: Model, params: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
-    """The parameters `[size]`, each with a state before the first return."""
+def opening_draws(
+    model: Model, params: Mapping[str, Tensor], size: int, covariates: Mapping[str, float] | None = None
+) -> dict[str, Tensor]:
+    """The parameters `[size]`, each with a state before the first return, whose `covariates` it may read."""
+    dated = {name: torch.full((size, 1), x, dtype=torch.float64) for name, x in (covariates or {}).items()}
     noise = TorchNoise((size, 1), make_generator(0, "opening"), torch.float64, "cpu")
     with unvalidated_distributions():
-        state = model.initial(model.prepare(Params(as_columns(params))), noise)
+        state = model.initial(model.prepare(Params(as_columns(params))).replace(**dated), noise)
     return {**params, **{name: x.expand(size, 1, *x.shape[2:])[:, 0] for name, x in state.items()}}
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchsej.analysis.evidence import checked_weights, evidence_error, jeffreys, model_probabilities
 from torchsej.analysis.nested import restriction_between, savage_dickey
-from torchsej.analysis.rivals import posteriors
+from torchsej.analysis.rivals import by_data, forecast_columns, no_bayes_factor, posteriors
 from torchsej.inference.posterior import PosteriorData
 
 if TYPE_CHECKING:
@@ -46,39 +46,62 @@ def compare(
     """Compare models by their evidence.
 
     Args:
-        runs: posteriors from the same returns: one by one, as a list, or as a dict by name.
+        runs: posteriors from the same observations: one by one, as a list, or as a dict by name.
         prior: the models' prior odds; otherwise equal.
         restrict: parameter -> value, to be judged by the Savage-Dickey ratio in each run that learned them.
     """
     found = posteriors(runs)
-    odds = checked_weights(prior, list(found))
+    if len(groups := by_data(found)) > 1:
+        forecast_columns(found, None)  # which names the fault if even their returns differ
+        raise ValueError(f"{no_bayes_factor(found, groups)} Compare their forecasts, with evaluate.")
+    return compare_within_groups(found, prior, restrict)
+
+
+def compare_within_groups(
+    found: Mapping[str, PosteriorData],
+    prior: Sequence[float] | Mapping[str, float] | None,
+    restrict: Mapping[str, float] | None,
+) -> Comparison:
+    """As `compare`, but each run is set against those alone that observed the same data, if there are any.
+
+    The figures by date are those of the largest such group.
+    """
+    odds, groups = checked_weights(prior, list(found)), by_data(found)
+    rivals = [group for group in groups if len(group) > 1 or len(groups) == 1]
     evidence = pd.Series({name: run.log_evidence for name, run in found.items()}, dtype=float)
     errors = pd.DataFrame(map(evidence_error, found.values()), list(found), ["error", "error_from"])
-    factors = evidence - evidence.max()
+    factors, chances = evidence * math.nan, evidence * math.nan
+    for group in rivals:
+        factors[group] = evidence[group] - evidence[group].max()
+        chances[group] = model_probabilities(evidence[group].to_frame().T, odds[group]).iloc[0]
     table = Comparison(
         {
             "log_evidence": evidence,
             **errors,
             "log_bayes_factor": factors,
-            "probability": model_probabilities(evidence.to_frame().T, odds).iloc[0],
+            "probability": chances,
             "evidence_against": [jeffreys(factor) if factor < 0 else "" for factor in factors],
             "converged": [run.converged for run in found.values()],
         }
     )
     table.index.name = "run"
-    index = next(iter(found.values())).returns.index
-    by_date = pd.DataFrame({name: run.evidence.log_evidence.to_numpy() for name, run in found.items()}, index)
+    index, largest = next(iter(found.values())).returns.index, max(rivals, key=len, default=[])
+    by_date = pd.DataFrame({name: found[name].evidence.log_evidence.to_numpy() for name in largest}, index)
     by_date = by_date.loc[:, by_date.notna().all()]
     table.log_bayes_factors = by_date.sub(by_date.iloc[:, 0], axis=0) if by_date.size else by_date
     table.probabilities = model_probabilities(by_date, odds[by_date.columns])
-    table.nested = pd.DataFrame(_nested(found, restrict or {}), columns=_NESTED)
-    table.notes = list(_notes(found, table))
+    table.nested = pd.DataFrame(_nested(found, rivals, restrict or {}), columns=_NESTED)
+    table.notes = [no_bayes_factor(found, groups)] * (len(groups) > 1) + list(_notes(found))
+    table.notes += [note for group in rivals for note in _ties(table.loc[group])]
     return table
 
 
-def _nested(runs: Mapping[str, PosteriorData], asked: Mapping[str, float]) -> Iterator[dict[str, Any]]:
+def _nested(
+    runs: Mapping[str, PosteriorData], groups: list[list[str]], asked: Mapping[str, float]
+) -> Iterator[dict[str, Any]]:
     cases = []
-    for (name, full), (_, other) in permutations(runs.items(), 2):
+    for name, rival in (pair for group in groups for pair in permutations(group, 2)):
+        full, other = runs[name], runs[rival]
         if restriction := restriction_between(full.model, other.model):
             ours, theirs = (math.nan if x is None else x for x in (full.log_evidence, other.log_evidence))
             cases.append((name, restriction, theirs - ours))
@@ -91,7 +114,7 @@ def _nested(runs: Mapping[str, PosteriorData], asked: Mapping[str, float]) -> It
         yield {"run": name, "restriction": text, **ratio, "from_evidence": direct}
 
 
-def _notes(runs: Mapping[str, PosteriorData], table: pd.DataFrame) -> Iterator[str]:
+def _notes(runs: Mapping[str, PosteriorData]) -> Iterator[str]:
     for name, run in runs.items():
         if run.log_evidence is None:
             yield f"{name} has no evidence, since {run.method} gives none. Learn it by resample-move."
@@ -101,6 +124,9 @@ def _notes(runs: Mapping[str, PosteriorData], table: pd.DataFrame) -> Iterator[s
                 f"{run.log_evidence - sequential:+.1f}. The figures by date lack that correction."
             )
         yield from (f"{name}: {problem}" for problem in run.problems)
+
+
+def _ties(table: pd.DataFrame) -> Iterator[str]:
     leaders = table.dropna(subset="log_evidence").nlargest(2, "log_evidence")
     if len(leaders) == 2 and -leaders.log_bayes_factor.iloc[1] < 2 * math.hypot(*leaders.error):
         yield f"{' and '.join(leaders.index)} are within Monte Carlo error of each other. Raise draws."

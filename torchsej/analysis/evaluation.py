@@ -13,7 +13,7 @@ from torchsej.analysis import statistics
 from torchsej.analysis.backtest import backtest, burn_in, observed
 from torchsej.analysis.one_step import RISK_LEVELS
 from torchsej.analysis.predictions import predictions
-from torchsej.analysis.rivals import day, named, require_same_data
+from torchsej.analysis.rivals import day, forecast_columns, named, require_same_data
 from torchsej.data.history import date_bounds
 from torchsej.data.options import ReadOptions
 from torchsej.inference.posterior import PosteriorData
@@ -53,7 +53,12 @@ class Evaluation(pd.DataFrame):
 
 
 def evaluate(
-    *runs: Any, start: Any = None, end: Any = None, case: str = "I", implied: pd.Series | None = None
+    *runs: Any,
+    start: Any = None,
+    end: Any = None,
+    case: str = "I",
+    implied: pd.Series | None = None,
+    column: str | None = None,
 ) -> Evaluation:
     """Judge each run's one-step forecasts. The first run is the benchmark of the Diebold-Mariano tests.
 
@@ -65,11 +70,14 @@ def evaluate(
             all but the first year, or the first fifth of a short series.
         case: of `predictions`, for the runs that are posteriors.
         implied: a dated implied volatility such as the VIX, per year, in percent or in decimals.
+        column: for runs that observed several, the one to judge; otherwise the first. Their other columns
+            may differ.
     """
     found = named(runs)
-    if learned := {name: run.returns for name, run in found.items() if isinstance(run, PosteriorData)}:
-        require_same_data(learned)  # a run that has seen more would have an advantage that no table shows
-    tables = _on_one_index({name: _table(name, run, case) for name, run in found.items()})
+    learned = {name: run for name, run in found.items() if isinstance(run, PosteriorData)}
+    # A run that has seen more of the judged column would have an advantage that no table shows.
+    columns = forecast_columns(learned, column) if learned else {}
+    tables = _on_one_index({name: _table(name, run, case, columns.get(name)) for name, run in found.items()})
     first = next(iter(tables.values()))
     periods = round(float((first.volatility**2 / first.variance).median()), 6)
     window, rows = max(round(periods / 12), 2), _common_rows(tables, start, end, periods)
@@ -109,8 +117,8 @@ def _by_run(rows: Mapping[str, Mapping[str, float]]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index").rename_axis("run")
 
 
-def _table(name: str, run: Any, case: str) -> pd.DataFrame:
-    table = run if isinstance(run, pd.DataFrame) else predictions(run, case=case)
+def _table(name: str, run: Any, case: str, column: str | None) -> pd.DataFrame:
+    table = run if isinstance(run, pd.DataFrame) else predictions(run, case=case, column=column)
     if missing := [column for column in _NEEDED if column not in table]:
         raise ValueError(f"The forecasts {name!r} lack the columns {', '.join(missing)}. See predictions().")
     return table.assign(**{column: math.nan for column in _OPTIONAL if column not in table})

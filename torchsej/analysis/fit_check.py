@@ -19,11 +19,11 @@ from scipy.special import bdtrc
 from torch import Tensor
 
 from torchsej.analysis.backtest import burn_in, observed
-from torchsej.analysis.one_step import RISK_LEVELS, NextReturn, as_columns, in_double, is_one_series
+from torchsej.analysis.one_step import RISK_LEVELS, NextReturn
+from torchsej.analysis.outcome import Outcome
 from torchsej.analysis.statistics import kolmogorov_smirnov
 from torchsej.filters.zero_returns import HALF_TICK
 from torchsej.inference.posterior import PosteriorData
-from torchsej.models.fields import Params, State
 from torchsej.threads import torch_threads
 
 _LEVEL = RISK_LEVELS["01"]
@@ -58,16 +58,15 @@ _CURE = (
 
 @torch.no_grad()
 def checked(posterior: PosteriorData) -> PosteriorData:
-    """The posterior, with a problem added for each gross mismatch. Only a single series is checked."""
-    if not is_one_series(posterior):
-        return posterior
+    """The posterior, with a problem added for each gross mismatch. Its first observed column is checked."""
     with torch_threads(1):
         return replace(posterior, problems=[*posterior.problems, *_problems(posterior)])
 
 
 def _problems(posterior: PosteriorData) -> Iterator[str]:
-    y = posterior.returns.to_numpy(float)
-    known, plain = y[~np.isnan(y)], posterior.model.plain_returns
+    outcome = Outcome.of(posterior)
+    y = outcome.values.to_numpy(float)
+    known, plain = y[~np.isnan(y)], (outcome.model if outcome.alone is None else outcome.alone).plain_returns
     if len(known) >= _FEWEST_EQUAL and known.std() <= (
         max(HALF_TICK, _CONSTANT_SHARE * abs(known.mean())) if plain else 0
     ):
@@ -88,8 +87,8 @@ def _problems(posterior: PosteriorData) -> Iterator[str]:
         return
     try:
         found = [
-            *_of_past_forecasts(posterior, traded),
-            *(_of_next_risk(posterior, y[traded]) if plain else ()),
+            *_of_past_forecasts(posterior, outcome, traded),
+            *(_of_next_risk(posterior, y[traded]) if plain and not posterior.model.covariates else ()),
         ]
     except (ValueError, NotImplementedError):  # a model need only be filtered, and may have no forecast
         return
@@ -97,16 +96,14 @@ def _problems(posterior: PosteriorData) -> Iterator[str]:
         yield f"The fit does not match its data: {'; '.join(found)}. {_CURE}"
 
 
-def _of_past_forecasts(posterior: PosteriorData, traded: np.ndarray) -> Iterator[str]:
+def _of_past_forecasts(posterior: PosteriorData, outcome: Outcome, traded: np.ndarray) -> Iterator[str]:
     """Judge the one-period forecasts of dates spread evenly over the series."""
     rows = np.flatnonzero(traded)
     rows = rows[max(burn_in(len(rows), posterior.model.periods_per_year), 1) :]
     rows = rows[np.linspace(0, len(rows) - 1, size := min(len(rows), _DATES)).round().astype(int)]
-    model = in_double(posterior.model)
-    draws = as_columns({name: x.flatten(0, 1) for name, x in _draws_after(posterior, rows - 1).items()})
-    p = model.prepare(Params({name: draws.pop(name) for name in model.priors}))
-    law = NextReturn.of(model, p, State(draws), range(size), _POINTS).law
-    y = torch.tensor(posterior.returns.to_numpy(float)[rows])
+    p, state = outcome.bound(_draws_after(posterior, rows - 1), outcome.covariates[rows])
+    law = NextReturn.of(outcome, p, state, range(size), _POINTS).law
+    y = torch.tensor(outcome.values.to_numpy(float)[rows])
     if np.isnan(transforms := law.cdf(y).numpy()).any():
         return
 

@@ -1,28 +1,28 @@
 """The law of the next return, from joint draws of the parameters and the state."""
 
-import copy
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Self
 
-import pandas as pd
 import torch
 from torch import Tensor
-from torch.distributions import Normal
+from torch.distributions import Normal, StudentT
 
 from torchsej.analysis.mixture import Mixture
+from torchsej.analysis.outcome import Outcome
+from torchsej.analysis.shapes import SkewedTShape
 from torchsej.analysis.tail_noise import TailNoise
 from torchsej.inference.posterior import PosteriorData
 from torchsej.models.fields import Params, State
-from torchsej.models.model import Model
 from torchsej.models.noise import unvalidated_distributions
+from torchsej.models.skewed_t import SkewedT
 
 #: The tail probabilities of value at risk and expected shortfall, by the suffix of their columns.
 RISK_LEVELS = {"01": 0.01, "05": 0.05}
 
 _BANDWIDTH = 0.1  # of a sampled observation's sd
+_UNUSED_DF = 10.0  # for a component of no weight, whose moments must only be finite
 _FINAL_DRAWS, _FINAL_POINTS = 4096, 32
 
 
@@ -42,42 +42,57 @@ class NextReturn:
     sampled: bool
 
     @classmethod
-    def of(cls, model: Model, p: Params, state: State, rows: range, points: int) -> Self:
+    def of(cls, outcome: Outcome, p: Params, state: State, rows: range, points: int) -> Self:
         """The law under prepared parameters and states `[rows * draws, 1]`, with `points` shocks each."""
-        size = len(next(iter({**p, **state}.values())))
-        noise = TailNoise(rows, size // len(rows), points)
+        noise = _noise(p, state, rows, points)
         unused = noise.generator.get_state()
         with unvalidated_distributions():
-            moved = model.transition(p, state, noise)
-            observed = model.observation(p, moved)
-            if isinstance(observed, Normal):
+            moved = outcome.transition(p, state, noise)
+            observed = outcome.observation(p, moved)
+            if isinstance(observed, Normal | StudentT | SkewedT):
                 loc, scale = observed.loc, observed.scale
                 calm = moved.replace(**{name: 0 * x for name, x in moved.items() if name not in state})
-                jump, diffusion = loc - model.observation(p, calm).mean, scale**2
+                jump, smoothed = observed.mean - outcome.observation(p, calm).mean, False
             else:
                 draws = noise.sample(observed)
                 centre = draws.mean(1, keepdim=True)
                 loc = centre + math.sqrt(1 - _BANDWIDTH**2) * (draws - centre)
                 scale = _BANDWIDTH * draws.std(1, keepdim=True)
-                jump = diffusion = torch.full_like(centre, math.nan)
-        usable = reduce(torch.logical_and, model.admissible(p).values(), loc.isfinite() & scale.isfinite())
-        weights = torch.where(usable & (scale > 0), noise.log_weight.exp().nan_to_num(0.0), 0.0)
-        parts = torch.broadcast_tensors(weights, loc, scale, jump, diffusion, weights.new_empty(size, 1))
-        weights, loc, scale, jump, diffusion = (x.reshape(len(rows), -1) for x in parts[:-1])
-        if not (kept := weights > 0).all():
-            loc, jump, diffusion = (torch.where(kept, x, 0.0) for x in (loc, jump, diffusion))
-            scale = torch.where(kept, scale, 1.0)
-        law = Mixture(weights / weights.sum(1, keepdim=True), loc, scale)
-        random = not torch.equal(unused, noise.generator.get_state())
-        return cls(law, jump, diffusion, random or not isinstance(observed, Normal))
+                jump, smoothed = torch.full_like(centre, math.nan), True
+        conditions = outcome.model.admissible(p).values()
+        usable = reduce(torch.logical_and, conditions, loc.isfinite() & scale.isfinite() & (scale > 0))
+        weights = torch.where(usable, noise.log_weight.exp().nan_to_num(0.0), 0.0)
+        weights = weights.expand(torch.broadcast_shapes(weights.shape, jump.shape, (noise.shape[0], 1)))
+        kept = None if (weights > 0).all() else weights > 0
+
+        def by_row(x: Tensor, otherwise: float = 0.0) -> Tensor:
+            x = x.expand_as(weights) if kept is None else torch.where(kept, x, otherwise)
+            return x.reshape(len(rows), -1)
+
+        shares = by_row(weights)
+        law = Mixture(shares / shares.sum(1, keepdim=True), by_row(loc), by_row(scale, 1.0))
+        if isinstance(observed, StudentT | SkewedT):
+            skew = observed.skew if isinstance(observed, SkewedT) else torch.zeros_like(observed.df)
+            law = replace(law, shape=SkewedTShape(by_row(observed.df, _UNUSED_DF), by_row(skew)))
+        diffusion = law.scale**2 * (math.nan if smoothed else law.shape.moments()[1])
+        return cls(
+            law, by_row(jump), diffusion, smoothed or not torch.equal(unused, noise.generator.get_state())
+        )
 
     @classmethod
     @torch.no_grad()
-    def after(cls, posterior: PosteriorData, seed: int = 0) -> Self:
-        """The law of the return after the last one, as one row, from all of the final draws."""
-        model, (params, state) = in_double(posterior.model), posterior.sample(_FINAL_DRAWS, seed)
-        p = model.prepare(Params(as_columns(params)))
-        return cls.of(model, p, State(as_columns(state)), range(1), _FINAL_POINTS)
+    def after(
+        cls,
+        posterior: PosteriorData,
+        seed: int = 0,
+        column: str | None = None,
+        covariates: Tensor | None = None,
+    ) -> Self:
+        """The law of the return after the last one, as one row, given that period's `covariates` `[1, C]`."""
+        outcome, (params, state) = Outcome.of(posterior, column), posterior.sample(_FINAL_DRAWS, seed)
+        draws = {name: x[None] for name, x in (params | state).items()}
+        bound = outcome.bound(draws, torch.empty(1, 0) if covariates is None else covariates)
+        return cls.of(outcome, *bound, range(1), _FINAL_POINTS)
 
     def figures(self, periods_per_year: float) -> dict[str, Tensor]:
         """The moments and the risk figures, each `[rows]`."""
@@ -104,26 +119,19 @@ def risk_figures(law: Mixture) -> dict[str, Tensor]:
     return figures
 
 
-def as_columns(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Draws `[N]` in the shape that a model takes: float64 `[N, 1]`."""
-    return {name: x.detach().to("cpu", torch.float64)[:, None] for name, x in values.items()}
+def log_scores(outcome: Outcome, p: Params, state: State, y: Tensor, rows: range, points: int) -> Tensor:
+    """`[rows]`, the log density of each row's `y` under `NextReturn.of`; zero where it is missing."""
+    noise = _noise(p, state, rows, points)
+    each = y.nan_to_num(0.0).repeat_interleave(noise.shape[0] // len(rows))[:, None]
+    with unvalidated_distributions():
+        log_density = outcome.log_weight(p, state, each, noise).expand(noise.shape)
+    usable = reduce(torch.logical_and, outcome.model.admissible(p).values(), log_density < math.inf)
+    joint, total = (
+        torch.where(usable, x, -math.inf).reshape(len(rows), -1).logsumexp(1)
+        for x in (noise.log_weight + log_density, noise.log_weight)
+    )
+    return torch.where(y.isnan(), 0.0, joint - total)
 
 
-def in_double(model: Model) -> Model:
-    """The model, or if it has tensors of its own a copy that takes `as_columns`."""
-    return copy.deepcopy(model).to("cpu", torch.float64) if model.state_dict() else model
-
-
-def is_one_series(posterior: PosteriorData) -> bool:
-    """Whether the model has one observed column and no covariates, as forecasts require."""
-    return isinstance(posterior.returns, pd.Series)
-
-
-def require_one_series(posterior: PosteriorData) -> None:
-    if not isinstance(posterior, PosteriorData):
-        raise ValueError(f"Give a result of learn or load_run, not this {type(posterior).__name__}.")
-    if not is_one_series(posterior):
-        raise ValueError(
-            f"{posterior.model.name} has several observations a period, or covariates, and forecasts are "
-            "only for a single series of returns. Use the posterior's states, or its draws from sample()."
-        )
+def _noise(p: Params, state: State, rows: range, points: int) -> TailNoise:
+    return TailNoise(rows, len(next(iter({**p, **state}.values()))) // len(rows), points)

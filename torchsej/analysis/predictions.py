@@ -1,15 +1,16 @@
 """`predictions`: the forecast of each return from the day before."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.analysis.cases import believed
-from torchsej.analysis.one_step import NextReturn, as_columns, in_double, require_one_series
+from torchsej.analysis.cases import Before, believed
+from torchsej.analysis.one_step import NextReturn, log_scores
+from torchsej.analysis.outcome import Outcome
 from torchsej.filters.results import quantile_label
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.tables import LEVELS
@@ -35,49 +36,52 @@ class Predictions(pd.DataFrame):
 
 
 @torch.no_grad()
-def predictions(posterior: PosteriorData, *, case: str = "I", start: int = 0) -> Predictions:
+def predictions(
+    posterior: PosteriorData, *, case: str = "I", start: int = 0, column: str | None = None
+) -> Predictions:
     """For each date, the law of its return given the earlier ones: moments, risk, and where the return fell.
 
     Args:
         case: "I" uses the earlier returns alone. "II" has the whole sample's posterior of the parameters, and
             "III" their posterior means, so these two have hindsight.
         start: the first row to give. The rows do not depend on it.
+        column: for a model that observes several, the one to forecast; otherwise its first. A date's forecast
+            uses none of that date's observations, but it does use that date's covariates.
     """
-    require_one_series(posterior)
-    returns = posterior.returns
+    outcome = Outcome.of(posterior, column)
+    returns = outcome.values
     if not (isinstance(start, int) and 0 <= start <= len(returns)):
         raise ValueError(f"start must be a row number from 0 to {len(returns)}, not {start!r}.")
     first = min(start, len(returns) - 1)
     with torch_threads(1):
         before = believed(posterior, case, first)
-        parts = list(
-            _blocks(in_double(posterior.model), before.draws, torch.tensor(returns.to_numpy()), first)
-        )
+        parts = list(_blocks(outcome, before, first))
     columns = {name: torch.cat([part[name] for part in parts]).numpy() for name in parts[0]}
     table = pd.DataFrame(columns, returns.index[first:])
-    table.insert(table.columns.get_loc("pit") + 1, "log_score", before.log_score)
     return Predictions(table.iloc[start - first :])
 
 
-def _blocks(
-    model: Model, before: Mapping[str, Tensor], returns: Tensor, first: int
-) -> Iterator[dict[str, Tensor]]:
-    """The columns, some rows at a time, from the draws `[rows, draws]` that precede the rows from `first`."""
+def _blocks(outcome: Outcome, before: Before, first: int) -> Iterator[dict[str, Tensor]]:
+    """The columns, some rows at a time, from what was known before each row from `first`."""
+    model, returns = outcome.model, torch.tensor(outcome.values.to_numpy())
 
     def draws_for(rows: range) -> tuple[Params, State]:
-        part = slice(rows.start - first, rows.stop - first)
-        draws = as_columns({name: x[part].flatten(0, 1) for name, x in before.items()})
-        return model.prepare(Params({name: draws.pop(name) for name in model.priors})), State(draws)
+        draws = {name: x[rows.start - first : rows.stop - first] for name, x in before.draws.items()}
+        return outcome.bound(draws, outcome.covariates[rows.start : rows.stop])
 
     # Random draws come from one generator a block, so where a model needs any, each date is its own block.
-    sampled = NextReturn.of(model, *draws_for(range(first, first + 1)), range(1), 2).sampled
+    sampled = NextReturn.of(outcome, *draws_for(range(first, first + 1)), range(1), 2).sampled
     block, points = (1, _SAMPLED_POINTS) if sampled else (_BLOCK, _POINTS)
     for row in range(first, len(returns), block):
         rows = range(row, min(row + block, len(returns)))
         (p, state), y = draws_for(rows), returns[rows.start : rows.stop]
-        coming = NextReturn.of(model, p, state, rows, points)
-        figures = coming.figures(model.periods_per_year)
-        yield {"return": y, **figures, "pit": coming.law.cdf(y), **_long_run(model, p, len(rows))}
+        coming = NextReturn.of(outcome, p, state, rows, points)
+        if outcome.among_several:  # the filter's own score is that of all the columns together
+            score = log_scores(outcome, p, state, y, rows, points)
+        else:
+            score = torch.tensor(before.log_score[rows.start - first : rows.stop - first])
+        figures = coming.figures(model.periods_per_year) | {"pit": coming.law.cdf(y), "log_score": score}
+        yield {"return": y, **figures, **_long_run(model, p, len(rows))}
 
 
 def _long_run(model: Model, p: Params, rows: int) -> dict[str, Tensor]:

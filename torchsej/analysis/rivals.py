@@ -1,7 +1,8 @@
-"""Name the results that are to be compared, and check that they are from the same returns."""
+"""Name the results that are to be compared, and check that they are from the same data."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import pandas as pd
 
 from torchsej.filters.zero_returns import HALF_TICK
 from torchsej.inference.posterior import PosteriorData
+from torchsej.models.columns import observed_columns
+from torchsej.spelling import require_known
 
 
 def named(given: Sequence[Any]) -> dict[str, Any]:
@@ -27,17 +30,59 @@ def named(given: Sequence[Any]) -> dict[str, Any]:
 
 
 def posteriors(given: Sequence[Any]) -> dict[str, PosteriorData]:
-    """`named`, checked to be posteriors from the same returns."""
+    """`named`, checked to be posteriors with the same number of periods a year."""
     runs = named(given)
     for run in runs.values():
         if not isinstance(run, PosteriorData):
             raise ValueError(f"Give results of learn or load_run, not this {type(run).__name__}.")
-    require_same_data({name: run.returns for name, run in runs.items()})
     if len(periods := {run.model.periods_per_year for run in runs.values()}) > 1:
         raise ValueError(
             f"The runs differ in periods_per_year: {sorted(periods)}. Learn again with one value."
         )
     return runs
+
+
+def forecast_columns(runs: Mapping[str, PosteriorData], column: str | None) -> dict[str, str]:
+    """By run, the column to forecast, checked to hold the same data in all.
+
+    That is `column`, or otherwise the run's first. A run that observes one column only may call it anything.
+    """
+    names = {name: observed_columns(run.model) for name, run in runs.items()}
+    if column is not None:
+        for name in [name for name in runs if len(names[name]) > 1] or list(runs)[:1]:
+            require_known(f"observed column of {name},", column, names[name])
+    chosen = {name: column if column in own and column else own[0] for name, own in names.items()}
+    require_same_data({name: _observations(run)[chosen[name]] for name, run in runs.items()})
+    return chosen
+
+
+def by_data(runs: Mapping[str, PosteriorData]) -> list[list[str]]:
+    """The runs' names in groups that observed the same data. Only within a group do evidences compare.
+
+    An evidence is conditional on the covariates, so those may differ.
+    """
+    groups: list[list[str]] = []
+    for name, run in runs.items():
+        ours = _observations(run).sort_index(axis=1)
+        for group in groups:
+            with suppress(ValueError):
+                require_same_data({name: ours, group[0]: _observations(runs[group[0]]).sort_index(axis=1)})
+                group.append(name)
+                break
+        else:
+            groups.append([name])
+    return groups
+
+
+def no_bayes_factor(runs: Mapping[str, PosteriorData], groups: Sequence[Sequence[str]]) -> str:
+    """Why there is none between the `groups` of `by_data`."""
+    seen = [f"{' and '.join(x)} observed {', '.join(observed_columns(runs[x[0]].model))}" for x in groups]
+    return f"There is no Bayes factor between runs that saw different data: {'; '.join(seen)}."
+
+
+def _observations(run: PosteriorData) -> pd.DataFrame:
+    names = list(observed_columns(run.model))
+    return pd.DataFrame(run.returns).iloc[:, : len(names)].set_axis(names, axis=1)
 
 
 def require_same_data(returns: Mapping[str, pd.Series | pd.DataFrame]) -> None:

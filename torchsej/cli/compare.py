@@ -98,6 +98,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=["I"],
         help="I: what was known on each date. II: the whole sample's posterior. III: its means.",
     )
+    group.add_argument("--column", type=str | None, help="Of several observed columns, the one to judge.")
     group.add_argument("--implied", type=str | None, help="A file of implied volatilities by date, or vix.")
     group.add_argument("--implied-column", type=str | None, help="Its column. Otherwise the close.")
     group.add_argument("--implied-ticker", type=str | None, help="Its ticker, in a file of several assets.")
@@ -107,13 +108,14 @@ def run(arguments: Namespace) -> dict[str, Any]:
     from matplotlib.figure import Figure
 
     from torchsej.analysis.cases import CASES
-    from torchsej.analysis.comparison import compare
+    from torchsej.analysis.comparison import compare_within_groups
+    from torchsej.analysis.rivals import posteriors
     from torchsej.cli.result_folders import new_folder
 
     for case in arguments.case:
         require_known("case", case, CASES)
     folders, runs = open_runs(arguments)
-    comparison = compare(runs, prior=arguments.prior, restrict=arguments.restrict)
+    comparison = compare_within_groups(posteriors([runs]), arguments.prior, arguments.restrict)
     evaluations, left_out = _evaluations(arguments, folders, runs)
     tables = {"comparison": comparison, "nested": comparison.nested} | _stacked(evaluations)
 
@@ -139,20 +141,25 @@ def _evaluations(
 ) -> tuple[dict[str, "Evaluation"], list[str]]:
     """By case; and why any run is missing from one."""
     from torchsej.analysis.evaluation import evaluate
-    from torchsej.analysis.one_step import is_one_series
+    from torchsej.analysis.predictions import predictions
+    from torchsej.analysis.rivals import forecast_columns
+    from torchsej.models.columns import observed_columns
 
+    columns = forecast_columns(runs, arguments.column)
     implied, evaluations, notes = _implied(arguments), {}, []
     for case in arguments.case:
         judged: dict[str, Any] = {}
         for name, posterior in runs.items():
-            if not is_one_series(posterior):
-                notes.append(f"{name} has no forecasts, which are only for a single series of returns.")
-            elif case == "I" and not posterior.draws_by_date:
+            recorded = (folders[name].path / "forecasts.csv").is_file()
+            if case == "I" and not posterior.draws_by_date:
                 notes.append(f"{name} has no forecasts by date. --case II judges it with hindsight.")
-            elif case == "I" and (folders[name].path / "forecasts.csv").is_file():
+            elif case == "I" and recorded and columns[name] == observed_columns(posterior.model)[0]:
                 judged[name] = folders[name].table("forecasts", runs[name].returns.index.tz)
             else:
-                judged[name] = posterior
+                try:
+                    judged[name] = predictions(posterior, case=case, column=columns[name])
+                except NotImplementedError as error:
+                    notes.append(f"{name} has no forecasts: {error}")
         if judged:
             evaluations[case] = evaluate(
                 judged, start=arguments.start, end=arguments.end, case=case, implied=implied

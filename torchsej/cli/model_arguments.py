@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 
 def add_model_arguments(parser: ArgumentParser, *, with_params: bool) -> None:
     models = (
-        "se-m1 to se-m4, sv, svj, garch, heston, bates, merton, merton-sv, switching-gbm, sejd, ssejd, "
-        "or your own as package.module:Class."
+        "se-m1 to se-m4, sv, svj, svlt, garch, gjr, heston, bates, merton, merton-sv, switching-gbm, sejd, "
+        "ssejd, or your own as package.module:Class."
     )
     if with_params:
         parser.add_argument("--model", type=str, required=True, help=models)

@@ -29,6 +29,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--covariates", type=str | None, help="For a model that has them, their file. It gives the dates too."
     )
+    parser.add_argument(
+        "--state",
+        type=dict[str, Any],
+        default={},
+        help="The state to start from, as in --state.variance 0.04.",
+    )
     parser.add_argument("--ticker", type=str | None, help="The asset, if --covariates holds several.")
     parser.add_argument("--out", type=str | None, help="A new CSV file. Otherwise the table is printed.")
 
@@ -62,6 +68,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
         params,
         len(periods),
         seed=seed,
+        state=arguments.state or None,
         covariates=None if covariates is None else covariates.loc[periods],
     )
     y = series.returns[0].reshape(len(periods), -1).double().numpy()

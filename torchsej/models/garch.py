@@ -1,4 +1,7 @@
-"""GARCH(1, 1) with normal shocks (Lopes and Polson, 2.3). Parameters are per period."""
+"""GARCH(1, 1) with normal errors (Lopes and Polson, 2.3), and GJR-GARCH with skewed t errors.
+
+The second is the model of Glosten, Jagannathan and Runkle (1993). Parameters are per period.
+"""
 
 import math
 from collections.abc import Mapping
@@ -7,13 +10,24 @@ from itertools import count
 
 import torch
 from torch import Tensor
-from torch.distributions import Beta, Distribution, LogNormal, Normal, StudentT
+from torch.distributions import (
+    AffineTransform,
+    Beta,
+    Distribution,
+    LogNormal,
+    Normal,
+    StudentT,
+    TransformedDistribution,
+    constraints,
+)
 
+from torchsej.models import skewed_t
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
 from torchsej.models.risk_neutral.discrete import GarchForm
 from torchsej.models.risk_neutral.form import RiskNeutral
+from torchsej.models.risk_neutral.heavy_tailed import SkewedGarchForm
 from torchsej.models.stochastic_volatility import LOG_VARIANCE_FLOOR
 from torchsej.seeds import derive_seed, resolve_seed
 
@@ -27,6 +41,7 @@ class Garch(Model):
     """
 
     deterministic = plain_returns = True
+    _condition = "alpha + beta < 1"
 
     def default_priors(self) -> dict[str, Distribution]:
         return {
@@ -37,16 +52,16 @@ class Garch(Model):
         }
 
     def admissible(self, p: Params) -> dict[str, Tensor]:
-        return {"alpha + beta < 1, for the variance to be stationary": _stationary(p)}
+        return {f"{self._condition}, for the variance to be stationary": self._stationary(p)}
 
     def prepare(self, p: Params) -> Params:
-        return p.replace(level=p.omega / (1 - p.alpha - p.beta))
+        return p.replace(level=p.omega / (1 - self._response(p) - p.beta))
 
     def initial(self, p: Params, noise: Noise) -> State:
         return State(variance=p.level)
 
-    def observation(self, p: Params, state: State) -> Normal:
-        return Normal(p.mu, torch.sqrt(state.variance.clamp(min=math.exp(LOG_VARIANCE_FLOOR))))
+    def observation(self, p: Params, state: State) -> Distribution:
+        return Normal(p.mu, _sd(state))
 
     def feedback(self, p: Params, state: State, y: Tensor, noise: Noise) -> State:
         return State(variance=p.omega + p.alpha * (y - p.mu) ** 2 + p.beta * state.variance)
@@ -67,28 +82,78 @@ class Garch(Model):
         seed, batch = resolve_seed(seed), math.ceil((1.2 * size + 30) / self._stationary_mass)
         for attempt in count():
             draws = super().sample_prior(batch, derive_seed(seed, attempt))
-            if (kept := _stationary(draws)).sum() >= size:
+            if (kept := self._stationary(draws)).sum() >= size:
                 break
         return {name: value[kept][:size] for name, value in draws.items()}
 
     def log_prior(self, params: Mapping[str, Tensor]) -> Tensor:
         density = super().log_prior(params) - math.log(self._stationary_mass)
         fixed = {name: density.new_tensor(x) for name, x in self.priors.items() if isinstance(x, float)}
-        return torch.where(_stationary({**fixed, **params}), density, -math.inf)
+        return torch.where(self._stationary({**fixed, **params}), density, -math.inf)
+
+    def _response(self, p: Mapping[str, Tensor]) -> Tensor:
+        """The mean weight of a squared error in the next variance. Infinite if a weight is negative."""
+        return p["alpha"]
+
+    def _stationary(self, p: Mapping[str, Tensor]) -> Tensor:
+        return self._response(p) + p["beta"] < 1
 
     @cached_property
     def _stationary_mass(self) -> float:
         """From all pairs of fixed draws, since a prior need have no distribution function. Good to 0.001."""
         draws = super().sample_prior(_MASS_DRAWS, seed=0)
-        below = torch.searchsorted(draws["beta"].sort().values, 1 - draws["alpha"])
+        below = torch.searchsorted(draws["beta"].sort().values, 1 - self._response(draws))
         mass = float(below.double().mean()) / _MASS_DRAWS
         if mass < 0.01:
             raise ValueError(
-                f"The priors of alpha and beta give alpha + beta < 1, which {self.name} needs, a probability "
-                f"of only {mass:.2g}. Move them towards smaller values."
+                f"The priors give {self._condition}, which {self.name} needs, a probability "
+                f"of only {mass:.2g}. Move those of alpha and beta towards smaller values."
             )
         return mass
 
 
-def _stationary(params: Mapping[str, Tensor]) -> Tensor:
-    return params["alpha"] + params["beta"] < 1
+class Gjr(Garch):
+    """A fall adds `gamma` to the weight of its square, and the errors are Hansen's skewed t."""
+
+    _condition = "alpha + gamma >= 0 and alpha + gamma / 2 + beta < 1"
+
+    def default_priors(self) -> dict[str, Distribution]:
+        garch = super().default_priors()
+        return {
+            "mu": garch["mu"],
+            "omega": garch["omega"],
+            "alpha": Beta(1.0, 10.0),
+            "gamma": Normal(0.05, 0.1),
+            "beta": garch["beta"],
+            "nu": skewed_t.degrees_of_freedom_prior(),
+            "skew": TransformedDistribution(Beta(8.0, 8.0), AffineTransform(-1.0, 2.0)),
+        }
+
+    def supports(self) -> dict[str, constraints.Constraint]:
+        return {"nu": constraints.greater_than(2.0)}
+
+    def prepare(self, p: Params) -> Params:
+        mode, scale = skewed_t.standardised(p.nu, p.skew)
+        return super().prepare(p).replace(mode=mode, scale=scale, log_peak=skewed_t.log_peak(p.nu))
+
+    def observation(self, p: Params, state: State) -> Distribution:
+        sd = _sd(state)
+        return skewed_t.SkewedT(p.nu, p.mu + sd * p.mode, sd * p.scale, p.skew, p.log_peak)
+
+    def feedback(self, p: Params, state: State, y: Tensor, noise: Noise) -> State:
+        weight = torch.where(y < p.mu, p.alpha + p.gamma, p.alpha)
+        return State(variance=p.omega + weight * (y - p.mu) ** 2 + p.beta * state.variance)
+
+    def long_run_figures(self, p: Params) -> dict[str, Tensor]:
+        persistence = p.alpha + p.gamma * skewed_t.downside_share(p.nu, p.skew) + p.beta
+        return self._long_run_volatilities(p, State(variance=p.omega / (1 - persistence).clamp(min=0)))
+
+    def risk_neutral(self) -> RiskNeutral:
+        return SkewedGarchForm(self)
+
+    def _response(self, p: Mapping[str, Tensor]) -> Tensor:
+        return torch.where(p["alpha"] + p["gamma"] >= 0, p["alpha"] + p["gamma"] / 2, math.inf)
+
+
+def _sd(state: State) -> Tensor:
+    return torch.sqrt(state.variance.clamp(min=math.exp(LOG_VARIANCE_FLOOR)))

@@ -6,14 +6,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost
-from torchsej.models.columns import as_columns
+from torchsej.models.columns import as_columns, as_tensor
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
+from torchsej.models.priors import bounds
 from torchsej.progress import counted, progress
 from torchsej.seeds import make_generator, resolve_seed
+from torchsej.spelling import require_known
 
 # What a period keeps until the end: a few tensors, and in them a few numbers for each series, held twice.
 _PERIOD_BYTES, _VALUE_BYTES = 4096, 96
@@ -30,35 +33,46 @@ class Simulation:
 @torch.no_grad()
 @progress("Simulating")
 def simulate(
-    model: Model, params: Mapping[str, Any], periods: int, *, seed: int | None = None, covariates: Any = None
+    model: Model,
+    params: Mapping[str, Any],
+    periods: int,
+    *,
+    seed: int | None = None,
+    covariates: Any = None,
+    state: Mapping[str, Any] | None = None,
 ) -> Simulation:
-    """Simulate `periods` returns for each parameter set, from the model's initial state.
+    """Simulate `periods` returns for each parameter set.
 
     It works in float64 on the CPU, or if the model has weights, in their dtype on their device.
 
     Args:
         covariates: for a model that has them, a DataFrame or `[periods, C]`.
+        state: the state before the first period, such as `Posterior.sample` gives: name -> a number or `[N]`,
+            and for a vector `[d]` or `[N, d]`. A field that is left out is drawn from its initial law.
     """
     like = next(iter(model.own_tensors().values()), torch.empty(0, dtype=torch.float64))
     p = model.bind(params, like.device)
     model.require_admissible(p)
-    shape = next((value.shape for value in p.values()), torch.Size((1, 1)))
-    require_periods(periods, shape[0], like.device)
+    require_periods(periods, max(map(len, p.values()), default=1), like.device)
     p = Params({name: value.to(like.dtype) for name, value in p.items()})
-    dated = [
-        p.replace(**{name: x.expand(shape) for name, x in zip(model.covariates, row, strict=True)})
-        for row in _covariates(model, covariates, periods).to(like)
-    ]
+    rows = _covariates(model, covariates, periods).to(like)
+    start = {} if state is None else _starting(model, _dated(model, p, rows[0]), state, like)
+    if len(sizes := {len(x) for x in (*p.values(), *start.values())} - {1}) > 1:
+        raise ValueError(f"The parameters and the state must share one length N, not {sorted(sizes)}.")
+    shape = torch.Size((max(sizes, default=1), 1))
+    require_periods(periods, shape[0], like.device)
+    p = Params({name: value.expand(shape[0], *value.shape[1:]) for name, value in p.items()})
+    dated = [_dated(model, p, row, shape[0]) for row in rows]
     generator = make_generator(resolve_seed(seed), "simulate", device=like.device)
     noise = TorchNoise(shape, generator, like.dtype, like.device)
     returns, states = [], []
     with unvalidated_distributions():
-        state = model.initial(dated[0], noise).broadcast(shape)
-        carried = list(state)
+        now = model.initial(dated[0], noise).replace(**start).broadcast(shape)
+        carried = list(now)
         for today in counted(dated):
-            state, y = model.simulate(today, State({name: state[name] for name in carried}), noise)
+            now, y = model.simulate(today, State({name: now[name] for name in carried}), noise)
             returns.append(y.expand(*shape, *y.shape[2:]))
-            states.append(state.replace(**model.derived(p, state)).broadcast(shape))
+            states.append(now.replace(**model.derived(p, now)).broadcast(shape))
     paths = {name: torch.cat([state[name] for state in states], 1) for name in states[0]}
     return Simulation(torch.cat(returns, 1), paths)
 
@@ -74,6 +88,46 @@ def require_periods(periods: int, series: int = 1, device: torch.device | str = 
     cost.require(
         f"Simulating {series:,} series of {periods:,} periods", "Ask for fewer periods.", torch.device(device)
     )
+
+
+def _dated(model: Model, p: Params, covariates: Tensor, size: int = 1) -> Params:
+    return p.replace(
+        **{name: x.expand(size, 1) for name, x in zip(model.covariates, covariates, strict=True)}
+    )
+
+
+def _starting(model: Model, p: Params, given: Mapping[str, Any], like: Tensor) -> dict[str, Tensor]:
+    """The fields of a user's state as `[N, 1, ...]`, checked against one that the model draws."""
+    if not hasattr(given, "items"):
+        raise ValueError(f"state must map names to values, as a dict does, not be a {type(given).__name__}.")
+    with unvalidated_distributions():
+        noise = TorchNoise((1, 1), make_generator(0, "example", device=like.device), like.dtype, like.device)
+        example = model.initial(Params({name: x[:1] for name, x in p.items()}), noise)
+    supports, start = _supports(model), {}
+    for name, value in given.items():
+        require_known(f"field of the state of {model.name},", name, example)
+        x, own = as_tensor(f"The state's {name}", value).to(like), example[name].shape[2:]
+        if x.shape != own and (x.shape[1:] != own or not len(x) if x.ndim else True):
+            sizes = ", ".join(map(str, own))
+            wanted = f"have shape [{sizes}] or [N, {sizes}]" if own else "be a number or have shape [N]"
+            raise ValueError(f"The state's {name} must {wanted}, not {list(x.shape)}.")
+        support = supports.get(name, constraints.real)
+        if (outside := ~(x.isfinite() & support.check(x))).any():
+            low, high = bounds(support)
+            raise ValueError(
+                f"The state's {name} = {float(x[outside][0]):g} must be "
+                f"{'a whole number' if support.is_discrete else 'finite and'} between {low:g} and {high:g}."
+            )
+        start[name] = x.reshape(-1, 1, *own)
+    return start
+
+
+def _supports(model: Model) -> dict[str, constraints.Constraint]:
+    """The values that the state may take, which a model states only if it can price."""
+    try:
+        return model.risk_neutral().states()
+    except ValueError:
+        return {}
 
 
 def _covariates(model: Model, given: Any, periods: int) -> Tensor:

@@ -8,13 +8,13 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from torchsej.analysis.backtest import backtest, burn_in
-from torchsej.analysis.one_step import RISK_LEVELS, is_one_series
+from torchsej.analysis.one_step import RISK_LEVELS
 from torchsej.inference.posterior import PosteriorData
 from torchsej.models.registry import model_names
 from torchsej.report import findings, sections
 from torchsej.threads import torch_threads
 
-_PER_PERIOD = ("sv", "svj", "garch")
+_PER_PERIOD = ("sv", "svj", "svlt", "garch", "gjr")
 
 
 def report_page(
@@ -51,7 +51,7 @@ def _content(
     by_date = len(parameters.dropna(how="all")) > 1
     free = list(posterior.model.free_priors)
     found = [findings.volatility_now(states, forecasts)]
-    if is_one_series(posterior):
+    if isinstance(posterior.returns, pd.Series):
         found.append(findings.next_risk(posterior))
     if "log_return" in returns:
         found.append(findings.largest_jumps(returns.log_return, states))
