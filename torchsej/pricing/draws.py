@@ -62,6 +62,8 @@ class Draws:
         nearest = {name: p[name][:, 0] for name in form.premia}
         held = torch.zeros_like(next(iter(self.params.values())), dtype=torch.bool)
         for name, allowed in form.premium_ranges(p).items():
+            if name in model.priors and name not in premia:  # a learned premium is admissible as it is
+                continue
             shares, wanted = [_NEARLY, _NEARLY], nearest[name]
             if allowed.singular:
                 medians = ((p[name] / end).median() * (1 + 1e-12) for end in (allowed.low, allowed.high))

@@ -81,7 +81,8 @@ def checked(
     tensors = [x for x in (*params.values(), *state.values(), *premia.values()) if isinstance(x, Tensor)]
     device = next((x.device for x in tensors if x.device.type != "cpu"), torch.device("cpu"))
     p = model.bind(dict.fromkeys(form.unused(), 0.0) | params, device, form.may_vanish())
-    p |= {name: _column(name, premia.get(name, 0.0), constraints.real) for name in form.premia}
+    given = [name for name in form.premia if name in premia or name not in p]  # the others are learned
+    p |= {name: _column(name, premia.get(name, 0.0), constraints.real) for name in given}
     start = {name: _column(name, state[name], support) for name, support in form.states().items()}
     sizes = {len(x) for x in (*p.values(), *start.values())} - {1}
     if len(sizes) > 1:

@@ -41,7 +41,8 @@ def price(
     """European option prices `[N, maturities, strikes]`.
 
     Args:
-        params, state, premia: by name, each a number or of shape `[N]`. Premia default to zero.
+        params, state, premia: by name, each a number or of shape `[N]`. Premia default to those among
+            `params`, if the model learns any, and otherwise to zero.
         maturities: in years.
         rate, dividend: yearly and continuously compounded; one number, or one for each maturity.
         kind: "call" or "put".
