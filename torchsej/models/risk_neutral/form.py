@@ -8,12 +8,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Literal, Protocol
 
+import torch
 from torch import Tensor
 from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
+from torchsej.models.risk_neutral.variance_swap import VarianceDynamics
 
 
 class PhysicalModel(Protocol):
@@ -89,6 +91,22 @@ class RiskNeutral:
         """The parameters under Q, from the physical ones and the premia. The methods below get these."""
         return p
 
+    def shift_volatility(self, p: Params, state: State, shift: Tensor | float) -> tuple[Params, State] | None:
+        """With today's yearly volatility higher by `shift`, and no lower than zero. This defines vega.
+
+        By default it is held by a state `variance` or `log_variance`, or with no state by the parameter
+        `sigma`. None means that the form has no such volatility.
+        """
+        unit, names = self.model.periods_per_year**-0.5 if self.time == "discrete" else 1.0, self.states()
+        if "variance" in names:
+            return p, state.replace(variance=shifted(state.variance.sqrt(), unit * shift) ** 2)
+        if "log_variance" in names:
+            sd = shifted(torch.exp(state.log_variance / 2), unit * shift)
+            return p, state.replace(log_variance=2 * torch.log(sd))
+        return (
+            (p.replace(sigma=shifted(p.sigma, unit * shift)), state) if "sigma" in p and not names else None
+        )
+
     def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
         """The state after a step, and the change in x."""
         raise NotImplementedError(f"{type(self).__name__} must define advance.")
@@ -103,6 +121,14 @@ class Affine(RiskNeutral):
         A numerical solution may be off by about `tolerance * (1 + |z|)`.
         """
         raise NotImplementedError(f"{type(self).__name__} must define transform.")
+
+    def factors(self, state: State) -> list[Tensor | float]:
+        """The functions of the state in which the mean variance is linear."""
+        return [1.0, *(state[name] for name in self.states())]
+
+    def variance_dynamics(self, p: Params) -> VarianceDynamics | None:
+        """How the `factors` move on average. With it, an implied volatility reveals the risk premia."""
+        return None
 
 
 class ConditionallyNormal(RiskNeutral):
@@ -123,3 +149,8 @@ class ConditionallyNormal(RiskNeutral):
         state, shift, sd = self.before_shock(p, state, step, noise)
         x = shift + sd * (noise.normal() - sd / 2)
         return self.after_shock(p, state, step, x, noise), x
+
+
+def shifted(volatility: Tensor, shift: Tensor | float) -> Tensor:
+    """The sum, kept positive."""
+    return (volatility + shift).clamp(min=1e-8)

@@ -10,6 +10,7 @@ from torchsej.models.noise import Noise
 from torchsej.models.risk_neutral import square_root
 from torchsej.models.risk_neutral.complex_functions import exp, expm1
 from torchsej.models.risk_neutral.form import Affine, Range, Step
+from torchsej.models.risk_neutral.variance_swap import VarianceDynamics
 
 
 class HestonForm(Affine):
@@ -29,6 +30,9 @@ class HestonForm(Affine):
     def change_measure(self, p: Params) -> Params:
         return square_root.under_q(p, p.kappa, p.theta, p.sigma)
 
+    def variance_dynamics(self, p: Params) -> VarianceDynamics:
+        return VarianceDynamics([[0.0, 0.0], [p.inflow, -p.kappa]], [0.0, 1.0])
+
     def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
         variance, x = square_root.advance(p, state.variance, step.years, noise)
         return State(variance=variance), x
@@ -43,6 +47,9 @@ class HestonForm(Affine):
 
 class BatesForm(HestonForm):
     """Heston's form, and compensated jumps."""
+
+    def variance_dynamics(self, p: Params) -> VarianceDynamics:
+        return VarianceDynamics(super().variance_dynamics(p).drifts, [_jump_variance(p), 1.0])
 
     def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
         state, x = super().advance(p, state, step, noise)
@@ -60,6 +67,9 @@ class MertonForm(Affine):
     def unused(self) -> list[str]:
         return ["mu"]
 
+    def variance_dynamics(self, p: Params) -> VarianceDynamics:
+        return VarianceDynamics([[0.0]], [p.sigma**2 + _jump_variance(p)])
+
     def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
         sd = p.sigma * step.years**0.5
         return state, sd * (noise.normal() - sd / 2) + _jumps(p, step.years, noise)
@@ -72,6 +82,11 @@ def _jumps(p: Params, years: float, noise: Noise) -> Tensor:
     mean = p.jump_rate * years
     jump = normal_jumps.with_jumps(p, State(), noise.poisson(mean), noise).jump
     return jump - mean * normal_jumps.mean_price_jump(p)
+
+
+def _jump_variance(p: Params) -> Tensor:
+    """What the jumps add to the drift of -2 x."""
+    return 2 * p.jump_rate * (normal_jumps.mean_price_jump(p) - p.jump_mean)
 
 
 def _jump_exponent(p: Params, z: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
 from torchsej.models.risk_neutral import riccati, square_root
 from torchsej.models.risk_neutral.complex_functions import exp, log1p
-from torchsej.models.risk_neutral.form import Affine, Range, Step
+from torchsej.models.risk_neutral.form import Affine, Range, Step, shifted
+from torchsej.models.risk_neutral.variance_swap import VarianceDynamics
 
 
 class SelfExcitingForm(Affine):
@@ -39,6 +40,17 @@ class SelfExcitingForm(Affine):
         p = self.model.prepare(p.replace(omega=(p.omega - p.gamma_J * p.eta**2) / a, eta=p.eta / a.sqrt()))
         return square_root.under_q(p, p.kappa1, p.theta1, p.sigma11)
 
+    def variance_dynamics(self, p: Params) -> VarianceDynamics:
+        v1 = [p.inflow, -p.kappa, p.sigma12 * p.mu_d]
+        v2 = [p.kappa2, 0.0, p.sigma2 * p.mu_d - p.kappa2]
+        return VarianceDynamics([[0.0, 0.0, 0.0], v1, v2], [0.0, 1.0, 2 * (p.k - p.omega)])
+
+    def shift_volatility(self, p: Params, state: State, shift: Tensor | float) -> tuple[Params, State]:
+        """The diffusion and the jumps keep their shares of the variance."""
+        volatility = torch.sqrt(state.v1 + p.jump_variance * state.v2).clamp(min=1e-8)
+        factor = (shifted(volatility, shift) / volatility) ** 2
+        return p, State(v1=state.v1 * factor, v2=state.v2 * factor)
+
     def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
         """(A9) to (A11). The jumps fall at mid-step, on a clock that allows for their own excitation."""
         h = step.years
@@ -57,11 +69,11 @@ class SelfExcitingForm(Affine):
         """
         diffusion, scale_d = square_root.Exponents(p, z), p.mu_d * p.nu
         upward = -log1p(-z * p.mu_u * p.nu) / p.nu - z * p.k
-        shifted = lru_cache(8)(lambda t: scale_d * (z - p.sigma12 * diffusion.b(t)))
+        tilted = lru_cache(8)(lambda t: scale_d * (z - p.sigma12 * diffusion.b(t)))
         excitation, rate, kappa2 = (x.to(z.dtype) for x in (scale_d * p.sigma2, 1 / p.nu, p.kappa2))
 
         def rest(t: float, y: Tensor) -> Tensor:
-            return torch.stack([upward - rate * log1p(shifted(t) - excitation * y[0]), kappa2 * y[0]])
+            return torch.stack([upward - rate * log1p(tilted(t) - excitation * y[0]), kappa2 * y[0]])
 
         def exponent(t: Tensor, y: Tensor) -> Tensor:
             a, b1 = diffusion.at(t)

@@ -16,7 +16,8 @@ from torchsej.models.noise import Noise
 from torchsej.models.regimes import pick
 from torchsej.models.risk_neutral import riccati
 from torchsej.models.risk_neutral.complex_functions import exp
-from torchsej.models.risk_neutral.form import Affine, PhysicalModel, Step
+from torchsej.models.risk_neutral.form import Affine, PhysicalModel, Step, shifted
+from torchsej.models.risk_neutral.variance_swap import VarianceDynamics
 
 _MOST_JUMPS = 1e9  # in a step: an explosive intensity would overflow the Poisson sampler
 
@@ -46,6 +47,20 @@ class SwitchingForm(Affine):
 
     def may_vanish(self) -> list[str]:
         return self.names("sigma")
+
+    def factors(self, state: State) -> list[Tensor | float]:
+        """The indicator of each regime."""
+        if self.regimes == 1:
+            return [1.0]
+        return [(state.regime == i).to(state.regime.dtype) for i in range(1, self.regimes + 1)]
+
+    def variance_dynamics(self, p: Params) -> VarianceDynamics:
+        arrivals = [column.unbind(-1) for column in self._generator(p).unbind(-1)]
+        return VarianceDynamics(arrivals, [p[name] ** 2 for name in self.names("sigma")])
+
+    def shift_volatility(self, p: Params, state: State, shift: Tensor | float) -> tuple[Params, State]:
+        """That of the diffusion, in every regime."""
+        return p.replace(**{name: shifted(p[name], shift) for name in self.names("sigma")}), state
 
     def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
         after = state
@@ -99,6 +114,15 @@ class HawkesForm(SwitchingForm):
 
     def states(self) -> dict[str, constraints.Constraint]:
         return super().states() | {"intensity": constraints.nonnegative}
+
+    def factors(self, state: State) -> list[Tensor | float]:
+        return [*super().factors(state), state.intensity]
+
+    def variance_dynamics(self, p: Params) -> VarianceDynamics:
+        chain, mean_jump = super().variance_dynamics(p), p.p / p.rho_plus + (1 - p.p) / p.rho_minus
+        inflows = [p.alpha * p[name] for name in self.names("theta")]
+        drifts = [[*row, 0.0] for row in chain.drifts] + [[*inflows, p.eta * absolute_moment(p, 1) - p.alpha]]
+        return VarianceDynamics(drifts, [*chain.rates, 2 * (p.k - mean_jump)])
 
     def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
         """The jumps fall at mid-step, on a clock that allows for their own excitation."""
