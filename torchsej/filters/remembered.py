@@ -1,7 +1,7 @@
 """The look-ahead table of a model whose state remembers some of the data.
 
-Such a field is the same in every particle, so an axis for it would be wasted, and far too coarse. The table is
-filled by the step of another model, which reads each date's value of the field as a covariate.
+Such a field is the same in every particle, so an axis for it would be wasted, and far too coarse. The table
+is filled by the step of another model, which reads each date's value of the field as a covariate.
 """
 
 from collections.abc import Sequence

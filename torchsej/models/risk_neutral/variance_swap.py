@@ -1,4 +1,4 @@
-"""The variance that an index such as the VIX squares to, `-2 E[x] / T`, which is linear in an affine state."""
+"""The variance that an index such as the VIX squares to, `-2 E[x] / T`. It is linear in an affine state."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
