@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchsej as sej
+from tests.known import sv_grid_filter
 from tests.quadrature import (
     CASES,
     RETURNS,
@@ -67,3 +68,27 @@ def test_stale_prices_a_crash_and_certain_jumps_give_finite_likelihoods(engine):
     result = sej.ParticleFilter(sej.get_model("svj"), 64, engine)(np.r_[np.zeros(20), -0.6], params, seed=0)
     assert result.log_likelihood.isfinite().all()
     torch.testing.assert_close(result.means["jump_probability"][:, -1], torch.tensor([0.0, 1.0, 1.0]))
+
+
+@pytest.mark.parametrize("engine", ["fused", "torch"])
+def test_sv_reaches_a_return_of_thirty_standard_deviations(engine):
+    returns, params = (
+        np.r_[RETURNS[:5] / 4, -0.2, RETURNS[:5]],
+        SV | {"alpha": -1.0, "beta": 0.9, "sigma": 0.6},
+    )
+    result = sej.ParticleFilter(sej.get_model("sv"), 2048, engine, twisted=True)(
+        returns, repeated(params, 64), seed=0
+    )
+    assert_unbiased(result.log_likelihood, sv_grid_filter(returns, **params)[0].sum(), 0.3)
+
+
+def test_a_subclass_of_sv_is_filtered_by_its_own_transition():
+    class Slower(type(sej.get_model("sv"))):
+        def transition(self, p, state, noise):
+            return super().transition(p.replace(sigma=p.sigma / 3), state, noise)
+
+        def initial(self, p, noise):
+            return super().initial(p.replace(spread=p.spread / 3), noise)
+
+    result = sej.ParticleFilter(Slower(), 1024)(RETURNS, repeated(SV | {"sigma": 0.45}, 64), seed=0)
+    assert_unbiased(result.log_likelihood, log_variance_grid(**SV).log_likelihood(RETURNS), 0.1)

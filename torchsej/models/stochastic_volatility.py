@@ -17,6 +17,7 @@ from torchsej.models.risk_neutral.form import RiskNeutral
 
 # Without a floor, a constant series would drive the likelihood to infinity.
 LOG_VARIANCE_FLOOR = -24.0
+_EQUATIONS = "transition", "observation", "proposal_law"
 
 
 class StochasticVolatility(Model):
@@ -49,6 +50,20 @@ class StochasticVolatility(Model):
 
     def observation(self, p: Params, state: State) -> Normal:
         return _LogVarianceNormal(p.mu, state.log_variance.clamp(min=LOG_VARIANCE_FLOOR))
+
+    def propose(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor | float]:
+        """Shift the draw to about the mode of the log-variance given `y`, so that an outlier is in reach.
+
+        The mode is `mean - sigma**2 / 2 + W(exp(surprise))`, with Lambert's W. Any shift leaves the
+        likelihood unbiased, so a rough W will do.
+        """
+        if any(getattr(type(self), name) is not getattr(StochasticVolatility, name) for name in _EQUATIONS):
+            return super().propose(p, state, y, noise)  # a subclass has equations of its own
+        mean, half = p.alpha + p.beta * state.log_variance, p.sigma**2 / 2
+        surprise = torch.log(half * (y - p.mu) ** 2 + 1e-30) + half - mean
+        excess = (surprise + 2.5).clamp(min=0)
+        shift, z = excess**2 / ((excess + 7.5) * (p.sigma + 1e-6)) - p.sigma / 2, noise.normal()
+        return State(log_variance=mean + p.sigma * (z + shift)), -shift * (z + shift / 2)
 
     def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
         return normal_jumps.heavy_tailed(y - p.mu, _variance(p.alpha + p.beta * state.log_variance))
