@@ -164,6 +164,6 @@ def _is_enough(state: State, goal: Goal) -> bool:
         return False
     size, spent = ess(truncated(log_weights, goal.ess)), drawn * state.population.estimator.particles
     if size < goal.ess:
-        return drawn >= _BUDGET * goal.ess
+        return state.move.out_of_budget(drawn, _BUDGET * goal.ess)
     heavy = size < _TAIL_PATIENCE * goal.ess and tail_index(log_weights) > importance.HEAVY_TAIL
     return not ((heavy and spent < _TAIL_PATIENCE * goal.spare) or (size < goal.ample and spent < goal.spare))

@@ -24,9 +24,7 @@ from torchsej.seeds import derive_seed, make_generator
 #: The Pareto k above which the ESS flatters the weights.
 HEAVY_TAIL = 0.7
 _LEAST_BATCH = 64
-_SPENT = (
-    0.3  # the oldest batch is spent if its share of the ESS is under this much of its share of the points
-)
+_SPENT = 0.3  # a batch is spent if its share of the ESS is under this much of its share of the points
 _DRAGGING = 8  # batches in one renewal
 _FIT_TO_SCOUT = 0.4  # of the ESS that a renewal aims at
 _MOST_BATCHES = 24  # in the pool
@@ -34,6 +32,9 @@ _NOISE_AIM = 0.9  # of `max_noise`
 #: The noise is measured again once the series has grown by this factor, and in a long renewal after so many
 #: batches. The look ahead follows the centre twice as often.
 _NOISE_GROWTH, _NOISE_BATCHES = 1.15, 6
+#: With a log-likelihood whose sd is above this at the largest M, no number of draws gives a good ESS. A
+#: renewal then gets only this share of its budget.
+_HOPELESS_NOISE, _HOPELESS_SHARE = 3.0, 0.2
 #: On the first observations the posterior is as wide as the prior, and scouts have nowhere else to look.
 FIRST_SCOUTING = 64
 #: They go out again once the series has grown by this factor, or by the second after a crisis. That is two
@@ -79,6 +80,7 @@ class State:
         measured, scouted, renewed: when the noise was last measured, scouts went out and a renewal began.
         next_scouting: when they are due again.
         batches, drawn: in the renewal that is in hand, or that ended last.
+        hopeless: whether the likelihood was last measured to be far too noisy, with no room for M to grow.
     """
 
     pool: Pool | None = None
@@ -90,6 +92,10 @@ class State:
     next_scouting: int = FIRST_SCOUTING
     batches: int = 0
     drawn: int = 0
+    hopeless: bool = False
+
+    def out_of_budget(self, drawn: int, budget: float) -> bool:
+        return drawn >= budget * (_HOPELESS_SHARE if self.hopeless else 1)
 
 
 def from_prior(points: Points, drawn: int) -> State:
@@ -143,7 +149,7 @@ def step(
     if state.searching is not None:
         return population, state, False
     wanting = ess(population.log_weights) < goal or on_trial(state) or scouts_due(state, time)
-    return population, state, not wanting or state.drawn >= options.budget * goal
+    return population, state, not wanting or state.out_of_budget(state.drawn, options.budget * goal)
 
 
 def _scouts_wanted(state: State, time: int, size: float, goal: float) -> bool:
@@ -248,10 +254,11 @@ def _tuned(
     if points.time >= _NOISE_GROWTH * state.measured:
         population, seed = population.next_seed()
         noise = measure_noise(target, points.theta, population.log_weights, points.time, estimator, seed)
+        hopeless = particles >= options.max_particles and noise > _HOPELESS_NOISE
         aim = _NOISE_AIM * options.max_noise
         particles = particles_for(aim, noise, particles, options.particles, options.max_particles)
         population = replace(population, effort=replace(population.effort, noise=noise))
-        state = replace(state, measured=points.time)
+        state = replace(state, measured=points.time, hopeless=hopeless)
     return replace(population, estimator=replace(estimator, particles=particles)), state
 
 
