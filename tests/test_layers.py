@@ -74,10 +74,12 @@ def test_the_sampler_sees_no_model_and_no_filter():
     assert used <= {"torchsej.filters.resampling"}
 
 
-def test_the_kernel_is_reached_through_its_engine_and_knows_nothing_of_its_callers():
-    assert {path.parent.name for path in PACKAGE.glob("filters/*/__init__.py")} == {"fused"}
-    shared = {f"torchsej.filters.{name}" for name in ("compilation", "engine", "look_ahead", "results")}
-    assert {name for _, name in imports_between("filters.fused", "filters") if ".fused" not in name} <= shared
+def test_a_back_end_is_reached_through_its_engine_and_knows_nothing_of_its_callers():
+    assert {path.parent.name for path in PACKAGE.glob("filters/*/__init__.py")} == {"fused", "tracing"}
+    names = "compilation", "engine", "look_ahead", "periods", "points", "results", "tracing", "fused"
+    shared = tuple(f"torchsej.filters.{name}" for name in names)
+    assert all(name.startswith(shared) for _, name in imports_between("filters.fused", "filters"))
+    assert not imports_between("filters.tracing", "filters.fused")
     callers = {module for module, _ in imports_between("", "filters.fused") if ".fused" not in module}
     assert callers == {"torchsej.filters.filtering"}
 

@@ -25,14 +25,21 @@ def learn(name, start, **options):
     return sej.learn(model, sp500(start, "2012"), **{"seed": 0, "draws": config["draws"]} | options)
 
 
-def test_se_m1_is_right_on_every_date():
-    posterior = learn("se-m1", "1980")
+@pytest.fixture(scope="module")
+def posterior():
+    return learn("se-m1", "1980")
+
+
+def test_se_m1_is_right_on_every_date(posterior):
     for years, tolerance in ((BY_YEAR, 1), (LATER, 2)):
         for year, known in years.items():
             assert abs(posterior.evidence.log_evidence[:year].iloc[-1] - known) < tolerance, year
     assert posterior.converged and abs(posterior.log_evidence - LATER["2012"]) < 1
     assert posterior.evidence.ess.min() >= 50 and 1 / posterior.weights.square().sum() >= 400
     assert ((posterior.summary()["mean"] - MEANS).abs() < SDS).all()
+
+
+def test_se_m1_keeps_to_its_budget_of_steps(posterior):
     assert posterior.particle_steps <= 3.5e10
 
 

@@ -12,7 +12,7 @@ distributions: `initial_law`, `transition_law` and `proposal_law`.
 """
 
 from collections.abc import Collection, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -39,15 +39,19 @@ class Model(nn.Module):
     """
 
     #: True if a step draws nothing, so that one particle gives the exact likelihood.
-    deterministic: ClassVar[bool] = False
-    #: True to refuse data that cannot be decimal log returns: prices, percentages and NaN. Filters then
+    deterministic: bool = False
+    #: True to refuse data that cannot be decimal log returns, such as prices and percentages. Filters then
     #: also skip the periods in which the price is stale.
-    plain_returns: ClassVar[bool] = False
+    plain_returns: bool = False
     #: The column that is observed, or a tuple of K columns, and then `y` has a last dimension of K.
     #: By default it is the one column that is no covariate.
     observed: str | tuple[str, ...] | None = None
     #: Columns whose value for the period arrives in `p`, as `[N, 1]`; not in `prepare` or `derived`.
     covariates: tuple[str, ...] = ()
+    #: The last of the observed columns, if they are no returns. They may be NaN, which `step` must allow for.
+    measures: tuple[str, ...] = ()
+    #: Carried fields that the data determine, such as the last observation. No look ahead goes by them.
+    remembered: tuple[str, ...] = ()
 
     def __init__(self, periods_per_year: float = 252, priors: Mapping[str, Any] | None = None) -> None:
         super().__init__()

@@ -159,7 +159,7 @@ class RunFolder:
         write_text(self.path / "returns.csv", csv_text(returns if several else returns.to_frame(column)))
         for name in ("parameters", "states", "evidence"):
             write_text(self.path / f"{name}.csv", csv_text(getattr(posterior, name)))
-        if posterior.draws_by_date and not several:
+        if posterior.draws_by_date:
             try:
                 self._extend_forecasts(posterior)
             except (ValueError, NotImplementedError) as error:

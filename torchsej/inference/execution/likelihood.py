@@ -37,8 +37,6 @@ class FilterTarget:
             look-ahead tables are not counted.
     """
 
-    returns: Tensor
-
     def __init__(self, model: Model, engine: str, device: torch.device, ranks: Ranks) -> None:
         self.model, self.names, self.ranks = model, list(model.free_priors), ranks
         self.model.to(device)
@@ -52,6 +50,15 @@ class FilterTarget:
         self.exact, self.particle_steps = self.filtering.exact, 0
         self._look_aheads: dict[Any, LookAhead | None] = {}
         self._bound: tuple[Tensor, Params] | None = None
+
+    @property
+    def returns(self) -> Tensor:
+        return self._returns
+
+    @returns.setter
+    def returns(self, returns: Tensor) -> None:
+        self._returns, self.filtering = returns, self.filtering.for_series(returns)
+        self.exact = self.filtering.exact
 
     def params(self, theta: Tensor) -> dict[str, Tensor]:
         """Every parameter by name, the fixed ones too, each `[N]`."""

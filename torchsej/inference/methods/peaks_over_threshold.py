@@ -16,7 +16,7 @@ import torch
 from scipy.signal import lfilter
 from torch import Tensor
 
-from torchsej.filters.inputs import as_returns
+from torchsej.filters.inputs import as_table
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of
 from torchsej.inference.methods.learner import Learner, Progress
 from torchsej.inference.methods.prior_box import Batch, Point, PriorBox, as_batch
@@ -46,7 +46,7 @@ def starting_point(model: Model, returns: pd.Series) -> dict[str, float] | None:
     """
     if not isinstance(model, OffersThresholdParts):
         return None
-    point = _estimate(model, as_returns(returns)[0].cpu(), PeaksOverThresholdOptions.tail).point
+    point = _estimate(model, as_table(returns, model)[0].cpu(), PeaksOverThresholdOptions.tail).point
     parts = model.threshold_parts()
     rates = parts.switching_rates + (["alpha", "eta", *parts.jumps.levels] if parts.jumps else [])
     draws = model.sample_prior(4096, seed=0)
@@ -105,7 +105,7 @@ def _problems(estimate: _Estimate) -> list[str]:
 @torch.no_grad()
 def _estimate(model: Model, y: Tensor, tail: float) -> _Estimate:
     assert isinstance(model, OffersThresholdParts)
-    parts = model.threshold_parts()
+    parts, y = model.threshold_parts(), y[~y.isnan()]  # a rough estimate can close up the gaps
     box = PriorBox(model, parts.volatilities)
     if parts.jumps is None:
         point = _fit_regimes(model, parts, box, y)
