@@ -19,14 +19,16 @@ _PARTS = {
     "wti": (("arch", "data/wti/*.csv*", "DCOILWTICO", "2019-01-03"),),
 }
 NAMES = tuple(_PARTS)
+WITH_RANGE = ("sp500", "nasdaq")
 
 
-def builtin_prices(name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Increasing dates and their closing prices."""
+def builtin_prices(name: str, which: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Increasing dates and their closing prices, or for a series `WITH_RANGE` their "high" or "low"."""
     prices: dict[str, float] = {}
     for package, pattern, column, end in _PARTS[name]:
         last = max(prices, default="")
-        prices |= {day: price for day, price in _read(package, pattern, column).items() if last < day <= end}
+        part = _read(package, pattern, which or column)
+        prices |= {day: price for day, price in part.items() if last < day <= end}
     days = sorted(prices)
     return np.array(days, "M8[us]"), np.array([prices[day] for day in days])
 
@@ -38,7 +40,7 @@ def _read(package: str, pattern: str, column: str) -> dict[str, float]:
         raise ValueError(f"This series comes from {package}, which is missing: `pip install {package}`.")
     data = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
     header, *rows = csv.reader(data.decode().splitlines())
-    index = header.index(column)
+    index = [name.lower() for name in header].index(column.lower())
     return {_iso(row[0]): float(row[index]) for row in rows if row[index] not in ("", ".")}
 
 

@@ -31,10 +31,10 @@ class History:
     date_description: str
 
 
-def read_history(table: Table, options: ReadOptions) -> History:
+def read_history(table: Table, options: ReadOptions, column: int | None = None) -> History:
     """Read the values that the returns from `start` to `end` need. Faults in other values do not matter."""
     key = date_column(table, options.date_column)
-    column = value_column(table, key, options.column, options.kind)
+    column = value_column(table, key, options.column, options.kind) if column is None else column
     cells = table.column(column)
     filled = ~np.array(list(map(is_blank, cells)))
     if options.kind != "prices":

@@ -53,6 +53,10 @@ _OTHER_PRICE = _vocabulary(
     "abertura máximo mínimo máxima mínima massimo max min otwarcie открытие откр 开盘 开盘价 始値 高値 安値",
     "시가",
 )
+_HIGH = _vocabulary(
+    "high hoch haut máximo máxima massimo max hoog najwyzszy макс 最高 最高价 高値 고가 askhi"
+)
+_LOW = _vocabulary("low tief bas mínimo mínima minimo min laag najnizszy мин 最低 最低价 安値 저가 bidlo")
 _RETURN = _vocabulary("return returns ret logret logreturn rendite rendement rendimiento rendimento retorno")
 _EVENTS = _vocabulary("dividend dividends split splits")
 _NOT_PRICE = _RETURN | _vocabulary(
@@ -96,6 +100,18 @@ def names_dates(name: str) -> bool:
 def names_other_price(header: Sequence[str]) -> bool:
     """Whether a header speaks of an open, high, low, bid or ask."""
     return not _OTHER_PRICE.isdisjoint(words(" ".join(header)))
+
+
+def extreme_rank(header: Sequence[str], which: str) -> int:
+    """2 for the period's "high" or "low", 1 for an adjusted one, else 0. LOW is also a ticker."""
+    said, others = set(words(" ".join(header))), _CLOSE | _NOT_PRICE | _DATE - {"day"} | {"open", "52"}
+    if (
+        said.isdisjoint(_HIGH if which == "high" else _LOW)
+        or said & others
+        or (which == "low" and said & _HIGH)
+    ):
+        return 0
+    return 1 if said & _ADJUSTED else 2
 
 
 def names_no_price(header: Sequence[str]) -> bool:

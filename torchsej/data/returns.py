@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -53,7 +53,7 @@ def load_returns(
     "nasdaq", "vix" and "wti". `ticker` picks an asset from a table with a row per asset and day. A list of
     tickers, or "all", gives a DataFrame with a column for each, NaN where it has no return. `options` are
     the other fields of `ReadOptions`. What cannot be read with certainty is a ValueError. What looks wrong
-    is a warning, and is also listed in `attrs["warnings"]`.
+    is a warning, and is also listed in `attrs["warnings"]`. `attrs["file"]` says which file was read and how.
     """
     import pandas as pd
 
@@ -68,6 +68,8 @@ def load_returns(
     }
     returns = pd.concat(columns, axis=1, sort=True) if chosen.several_tickers else columns.popitem()[1]
     returns.attrs["periods_per_year"] = max(reading.periods_per_year for reading in readings.values())
+    if isinstance(source, str | os.PathLike) and not chosen.several_tickers and source not in NAMES:
+        returns.attrs["file"] = {"data": os.path.abspath(os.path.expanduser(source)), **asdict(chosen)}
     if found:
         returns.attrs["warnings"] = found
     for message in found:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
+from torchsej.models.measured import measured_model
 from torchsej.models.model import Model
 from torchsej.spelling import require_known
 
@@ -41,11 +42,15 @@ def get_model(
 ) -> Model:
     """Build a model by name, or from `package.module:Class`, which is installed or in the working directory.
 
+    A name such as "heston+implied" or "svlt+implied+realised" gives a model that also observes those series.
+
     Args:
         periods_per_year: observations in a year.
         priors: by parameter, a distribution, its text form, or a number that fixes the parameter.
         options: the model's own, such as `mixture` for the self-exciting ones.
     """
+    if "+" in str(name):
+        return measured_model(name, get_model, priors, periods_per_year=periods_per_year, **options)
     if ":" not in str(name):
         require_known("model", name, _MODELS)
     model_class = _import_class(f"torchsej.models.{_MODELS[name]}" if name in _MODELS else name)

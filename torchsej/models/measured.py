@@ -1,0 +1,277 @@
+"""Any model of returns, with an implied volatility or a realised variance as further observations.
+
+The returns keep the wrapped model's law. Each measure follows the state at the period's close, as `links`
+describes. A precise measure would leave weight on few of the particles that the model's own step proposes,
+so the filter draws the normal shock that moves the volatility from its law given the measures.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, StudentT, constraints
+
+from torchsej.models.columns import RETURN
+from torchsej.models.fields import Params, State
+from torchsej.models.links import DEGREES, LOG_PEAK, AffineImplied, Implied, Link, Realised
+from torchsej.models.model import Model
+from torchsej.models.noise import Noise, TorchNoise, unvalidated_distributions
+from torchsej.models.priors import log_density, prior_text
+from torchsej.models.risk_neutral.form import Affine, RiskNeutral
+from torchsej.models.steering import SteeredNoise
+from torchsej.seeds import derive_seed, make_generator, resolve_seed
+from torchsej.spelling import require_known
+
+MEASURES = ("implied", "realised")
+_INDEX_DAYS = 30  # the calendar days that the VIX looks ahead
+
+
+@dataclass(frozen=True)
+class _Forecast:
+    """A measure's log volatility is `centre`, plus a Student t whose squared scale is `spread`."""
+
+    centre: Tensor
+    spread: Tensor
+
+
+class Measured(Model):
+    """`model`, observing `measures` beside the return: "implied", "realised" or both.
+
+    The state gains two fields for each. `log_<measure>` is the log of its last value as a volatility per
+    year, or what was expected if that is missing. `<measure>_unseen` is then the error's squared scale.
+
+    Args:
+        priors: those of the links' parameters. The model keeps its own.
+        implied_days: the calendar days that the implied volatility looks ahead.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        measures: Sequence[str],
+        priors: Mapping[str, Any] | None = None,
+        implied_days: float = _INDEX_DAYS,
+    ) -> None:
+        for name in measures:
+            require_known("measure", name, MEASURES)
+        if model.observed is not None:
+            raise ValueError(f"{model.name} names its own observed columns, so it can take no {measures[0]}.")
+        if not (isinstance(implied_days, int | float) and 0 < implied_days < float("inf")):
+            raise ValueError(f"implied_days must be a positive number, not {implied_days!r}.")
+        self.measures = tuple(name for name in MEASURES if name in measures)
+        trial = _Trial(model)
+        self.links = [
+            _implied_link(model, trial.p, implied_days / 365) if name == "implied" else Realised(model)
+            for name in self.measures
+        ]
+        super().__init__(model.periods_per_year, priors)
+        if shared := [name for name in self.priors if name in model.priors]:
+            raise ValueError(f"{model.name} has a parameter {shared[0]}, as the measures do. Rename it.")
+        self.inner, self._steered = model, trial.shock_to_volatility()
+        self.priors = model.priors | self.priors
+        self._supports = model._supports | self._supports
+        self.name = "+".join([model.name, *self.measures])
+        days = {} if implied_days == _INDEX_DAYS else {"implied_days": implied_days}
+        self.model_options = getattr(model, "model_options", {}) | days
+        self.observed, self.covariates = (RETURN, *self.measures), model.covariates
+        self.remembered = tuple(field for link in self.links for field in _fields(link))
+        self.deterministic, self.plain_returns = model.deterministic, True
+
+    def default_priors(self) -> dict[str, Distribution]:
+        return {name: prior for link in self.links for name, prior in link.priors().items()}
+
+    def supports(self) -> dict[str, constraints.Constraint]:
+        return {name: support for link in self.links for name, support in link.supports().items()}
+
+    def sample_prior(self, size: int, seed: int | None = None) -> dict[str, Tensor]:
+        seed = resolve_seed(seed)
+        return super().sample_prior(size, derive_seed(seed, "links")) | self.inner.sample_prior(size, seed)
+
+    def log_prior(self, params: Mapping[str, Tensor]) -> Tensor:
+        own = {name: x for name, x in self.free_priors.items() if name not in self.inner.priors}
+        terms = [log_density(prior, params[name]) for name, prior in own.items()]
+        return torch.stack([*terms, self.inner.log_prior(params)] if self.inner.free_priors else terms).sum(0)
+
+    def prepare(self, p: Params) -> Params:
+        p = self.inner.prepare(p)
+        for link in self.links:
+            p = link.prepare(p)
+        return p
+
+    def admissible(self, p: Params) -> dict[str, Tensor]:
+        return {text: x for part in (self.inner, *self.links) for text, x in part.admissible(p).items()}
+
+    def initial(self, p: Params, noise: Noise) -> State:
+        """Each error has its stationary scale."""
+        state = self.inner.initial(p, noise)
+        for link in self.links:
+            spread = p[f"{link.name}_noise"] ** 2 / (1 - p[f"{link.name}_persistence"] ** 2)
+            state = state.replace(**dict(zip(_fields(link), (link.at(p, state), spread), strict=True)))
+        return state
+
+    def step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
+        """The model's own step, with the volatility's shock drawn as if the links were linear in it."""
+        if self._steered is None:
+            return self._weighed(p, state, y, *self.inner.step(p, state, y[..., 0], noise))
+        steered, kept, draw = self._steered, list[Tensor | None](), noise.normal()
+
+        def stepped(shock: Tensor) -> tuple[State, Tensor]:
+            return self.inner.step(p, state, y[..., 0], SteeredNoise(noise, kept, steered, shock))
+
+        still, pushed = (stepped(torch.full_like(draw, x))[0] for x in (0.0, 1.0))
+        precision, pull = 1.0, 0.0
+        for k, link in enumerate(self.links, 1):
+            forecast, seen = self._forecast(link, p, state, still, y[..., 0]), ~y[..., k].isnan()
+            miss = link.from_data(torch.where(seen, y[..., k], 1.0))[0] - forecast.centre
+            slope = torch.where(seen, link.at(p, pushed) - link.at(p, still), 0.0)
+            # A t is a normal of unknown variance. Take the variance that a normal error's size would suggest.
+            inverse = 1 / (forecast.spread + slope * slope)
+            size = (miss * miss * forecast.spread * inverse + slope * slope) * inverse
+            gain = slope * (DEGREES + 1) / (forecast.spread * (DEGREES + size))
+            precision, pull = precision + gain * slope, pull + gain * miss
+        sd = torch.rsqrt(precision)
+        shock = sd * (sd * pull + draw)
+        after, log_weight = stepped(shock)
+        return self._weighed(p, state, y, after, log_weight + (draw * draw - shock * shock) / 2 + sd.log())
+
+    def bootstrap_step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
+        return self._weighed(p, state, y, *self.inner.bootstrap_step(p, state, y[..., 0], noise))
+
+    def simulate(self, p: Params, state: State, noise: Noise) -> tuple[State, Tensor]:
+        after, y = self.inner.simulate(p, state, noise)
+        columns = [y]
+        for link in self.links:
+            forecast = self._forecast(link, p, state, after, y)
+            value = noise.sample(StudentT(DEGREES, forecast.centre, forecast.spread.sqrt()))
+            after = after.replace(**dict(zip(_fields(link), (value, torch.zeros_like(value)), strict=True)))
+            columns.append(link.to_data(value))
+        return after, torch.stack(torch.broadcast_tensors(*columns), -1)
+
+    def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
+        return self.inner.lookahead(p, state, y[..., 0])
+
+    def when_stale(self, p: Params, state: State) -> State:
+        return self.inner.when_stale(p, state).replace(**{name: state[name] for name in self.remembered})
+
+    def derived(self, p: Params, state: State) -> dict[str, Tensor]:
+        """`<measure>_error` is the log of the measure's ratio to its link."""
+        errors = {f"{x.name}_error": state[f"log_{x.name}"] - x.at(p, state) for x in self.links}
+        return self.inner.derived(p, state) | errors
+
+    def long_run_figures(self, p: Params) -> dict[str, Tensor]:
+        return self.inner.long_run_figures(p)
+
+    def risk_neutral(self) -> RiskNeutral:
+        return self.inner.risk_neutral()
+
+    def marginal(self, column: str) -> Model | None:
+        return self.inner if column == RETURN else None
+
+    def implied_volatility(self, p: Params, state: State, periods: int) -> Tensor | None:
+        if not isinstance(link := self.links[0], AffineImplied):
+            return None
+        return link.variance(link.loadings(p, periods * self.dt), state).sqrt()
+
+    def _forecast(self, link: Link, p: Params, before: State, after: State, y: Tensor) -> _Forecast:
+        persistence, (last, unseen) = p[f"{link.name}_persistence"], (before[x] for x in _fields(link))
+        error = persistence * (last - link.at(p, before)) + link.explained(p, before, after, y)
+        return _Forecast(link.at(p, after) + error, p[f"{link.name}_noise"] ** 2 + persistence**2 * unseen)
+
+    def _weighed(
+        self, p: Params, before: State, y: Tensor, after: State, log_weight: Tensor
+    ) -> tuple[State, Tensor]:
+        """Add the density of each measure that the period has, and remember it."""
+        for k, link in enumerate(self.links, 1):
+            forecast, seen = self._forecast(link, p, before, after, y[..., 0]), ~y[..., k].isnan()
+            value, log_slope = link.from_data(torch.where(seen, y[..., k], 1.0))
+            tail = torch.log(1 + (value - forecast.centre) ** 2 / (DEGREES * forecast.spread))
+            density = LOG_PEAK + log_slope - (torch.log(forecast.spread) + (DEGREES + 1) * tail) / 2
+            log_weight = log_weight + torch.where(seen, density, 0.0)
+            kept = torch.where(seen, value, forecast.centre), torch.where(seen, 0.0, forecast.spread)
+            after = after.replace(**dict(zip(_fields(link), kept, strict=True)))
+        return after, log_weight
+
+
+def _fields(link: Link) -> tuple[str, str]:
+    return f"log_{link.name}", f"{link.name}_unseen"
+
+
+def _implied_link(model: Model, p: Params, years: float) -> Link:
+    try:
+        form = model.risk_neutral()
+    except ValueError:  # a model need not price options
+        return Implied(model)
+    p = p.replace(**{name: torch.zeros_like(next(iter(p.values()))) for name in form.premia})
+    if isinstance(form, Affine) and form.variance_dynamics(form.change_measure(p)):
+        return AffineImplied(model, form, years)
+    return Implied(model)
+
+
+class _Trial:
+    """One step of a model from some draws of its prior, to see how its volatility comes about."""
+
+    def __init__(self, model: Model, rows: int = 16) -> None:
+        self.model, self.shape = model, (rows, 1)
+        self.like = next(iter(model.own_tensors().values()), torch.empty(0, dtype=torch.float64))
+        p = model.bind(model.sample_prior(rows, seed=0), self.like.device)
+        self.p = Params({name: x.to(self.like) if x.is_floating_point() else x for name, x in p.items()})
+
+    def shock_to_volatility(self) -> int | None:
+        """The number of the step's last normal draw that moves the volatility, if any does."""
+        for k in reversed(range(self._step(-1, 0.0)[1])):
+            if not torch.allclose(self._step(k, 0.0)[0], self._step(k, 1.0)[0], equal_nan=True):
+                return k
+        return None
+
+    @torch.no_grad()
+    def _step(self, steered: int, value: float) -> tuple[Tensor, int]:
+        """The volatility after the step, and how many normal draws it made."""
+        model, device, shock = self.model, self.like.device, self.like.new_full(self.shape, value)
+        noise = TorchNoise(self.shape, make_generator(0, device=device), self.like.dtype, device)
+        p, passing = (
+            self.p | dict.fromkeys(model.covariates, shock * 0),
+            SteeredNoise(noise, [], steered, shock),
+        )
+        with unvalidated_distributions():
+            state = model.initial(Params(p), noise).broadcast(self.shape)
+            after = model.step(Params(p), state, self.like.new_tensor(-0.01), passing)[0]
+            derived = model.derived(self.p, State({name: after[name] for name in state}))
+        if "volatility" not in derived:
+            raise ValueError(
+                f"A measure of volatility needs the model's own, so {model.name}.derived must give "
+                "'volatility', per year and in decimals."
+            )
+        return derived["volatility"], passing.normals
+
+
+def measured_model(
+    name: str, build: Callable[..., Model], priors: Mapping[str, Any] | None, **options: Any
+) -> Measured:
+    """The model of a name such as "se-m1+implied", where `build` makes the one that is wrapped."""
+    base, *measures = name.split("+")
+    days = options.pop("implied_days", _INDEX_DAYS)
+    plain = Measured(build(base, **options), measures)
+    for parameter in (priors := dict(priors or {})):
+        require_known("parameter", parameter, plain.priors)
+    inner = {key: priors.pop(key) for key in plain.inner.priors if key in priors}
+    return Measured(build(base, priors=inner, **options), measures, priors, days)
+
+
+def wrapped_as(config: Mapping[str, Any], named: Model | str | None) -> Model | str | None:
+    """A user's own model or its name, with the measures and their priors that a run's `config` has."""
+    measures = config["model"].split("+")[1:]
+    if not measures or named is None or isinstance(named, Measured):
+        return named
+    if isinstance(named, str):
+        return "+".join([named.split("+")[0], *measures])
+    defaults = Measured(named, measures).default_priors()
+    saved = {name: config["priors"][name] for name in defaults.keys() & config["priors"].keys()}
+    changed = {name: text for name, text in saved.items() if text != prior_text(defaults[name])}
+    return Measured(named, measures, changed, config["model_options"].get("implied_days", _INDEX_DAYS))
+
+
+def unwrapped(model: Model) -> Model:
+    """The model of the returns alone."""
+    return model.inner if isinstance(model, Measured) else model
