@@ -1,17 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow lint peers reference
+.PHONY: run test test-slow test-gpu lint peers reference
 
 run: .venv/installed
 	$(BIN)/python -m experiments.run
 
 # One process a core, each with one thread.
-test: .venv/installed
+test: .venv/with-triton
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-test-slow: .venv/installed
+test-slow: .venv/with-triton
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m slow
+
+# Without a GPU, the kernel's tests run in Triton's interpreter and those that need one skip.
+test-gpu: .venv/with-triton
+	$(BIN)/python -m pytest -q -rs -m 'slow or not slow' -k 'cuda or gpu'
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -24,6 +28,10 @@ reference: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q -c constraints.txt -e '.[dev]'
+	touch $@
+
+.venv/with-triton: .venv/installed
+	$(BIN)/python -m pip install -q -c constraints.txt -e '.[triton]'
 	touch $@
 
 # The libraries that the benchmarks compare with. Each has its own environment, since `particles` needs an
