@@ -11,6 +11,7 @@ import torch
 
 from torchsej.data.carried import data_notes
 from torchsej.filters.inputs import as_series
+from torchsej.filters.measured_data import with_measures
 from torchsej.inference.methods.registry import resolve_device
 from torchsej.inference.options import method_options
 from torchsej.models.model import Model
@@ -29,6 +30,8 @@ def learn(
     model: Model,
     returns: Any,
     *,
+    implied: Any = None,
+    realised: Any = None,
     method: str = "resample-move",
     seed: int | None = None,
     device: str | torch.device = "auto",
@@ -46,6 +49,8 @@ def learn(
     Args:
         returns: a Series, array or tensor `[T]`. For a model with covariates or several observed columns,
             a DataFrame or `[T, K]`.
+        implied: an implied volatility such as the VIX, to learn from as well: a Series by date, or a file.
+        realised: likewise, each period's realised variance, or "range" for the prices' highs and lows.
         method: "resample-move", "pmmh", "particle-learning", "pot", "mle" or "svi".
         device: "cpu", "cuda", or "auto" for CUDA where there is one.
         out: a new or empty folder for the run's checkpoints, tables, report and TensorBoard events, or True
@@ -62,6 +67,7 @@ def learn(
     """
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, such as get_model('sv'), not {model!r}.")
+    model, returns = with_measures(model, returns, {"implied": implied, "realised": realised})
     settings, seed = asdict(method_options(method, options)), resolve_seed(seed)
     how = {
         "progress": progress,
@@ -119,6 +125,8 @@ def update(
     path: str | os.PathLike[str],
     data: Any,
     *,
+    implied: Any = None,
+    realised: Any = None,
     check: bool = False,
     revise: bool = False,
     reading: dict[str, Any] | None = None,
@@ -130,6 +138,7 @@ def update(
 
     Args:
         data: dated returns, or a file or built-in series, which is read as the run's own data were.
+        implied, realised: as for `learn`, if the run has them. By default their files are read again.
         check: end with the closing check, even if the run was learned without it.
         revise: accept returns that differ from the run's, by learning again from the first such date.
         reading: options of `load_returns` for `data`, where they differ from the run's.
@@ -144,7 +153,8 @@ def update(
             require_sequential(saved.method, "run")
             if not (saved.finished or folder.has_results):
                 raise ValueError(folder.unfinished)
-            saved = with_new_data(saved, built, data, reading or {}, revise=revise)
+            measures = {"implied": implied, "realised": realised}
+            saved = with_new_data(saved, built, data, measures, reading or {}, revise=revise)
             saved = replace(saved, check=check, finished=saved.finished and not check)
             return _finished(_carried_on(work, folder, saved, built), folder, device)
 

@@ -31,7 +31,14 @@ class Posterior(PosteriorData):
     _device: str = "cpu"
 
     def update(
-        self, returns: Any, *, check: bool = False, revise: bool = False, progress: bool | None = None
+        self,
+        returns: Any,
+        *,
+        implied: Any = None,
+        realised: Any = None,
+        check: bool = False,
+        revise: bool = False,
+        progress: bool | None = None,
     ) -> Self:
         """Take in the returns after the last date, in place. No run folder is changed.
 
@@ -39,7 +46,8 @@ class Posterior(PosteriorData):
         `sej.update`. `check` ends with the closing check even if the run was learned without it.
         """
         require_sequential(self.method, "result")
-        saved = with_new_data(self._as_finished(), self.model, returns, {}, revise=revise)
+        measures = {"implied": implied, "realised": realised}
+        saved = with_new_data(self._as_finished(), self.model, returns, measures, {}, revise=revise)
         if saved.finished and not check:
             return self
         # A new learner does the work, so that an error or an interrupt leaves this as it was.

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsej.data.options import ReadOptions
+from torchsej.models.measured import wrapped_as
 from torchsej.models.model import Model
 from torchsej.models.priors import Prior, as_saved, prior_text
 from torchsej.models.registry import get_model, model_names
@@ -17,8 +18,8 @@ MODEL_SETTINGS = "model", "model_options", "priors", "periods_per_year"
 
 def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
     """A run's model. Only a name that the user gives is ever imported, never one that a folder holds."""
-    name = config["model"]
-    if named is None and name not in model_names():
+    name, named = config["model"], wrapped_as(config, named)
+    if named is None and name.split("+")[0] not in model_names():
         raise ValueError(
             f"This run is of the model {name!r}, which is not built in, and opening a run never imports "
             "code. If you trust that code, name it again: with --model, or model= in Python."
@@ -69,10 +70,12 @@ def config_of(model: Model) -> dict[str, Any]:
 
 def repeating(config: dict[str, Any], own_returns: Path) -> dict[str, Any]:
     """The settings for `config.yaml`. They name `own_returns` if no other file has the whole series."""
-    if "updated" not in config and "data" in config:
+    measures = config["model"].split("+")[1:]
+    if "updated" not in config and config.keys() >= {"data", *measures}:
         return config
     own = {"data": str(own_returns.resolve()), "kind": "log-returns", "units": "decimal"}
-    dropped = {"data", "updated", *(option.name for option in fields(ReadOptions))} - {"periods_per_year"}
+    own |= {name: name for name in measures}  # its columns
+    dropped = {"data", "updated", *measures, *(x.name for x in fields(ReadOptions))} - {"periods_per_year"}
     return (config.get("updated") or own) | {name: x for name, x in config.items() if name not in dropped}
 
 

@@ -10,11 +10,14 @@ import pandas as pd
 from torchsej.data.builtin import NAMES
 from torchsej.data.carried import data_notes
 from torchsej.data.history import read_history
+from torchsej.data.measure_sources import PriceFile
 from torchsej.data.options import ReadOptions
 from torchsej.data.sources import read_table
 from torchsej.filters.continuation import OVERLAP_CURE, RevisedError, later_returns
+from torchsej.filters.measured_data import with_later_measures
 from torchsej.filters.reading import read_for
 from torchsej.inference.methods.registry import learner_class
+from torchsej.models.measured import unwrapped
 from torchsej.models.model import Model
 from torchsej.runs.checkpoint import Checkpoint
 from torchsej.runs.source import source_settings
@@ -26,19 +29,29 @@ def require_sequential(method: str, what: str) -> None:
 
 
 def with_new_data(
-    saved: Checkpoint, model: Model, data: Any, reading: dict[str, Any], *, revise: bool
+    saved: Checkpoint,
+    model: Model,
+    data: Any,
+    measures: dict[str, Any],
+    reading: dict[str, Any],
+    *,
+    revise: bool,
 ) -> Checkpoint:
     """`sej.update` describes the arguments. A finished run with nothing new comes back as it is."""
     path = os.fspath(data) if isinstance(data, str | os.PathLike) else None
+    plain, prices = unwrapped(model), None
     if path is not None:
         options = _read_options(saved.config, reading)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The data begin on")
-            data = read_for(model, path, options)
+            data, prices = read_for(plain, path, options), PriceFile(path, options)
+    data, files = with_later_measures(
+        model, saved.returns.iloc[: saved.reached], data, measures, saved.config, prices, revise=revise
+    )
     while True:
         known = saved.returns.iloc[: saved.reached]  # an interrupted update's rest gives way to the new data
         try:
-            joined = data if path is None else _joined_on(known, data, path, options, model)
+            joined = data if path is None else _joined_on(known, data, path, options, plain)
             later = later_returns(known, joined, model)
             break
         except RevisedError as revision:
@@ -48,9 +61,9 @@ def with_new_data(
     if saved.finished and not len(later):
         return saved
     returns, source = pd.concat([known, later]) if len(later) else known, {}
-    if path is not None and data.index[0] <= known.index[0]:  # the file has the whole series
+    if path is not None and data.index[0] <= known.index[0] and files is not None:  # the files have it all
         start, end = (f"{date:%Y-%m-%d}" for date in returns.index[[0, -1]])
-        source = source_settings(path, replace(options, start=start, end=end))
+        source = source_settings(path, replace(options, start=start, end=end)) | files
     config, notes = saved.config | {"updated": source}, data_notes(data, saved.data_notes, known)
     return replace(saved, config=config, returns=returns, finished=False, data_notes=notes)
 
