@@ -138,6 +138,32 @@ def test_forecast_prints_and_writes_what_python_gives(capsys, tmp_path):
     assert (tmp_path / "forecast.png").read_bytes()[1:4] == b"PNG"
 
 
+def test_forecast_gives_a_positions_risk_at_further_levels_by_date_too(figures, capsys, tmp_path):
+    words = [
+        "--levels",
+        "0.025",
+        "--position",
+        "-400000",
+        "--horizons",
+        "2",
+        "--paths",
+        "500",
+        "--out",
+        str(tmp_path),
+    ]
+    assert main(["forecast", "merton", *words, "--keep-paths", "--by-date"]) == 0
+    row, paths = pd.read_csv(tmp_path / "forecast.csv").iloc[0], pd.read_parquet(tmp_path / "paths.parquet")
+    assert row.value_at_risk_025 == pytest.approx(4e5 * np.expm1(paths["2"].nlargest(13).min()))
+    assert (
+        f"{row.expected_shortfall_025:,.0f} ({row.expected_shortfall_025_error:,.0f})"
+        in capsys.readouterr().out
+    )
+    expected = sej.predictions(sej.load_run("merton"), levels=0.025, position=-4e5)
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "by_date.csv").value_at_risk_025, expected.value_at_risk_025
+    )
+
+
 def test_forecast_takes_weights_for_a_run_without_evidence(figures, capsys):
     found = answer(capsys, "forecast", "merton", "chain", "--weights", 1, 3, "--paths", 100)
     assert found["weights"] == {"merton": 0.25, "garch": 0.75} and found["last_date"] == "2015-09-30"

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchsej.analysis.backtest import breaches, burn_in
+from torchsej.analysis.backtest import burn_in
+from torchsej.analysis.levels import levels_in, money_format
 
 _INK, _ALARM = "#1f4e79", "#b3261e"
 _VERY_STRONG = 3.45  # on Jeffreys' scale
@@ -21,13 +22,14 @@ def predictions_chart(table: pd.DataFrame, figure: Figure | None) -> Figure:
     periods = float((table.volatility**2 / table.variance).median())
     table = table.iloc[burn_in(len(table), periods) :]
     figure, (top, bottom) = _panels(figure, 2)
-    lost = table["return"][breaches(table, "01")]
-    top.plot(table["return"], color="0.55", linewidth=0.5, label="return")
+    came = "profit" if "profit" in table else "return"
+    lost = table[came][table[came] < -table.value_at_risk_01]
+    top.plot(table[came], color="0.55", linewidth=0.5, label=came)
     top.plot(
         -table.value_at_risk_01, color=_INK, linewidth=0.8, label="1% value at risk, from the day before"
     )
     top.plot(lost, ".", color=_ALARM, markersize=4, label=f"breaches: {len(lost)} in {len(table):,}")
-    _dress(top, "Log return", table.index)
+    _dress(top, "Log return" if came == "return" else "Profit", table.index, percent=came == "return")
     bottom.plot(table.volatility, color=_INK, linewidth=0.8, label="total")
     if (table.jump_variance > 0).any():
         bottom.plot(np.sqrt(table.jump_variance * periods), color="C1", linewidth=0.8, label="from jumps")
@@ -99,28 +101,51 @@ def evaluation_chart(evaluation: Any, figure: Figure | None) -> Figure:
     return figure
 
 
-def fan_chart(fan: pd.DataFrame, figure: Figure | None) -> Figure:
+def fan_chart(forecast: Any, figure: Figure | None) -> Figure:
+    fan, past = forecast.fan, forecast.history
     titles = {"return": "Log return from the last date", "volatility": "Volatility, per year"}
     if fan.volatility_q50.isna().all():
         titles = {"return": titles["return"], "realised": "Realised volatility from the last date, per year"}
-    figure, panels = _panels(figure, 2)
-    when = fan.index
-    if "date" in fan and len(fan) > 1:  # evenly spaced, since weekends would put steps in the fan
-        first, last = fan.date.iloc[[0, -1]]
-        when = first + (last - first) * ((when - when[0]) / (when[-1] - when[0]))
-    for axes, (name, title) in zip(panels, titles.items(), strict=True):
+    figure, panels = _panels(figure, 2 + ("implied_volatility" in fan))
+    growth = past["return"].fillna(0).cumsum()
+    history = {"return": growth - growth.iloc[-1], "volatility": past.volatility}
+    for axes, (name, title) in zip(panels, titles.items(), strict=False):
+        # A fan opens from the last date, where that has a value.
+        shown = fan.filter(regex=f"^{name}_q..$")
+        if name in history and history[name].notna().any():
+            axes.plot(np.arange(1 - len(past), 1), history[name], color="0.35", linewidth=0.9, label="so far")
+            shown = shown.reindex([0, *fan.index], fill_value=history[name].iloc[-1])
         for low, high, shade in (("01", "99", "#dbe5ef"), ("05", "95", "#b0c6dc"), ("25", "75", "#7fa2c4")):
-            band, label = (fan[f"{name}_q{low}"], fan[f"{name}_q{high}"]), f"{int(low)}-{high}%"
-            if len(fan) > 1:
-                axes.fill_between(when, *band, color=shade, linewidth=0, label=label)
+            band, label = (shown[f"{name}_q{low}"], shown[f"{name}_q{high}"]), f"{int(low)}-{high}%"
+            if len(shown) > 1:
+                axes.fill_between(shown.index, *band, color=shade, linewidth=0, label=label)
             else:
-                axes.vlines(when, *band, color=shade, linewidth=30, label=label)
-        axes.plot(when, fan[f"{name}_q50"], "-" if len(fan) > 1 else "o", color=_INK, label="median")
-        _dress(axes, title, when)
-        if not isinstance(when, pd.DatetimeIndex):
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-            axes.set_xlabel("periods ahead", fontsize=8)
+                axes.vlines(shown.index, *band, color=shade, linewidth=30, label=label)
+        axes.plot(shown[f"{name}_q50"], "-" if len(shown) > 1 else "o", color=_INK, label="median")
+        if name == "return":
+            _mark_risk(axes, forecast)
+        _dress(axes, title, fan.index)
+    for axes in panels[2:]:
+        axes.plot(fan.expected_volatility, ".-", color=_INK, markersize=3, label="expected")
+        axes.plot(fan.implied_volatility.dropna(), ".-", color="C1", markersize=6, label="implied")
+        _dress(axes, "Term structure of volatility, per year", fan.index)
+    last = f" from {past.index[-1]:%Y-%m-%d}" if isinstance(past.index, pd.DatetimeIndex) else " ahead"
+    for axes in panels:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.margins(x=0.015)
+    panels[-1].set_xlabel(f"periods{last}", fontsize=8)
     return figure
+
+
+def _mark_risk(axes: Axes, forecast: Any) -> None:
+    """At each horizon, the returns that make the risk figures of the lowest level."""
+    (suffix, level), position = next(iter(levels_in(forecast).items())), forecast.position
+    for name, marker, fill in (("value_at_risk", "o", _ALARM), ("expected_shortfall", "D", "none")):
+        lost = forecast[f"{name}_{suffix}"]
+        at = -lost if position is None else np.log((1 - lost / position).where(lambda x: x > 0))
+        size = f"{lost.iloc[-1]:.1%}" if position is None else f"{lost.iloc[-1]:{money_format(position)}}"
+        label = f"{100 * level:g}% {name.replace('_', ' ')}: {size} at {lost.index[-1]}"
+        axes.plot(at, marker, color=_ALARM, markersize=4, markerfacecolor=fill, label=label)
 
 
 def _label(name: str) -> str:

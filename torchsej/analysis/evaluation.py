@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchsej.analysis import statistics
 from torchsej.analysis.backtest import backtest, burn_in, observed
-from torchsej.analysis.one_step import RISK_LEVELS
+from torchsej.analysis.levels import RISK_LEVELS, levels_in, risk_levels
 from torchsej.analysis.predictions import predictions
 from torchsej.analysis.rivals import day, forecast_columns, named, require_same_data
 from torchsej.data.history import date_bounds
@@ -29,7 +29,6 @@ _NEEDED = [
     "pit",
     *(f"value_at_risk_{x}" for x in RISK_LEVELS),
 ]
-_OPTIONAL = ["diffusion_variance", "jump_variance", *(f"expected_shortfall_{x}" for x in RISK_LEVELS)]
 
 
 class Evaluation(pd.DataFrame):
@@ -59,6 +58,7 @@ def evaluate(
     case: str = "I",
     implied: pd.Series | None = None,
     column: str | None = None,
+    levels: float | Sequence[float] | None = None,
 ) -> Evaluation:
     """Judge each run's one-step forecasts. The first run is the benchmark of the Diebold-Mariano tests.
 
@@ -72,12 +72,15 @@ def evaluate(
         implied: a dated implied volatility such as the VIX, per year, in percent or in decimals.
         column: for runs that observed several, the one to judge; otherwise the first. Their other columns
             may differ.
+        levels: tail probabilities to backtest beside 0.01 and 0.05.
     """
     found = named(runs)
     learned = {name: run for name, run in found.items() if isinstance(run, PosteriorData)}
     # A run that has seen more of the judged column would have an advantage that no table shows.
     columns = forecast_columns(learned, column) if learned else {}
-    tables = _on_one_index({name: _table(name, run, case, columns.get(name)) for name, run in found.items()})
+    tables = _on_one_index(
+        {name: _table(name, run, case, columns.get(name), levels) for name, run in found.items()}
+    )
     first = next(iter(tables.values()))
     periods = round(float((first.volatility**2 / first.variance).median()), 6)
     window, rows = max(round(periods / 12), 2), _common_rows(tables, start, end, periods)
@@ -117,11 +120,17 @@ def _by_run(rows: Mapping[str, Mapping[str, float]]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index").rename_axis("run")
 
 
-def _table(name: str, run: Any, case: str, column: str | None) -> pd.DataFrame:
-    table = run if isinstance(run, pd.DataFrame) else predictions(run, case=case, column=column)
-    if missing := [column for column in _NEEDED if column not in table]:
+def _table(name: str, run: Any, case: str, column: str | None, levels: Any) -> pd.DataFrame:
+    table = (
+        run if isinstance(run, pd.DataFrame) else predictions(run, case=case, column=column, levels=levels)
+    )
+    needed = dict.fromkeys([*_NEEDED, *(f"value_at_risk_{x}" for x in risk_levels(levels))])
+    if missing := [column for column in needed if column not in table]:
         raise ValueError(f"The forecasts {name!r} lack the columns {', '.join(missing)}. See predictions().")
-    return table.assign(**{column: math.nan for column in _OPTIONAL if column not in table})
+    if "profit" in table:
+        raise ValueError(f"The forecasts {name!r} are in money. Give predictions without a position.")
+    optional = ["diffusion_variance", "jump_variance", *(f"expected_shortfall_{x}" for x in levels_in(table))]
+    return table.assign(**{column: math.nan for column in optional if column not in table})
 
 
 def _on_one_index(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:

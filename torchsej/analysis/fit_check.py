@@ -19,7 +19,8 @@ from scipy.special import bdtrc
 from torch import Tensor
 
 from torchsej.analysis.backtest import burn_in, observed
-from torchsej.analysis.one_step import RISK_LEVELS, NextReturn
+from torchsej.analysis.levels import RISK_LEVELS
+from torchsej.analysis.one_step import NextReturn
 from torchsej.analysis.outcome import Outcome
 from torchsej.analysis.statistics import kolmogorov_smirnov
 from torchsej.filters.zero_returns import HALF_TICK

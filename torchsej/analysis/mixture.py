@@ -39,6 +39,22 @@ class Mixture:
         )
         return cls(weights, loc, scale, SkewedTShape(df, skew))
 
+    def merged(self) -> Self:
+        """The equal mixture of all the rows, as one."""
+        shape, weights = self.shape, self.weights.reshape(1, -1) / len(self.weights)
+        if isinstance(shape, SkewedTShape):
+            shape = SkewedTShape(shape.df.reshape(1, -1), shape.skew.reshape(1, -1))
+        return type(self)(weights, self.loc.reshape(1, -1), self.scale.reshape(1, -1), shape)
+
+    def mirrored(self) -> Self:
+        """The law of minus the variable."""
+        shape = (
+            self.shape
+            if isinstance(self.shape, NormalShape)
+            else SkewedTShape(self.shape.df, -self.shape.skew)
+        )
+        return type(self)(self.weights, -self.loc, self.scale, shape)
+
     def expect(self, values: Tensor) -> Tensor:
         """`[rows]`, the weighted mean of a value for each component."""
         return (self.weights * values).sum(1)

@@ -1,14 +1,17 @@
 """The law of the next return, from joint draws of the parameters and the state."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Normal, StudentT
 
+from torchsej.analysis.levels import LARGEST_EXCESS, RISK_LEVELS
 from torchsej.analysis.mixture import Mixture
 from torchsej.analysis.outcome import Outcome
 from torchsej.analysis.shapes import SkewedTShape
@@ -18,9 +21,9 @@ from torchsej.models.fields import Params, State
 from torchsej.models.noise import unvalidated_distributions
 from torchsej.models.skewed_t import SkewedT
 
-#: The tail probabilities of value at risk and expected shortfall, by the suffix of their columns.
-RISK_LEVELS = {"01": 0.01, "05": 0.05}
-
+#: Gauss-Legendre points on (-1, 1), for a tail's mean in money.
+_NODES, _WEIGHTS = (x.tolist() for x in np.polynomial.legendre.leggauss(32))
+_WIPED_OUT = 20.0  # a fall in the log price that leaves nothing of a long position
 _BANDWIDTH = 0.1  # of a sampled observation's sd
 _UNUSED_DF = 10.0  # for a component of no weight, whose moments must only be finite
 _FINAL_DRAWS, _FINAL_POINTS = 4096, 32
@@ -81,20 +84,18 @@ class NextReturn:
 
     @classmethod
     @torch.no_grad()
-    def after(
-        cls,
-        posterior: PosteriorData,
-        seed: int = 0,
-        column: str | None = None,
-        covariates: Tensor | None = None,
-    ) -> Self:
-        """The law of the return after the last one, as one row, given that period's `covariates` `[1, C]`."""
-        outcome, (params, state) = Outcome.of(posterior, column), posterior.sample(_FINAL_DRAWS, seed)
+    def after(cls, posterior: PosteriorData, seed: int = 0) -> Self:
+        """The law of the first column after the last date, as one row, for a model with no covariates."""
+        outcome, (params, state) = Outcome.of(posterior), posterior.sample(_FINAL_DRAWS, seed)
         draws = {name: x[None] for name, x in (params | state).items()}
-        bound = outcome.bound(draws, torch.empty(1, 0) if covariates is None else covariates)
-        return cls.of(outcome, *bound, range(1), _FINAL_POINTS)
+        return cls.of(outcome, *outcome.bound(draws, torch.empty(1, 0)), range(1), _FINAL_POINTS)
 
-    def figures(self, periods_per_year: float) -> dict[str, Tensor]:
+    def figures(
+        self,
+        periods_per_year: float,
+        levels: Mapping[str, float] = RISK_LEVELS,
+        position: float | None = None,
+    ) -> dict[str, Tensor]:
         """The moments and the risk figures, each `[rows]`."""
         law = self.law
         moments = law.moments()
@@ -106,17 +107,35 @@ class NextReturn:
             "jump_variance": law.expect((self.jump - law.expect(self.jump)[:, None]) ** 2),
             "skewness": moments["skewness"],
             "kurtosis": moments["kurtosis"],
-        } | risk_figures(law)
+        } | risk_figures(law, levels, position)
 
 
-def risk_figures(law: Mixture) -> dict[str, Tensor]:
-    """Value at risk and expected shortfall, as positive losses of log return."""
-    figures = {}
-    for suffix, level in RISK_LEVELS.items():
+def risk_figures(
+    law: Mixture, levels: Mapping[str, float] = RISK_LEVELS, position: float | None = None
+) -> dict[str, Tensor]:
+    """Value at risk and expected shortfall as losses: of log return, or in money for a `position`."""
+    figures, side = {}, math.copysign(1, position or 1)
+    law = law if side > 0 else law.mirrored()
+    for suffix, level in levels.items():
         quantile = law.quantile(level)
-        figures[f"value_at_risk_{suffix}"] = -quantile
-        figures[f"expected_shortfall_{suffix}"] = -law.tail_mean(level, quantile)
+        if position is None:
+            risk, shortfall = -quantile, -law.tail_mean(level, quantile)
+        else:
+            risk = -position * torch.expm1(side * quantile)
+            shortfall = risk + abs(position) * _excess_in_money(law, quantile, side) / level
+        figures |= {f"value_at_risk_{suffix}": risk, f"expected_shortfall_{suffix}": shortfall}
     return figures
+
+
+def _excess_in_money(law: Mixture, quantile: Tensor, side: float) -> Tensor:
+    """The integral of `exp(side x) cdf(x)` below `quantile`, on points that spread out geometrically."""
+    unit = law.expect(law.scale) / 4
+    span, total = torch.log1p((_WIPED_OUT if side > 0 else LARGEST_EXCESS) / unit) / 2, 0 * quantile
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        reach = unit * torch.exp(span * (1 + node))
+        x = quantile + unit - reach
+        total = total + weight * span * reach * torch.exp(side * x) * law.cdf(x)
+    return total
 
 
 def log_scores(outcome: Outcome, p: Params, state: State, y: Tensor, rows: range, points: int) -> Tensor:

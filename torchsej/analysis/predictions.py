@@ -1,7 +1,7 @@
 """`predictions`: the forecast of each return from the day before."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsej.analysis.cases import Before, believed
+from torchsej.analysis.levels import checked_position, losses, risk_levels
 from torchsej.analysis.one_step import NextReturn, log_scores
 from torchsej.analysis.outcome import Outcome
 from torchsej.filters.results import quantile_label
@@ -37,7 +38,13 @@ class Predictions(pd.DataFrame):
 
 @torch.no_grad()
 def predictions(
-    posterior: PosteriorData, *, case: str = "I", start: int = 0, column: str | None = None
+    posterior: PosteriorData,
+    *,
+    case: str = "I",
+    start: int = 0,
+    column: str | None = None,
+    levels: float | Sequence[float] | None = None,
+    position: float | None = None,
 ) -> Predictions:
     """For each date, the law of its return given the earlier ones: moments, risk, and where the return fell.
 
@@ -47,21 +54,28 @@ def predictions(
         start: the first row to give. The rows do not depend on it.
         column: for a model that observes several, the one to forecast; otherwise its first. A date's forecast
             uses none of that date's observations, but it does use that date's covariates.
+        levels: tail probabilities beside 0.01 and 0.05, as in `forecast`.
+        position: an amount of money, negative if short, that is held anew on each date. The value at risk and
+            the expected shortfall are then in money, and so is the date's `profit`.
     """
     outcome = Outcome.of(posterior, column)
-    returns = outcome.values
+    returns, asked, position = outcome.values, risk_levels(levels), checked_position(position)
     if not (isinstance(start, int) and 0 <= start <= len(returns)):
         raise ValueError(f"start must be a row number from 0 to {len(returns)}, not {start!r}.")
     first = min(start, len(returns) - 1)
     with torch_threads(1):
         before = believed(posterior, case, first)
-        parts = list(_blocks(outcome, before, first))
+        parts = list(_blocks(outcome, before, first, asked, position))
     columns = {name: torch.cat([part[name] for part in parts]).numpy() for name in parts[0]}
     table = pd.DataFrame(columns, returns.index[first:])
+    if position is not None:
+        table.insert(1, "profit", -losses(table["return"], position))
     return Predictions(table.iloc[start - first :])
 
 
-def _blocks(outcome: Outcome, before: Before, first: int) -> Iterator[dict[str, Tensor]]:
+def _blocks(
+    outcome: Outcome, before: Before, first: int, levels: Mapping[str, float], position: float | None
+) -> Iterator[dict[str, Tensor]]:
     """The columns, some rows at a time, from what was known before each row from `first`."""
     model, returns = outcome.model, torch.tensor(outcome.values.to_numpy())
 
@@ -80,7 +94,8 @@ def _blocks(outcome: Outcome, before: Before, first: int) -> Iterator[dict[str, 
             score = log_scores(outcome, p, state, y, rows, points)
         else:
             score = torch.tensor(before.log_score[rows.start - first : rows.stop - first])
-        figures = coming.figures(model.periods_per_year) | {"pit": coming.law.cdf(y), "log_score": score}
+        figures = coming.figures(model.periods_per_year, levels, position)
+        figures |= {"pit": coming.law.cdf(y), "log_score": score}
         yield {"return": y, **figures, **_long_run(model, p, len(rows))}
 
 

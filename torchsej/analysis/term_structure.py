@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 from torchsej.analysis.draws import as_columns, in_double
+from torchsej.analysis.path_figures import root_mean_square, with_errors
 from torchsej.inference.posterior import PosteriorData
 from torchsej.models.columns import observed_columns
 from torchsej.models.fields import Params, State
@@ -22,18 +23,33 @@ def month(periods_per_year: float) -> int:
     return max(round(periods_per_year / 12), 1)
 
 
-@torch.no_grad()
-def implied_term_structure(posterior: PosteriorData, horizons: Sequence[int], seed: int) -> pd.Series | None:
-    """By horizon, the model's implied volatility at the last date. None for a run that has none.
+def implied_term_structure(
+    runs: Sequence[tuple[PosteriorData, float]], horizons: Sequence[int], seed: int
+) -> pd.DataFrame:
+    """By horizon, `implied_volatility` at the last date and its error, over the runs that have one, by share.
 
     A model that learns no risk-neutral dynamics has only the index itself, at one month.
     """
+    found = [(x, share) for run, share in runs if (x := _implied_variances(run, horizons, seed)) is not None]
+    if not found:
+        return pd.DataFrame(index=horizons)
+    variances = np.stack([x for x, _ in found])
+    shares = np.array([share for _, share in found])[:, None] * ~np.isnan(variances[..., 0])
+    with np.errstate(invalid="ignore"):
+        pooled = (np.nan_to_num(variances) * (shares / shares.sum(0))[..., None]).sum(0)
+    rows = [with_errors({"implied_volatility": root_mean_square(np.sqrt(x))}) for x in pooled]
+    return pd.DataFrame(rows, horizons)
+
+
+@torch.no_grad()
+def _implied_variances(posterior: PosteriorData, horizons: Sequence[int], seed: int) -> np.ndarray | None:
+    """`[horizons, draws]`."""
     model, (params, last) = in_double(posterior.model), posterior.sample(_DRAWS, seed)
     p, state = model.prepare(Params(as_columns(params))), State(as_columns(last))
-    found = [model.implied_volatility(p, state, horizon) for horizon in horizons]
-    roots = [math.nan if x is None else float(x.square().mean().sqrt()) for x in found]
-    if not np.isnan(roots).all():
-        return pd.Series(roots, horizons)
-    if IMPLIED not in observed_columns(model):
-        return None
-    return pd.Series({month(model.periods_per_year): posterior.returns[IMPLIED].iloc[-1]}).reindex(horizons)
+    roots = np.full((len(horizons), _DRAWS), math.nan)
+    for row, horizon in zip(roots, horizons, strict=True):
+        if (own := model.implied_volatility(p, state, horizon)) is not None:
+            row[:] = own[:, 0].numpy()
+        elif IMPLIED in observed_columns(model) and horizon == month(model.periods_per_year):
+            row[:] = posterior.returns[IMPLIED].iloc[-1]
+    return None if np.isnan(roots).all() else roots**2

@@ -98,6 +98,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=["I"],
         help="I: what was known on each date. II: the whole sample's posterior. III: its means.",
     )
+    group.add_argument("--levels", type=float, nargs="+", help="Tail probabilities beside 0.01 and 0.05.")
     group.add_argument("--column", type=str | None, help="Of several observed columns, the one to judge.")
     group.add_argument("--implied", type=str | None, help="A file of implied volatilities by date, or vix.")
     group.add_argument("--implied-column", type=str | None, help="Its column. Otherwise the close.")
@@ -150,14 +151,16 @@ def _evaluations(
     for case in arguments.case:
         judged: dict[str, Any] = {}
         for name, posterior in runs.items():
-            recorded = (folders[name].path / "forecasts.csv").is_file()
+            recorded = (folders[name].path / "forecasts.csv").is_file() and not arguments.levels
             if case == "I" and not posterior.draws_by_date:
                 notes.append(f"{name} has no forecasts by date. --case II judges it with hindsight.")
             elif case == "I" and recorded and columns[name] == observed_columns(posterior.model)[0]:
                 judged[name] = folders[name].table("forecasts", runs[name].returns.index.tz)
             else:
                 try:
-                    judged[name] = predictions(posterior, case=case, column=columns[name])
+                    judged[name] = predictions(
+                        posterior, case=case, column=columns[name], levels=arguments.levels
+                    )
                 except NotImplementedError as error:
                     notes.append(f"{name} has no forecasts: {error}")
         if judged:
@@ -235,4 +238,14 @@ def _text(tables: Mapping[str, "pd.DataFrame"], evaluations: Mapping[str, "Evalu
         )
     for name, (title, columns) in _TABLES.items():
         if not tables[name].empty:
-            yield f"{title}:\n{shown(tables[name], columns)}"
+            yield f"{title}:\n{shown(tables[name], columns | _further_levels(tables[name]))}"
+
+
+def _further_levels(table: "pd.DataFrame") -> dict[str, tuple[str, str]]:
+    """The columns of the backtests that `--levels` has added."""
+    columns = {}
+    for suffix in (name.removeprefix("breach_rate_") for name in table if name.startswith("breach_rate_")):
+        if f"breach_rate_{suffix}" not in _TABLES["scores"][1]:
+            columns[f"breach_rate_{suffix}"] = f"{100 * float('0.' + suffix):g}% breached", ".2%"
+            columns[f"kupiec_p_{suffix}"] = "Kupiec", ".3f"
+    return columns

@@ -8,7 +8,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from torchsej.analysis.backtest import backtest, burn_in
-from torchsej.analysis.one_step import RISK_LEVELS
+from torchsej.analysis.levels import RISK_LEVELS
 from torchsej.inference.posterior import PosteriorData
 from torchsej.models.registry import model_names
 from torchsej.report import findings, sections
