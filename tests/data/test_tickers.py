@@ -98,7 +98,7 @@ def test_a_minus_sign_marks_a_midpoint_only_on_days_without_trades():
         (LONG, "CCC", "no ticker 'CCC'.*'AAA', 'BBB'"),
         (LONG, [], "at least one"),
         (LONG.assign(ticker=LONG.ticker.mask(LONG.index == 50)), "BBB", "row 51.*names no asset"),
-        (PRICES, "BBB", "no column of tickers.*--column"),
+        (PRICES[["AAA"]], "BBB", "no column of tickers.*--column"),
         ("sp500", "BBB", "Leave out --ticker"),
     ],
 )

@@ -21,7 +21,7 @@ class ReadOptions:
     end: str | None = _option("Date of the last return, inclusive: 2012-12-31, 2012-12 or 2012.")
     column: str | None = _option("Column to read. Otherwise the adjusted close, close, last or price.")
     ticker: str | list[str] | None = _option(  # noqa: RUF009
-        "Asset to read, from a file with a row per asset and day. inspect also takes AAA,BBB or all."
+        "Asset to read, from a file of several. inspect and learn also take AAA,BBB or all."
     )
     date_column: str | None = _option("Column that holds the dates.")
     kind: str = _option("What the column holds.", "prices", ("prices", "log-returns", "simple-returns"))

@@ -4,10 +4,11 @@ import gzip
 import os
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
-from torchsej.data.cells import MAX_BYTES, Table, check_size
+from torchsej.data.cells import MAX_BYTES, Grid, Table, check_size
 from torchsej.data.options import ReadOptions
 from torchsej.data.table import find_table
 from torchsej.data.text import read_text
@@ -31,8 +32,10 @@ def read_table(source: Source, options: ReadOptions) -> Table:
     return one_asset(read_whole_table(source, options), options)
 
 
-def read_whole_table(source: Source, options: ReadOptions) -> Table:
-    """The table in a file or a pandas object."""
+def read_whole_table(
+    source: Source, options: ReadOptions, find: Callable[[Grid], Table] = find_table
+) -> Table:
+    """The table in a file or a pandas object. `find` picks it out of a text or a sheet."""
     if not isinstance(source, str | os.PathLike):
         from torchsej.data.frames import read_frame  # Text and workbooks are read without loading pandas.
 
@@ -43,7 +46,7 @@ def read_whole_table(source: Source, options: ReadOptions) -> Table:
     try:
         if path.is_dir():
             raise ValueError(f"{str(source)!r} is a folder. Give the path of a file.")
-        return _read_file(path, options)
+        return _read_file(path, options, find)
     except FileNotFoundError:
         raise ValueError(f"There is no file {str(source)!r}. Check the path.") from None
     except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError) as error:
@@ -54,7 +57,7 @@ def read_whole_table(source: Source, options: ReadOptions) -> Table:
         raise ValueError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
-def _read_file(path: Path, options: ReadOptions) -> Table:
+def _read_file(path: Path, options: ReadOptions, find: Callable[[Grid], Table]) -> Table:
     check_size(size=path.stat().st_size)
     with path.open("rb") as file:
         magic = file.peek(4)[:4]
@@ -70,12 +73,12 @@ def _read_file(path: Path, options: ReadOptions) -> Table:
                 # zipfile never unpacks more than a member declares.
                 check_size(size=sum(member.file_size for member in archive.infolist()))
                 if any(name.startswith("xl/") for name in archive.namelist()):
-                    return read_workbook(file, options.sheet)
+                    return read_workbook(file, options.sheet, find)
                 data = _only_member(archive)
         else:
             data = (gzip.GzipFile(fileobj=file) if magic[:2] == b"\x1f\x8b" else file).read(MAX_BYTES + 1)
     check_size(size=len(data))
-    return find_table(read_text(data, options.encoding, options.separator))
+    return find(read_text(data, options.encoding, options.separator))
 
 
 def _only_member(archive: zipfile.ZipFile) -> bytes:

@@ -8,6 +8,7 @@ from torchsej.data import names
 from torchsej.data.cells import Cell, Table, is_empty, list_names
 from torchsej.data.columns import asset_columns, clock_columns, date_column, holds, is_label
 from torchsej.data.options import ALL_TICKERS, ReadOptions
+from torchsej.data.wide import wide_assets
 
 
 def one_asset(table: Table, options: ReadOptions) -> Table:
@@ -32,6 +33,8 @@ def split_assets(table: Table, options: ReadOptions) -> dict[str, Table]:
     every = options.ticker in (None, ALL_TICKERS)
     key = _key_column(table, options.date_column, [] if every else asked)
     if key is None:
+        if wide := wide_assets(table, options):
+            return wide
         if every:
             return {"log_return": table}
         raise ValueError(

@@ -1,15 +1,16 @@
 """xlsx workbooks. Formulas count as their saved values; nothing is evaluated."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import closing, suppress
 from datetime import date, time
 from typing import Any, BinaryIO
 
 from torchsej.data.cells import Cell, Grid, Origin, Row, Table, check_size
-from torchsej.data.table import NoTableError, find_table
+from torchsej.data.table import NoTableError
 
 
-def read_workbook(file: BinaryIO, sheet: str | None) -> Table:
+def read_workbook(file: BinaryIO, sheet: str | None, find: Callable[[Grid], Table]) -> Table:
     """The table on the named sheet, or on the only visible sheet that has one."""
     from openpyxl import load_workbook
 
@@ -33,9 +34,9 @@ def read_workbook(file: BinaryIO, sheet: str | None) -> Table:
     tables = {}
     for title, grid in grids.items():
         with suppress(NoTableError):
-            tables[title] = find_table(grid)
+            tables[title] = find(grid)
     if not tables:
-        raise ValueError(
+        raise NoTableError(
             f"Found no data rows with a date and a number in {', '.join(map(repr, grids))}. If the cells "
             "hold formulas, open the workbook and save it once, so that their values are stored."
         )
