@@ -16,6 +16,7 @@ from torchsej.filters.zero_returns import guarded
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
+from torchsej.seeds import derive_seed
 from torchsej.spelling import require_known
 
 #: The key in `Params` that is False for the rows whose likelihood is zero whatever the data.
@@ -118,6 +119,18 @@ class BatchEngine(Protocol):
         means: bool,
     ) -> FilterResult:
         """What `side_by_side` makes of one `advance` for each row, with its own series and seed."""
+
+
+def series_of(settings: Settings, filters: int, batch: Sequence[Tensor], seeds: Sequence[int]) -> np.ndarray:
+    """int64 `[N, 4]`, for a kernel: each filter's seed and key, and the place and length of its series
+    among those of `batch`, laid end to end."""
+    rows = np.zeros((filters, 4), np.int64)
+    rows[:, 0], rows[:, 3] = [derive_seed(seed, "fused") for seed in seeds], [len(x) for x in batch]
+    if len(batch) > 1:
+        rows[1:, 2] = rows[:-1, 3].cumsum()
+    else:
+        rows[:, 1] = np.arange(filters) if settings.keys is None else settings.keys
+    return rows
 
 
 def starting_log_weights(

@@ -23,6 +23,7 @@ from torchsej.filters.results import FilterResult, FilterState
 from torchsej.filters.torch_engine import TorchEngine, needs_gradient
 from torchsej.filters.tracing.graph import UntraceableError
 from torchsej.filters.tracing.model import TracedModel
+from torchsej.filters.triton import availability
 from torchsej.models.columns import table_columns
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
@@ -44,7 +45,7 @@ def exact_particles(model: Model, settings: Settings) -> int | None:
 
 @dataclass
 class Filtering:
-    """A model's filter, with the `engine` that was asked for: "auto", "fused" or "torch"."""
+    """A model's filter, with the `engine` that was asked for: "auto", "fused", "triton" or "torch"."""
 
     model: Model
     settings: Settings
@@ -99,7 +100,7 @@ class Filtering:
         if own is not self and state is not None and state.log_weights.shape[1] == 1:
             state = state.repeated(size)
         settings = replace(own.settings, particles=size, keys=keys, look_ahead=look_ahead, history=history)
-        return own.engine_for(p, returns, state).advance(settings, p, returns, state, seed, means)
+        return own.engine_for(p, returns, state, settings).advance(settings, p, returns, state, seed, means)
 
     def days(
         self,
@@ -125,7 +126,8 @@ class Filtering:
         axes, example = self._pilot_run(p, returns)
         if not 1 <= len(axes) <= 2:
             return LookAhead(axes[:2], start=start) if axes else None
-        engine, nodes = self._particle_engine(p, returns), grid_states(axes, example)
+        twisted = replace(self.settings, particles=_PILOT_PARTICLES, look_ahead=LookAhead(axes))
+        engine, nodes = self._particle_engine(p, returns, None, twisted), grid_states(axes, example)
         return LookAhead(axes, engine.look_ahead_table(self.settings, p, returns, axes, nodes), start)
 
     def sorting(self, p: Params, returns: Tensor) -> LookAhead | None:
@@ -146,13 +148,16 @@ class Filtering:
         axes = axes_for(pilot, getattr(self.model, "remembered", ()))
         return axes, State({name: last.values[name] for name in last.carried})
 
-    def engine_for(self, p: Params, returns: Tensor, state: FilterState | None = None) -> Engine:
+    def engine_for(
+        self, p: Params, returns: Tensor, state: FilterState | None = None, settings: Settings | None = None
+    ) -> Engine:
         if not (self.exact and self.model.finite_states):
-            return self._particle_engine(p, returns, state)
-        obstacle = self._obstacle(p, returns, state)
-        if obstacle and self.engine == "fused":
+            return self._particle_engine(p, returns, state, settings or self.settings)
+        obstacle = self._obstacle(p, returns, state, self.settings)
+        if obstacle and self.engine in ("fused", "triton"):
             self._fall_back(obstacle)
-        return HamiltonEngine(cast(FiniteChain, self.model), compiled=not obstacle and self.engine != "torch")
+        compiled = not obstacle and self.engine != "torch" and self.device.type == "cpu"
+        return HamiltonEngine(cast(FiniteChain, self.model), compiled=compiled)
 
     def traced(self, p: Params, returns: Tensor) -> TracedModel:
         """The model's graphs for the kinds of date in `returns`. Raises `UntraceableError`."""
@@ -168,41 +173,70 @@ class Filtering:
             raise UntraceableError(found)
         return found
 
+    @property
+    def kernel_name(self) -> str:
+        """The kernel that was asked for, or else the device's own."""
+        own = "triton" if self.device.type == "cuda" else "fused"
+        return self.engine if self.engine in ("fused", "triton") else own
+
     def _particle_engine(
-        self, p: Params, returns: Tensor, state: FilterState | None = None
+        self, p: Params, returns: Tensor, state: FilterState | None, settings: Settings
     ) -> ParticleEngine:
         if self.engine != "torch":
             try:
-                if not (obstacle := self._obstacle(p, returns, state)):
-                    return self._kernel(self.traced(p, returns))
+                if not (obstacle := self._obstacle(p, returns, state, settings)):
+                    return self._kernel(p, returns, settings)
             except UntraceableError as error:
                 obstacle = f"compile {error} in {self.model.name}"
             self._fall_back(obstacle)
         return TorchEngine(self.model, self.dtype)
 
-    def _kernel(self, traced: TracedModel) -> ParticleEngine:
+    def _kernel(self, p: Params, returns: Tensor, settings: Settings) -> ParticleEngine:
+        """The GPU's kernel gives way to the torch engine if it fails its check, even if it was asked for."""
+        traced = self.traced(p, returns)
+        if self.kernel_name == "triton":
+            from torchsej.filters.triton.checking import checked_engine  # loads Triton
+
+            if not isinstance(found := checked_engine(traced, settings, p, returns), str):
+                return found
+            self._warn(
+                f"run {self.model.name} here, since {found}", "Please report `torchsej doctor`'s output."
+            )
+            return TorchEngine(self.model, self.dtype)
         if traced not in self._kernels:
             from torchsej.filters.fused.engine import FusedEngine  # loads numba
 
             self._kernels[traced] = FusedEngine(traced)
         return self._kernels[traced]
 
-    def _obstacle(self, p: Params, returns: Tensor, state: FilterState | None) -> str | None:
+    def _obstacle(
+        self, p: Params, returns: Tensor, state: FilterState | None, settings: Settings
+    ) -> str | None:
         """What the kernel cannot do for this call, whatever the model."""
-        if self.device.type != "cpu" or self.dtype != torch.float32:
+        if self.kernel_name == "fused" and (self.device.type != "cpu" or self.dtype != torch.float32):
             return f"run on {self.device} in {self.dtype}, only on the CPU in float32"
-        if self.settings.resampling not in ("systematic", "stratified"):
-            return f"do {self.settings.resampling} resampling"
-        return "give gradients" if needs_gradient(self.model, p, returns, state) else None
+        if self.dtype != torch.float32:
+            return f"run in {self.dtype}, only in float32"
+        if settings.resampling not in ("systematic", "stratified"):
+            return f"do {settings.resampling} resampling"
+        if needs_gradient(self.model, p, returns, state):
+            return "give gradients"
+        return (
+            availability.obstacle(self.device, settings.particles) if self.kernel_name == "triton" else None
+        )
 
     def _fall_back(self, obstacle: str) -> None:
-        """Raise if a kernel was asked for by name, and otherwise warn, once for each model and cause."""
+        """Raise if a kernel was asked for by name, and otherwise warn."""
         if self.engine != "auto":
-            raise ValueError(f"The fused engine cannot {obstacle}. Use engine='torch' or 'auto'.")
+            raise ValueError(f"The {self.engine} engine cannot {obstacle}. Use engine='torch' or 'auto'.")
+        self._warn(obstacle, "Pass engine='torch' to choose it without this warning.")
+
+    def _warn(self, obstacle: str, advice: str) -> None:
+        """Once for each model and cause."""
         if obstacle not in (warned := _WARNED.setdefault(self.model, set())) and self.device.type != "meta":
             warned.add(obstacle)
             warnings.warn(
-                f"The fused engine cannot {obstacle}, so the slower torch engine is used. "
-                "Pass engine='torch' to choose it without this warning.",
-                stacklevel=2,
+                f"The {self.kernel_name} engine cannot {obstacle}, so the slower torch engine is used. "
+                + advice,
+                stacklevel=3,
             )

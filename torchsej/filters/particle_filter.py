@@ -34,8 +34,8 @@ class ParticleFilter(nn.Module):
 
     Args:
         particles: M, the state particles of each filter.
-        engine: "fused" is the compiled CPU kernel, "torch" runs anywhere and has gradients, and "auto"
-            takes the kernel whenever it applies.
+        engine: "fused" is the compiled CPU kernel and "triton" the GPU's. "torch" runs anywhere and has
+            gradients, and "auto" takes the device's kernel whenever it applies.
         resampling: "systematic", "stratified", or on the torch engine "residual" or "multinomial". Their
             gradient estimates the score. "soft", "optimal-transport" and "detached" give biased ones.
         ess_threshold: resample when the effective sample size falls below this share of M. By default 0.7,
@@ -72,7 +72,7 @@ class ParticleFilter(nn.Module):
         super().__init__()
         if not isinstance(model, Model):
             raise ValueError(f"model must be a Model, such as get_model('sv'), not {model!r}.")
-        require_known("engine", engine, ("auto", "fused", "torch"))
+        require_known("engine", engine, ("auto", "fused", "triton", "torch"))
         if twisted and (auxiliary or resampling == "optimal-transport"):
             raise ValueError(
                 "A twisted filter chooses its particles by all the later returns, so it cannot also use "

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.filters.engine import Settings, starting_log_weights
+from torchsej.filters.engine import Settings, series_of, starting_log_weights
 from torchsej.filters.fused import codegen, driver, twisting
 from torchsej.filters.fused.table import Grid, empty_rows, fill_table
 from torchsej.filters.fused.vectors import WIDTH
@@ -74,11 +74,9 @@ class FusedEngine:
         increments, ess = np.full((filters, days), -np.inf), np.zeros((filters, days), np.float32)
         averages = np.full((filters, days * means, rows), np.nan, np.float32)
         history = np.zeros((filters, (days + 1) * settings.history, rows + 2, stride), np.float32)
-        spans, hashed = np.zeros((filters, 2), np.int64), np.empty(filters, np.uint64)
-        spans[:, 1], hashed[:] = [len(x) for x in batch], [derive_seed(seed, "fused") for seed in seeds]
-        keys = np.arange(filters) if settings.keys is None else settings.keys
+        places = series_of(settings, filters, batch, seeds)
+        hashed, keys, spans = places[:, 0].astype(np.uint64), places[:, 1].copy(), places[:, 2:].copy()
         if len(batch) > 1:
-            spans[1:, 0], keys = spans[:-1, 1].cumsum(), np.zeros_like(keys)
             increments[np.arange(days) >= spans[:, 1:]] = 0
         twist, points = _NO_TWIST, shuffled_points(self.dimensions, size, stride)
         if (ahead := settings.look_ahead) is not None:
