@@ -74,12 +74,13 @@ def test_the_sampler_sees_no_model_and_no_filter():
     assert used <= {"torchsej.filters.resampling"}
 
 
-def test_a_back_end_is_reached_through_its_engine_and_knows_nothing_of_its_callers():
-    assert {path.parent.name for path in PACKAGE.glob("filters/*/__init__.py")} == {"fused", "tracing"}
-    names = "compilation", "engine", "look_ahead", "periods", "points", "results", "tracing", "fused"
-    shared = tuple(f"torchsej.filters.{name}" for name in names)
-    assert all(name.startswith(shared) for _, name in imports_between("filters.fused", "filters"))
-    assert not imports_between("filters.tracing", "filters.fused")
+def test_a_back_end_knows_nothing_of_its_callers_and_the_trace_nothing_of_a_back_end():
+    back_ends = ("fused", "triton")
+    assert {path.parent.name for path in PACKAGE.glob("filters/*/__init__.py")} == {"tracing", *back_ends}
+    for back_end in back_ends:
+        for other in ("filtering", "particle_filter", *({*back_ends} - {back_end})):
+            assert not imports_between(f"filters.{back_end}", f"filters.{other}")
+        assert not imports_between("filters.tracing", f"filters.{back_end}")
     callers = {module for module, _ in imports_between("", "filters.fused") if ".fused" not in module}
     assert callers == {"torchsej.filters.filtering"}
 

@@ -7,7 +7,7 @@ filter many times, so they call it directly.
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
@@ -19,6 +19,7 @@ from torchsej.filters.engine import ADMISSIBLE, Engine, ParticleEngine, Settings
 from torchsej.filters.hamilton import FiniteChain, HamiltonEngine
 from torchsej.filters.look_ahead import Axis, LookAhead, axes_for, grid_states
 from torchsej.filters.periods import COMPLETE, has_feedback, kinds_of
+from torchsej.filters.remembered import Reminded
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.filters.torch_engine import TorchEngine, needs_gradient
 from torchsej.filters.tracing.graph import UntraceableError
@@ -123,11 +124,16 @@ class Filtering:
         None if there is nothing to gain, as for an exact filter. A state of more than two scalars would
         need too large a grid, so its particles are only sorted.
         """
-        axes, example = self._pilot_run(p, returns)
+        axes, pilot = self._pilot_run(p, returns)
         if not 1 <= len(axes) <= 2:
             return LookAhead(axes[:2], start=start) if axes else None
+        last, filling = pilot[-1].state, self
+        if self.model.remembered:
+            filling = self._reminded
+            returns = cast(Reminded, filling.model).table(returns, pilot)
+        nodes = grid_states(axes, State({name: last.values[name] for name in last.carried}))
         twisted = replace(self.settings, particles=_PILOT_PARTICLES, look_ahead=LookAhead(axes))
-        engine, nodes = self._particle_engine(p, returns, None, twisted), grid_states(axes, example)
+        engine = filling._particle_engine(p, returns, None, twisted)
         return LookAhead(axes, engine.look_ahead_table(self.settings, p, returns, axes, nodes), start)
 
     def sorting(self, p: Params, returns: Tensor) -> LookAhead | None:
@@ -135,18 +141,20 @@ class Filtering:
         axes = self._pilot_run(p, returns)[0]
         return LookAhead(axes[:2]) if axes else None
 
+    @cached_property
+    def _reminded(self) -> "Filtering":
+        return Filtering(Reminded(self.model), self.settings, self.engine, self.device, self.dtype)
+
     @torch.no_grad()
-    def _pilot_run(self, p: Params, returns: Tensor) -> tuple[tuple[Axis, ...], State]:
-        """Axes over the range that a plain filter covers, and its last particles."""
+    def _pilot_run(self, p: Params, returns: Tensor) -> tuple[tuple[Axis, ...], list[FilterResult]]:
+        """Axes over the range that a plain filter covers, and that filter's run in pieces."""
         if self.exact:
-            return (), State()
+            return (), []
         pilot: list[FilterResult] = []
         for piece in returns.chunk(_PILOT_CLOUDS):
             state = pilot[-1].state if pilot else None
             pilot.append(self.advance(p, piece, state, 0, means=True, particles=_PILOT_PARTICLES))
-        last = pilot[-1].state
-        axes = axes_for(pilot, getattr(self.model, "remembered", ()))
-        return axes, State({name: last.values[name] for name in last.carried})
+        return axes_for(pilot, self.model.remembered), pilot
 
     def engine_for(
         self, p: Params, returns: Tensor, state: FilterState | None = None, settings: Settings | None = None

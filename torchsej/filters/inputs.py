@@ -23,14 +23,6 @@ from torchsej.models.model import Model
 _CPU = torch.device("cpu")
 
 
-def as_returns(returns: Any) -> tuple[Tensor, pd.Index | None]:
-    """A float64 tensor `[T]` of decimal log returns from a Series, array, list or tensor, and its index."""
-    values, index = _one_column(returns), _index(returns)
-    if not values.is_meta:
-        check_returns(values.detach().cpu().numpy(), index)
-    return values, index
-
-
 def as_table(
     returns: Any, model: Model, device: torch.device | None = None, earlier: Sequence[bool] = ()
 ) -> tuple[Tensor, pd.Index | None]:

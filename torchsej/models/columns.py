@@ -21,7 +21,7 @@ def observed_columns(model: Model) -> tuple[str, ...]:
 
 def return_count(model: Model) -> int:
     """How many of the observed columns, from the first, are not among the model's `measures`."""
-    return len(observed_columns(model)) - len(getattr(model, "measures", ()))
+    return len(observed_columns(model)) - len(model.measures)
 
 
 def table_columns(model: Model) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch import distributions as laws
 from torch.distributions import Distribution
 
+from torchsej.models.skewed_t import SkewedT, signed_width
 from torchsej.seeds import derive_seed, global_stream
 
 
@@ -87,6 +88,9 @@ class Noise(ABC):
             case laws.StudentT():
                 half = law.df / 2
                 return law.loc + law.scale * self._normals(trailing) * (half / each(self.gamma, half)).sqrt()
+            case SkewedT():
+                size = self._drawn(laws.StudentT(law.df, validate_args=False), trailing).abs()
+                return law.loc + law.scale * size * signed_width(law.skew, each(self.uniform))
             case laws.Gamma():
                 return each(self.gamma, law.concentration) / law.rate
             case laws.Beta():
