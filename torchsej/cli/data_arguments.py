@@ -53,6 +53,22 @@ def add_data_arguments(parser: ArgumentParser) -> None:
         )
 
 
+def add_measure_arguments(parser: ArgumentParser, otherwise: str = "") -> None:
+    """Add a flag for each series that a model can observe beside the returns."""
+    group, where = parser.add_argument_group("Further series"), "a file, FILE:COLUMN, or a column of DATA"
+    helps = {
+        "implied": f"An implied volatility such as the VIX, in percent or decimals: {where}.",
+        "realised": f"Each period's realised variance: {where}; or range, for the highs and lows in DATA.",
+    }
+    for name, text in helps.items():
+        group.add_argument(f"--{name}", type=_Text(), help=f"{text} {otherwise}".strip())
+
+
+def given_measures(arguments: Namespace) -> dict[str, str]:
+    """The sources of those series among parsed arguments."""
+    return {name: arguments[name] for name in ("implied", "realised") if arguments.get(name) is not None}
+
+
 def read_options(arguments: Namespace) -> ReadOptions:
     """The reading options among parsed arguments."""
     return ReadOptions(**{option.name: arguments[option.name] for option in fields(ReadOptions)})

@@ -6,7 +6,7 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli.counts import whole_number
-from torchsej.cli.data_arguments import add_data_arguments
+from torchsej.cli.data_arguments import add_data_arguments, add_measure_arguments
 from torchsej.cli.model_arguments import (
     add_device_argument,
     add_model_arguments,
@@ -24,6 +24,7 @@ _STEP_SECONDS, _SORTED_STEP_SECONDS, _WORKING_BYTES, _CLOUD_BYTES = 1e-8, 3e-7, 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_data_arguments(parser)
+    add_measure_arguments(parser)
     add_model_arguments(parser, with_params=True)
     parser.add_argument("--particles", type=whole_number, default=2048, help="M, the state particles.")
     parser.add_argument("--engine", type=str, default="auto", help="auto, fused or torch.")

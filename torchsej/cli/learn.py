@@ -10,7 +10,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli import work
 from torchsej.cli.counts import whole_number
-from torchsej.cli.data_arguments import add_data_arguments, read_options
+from torchsej.cli.data_arguments import add_data_arguments, add_measure_arguments, read_options
 from torchsej.cli.model_arguments import add_model_arguments, chosen_seed
 from torchsej.cli.model_data import model_and_data
 from torchsej.inference.options import METHODS
@@ -20,6 +20,7 @@ from torchsej.runs.source import source_settings
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--config", action="config", help="A YAML file of these settings. Flags override it.")
     add_data_arguments(parser)
+    add_measure_arguments(parser)
     add_model_arguments(parser, with_params=False)
     parser.add_argument(
         "--priors",
@@ -65,7 +66,8 @@ def run(arguments: Namespace) -> dict[str, Any] | None:
 def _learn(arguments: Namespace) -> dict[str, Any]:
     arguments.priors = _configured_priors(arguments) | arguments.priors
     model, returns = model_and_data(arguments)
-    returns.attrs["source"] = source_settings(arguments.data, read_options(arguments))
+    further = returns.attrs.get("source", {})
+    returns.attrs["source"] = source_settings(arguments.data, read_options(arguments)) | further
 
     from torchsej import learn
     from torchsej.runs.settings import config_of, model_of

@@ -1,10 +1,10 @@
-"""DATA as a model reads it: returns, or the columns that a user's own model names."""
+"""DATA as a model reads it: returns with any further series, or the columns that a user's own model names."""
 
 from typing import TYPE_CHECKING
 
 from jsonargparse import Namespace
 
-from torchsej.cli.data_arguments import read_options
+from torchsej.cli.data_arguments import given_measures, read_options
 from torchsej.cli.model_arguments import chosen_model
 from torchsej.filters.reading import read_for, read_returns_of_one
 
@@ -16,9 +16,18 @@ if TYPE_CHECKING:
 
 def model_and_data(arguments: Namespace) -> "tuple[Model, pd.Series | pd.DataFrame]":
     """The chosen model, for the data's number of periods a year, and its data."""
-    options = read_options(arguments)
+    options, measures = read_options(arguments), given_measures(arguments)
+    base, *named = arguments.model.split("+")
+    measures = {name: name for name in named} | measures  # by default, the column of that name
+    arguments.model = "+".join([base, *sorted(measures)])
     if arguments.data is None or ":" not in arguments.model:  # no need to build a model, nor to load torch
         data = read_returns_of_one(arguments.data, options)
     else:
-        data = read_for(chosen_model(arguments, options.periods_per_year or 252), arguments.data, options)
-    return chosen_model(arguments, data.attrs["periods_per_year"]), data
+        from torchsej.models.measured import unwrapped
+
+        model = chosen_model(arguments, options.periods_per_year or 252)
+        data = read_for(unwrapped(model), arguments.data, options)
+
+    from torchsej.filters.measured_data import with_measures
+
+    return with_measures(chosen_model(arguments, data.attrs["periods_per_year"]), data, measures)

@@ -6,16 +6,20 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli import work
-from torchsej.cli.data_arguments import add_data_arguments
+from torchsej.cli.data_arguments import add_data_arguments, add_measure_arguments, given_measures
 from torchsej.data.options import ReadOptions
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     work.add_existing_run_arguments(parser)
     add_data_arguments(parser)
+    add_measure_arguments(parser, "Otherwise as the run read it.")
     parser.set_defaults(kind=None, units=None)  # DATA is read as the run's was, unless a flag says otherwise
     parser.add_argument(
         "--check", action="store_true", help="End with the closing check, even if the run has none."
+    )
+    parser.add_argument(
+        "--revise", action="store_true", help="Accept corrected data, and learn again from the first change."
     )
 
 
@@ -31,11 +35,12 @@ def _update(arguments: Namespace) -> dict[str, Any]:
     if arguments.data is None:
         raise ValueError("Give the new data: a file, or a built-in series such as sp500.")
     options = {"check": arguments.check, "reading": reading, "model": arguments.model, **work.how(arguments)}
-    posterior = update(arguments.run, arguments.data, **options)
+    posterior = update(
+        arguments.run, arguments.data, revise=arguments.revise, **given_measures(arguments), **options
+    )
     added, news = (
         len(posterior.returns) - before,
         f"Nothing new: the run ends on {posterior.returns.index[-1]:%Y-%m-%d}.",
     )
-    return work.outcome(posterior, news if whole and not added and not arguments.check else None) | {
-        "added": added
-    }
+    unchanged = whole and not (added or arguments.check or arguments.revise)
+    return work.outcome(posterior, news if unchanged else None) | {"added": added}

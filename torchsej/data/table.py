@@ -24,8 +24,11 @@ def is_record(row: Row) -> bool:
     return next(values, None) is not None and next(values, None) is not None
 
 
-def find_table(grid: Grid) -> Table:
-    """Split a grid into header and data rows, and note every other row that is not empty."""
+def find_table(grid: Grid, *, ragged: bool = False) -> Table:
+    """Split a grid into header and data rows, and note every other row that is not empty.
+
+    `ragged` keeps the rows of a text file that have too many cells.
+    """
     rows = grid.rows
     key = _key_column(grid)
     start = _first_record(rows, key)
@@ -36,7 +39,7 @@ def find_table(grid: Grid) -> Table:
     body, stop = _body(grid, header, start, key)
     table.rows, table.lines = [rows[i] for i in body], [grid.lines[i] for i in body]
     if grid.origin.separator is not None:
-        _check_widths(table, max((len(rows[i]) for i in header), default=len(table.rows[0])), key)
+        _check_widths(table, max((len(rows[i]) for i in header), default=len(table.rows[0])), key, ragged)
 
     used = {*header, *body}
     skipped = [i for i, row in enumerate(rows[:stop]) if i not in used and not all(map(is_empty, row))]
@@ -219,7 +222,7 @@ def _body(grid: Grid, header: list[int], start: int, key: int) -> tuple[list[int
     return body, len(grid.rows)
 
 
-def _check_widths(table: Table, width: int, key: int) -> None:
+def _check_widths(table: Table, width: int, key: int, ragged: bool) -> None:
     """In a text file, a cell too many or too few shifts the others into the wrong columns."""
     named = max((index + 1 for index, parts in enumerate(table.headers) if any(parts)), default=0)
     lengths = Counter(map(len, table.rows))
@@ -229,7 +232,7 @@ def _check_widths(table: Table, width: int, key: int) -> None:
     if one_more and row_names and not has_date_name[key]:
         table.headers = [("",), *table.headers[:width]]  # R leaves the row names out of the header.
         return
-    for position, row in enumerate(table.rows) if max(lengths) > width else ():
+    for position, row in enumerate(table.rows) if max(lengths) > width and not ragged else ():
         if not all(map(is_empty, row[width:])):
             raise ValueError(
                 f"In {table.place(position)} there are {len(row)} cells, but the table has {width} columns. "
