@@ -88,8 +88,8 @@ class PretendGpu(TorchFunctionMode):
             self.reads[_caller()] += 1
         if name.rstrip("_") in _UNORDERED and tensors[-1].is_floating_point():
             self.unordered[_caller()] += 1
-        if indexing and on_gpu(args[0]):  # whose indices may be on the host
-            tensors = [x for x in tensors if not any(x is index for index in indices)]
+        if indexing and on_gpu(args[0]):  # its indices may be on the host, and so may what a slice is given
+            tensors = [x for x in tensors if indices and not any(x is index for index in indices)]
         strangers = [x for x in tensors if not on_gpu(x) and (x.ndim or name in _TAKE_NO_SCALAR)]
         if strangers and name not in ("grad", "backward") and not _in_backward():
             raise RuntimeError(f"{name} expected all tensors on one device, but found cuda:0 and cpu")
@@ -130,6 +130,7 @@ def pretend_gpu(multiprocessors=108):
         name="Pretend", total_memory=2**34, multi_processor_count=multiprocessors, major=8, minor=0
     )
     answers = {
+        "is_available": True,
         "device_count": 1,
         "current_device": 0,
         "get_device_properties": properties,

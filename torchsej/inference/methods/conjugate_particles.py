@@ -16,6 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsej.filters.devices import on_host
 from torchsej.filters.resampling import effective_sample_size, systematic
 from torchsej.filters.results import FilterState
 from torchsej.filters.zero_returns import is_stale
@@ -79,20 +80,28 @@ class ConjugateParticles:
 
     def lineages(self) -> float:
         """The effective number of first ancestors. While it is large, var(log evidence) is its inverse."""
-        return 1 / float(torch.bincount(self._lineage, self.weights).square().sum())
+        host = on_host({"lineage": self._lineage, "weights": self.weights})  # a GPU adds in no fixed order
+        return 1 / float(torch.bincount(host["lineage"], host["weights"]).square().sum())
 
     @torch.no_grad()
     @unvalidated_distributions()
     def take_in(self, y: Tensor) -> tuple[float, float]:
-        """Weigh, resample, propagate, and redraw the parameters. Gives log p(y | the past) and the ESS."""
+        """Weigh, resample, propagate, and redraw the parameters. Gives log p(y | the past) and the ESS.
+
+        `y` is on the host. If it is missing, each particle draws one of its own and is not weighed.
+        """
         if is_stale(y):
             self._state = State({k: x if k in self._carried else 0 * x for k, x in self._state.items()})
             self.time += 1
             return 0.0, float(effective_sample_size(self._log_weights))
         noise, size = self._noise("step"), self.size
+        missing = bool(y.isnan())
+        y = self.model.simulate(self.p, self._state, noise)[1] if missing else y.to(self.device)
         predictive = self.model.predictive(self.p, self._state, y, noise)
-        log_weights = (self._log_weights + predictive.log_density[:, 0]).nan_to_num(*[-math.inf] * 3)
-        increment, ess = float(log_weights.logsumexp(0)), float(effective_sample_size(log_weights))
+        log_weights = self._log_weights
+        if not missing:
+            log_weights = (log_weights + predictive.log_density[:, 0]).nan_to_num(*[-math.inf] * 3)
+        increment, ess = torch.stack([log_weights.logsumexp(0), effective_sample_size(log_weights)]).tolist()
         if increment == -math.inf:
             raise ValueError(
                 f"No particle can explain the return of {float(y):.4g}, number {self.time + 1}. "
@@ -107,6 +116,7 @@ class ConjugateParticles:
             self._statistics = State(_rows(self._statistics, ancestors))
             self._lineage, predictive = self._lineage[ancestors], predictive.select(ancestors)
             self._log_weights = torch.full_like(log_weights, -math.log(size))
+            y = y[ancestors] if missing else y
 
         count, jump = predictive.draw(noise)
         state, added = self.model.propagate(self.p, self._state, y - jump, noise)
@@ -116,11 +126,12 @@ class ConjugateParticles:
         if resampled:
             self._redraw_parameters(noise)
         self.time += 1
-        return increment, ess
+        return 0.0 if missing else increment, ess
 
     def _redraw_parameters(self, noise: TorchNoise) -> None:
         """One sweep over the parameters, which leaves their law given the statistics as it is."""
         p, log_target = self.p, self._log_target(self.p)
+        shares = {}
         for name, stand_in in self._stand_ins.items():
             forward = self.model.kernels(p, self._statistics)[name] * stand_in
             proposed = self.model.prepare(p.replace(**{name: forward.draw(noise)}))
@@ -131,11 +142,12 @@ class ConjugateParticles:
             accepted = -noise.exponential() < log_odds  # false for NaN
             p = Params({key: torch.where(accepted, proposed[key], value) for key, value in p.items()})
             log_target = torch.where(accepted, proposed_target, log_target)
-            self.acceptance[name] = float(accepted.double().mean())
-        self.p = p
+            shares[name] = accepted.double().mean()
+        self.p, self.acceptance = p, {name: float(x) for name, x in on_host(shares).items()}
 
     def _log_target(self, p: Params) -> Tensor:
-        log_prior = self.model.log_prior({name: p[name][:, 0] for name in self.model.priors})[:, None]
+        values = on_host({name: p[name][:, 0] for name in self.model.priors})  # where the priors' tensors are
+        log_prior = self.model.log_prior(values)[:, None].to(self.device)
         return log_prior + self._log_admissible(p) + self.model.complete_log_likelihood(p, self._statistics)
 
     def _log_admissible(self, p: Params) -> Tensor:
