@@ -47,7 +47,7 @@ class Workload:
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
-    """The device that a user's choice names. For work that runs no filter, "auto" is a GPU if there is one."""
+    """The device that a user's choice names, where "auto" is a GPU if there is one."""
     if device == "auto":
         return _GPU if torch.cuda.is_available() else _CPU
     kind, _, number = str(device).partition(":")
