@@ -27,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_measure_arguments(parser)
     add_model_arguments(parser, with_params=True)
     parser.add_argument("--particles", type=whole_number, default=2048, help="M, the state particles.")
-    parser.add_argument("--engine", type=str, default="auto", help="auto, fused or torch.")
+    parser.add_argument("--engine", type=str, default="auto", help="auto, fused, triton or torch.")
     parser.add_argument(
         "--lag", type=int | None, help="Also give each state's mean with this many periods of hindsight."
     )
@@ -44,14 +44,17 @@ def run(arguments: Namespace) -> dict[str, Any]:
     model.require_admissible(model.bind(params))
 
     import pandas as pd
+    import torch
 
+    from torchsej.filters.devices import Workload, device_for
     from torchsej.filters.particle_filter import ParticleFilter
     from torchsej.filters.smoothing import smooth
-    from torchsej.inference.methods.registry import resolve_device
     from torchsej.limits import Cost
     from torchsej.models.fields import State
 
-    pf = ParticleFilter(model, arguments.particles, arguments.engine).to(resolve_device(arguments.device))
+    pf = ParticleFilter(model, arguments.particles, arguments.engine)
+    work = Workload(1, pf.particles, engine=pf.engine)
+    pf.to(device_for(arguments.device, model, torch.tensor(returns.to_numpy()), work))
     pf.eval().requires_grad_(False)  # a model may hold a network
     Cost(
         pf.particles * len(returns) * (_SORTED_STEP_SECONDS if out else _STEP_SECONDS),

@@ -36,7 +36,7 @@ def add_model_arguments(parser: ArgumentParser, *, with_params: bool) -> None:
 
 def add_device_argument(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--device", type=str, default="auto", help="cpu, cuda, or auto for CUDA where there is one."
+        "--device", type=str, default="auto", help="cpu, cuda, or auto for whichever should be faster."
     )
 
 

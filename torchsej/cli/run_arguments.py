@@ -23,7 +23,7 @@ def add_run_arguments(parser: ArgumentParser) -> None:
 def open_run(arguments: Namespace) -> tuple["RunFolder", "RunDraws"]:
     from torchsej.analysis.cases import RunDraws
     from torchsej.cli.result_folders import require_new
-    from torchsej.inference.methods.registry import resolve_device
+    from torchsej.filters.devices import resolve_device
     from torchsej.runs.entry import load_run
     from torchsej.runs.folder import RunFolder
 

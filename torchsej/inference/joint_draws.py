@@ -11,6 +11,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchsej.filters.devices import on_host
 from torchsej.filters.results import FilterState, take_particles
 from torchsej.models.fields import State
 from torchsej.seeds import make_generator
@@ -52,10 +53,10 @@ def sample_jointly(
 
 def particles_at(filters: FilterState, rows: Tensor, shares: Tensor) -> FilterState:
     """From each of `rows`, the particle that lies its share of the way through the weights, on the CPU."""
-    rows = rows.to(filters.log_weights.device)
-    wanted, places = rows.unique_consecutive(return_inverse=True)
-    columns = _columns_at(filters.log_weights[wanted], places, shares.to(rows.device))
-    values = State({name: value[rows, columns][:, None].cpu() for name, value in filters.values.items()})
+    device = filters.log_weights.device
+    rows, wanted, places = (x.to(device) for x in (rows, *rows.cpu().unique_consecutive(return_inverse=True)))
+    columns = _columns_at(filters.log_weights[wanted], places, shares.to(device))
+    values = State(on_host({name: value[rows, columns][:, None] for name, value in filters.values.items()}))
     alone = torch.zeros(len(rows), 1, dtype=filters.log_weights.dtype)
     return FilterState(values, alone, alone.long(), filters.carried, filters.time)
 

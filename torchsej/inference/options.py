@@ -5,7 +5,7 @@ from typing import Any
 
 from torchsej.spelling import require_known
 
-_ENGINES = ("auto", "fused", "torch")
+_ENGINES = ("auto", "fused", "triton", "torch")
 
 
 def _require_at_least(options: Any, **lowest: int) -> None:
@@ -35,7 +35,7 @@ class ResampleMoveOptions:
         max_sweeps: The most Metropolis moves after one resampling: 10. Selects them.
         local_share: The share of Metropolis proposals that are local: 0.3, or 0 in the paper. Selects them.
         closing_check: End with a large, independent importance sample, which checks the evidence.
-        engine: auto, fused or torch.
+        engine: auto, fused, triton or torch.
         move: How draws are renewed: by importance sampling, or by the paper's metropolis moves.
     """
 
@@ -85,7 +85,7 @@ class PMMHOptions:
         iterations: Iterations kept from each chain.
         particles: M, the state particles; by default chosen from the likelihood's measured noise.
         max_particles: The most that this choice may be.
-        engine: auto, fused or torch.
+        engine: auto, fused, triton or torch.
     """
 
     chains: int = 8
@@ -143,7 +143,7 @@ class MLEOptions:
         iterations: The most rounds of Newton's method.
         particles: M, the state particles; by default chosen from the likelihood's measured noise.
         max_particles: The most that this choice may be.
-        engine: auto, fused or torch.
+        engine: auto, fused, triton or torch.
     """
 
     draws: int = 192
@@ -167,7 +167,7 @@ class SVIOptions:
         learning_rate: That of Adam's first step, in posterior sds. It falls twentyfold by the last.
         particles: M, the state particles; by default chosen from the likelihood's measured noise.
         max_particles: The most that this choice may be.
-        engine: auto, fused or torch.
+        engine: auto, fused, triton or torch.
     """
 
     draws: int = 32

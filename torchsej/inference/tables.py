@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchsej.filters.devices import on_host
 from torchsej.filters.results import FilterState, quantile_label
 from torchsej.inference.joint_draws import SharedFilters, draw_jointly
 from torchsej.models.fields import Params, State
@@ -49,7 +50,7 @@ def summarise(values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarr
 def reported_states(
     model: Model, p: Params, filters: FilterState | SharedFilters, weights: Tensor, generator: torch.Generator
 ) -> tuple[Params, State, tuple[str, ...]]:
-    """Equally weighted joint draws over filters that have `weights` `[N]`.
+    """Equally weighted joint draws over filters that have `weights` `[N]`, on the CPU.
 
     Gives the parameters, each `[STATE_DRAWS, 1]`, the states and derived quantities `[STATE_DRAWS, ...]`, and
     the names of those that are carried.
@@ -58,7 +59,8 @@ def reported_states(
     rows = rows.to(next(iter(p.values())).device)
     p = Params({name: value.index_select(0, rows) for name, value in p.items()})
     values = State({name: value.to(rows.device, torch.float64) for name, value in drawn.values.items()})
-    return p, State({name: x[:, 0] for name, x in (values | model.derived(p, values)).items()}), drawn.carried
+    states = on_host({name: x[:, 0] for name, x in (values | model.derived(p, values)).items()})
+    return Params(on_host(p)), State(states), drawn.carried
 
 
 class Columns:

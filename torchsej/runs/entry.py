@@ -10,9 +10,9 @@ from typing import Any
 import torch
 
 from torchsej.data.carried import data_notes
+from torchsej.filters.devices import resolve_device
 from torchsej.filters.inputs import as_series
 from torchsej.filters.measured_data import with_measures
-from torchsej.inference.methods.registry import resolve_device
 from torchsej.inference.options import method_options
 from torchsej.models.model import Model
 from torchsej.runs.checkpoint import Checkpoint, undamaged
@@ -52,7 +52,7 @@ def learn(
         implied: an implied volatility such as the VIX, to learn from as well: a Series by date, or a file.
         realised: likewise, each period's realised variance, or "range" for the prices' highs and lows.
         method: "resample-move", "pmmh", "particle-learning", "pot", "mle" or "svi".
-        device: "cpu", "cuda", or "auto" for CUDA where there is one.
+        device: "cpu", "cuda", or "auto" for whichever should be faster.
         out: a new or empty folder for the run's checkpoints, tables, report and TensorBoard events, or True
             for a new one under `runs/`.
         progress: whether to show a progress bar. By default it shows on a terminal and in Jupyter.

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from torchsej.analysis.fit_check import checked
+from torchsej.filters.devices import model_on
 from torchsej.inference.execution.ranks import Ranks
 from torchsej.inference.methods.learner import Progress
 from torchsej.inference.methods.registry import learner_class
@@ -29,6 +30,7 @@ class Job:
     ) -> None:
         self.saved, self.ranks, self.finished, self._wrap = saved, ranks, False, wrap
         options = method_options(saved.method, saved.options)
+        self._model, model = model, model_on(model, device)
         self._learner = learner_class(saved.method)(model, options, saved.seed, device, ranks)
         if saved.sampler or saved.reached:
             with undamaged("The run's checkpoint.pt"):
@@ -44,6 +46,8 @@ class Job:
     def snapshot(self) -> tuple[Checkpoint, Any]:
         """The checkpoint as of now, and the posterior if there is one yet. Every rank must ask together."""
         data, learner = self._learner.posterior(), self._learner
+        if data:  # a posterior has the user's own model, and is on the host wherever it was learned
+            data = replace(data, model=self._model, state=data.state.mapped(torch.Tensor.cpu))
         if data and self.finished:
             data = checked(replace(data, notes=[*data.notes, *self.saved.data_notes]))
         sampler = learner.saved() if learner.sequential or not self.finished else {}

@@ -9,8 +9,8 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import distributed
 
+from torchsej.filters.devices import resolve_device
 from torchsej.inference.execution.ranks import RankError, Ranks
-from torchsej.inference.methods.registry import resolve_device
 from torchsej.runs.cluster import Cluster
 
 

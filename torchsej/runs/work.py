@@ -9,7 +9,8 @@ from typing import Any
 
 import torch
 
-from torchsej.inference.methods.registry import require_feasible, resolve_device
+from torchsej.filters.devices import device_for, resolve_device
+from torchsej.inference.methods.registry import require_feasible, workload
 from torchsej.inference.options import method_options
 from torchsej.models.model import Model
 from torchsej.runs.checkpoint import Checkpoint
@@ -38,7 +39,7 @@ class Work:
 
     def require_feasible(self, saved: Checkpoint, model: Model) -> None:
         """Refuse, before anything is written, what these devices cannot do."""
-        device, cluster, gpus = resolve_device(self.device), self.cluster, torch.cuda.device_count()
+        device, cluster, gpus = self._placed(saved, model), self.cluster, torch.cuda.device_count()
         if cluster.children:
             try:
                 saved.model(model.name)
@@ -62,7 +63,7 @@ class Work:
     def lead(self, saved: Checkpoint, model: Model, folder: RunFolder | None = None) -> Any:
         """Rank 0's part, in a folder that it has locked. Gives the posterior."""
         try:
-            with joined(self.cluster, self.device) as (ranks, device):
+            with joined(self.cluster, self._placed(saved, model)) as (ranks, device):
                 if ranks.size > 1:
                     ranks.from_first(saved.to_bytes())
                 return self._run(Job(saved, model, device, ranks, self.wrap), model, folder)
@@ -87,6 +88,13 @@ class Work:
         if self.cluster.size > 1 and (self.cluster.elastic or self.cluster.nodes > 1):
             with joined(self.cluster, self.device) as (ranks, _):
                 ranks.from_first(b"")
+
+    def _placed(self, saved: Checkpoint, model: Model) -> torch.device:
+        """Several processes take their devices before they know the job, so for them "auto" is any GPU."""
+        if self.cluster.size > 1:
+            return resolve_device(self.device)
+        work = workload(saved.method, method_options(saved.method, saved.options))
+        return device_for(self.device, model, torch.tensor(saved.returns.to_numpy()), work)
 
     def _run(self, job: Job, model: Model, folder: RunFolder | None) -> Any:
         first = job.ranks.rank == 0

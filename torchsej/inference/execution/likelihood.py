@@ -39,7 +39,6 @@ class FilterTarget:
 
     def __init__(self, model: Model, engine: str, device: torch.device, ranks: Ranks) -> None:
         self.model, self.names, self.ranks = model, list(model.free_priors), ranks
-        self.model.to(device)
         like = next(iter(model.own_tensors().values()), torch.empty(0, dtype=torch.float32))
         self.filtering = Filtering(
             model, Settings(ess_threshold=SORTED_THRESHOLD), engine, device, like.dtype

@@ -76,6 +76,8 @@ class Learner(ABC):
     sequential: ClassVar[bool] = False
     #: Whether its filters can be shared among several processes.
     distributed: ClassVar[bool] = False
+    #: Whether a GPU would do most of its work in the kernel, which gives no gradients.
+    gpu_kernel: ClassVar[bool] = True
     #: The attributes that make up its state. With none, an interrupted run starts afresh.
     state_names: ClassVar[tuple[str, ...]] = ()
 

@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchsej.filters.devices import on_host
 from torchsej.filters.resampling import systematic
 from torchsej.filters.results import FilterState
 from torchsej.inference.methods import verdicts
@@ -36,6 +37,7 @@ class ParticleLearning(Sequential):
 
     state_names = (*Sequential.state_names, "particle_state")
     sampling = Options()
+    gpu_kernel = False
     options: ParticleLearningOptions
 
     @classmethod
@@ -61,7 +63,7 @@ class ParticleLearning(Sequential):
     def _step(self) -> Progress:
         particles = self.particles
         before = float(self._evidence.arrays()["log_evidence"][-1]) if self.reached else 0.0
-        increment, ess = particles.take_in(self.target.returns[self.reached].to(self.device))
+        increment, ess = particles.take_in(self.target.returns[self.reached])
         self.target.particle_steps += particles.size
         lineages = particles.lineages()
         error = math.sqrt(max(1 / lineages - 1 / particles.size, 0.0))  # Chan and Lai (2013)
@@ -71,11 +73,7 @@ class ParticleLearning(Sequential):
 
     def _own_draws(self) -> tuple[dict[str, Tensor], Tensor, FilterState]:
         particles = self.particles
-        return (
-            {name: x.cpu() for name, x in particles.params.items()},
-            particles.weights.cpu(),
-            particles.state,
-        )
+        return on_host(particles.params), particles.weights.cpu(), particles.state
 
     def _start_of_final_sample(self) -> final_sample.State:
         params, weights, _ = self._own_draws()

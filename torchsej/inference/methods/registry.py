@@ -1,16 +1,19 @@
 """The learning methods by name, and the checks that one suits a model, the processes and the memory."""
 
-import re
 from importlib import import_module
 from typing import Any
 
 import torch
 
+from torchsej.filters.devices import Workload
 from torchsej.inference.execution.memory import require_room
 from torchsej.inference.methods.learner import Learner
 from torchsej.inference.options import METHODS
 from torchsej.models.model import Model
 from torchsej.spelling import require_known
+
+# About what resample-move comes to with SE-M1 on decades of returns, renewals and closing check included.
+_SEQUENTIAL_PASSES, _USUAL_PARTICLES = 100, 128
 
 
 def require_feasible(model: Model, method: str, options: Any, device: torch.device, processes: int) -> None:
@@ -30,16 +33,14 @@ def require_feasible(model: Model, method: str, options: Any, device: torch.devi
     require_room(model, *learner.largest_batch(options), device, processes)
 
 
-def resolve_device(device: str | torch.device) -> torch.device:
-    """The device that a user's choice names."""
-    if device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    kind, _, number = str(device).partition(":")
-    if not re.fullmatch(r"cpu|cuda(:\d+)?", str(device)):
-        raise ValueError(f"Unknown device {device!r}. Choose from: auto, cpu, cuda, cuda:N.")
-    if kind == "cuda" and int(number or 0) >= torch.cuda.device_count():
-        raise ValueError(f"Device {device} was asked for, but torch finds no such GPU. Use cpu.")
-    return torch.device(device)
+def workload(method: str, options: Any) -> Workload:
+    """Roughly what a method will filter, for the choice of a device."""
+    given, learner = {name: x for name, x in vars(options).items() if x is not None}, learner_class(method)
+    passes = _SEQUENTIAL_PASSES if learner.sequential else given.get("iterations", 1) + given.get("warmup", 0)
+    filters, particles = given.get("chains", given.get("draws", 1)), given.get("particles", _USUAL_PARTICLES)
+    if "max_particles" in given and learner.sequential:  # M starts low and grows
+        particles = min(max(particles, _USUAL_PARTICLES), given["max_particles"])
+    return Workload(filters, particles, passes, given.get("engine", "auto"), learner.gpu_kernel)
 
 
 def learner_class(method: str) -> type[Learner]:
