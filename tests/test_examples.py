@@ -1,5 +1,6 @@
 """The examples, at a small size."""
 
+import inspect
 import math
 import os
 from pathlib import Path
@@ -13,8 +14,16 @@ from nbclient import NotebookClient
 from scipy import stats
 
 import torchsej as sej
-from examples import neural_jumps, new_model, pooled_volatility
-from tests.known import assert_unbiased, repeated
+from examples import (
+    factor_volatility,
+    gamma_variance,
+    implied_volatility,
+    neural_drift,
+    neural_jumps,
+    new_model,
+    pooled_volatility,
+)
+from tests.known import assert_unbiased, log_mean_likelihood, repeated
 
 
 @pytest.fixture(autouse=True)
@@ -31,6 +40,35 @@ def test_the_new_model_is_learned_on_the_fused_engine():
     params = repeated({"level": -10, "phi": 0.9, "sd": 1e-6, "nu": 4}, 4)
     values = sej.ParticleFilter(posterior.model, 32, "fused")(posterior.returns, params, seed=0)
     assert_unbiased(values.log_likelihood, stats.t.logpdf(posterior.returns, 4, 0, math.exp(-5)).sum())
+
+
+@pytest.mark.parametrize(
+    ("example", "name"),
+    [
+        (implied_volatility, "SeesVix"),
+        (factor_volatility, "OneFactor"),
+        (neural_drift, "NeuralDrift"),
+        (gamma_variance, "GammaVariance"),
+    ],
+)
+@torch.no_grad()
+def test_a_short_model_is_fused_and_agrees_with_the_torch_engine(example, name):
+    torch.manual_seed(0)
+    model, table = getattr(example, name)(), example.load("2013-12-20", "2014-01-24")
+    assert len(inspect.getsourcelines(type(model))[0]) < 20
+    fused, eager = (
+        sej.ParticleFilter(model, 256, engine)(table, repeated(example.PARAMS, 32), seed=0)
+        for engine in ("auto", "torch")
+    )
+    value, error = log_mean_likelihood(eager.log_likelihood)
+    assert_unbiased(fused.log_likelihood, value, exact_error=4 * error)
+    assert fused.engine == "fused" and list(fused.to_frame()) == list(eager.to_frame())
+
+
+@pytest.mark.slow
+def test_the_neural_drift_is_trained():
+    values = neural_drift.main(steps=30)
+    assert np.mean(values[-5:]) > np.mean(values[:3]) + 5
 
 
 def test_the_network_sees_only_the_day_before():

@@ -6,7 +6,7 @@ import warnings
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Binomial, Normal, StudentT
+from torch.distributions import Beta, Binomial, Normal, StudentT
 
 import torchsej as sej
 from tests.known import SE_PAPER, SV_2007, assert_mean, assert_unbiased, repeated, sp500
@@ -73,6 +73,8 @@ FUNCTIONS = {
     "exponents": lambda x: (
         x / (2 * torch.exp(x / 20) ** 2) + torch.log(3 * torch.exp(x)) - 2 * x.tanh().exp()
     ),
+    "waves": lambda x: x.sin() + (x / 8).cos(),
+    "digamma": lambda x: torch.digamma(x.abs()),
     "student": lambda x: StudentT(5.0, 0.1, 2.0).log_prob(x),
 }
 
@@ -122,6 +124,32 @@ def test_one_particles_draws_have_their_laws_and_are_independent():
             assert (values.corrcoef() - torch.eye(7)).abs().max() < 4 / math.sqrt(50_000)
 
 
+def test_gamma_draws_and_those_made_from_them_have_their_laws():
+    def draws(x, noise):
+        return {
+            "gamma": noise.gamma(x),
+            "t": noise.sample(StudentT(x + 1)),
+            "beta": noise.sample(Beta(x + 1, 2.0)),
+        }
+
+    shapes, count = (0.1, 1.0, 3.5, 2000.0), 15_000
+    found = run(draws, torch.tensor(shapes).repeat_interleave(count), particles=2)
+    for k, a in enumerate(shapes):
+        for name, law in {"gamma": stats.gamma(a), "t": stats.t(a + 1), "beta": stats.beta(a + 1, 2)}.items():
+            assert stats.kstest(found[name][k * count : (k + 1) * count, 1], law.cdf).pvalue > 1e-3, (name, a)
+
+
+@pytest.mark.parametrize("mean", [0.01, 3.0, 15.9, 16.1, 5000.0])
+def test_poisson_draws_with_their_weights_have_the_poisson_law(mean):
+    pf = sej.ParticleFilter(Probe(lambda x, noise: {"count": noise.poisson(x)}), 1, "fused")
+    result = pf([0.0], {"x": torch.full((30_000,), mean)}, seed=0)
+    counts, weights = result.state.values["count"][:, 0], result.log_likelihood.exp()
+    assert weights.std() < 0.1
+    for level in (0.01, 0.3, 0.7, 0.99):
+        most = stats.poisson.ppf(level, mean)
+        assert_mean(weights * (counts <= most), stats.poisson.cdf(most, mean))
+
+
 def test_draws_across_particles_are_spread_evenly():
     found = run(
         lambda _, noise: {"u": noise.uniform(), "z": noise.normal()}, torch.zeros(200), particles=1000
@@ -164,7 +192,9 @@ def test_a_step_that_cannot_be_traced_falls_back_with_one_warning(model, named):
     with pytest.warns(UserWarning, match=named) as caught:
         pf([0.01], SV_2007, seed=0)
         result = pf(sp500("2007", "2007"), repeated(SV_2007, 16), seed=0)
-    assert len(caught) == 1
+    assert len(caught) == 1 and result.engine == "torch"
+    with pytest.raises(ValueError, match=named):
+        sej.ParticleFilter(model(), 128, "fused")([0.01], SV_2007)
     assert_unbiased(result.log_likelihood, 816.5415)
 
 

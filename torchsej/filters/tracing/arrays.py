@@ -1,4 +1,4 @@
-"""Torch's reductions and linear algebra, by their ATen names, unrolled over numpy arrays of scalars.
+"""Torch's reductions, by their ATen names, unrolled over numpy arrays of scalars.
 
 A rule gives its result in any shape that has the right order of elements.
 """
@@ -14,12 +14,14 @@ import numpy as np
 
 from torchsej.filters.tracing.elementwise import ELEMENTWISE, maximum, minimum
 from torchsej.filters.tracing.graph import Scalar
+from torchsej.filters.tracing.matrices import MATRICES
 
 #: These only copy elements. The arguments at these positions hold them, and any other tensor is an index.
 COPYING = {
     **dict.fromkeys(("cat", "stack", "flip", "roll", "repeat", "tril", "triu", "diag_embed"), (0,)),
     **dict.fromkeys(("index", "index_select", "gather", "embedding"), (0,)),
     **dict.fromkeys(("select_scatter", "slice_scatter"), (0, 1)),
+    "index_put": (0, 2),
 }
 
 
@@ -85,39 +87,6 @@ def _norm(x: np.ndarray, order: float = 2, *args: Any, **options: Any) -> np.nda
     return _over(of)(x, *args, **options)
 
 
-def _affine(bias: np.ndarray, left: np.ndarray, right: np.ndarray, beta: float = 1, alpha: float = 1) -> Any:
-    return bias * beta + left @ right * alpha
-
-
-def _solve_triangular(
-    matrix: np.ndarray, given: np.ndarray, upper: bool, left: bool = True, unitriangular: bool = False
-) -> np.ndarray:
-    if not left:
-        return _solve_triangular(matrix.mT, given.mT, not upper, True, unitriangular).mT
-    rows: dict[int, np.ndarray] = {}
-    for i in range(matrix.shape[-1])[:: -1 if upper else 1]:
-        rest = given[..., i, :]
-        for j, row in rows.items():
-            rest = rest - matrix[..., i, j, None] * row
-        rows[i] = rest if unitriangular else rest / matrix[..., i, i, None]
-    return np.stack(np.broadcast_arrays(*(rows[i] for i in sorted(rows))), -2)
-
-
-def _cholesky(matrix: np.ndarray, upper: bool = False, **_: Any) -> tuple[np.ndarray, None]:
-    """NaN where the matrix is not positive definite, which gives a particle no weight."""
-    root, rest = matrix * 0, (matrix.mT if upper else matrix).copy()
-    for j in range(matrix.shape[-1]):
-        diagonal = np.frompyfunc(lambda x: x.apply("sqrt"), 1, 1)(rest[..., j, j, None])
-        root[..., j:, j] = np.concatenate([diagonal, rest[..., j + 1 :, j] / diagonal], -1)
-        rest = rest - root[..., :, j, None] * root[..., None, :, j]
-    return root.mT if upper else root, None
-
-
-def _cholesky_solve(given: np.ndarray, root: np.ndarray, upper: bool = False) -> np.ndarray:
-    lower = root.mT if upper else root
-    return _solve_triangular(lower.mT, _solve_triangular(lower, given, upper=False), upper=True)
-
-
 #: Each takes arrays where the operation takes tensors. None stands for a result that cannot be traced.
 ARRAYS: dict[str, Callable[..., Any]] = {
     "sum": _over(_sum),
@@ -130,13 +99,11 @@ ARRAYS: dict[str, Callable[..., Any]] = {
     "linalg_vector_norm": _norm,
     **dict.fromkeys(("max", "amax"), _extreme(maximum)),
     **dict.fromkeys(("min", "amin"), _extreme(minimum)),
+    "argmax": lambda *args, **options: _extreme(maximum)(*args, **options)[1],
+    "argmin": lambda *args, **options: _extreme(minimum)(*args, **options)[1],
     "cumsum": _along(lambda row: list(accumulate(row))),
     "cumprod": _along(lambda row: list(accumulate(row, mul))),
     "_log_softmax": _along(_log_softmax),
     "_softmax": _along(lambda row: [x.apply("exp") for x in _log_softmax(row)]),
-    **dict.fromkeys(("mm", "bmm", "mv", "dot"), np.matmul),
-    **dict.fromkeys(("addmm", "addmv", "baddbmm"), _affine),
-    "linalg_solve_triangular": _solve_triangular,
-    "linalg_cholesky_ex": _cholesky,
-    "cholesky_solve": _cholesky_solve,
+    **MATRICES,
 }

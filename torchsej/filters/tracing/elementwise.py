@@ -86,6 +86,16 @@ def _softplus(x: Scalar, beta: Any = 1, threshold: Any = 20) -> Scalar:
     return (scaled > threshold).where(x, scaled.at_most(threshold).apply("exp").apply("log1p") / beta)
 
 
+def _gelu(x: Scalar, approximate: str = "none") -> Scalar:
+    if approximate == "tanh":
+        return x * (math.sqrt(8 / math.pi) * x * (1 + 0.044715 * x * x)).apply("sigmoid")
+    return x * 0.5 * (x * -math.sqrt(0.5)).apply("erfc")
+
+
+def _elu(x: Scalar, alpha: Any = 1, scale: Any = 1, input_scale: Any = 1) -> Scalar:
+    return scale * (x > 0).where(x, alpha * (x.at_most(0) * input_scale).apply("expm1"))
+
+
 def _converted(x: Scalar, dtype: torch.dtype | None = None, **_: Any) -> Scalar:
     return x if dtype is None or dtype == torch.bool or dtype.is_floating_point else truncated(x)
 
@@ -146,6 +156,13 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "erf": lambda x: 1 - x.apply("erfc"),
     "softplus": _softplus,
     "relu": lambda x: (x <= 0).where(0, x),
+    "leaky_relu": lambda x, slope=0.01: (x > 0).where(x, x * slope),
+    "silu": lambda x: x * x.apply("sigmoid"),
+    "gelu": _gelu,
+    "elu": _elu,
+    "log_sigmoid_forward": lambda x: -_softplus(-x),
+    "exp2": lambda x: (x * math.log(2)).apply("exp"),
+    "hypot": lambda x, y: (x * x + y * y).apply("sqrt"),
     "clamp": _clamp,
     "clamp_min": lambda x, bound: x.at_least(bound),
     "clamp_max": lambda x, bound: x.at_most(bound),

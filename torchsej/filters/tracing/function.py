@@ -45,11 +45,11 @@ def trace(
     # In inference mode torch would not break its composite operations, such as `&`, into those with rules.
     with unvalidated_distributions(), torch.inference_mode(False), torch.no_grad():
         try:
-            found = _Example(model, p, tape, (TRACED_ROWS, 3), -1, 0.3).run(function, carried, reported)
+            found = _Example(model, p, tape, (TRACED_ROWS, 4), (1, 2), 0.3).run(function, carried, reported)
             if found.graph in _CHECKED:
                 return found
             # What leaves torch, as through numpy or `tolist`, is recorded as a constant without a word.
-            again = _Example(model, p, Tape(), (TRACED_ROWS, 5), 0, 0.6).run(function, carried, reported)
+            again = _Example(model, p, Tape(), (TRACED_ROWS, 5), (0, 0), 0.6).run(function, carried, reported)
         except (RuntimeError, IndexError) as error:
             raise UntraceableError(str(error).partition("\n")[0] or type(error).__name__) from error
     if _signature(again.graph) != _signature(found.graph):
@@ -66,10 +66,16 @@ def _signature(graph: Graph) -> list[int]:
 
 
 class _Example:
-    """Inputs for `shape` `[N, M]` particles, near `value`, among which the first or last is followed."""
+    """Inputs for `shape` `[N, M]` particles, near `value`, of which the one at `followed` is recorded."""
 
     def __init__(
-        self, model: Model, p: Params, tape: Tape, shape: tuple[int, int], followed: int, value: float
+        self,
+        model: Model,
+        p: Params,
+        tape: Tape,
+        shape: tuple[int, int],
+        followed: tuple[int, int],
+        value: float,
     ) -> None:
         self.model, self.p, self.shape, self.followed, self.value = model, p, shape, followed, value
         self.recorder, self.device = Recorder(tape), next(iter(p.values())).device
@@ -141,9 +147,7 @@ class _Example:
     def _leaves(self, op: str, first: int, shape: tuple[int, ...]) -> Tensor:
         """A tensor in which the followed particle has the leaves from number `first` on."""
         cells = np.full((*shape[:2], math.prod(shape[2:])), self.builder.other)
-        cells[self.followed, self.followed] = [
-            self.builder.leaf(op, first + k) for k in range(cells.shape[2])
-        ]
+        cells[self.followed] = [self.builder.leaf(op, first + k) for k in range(cells.shape[2])]
         self.recorder.write(x := self._filled(shape), cells)
         return x
 
@@ -156,4 +160,4 @@ class _Example:
         return x
 
     def _followed(self, x: Tensor) -> list[Scalar]:
-        return list(np.ravel(self.recorder.read(x)[self.followed, self.followed]))
+        return list(np.ravel(self.recorder.read(x)[self.followed]))

@@ -48,13 +48,18 @@ def exp(x: Value) -> Value:
 
 def exp_of_bounded(x: Value) -> Value:
     """For x of at most 89."""
+    excess, power = _exp_parts(x)
+    return (1 + excess) * power
+
+
+def _exp_parts(x: Value) -> tuple[Value, Value]:
+    """A small `excess` and a `power` of two, such that exp(x) = (1 + excess) power."""
     bounded = x.at_least(-88.0)  # where the power of two below is 0
-    rounding = (
-        1.5 * 2**23 + 127
-    )  # adding it leaves the nearest integer, plus the exponent's bias, in the low bits
+    # Adding this leaves the nearest integer, plus the exponent's bias, in the low bits.
+    rounding = 1.5 * 2**23 + 127
     shifted = bounded * (1 / _LN2) + rounding
     rest = bounded - (shifted - rounding) * _LN2
-    return (1 + rest * _polynomial("exprel", rest)) * (shifted.reinterpreted() << 23).reinterpreted()
+    return rest * _polynomial("exprel", rest), (shifted.reinterpreted() << 23).reinterpreted()
 
 
 def expm1(x: Value) -> Value:
@@ -102,7 +107,8 @@ def digamma(x: Value) -> Value:
 
 
 def tanh(x: Value) -> Value:
-    grown = expm1(2 * x.at_most(20))
+    excess, power = _exp_parts(2 * x.at_most(20))
+    grown = excess * power + (power - 1)
     return grown / (grown + 2)
 
 

@@ -119,9 +119,9 @@ class Recorder(TorchDispatchMode):
             self._into_cells(target)
         name = name.removesuffix("_")
         known = name in ELEMENTWISE or name in ARRAYS or name in COPYING or func.is_view
-        if not known and (pieces := _decomposition(func)) is not None:
+        if not known or name == "index_put":
             with self:
-                if (result := pieces(*args, **options)) is not NotImplemented:
+                if (result := _in_pieces(func, args, options)) is not NotImplemented:
                     return result
         result = func(*args, **options)
         if name == "detach":  # a copy, since a view would share its cells
@@ -242,6 +242,8 @@ def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
 def _indexed_dimension(func: Any, args: Sequence[Any], index: Tensor) -> tuple[int, int] | None:
     """The dimension that `index` chooses along, and how many dimensions follow the index's in the result."""
     name, ndim = func.overloadpacket.__name__, args[0].ndim
+    if name == "index_put":
+        return None
     if name == "index":
         places = [k for k, x in enumerate(args[1]) if x is not None]
         if index.dtype == torch.bool or places[-1] - places[0] >= len(places):
@@ -251,7 +253,15 @@ def _indexed_dimension(func: Any, args: Sequence[Any], index: Tensor) -> tuple[i
     return dimension, 0 if name == "gather" else ndim - 1 - dimension
 
 
-def _decomposition(func: Any) -> Any:
+def _in_pieces(func: Any, args: Any, options: Any) -> Any:
+    """The result by simpler operations, or `NotImplemented`."""
     from torch._decomp import decomposition_table
 
-    return decomposition_table.get(func)
+    if func.overloadpacket.__name__.startswith("index_put"):
+        x, (mask, *others), value, *adding = args
+        if any(adding):
+            raise UntraceableError(f"{func} that accumulates")
+        if func._schema.is_mutable and not others and mask.dtype == torch.bool and value.ndim == 0:
+            return x.masked_fill_(mask.reshape(*mask.shape, *[1] * (x.ndim - mask.ndim)), value)
+        return NotImplemented
+    return decomposition_table.get(func, func.decompose)(*args, **options)
