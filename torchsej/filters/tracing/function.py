@@ -147,7 +147,8 @@ class _Example:
     def _leaves(self, op: str, first: int, shape: tuple[int, ...]) -> Tensor:
         """A tensor in which the followed particle has the leaves from number `first` on."""
         cells = np.full((*shape[:2], math.prod(shape[2:])), self.builder.other)
-        cells[self.followed] = [self.builder.leaf(op, first + k) for k in range(cells.shape[2])]
+        row, particle = self.followed
+        cells[row, particle % shape[1]] = [self.builder.leaf(op, first + k) for k in range(cells.shape[2])]
         self.recorder.write(x := self._filled(shape), cells)
         return x
 
