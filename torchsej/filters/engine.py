@@ -47,6 +47,7 @@ class Settings:
     softness: float = 0.3
     checkpoint: int | None = None
     truncate: int | None = None
+    project: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.particles, int) or self.particles < 1:

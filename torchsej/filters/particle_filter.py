@@ -48,6 +48,8 @@ class ParticleFilter(nn.Module):
         checkpoint: hold the graph of this many periods at a time, and compute it again in the backward pass.
             The gradient is the same. By default long series are checkpointed; 0 is never.
         truncate: cut the gradient after every so many periods, which trades its noise for a bias.
+        project: every few periods of the backward pass, replace the particles' gradients by a polynomial
+            that is fitted to them. That makes the score far less noisy, and changes no value.
     """
 
     _anchor: Tensor
@@ -68,6 +70,7 @@ class ParticleFilter(nn.Module):
         softness: float = 0.3,
         checkpoint: int | None = None,
         truncate: int | None = None,
+        project: bool = True,
     ) -> None:
         super().__init__()
         if not isinstance(model, Model):
@@ -90,6 +93,7 @@ class ParticleFilter(nn.Module):
             softness=softness,
             checkpoint=checkpoint,
             truncate=truncate,
+            project=project,
         )
         like = next(iter(model.own_tensors().values()), torch.empty(0, dtype=torch.float32))
         self.register_buffer("_anchor", like.new_empty(0), persistent=False)

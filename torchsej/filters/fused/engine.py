@@ -5,7 +5,8 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +28,25 @@ from torchsej.threads import available_threads, torch_threads
 
 _STEPS_WORTH_A_THREAD = 30_000
 _NO_TWIST = driver.Twist(np.zeros(0, np.float32), np.zeros((0,) * 4, np.uint32), np.zeros((0, 0), np.int16))
+
+
+class Call(NamedTuple):
+    """The arguments of `driver.run_filters` for N filters, with what makes a thread's workspace."""
+
+    program: driver.Program
+    twist: driver.Twist
+    workspace: Callable[[], driver.Workspace]
+    points: np.ndarray
+    series: driver.Series
+    time: int
+    each: tuple[np.ndarray, ...]
+
+    def run_rows(self, rows: np.ndarray) -> None:
+        driver.run_filters(rows, self.program, self.twist, self.workspace(), *self[3:])
+
+    def run(self) -> None:
+        filters, days = self.each[7].shape
+        spread(filters, self.program.particles * days, self.run_rows)
 
 
 class FusedEngine:
@@ -60,6 +80,7 @@ class FusedEngine:
         state: FilterState | None,
         seeds: Sequence[int],
         means: bool,
+        run: Callable[[Call], None] = Call.run,
     ) -> FilterResult:
         """`advance` for one series and seed that the filters share, or for one of each to a filter."""
         traced, before = self.traced, starting_log_weights(settings, p, state, torch.float32)
@@ -87,13 +108,7 @@ class FusedEngine:
         series = self._series(batch[0] if len(batch) == 1 else torch.cat(list(batch)))
         clouds = fields, log_weights, ancestors
         each = hashed, keys, spans, self._parameters(p), *clouds, increments, ess, averages, history
-        _spread(
-            filters,
-            size * days,
-            lambda some: driver.run_filters(
-                some, program, twist, self._workspace(stride), points, series, time, each
-            ),
-        )
+        run(Call(program, twist, partial(self._workspace, stride), points, series, time, each))
 
         last = [torch.from_numpy(x[..., :size]) for x in (fields, log_weights, ancestors.view(np.int32))]
         by_date = torch.from_numpy(increments), torch.from_numpy(ess)
@@ -134,7 +149,7 @@ class FusedEngine:
                     table[first:end],
                 )
 
-        _spread(math.ceil(len(returns) / TABLE_STRETCH), TABLE_STRETCH * stride, fill)
+        spread(math.ceil(len(returns) / TABLE_STRETCH), TABLE_STRETCH * stride, fill)
         return torch.from_numpy(table)
 
     def _workspace(self, stride: int) -> driver.Workspace:
@@ -150,11 +165,7 @@ class FusedEngine:
 
     def _program(self, settings: Settings, particles: int, axes: Sequence[Axis]) -> driver.Program:
         def address(graph: Graph | None) -> int:
-            if graph is None:
-                return 0
-            return codegen.step_library(graph, not axes and graph.draws.count("exponential") > 1).address(
-                "step"
-            )
+            return step_address(graph, bool(axes))
 
         return driver.Program(
             initial=address(self.traced.initial),
@@ -172,7 +183,14 @@ class FusedEngine:
         )
 
 
-def _spread(filters: int, steps_each: int, run: Callable[[np.ndarray], None]) -> None:
+def step_address(graph: Graph | None, sorting: bool) -> int:
+    """The compiled loop of `graph` for a filter that sorts its particles or does not, or 0 for no graph."""
+    if graph is None:
+        return 0
+    return codegen.step_library(graph, not sorting and graph.draws.count("exponential") > 1).address("step")
+
+
+def spread(filters: int, steps_each: int, run: Callable[[np.ndarray], None]) -> None:
     """Run all filters on torch's number of threads.
 
     Plain threads, since numba's `parallel` would load a second OpenMP runtime. The pieces are short, so
