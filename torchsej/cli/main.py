@@ -27,15 +27,17 @@ from torchsej.cli.output import json_text
 
 COMMANDS = {
     "inspect": "Show how a file was read, and its summary statistics.",
-    "learn": "Learn a model from prices, and write a run folder.",
-    "update": "Take in the returns after a run's last date.",
+    "learn": "Learn a model from prices, and write a run folder, or a book of them.",
+    "update": "Take in the returns after the last date of a run, or of a book's runs.",
     "resume": "Finish an interrupted run.",
     "compare": "Compare runs by evidence and by their forecasts.",
     "forecast": "Forecast return, volatility and risk from runs.",
+    "risk": "Give the risk of a book of positions, with scenarios and a backtest.",
     "filter": "Give the states and the likelihood at known parameters.",
     "simulate": "Write a price history from a model.",
     "price": "Price options from a run, with credible bands.",
     "calibrate": "Fit a run's risk premia to option quotes.",
+    "doctor": "Show the devices, their engines and their speed, for a bug report.",
 }
 _CLOSED_PIPE = 141  # What a shell reports for a program that SIGPIPE has ended.
 
@@ -85,10 +87,22 @@ def _config_first(words: Sequence[str]) -> list[str]:
     return [word for _, word in sorted(zip(in_config, words, strict=True), key=lambda pair: not pair[0])]
 
 
+def _with_negatives_joined(words: Sequence[str]) -> list[str]:
+    """argparse would take a value such as -4e5 or -10% for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w.-]+ -[\d.]+([eE][-+]?\d+|%)", f"{joined[-1]} {word}"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def _spare_the_collector() -> None:
     """Searching the million lasting objects that torch loads for garbage is a fifth of a short command."""
     gc.set_threshold(*gc.get_threshold()[:2], 200)
-    atexit.register(gc.freeze)
+    # Triton, which torch loads if it is installed, reports whatever of its own is not freed.
+    atexit.register(lambda: "triton" in sys.modules or gc.freeze())
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -121,7 +135,7 @@ def _run(name: str, *words: str) -> int:
             warnings.showwarning = partial(say, "warning")
             parser = parser_of(name)
             flags += parser.flags
-            _dispatch(name, parser.parse_args(_config_first(words)))
+            _dispatch(name, parser.parse_args(_config_first(_with_negatives_joined(words))))
     except BrokenPipeError:
         raise
     except (ValueError, OSError) as error:

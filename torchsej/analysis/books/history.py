@@ -1,0 +1,167 @@
+"""`backtest`: a book's risk on each past date, from the earlier returns alone, beside two standard methods."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchsej.analysis.backtest import burn_in, risk_tests
+from torchsej.analysis.books import losses, margins
+from torchsej.analysis.books.book import Book
+from torchsej.analysis.books.copula import LEAST_COMMON, beliefs
+from torchsej.analysis.books.risk import HORIZONS, LEVELS
+from torchsej.analysis.books.standard_methods import historical_simulation, riskmetrics
+from torchsej.analysis.cases import believed
+from torchsej.analysis.horizons import checked_horizons
+from torchsej.analysis.levels import risk_levels
+from torchsej.analysis.rivals import day
+from torchsej.data.cells import list_names
+from torchsej.data.history import date_bounds
+from torchsej.data.options import ReadOptions
+from torchsej.inference.posterior import PosteriorData
+from torchsej.progress import counted, progress
+from torchsej.seeds import derive_seed, resolve_seed
+from torchsej.threads import torch_threads
+
+OURS = "torchsej"
+_DRAWS = 1024  # from the copula, for each date
+#: A window's paths, of all the assets together and at least of each. Their errors average out in a book.
+_PATHS, _LEAST_PATHS = 4096, 512
+_BATCH = 2**15  # paths at a time
+
+
+class NoHistoryError(ValueError):
+    """The runs cannot say what was known on past dates."""
+
+
+class Backtest(pd.DataFrame):
+    """One row per horizon and method: the breaches and the tests at each level, and the Basel traffic light.
+
+    Attributes:
+        by_date: by horizon, method and the last date of each window, its `loss` and the figures for it.
+    """
+
+    _metadata = ["by_date"]  # noqa: RUF012
+
+
+def backtest(
+    runs: Mapping[str, PosteriorData],
+    positions: Mapping[str, float],
+    *,
+    horizons: int | Sequence[int] = HORIZONS,
+    levels: float | Sequence[float] = LEVELS,
+    start: Any = None,
+    end: Any = None,
+    seed: int | None = None,
+) -> Backtest:
+    """Judge what `risk` would have said of these amounts, beside historical simulation and RiskMetrics.
+
+    The windows of a horizon do not overlap, and the last ends on the last date.
+
+    Args:
+        runs, positions, horizons, levels: as for `risk`. The runs must be from a sequential method.
+        start, end: the first and last date to judge. Otherwise from when every run has had a year, or a
+            fifth of a short series, to the last date that they have all reached.
+    """
+    return backtest_of(Book.of(runs, positions), horizons, levels, start=start, end=end, seed=seed)
+
+
+@torch.no_grad()
+@progress("Backtesting")
+@torch_threads(1)
+def backtest_of(
+    book: Book, horizons: Any, levels: Any, *, start: Any, end: Any, seed: int | None
+) -> Backtest:
+    """`backtest` of a checked book."""
+    asked = checked_horizons(HORIZONS if horizons is None else horizons, book.periods_per_year, None)
+    wanted, seed, amounts = risk_levels(levels), resolve_seed(seed), book.amounts.to_numpy()
+    if whole := [name for name, run in book.runs.items() if not run.draws_by_date]:
+        raise NoHistoryError(
+            f"A backtest needs what was known on each date, which the runs of {list_names(whole)} do not say. "
+            "Learn them by resample-move."
+        )
+    judged, returns = _judged(book, start, end), book.returns.fillna(0.0).to_numpy()
+    windows = {x: np.arange(judged.stop - x, judged.start - 1, -x)[::-1] for x in asked if x <= len(judged)}
+    if not windows:
+        raise NoHistoryError(f"There are {len(judged):,} dates to judge, fewer than the shortest horizon.")
+    daily, totals = -np.expm1(returns) @ amounts, np.vstack([0 * amounts, returns.cumsum(0)])
+    known_from = max(int(rows[0]) for rows in book.rows.values())
+    tables = {}
+    for horizon, firsts in counted(windows.items()):
+        lost = -np.expm1(totals[firsts + horizon] - totals[firsts]) @ amounts
+        past, rows = daily[known_from:], firsts - known_from
+        methods = {
+            OURS: _ours(book, firsts, horizon, wanted, seed),
+            "historical simulation": math.sqrt(horizon) * historical_simulation(past, rows, wanted),
+            "RiskMetrics": math.sqrt(horizon) * riskmetrics(past, rows, wanted),
+        }
+        for method, figures in methods.items():
+            dates, names = book.returns.index[firsts + horizon - 1], ["loss", *losses.columns(wanted)]
+            tables[horizon, method] = pd.DataFrame(np.column_stack([lost, figures]), dates, names)
+    rows = {key: {"observations": len(x), **risk_tests(x.loss, x)} for key, x in tables.items()}
+    result = Backtest(pd.DataFrame.from_dict(rows, "index").rename_axis(["horizon", "method"]))
+    longer = result.index.get_level_values("horizon") > 1  # Basel's zones are for one period
+    result["traffic_light"] = result.traffic_light.mask(longer, "")
+    result.by_date = pd.concat(tables, names=["horizon", "method", "date"])
+    return result
+
+
+def _judged(book: Book, start: Any, end: Any) -> range:
+    """The rows of the book's calendar."""
+    dates, periods = book.returns.index, book.periods_per_year
+    least = max(int(rows[0]) for rows in book.rows.values()) + LEAST_COMMON
+    first = max(least, *(int(rows[burn_in(len(rows), periods)]) for rows in book.rows.values()))
+    stop = last = min(int(rows[-1]) for rows in book.rows.values()) + 1
+    if least >= stop:
+        raise NoHistoryError(f"A backtest needs more than {LEAST_COMMON} dates on which every run has begun.")
+    if isinstance(dates, pd.DatetimeIndex):
+        dates, (start, end) = dates.tz_localize(None), date_bounds(ReadOptions(start=start, end=end))
+    elif end is not None:
+        end += 1
+    first = first if start is None else max(least, int(dates.searchsorted(start)))
+    stop = stop if end is None else min(stop, int(dates.searchsorted(end)))
+    if first >= stop:
+        raise ValueError(
+            f"No dates lie between start and end. Those from {day(dates[least])} to {day(dates[last - 1])} can "
+            "be judged."
+        )
+    return range(first, stop)
+
+
+def _ours(book: Book, firsts: np.ndarray, horizon: int, levels: Mapping[str, float], seed: int) -> np.ndarray:
+    """`[windows, figures]`, for the windows that begin on the rows `firsts`."""
+    tables = np.stack([_quantiles(book, name, firsts, horizon, seed) for name in counted(book.runs)], 1)
+    amounts, figures = book.amounts.to_numpy(), []
+    for row, quantiles, belief in zip(firsts, tables, beliefs(book.scores, firsts.tolist()), strict=True):
+        rng = np.random.default_rng(derive_seed(seed, "copula", horizon, int(row)))
+        places = losses.drawn_places(belief.over(horizon), amounts * margins.spread(quantiles), _DRAWS, rng)
+        lost = losses.position_losses(places, quantiles, amounts)
+        figures.append(losses.tail_risk(lost.sum(0, keepdims=True), levels)[:, 0])
+    return np.array(figures)
+
+
+def _quantiles(book: Book, asset: str, firsts: np.ndarray, horizon: int, seed: int) -> np.ndarray:
+    """`[windows, scores]`: an asset's law over as many periods as its market was open in each window."""
+    outcome, begins = book.outcomes[asset], book.rows[asset].searchsorted(firsts)
+    periods = book.rows[asset].searchsorted(firsts + horizon) - begins
+    table, opened = np.zeros((len(firsts), len(margins.SCORES)), np.float32), np.flatnonzero(periods)
+    if not len(opened):
+        return table
+    first = int(begins[opened[0]])
+    before = believed(book.runs[asset], "I", first).draws
+    if horizon == 1:
+        laws = margins.laws_by_date(outcome, before, first)
+        table[opened] = np.vstack([margins.quantiles_of(law) for _, law in laws])[begins[opened] - first]
+        return table
+    repeats = math.ceil(
+        max(_PATHS // len(book.runs), _LEAST_PATHS) / (kept := next(iter(before.values())).shape[1])
+    )
+    for part in np.array_split(opened, min(math.ceil(len(opened) * repeats * kept / _BATCH), len(opened))):
+        draws = {name: x[begins[part] - first].repeat_interleave(repeats, 1) for name, x in before.items()}
+        lengths, own = np.unique(periods[part], return_inverse=True)
+        returns = margins.simulated(outcome, draws, lengths.tolist(), book.seed_of(asset, seed, int(part[0])))
+        table[part] = margins.sample_quantiles(returns[own, np.arange(len(part))])
+    return table
