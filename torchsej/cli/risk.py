@@ -1,5 +1,6 @@
 """`torchsej risk`: the risk of a book of positions, in money, with scenarios and a backtest."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
@@ -135,7 +136,9 @@ def _book(arguments: Namespace) -> "Book":
         with suppress(*() if positions.get(asset) else (ValueError,)):  # the others only tell the latest date
             model = RunFolder.open(path).config()["model"]
             runs[asset] = load_run(path, model=model if model in arguments.model else None)
-    return Book.of(runs, positions)
+    for message in (book := Book.of(runs, positions)).out_of_date():
+        warnings.warn(message, stacklevel=1)
+    return book
 
 
 def _shock(words: list[str] | None) -> float | dict[str, list[float]] | None:

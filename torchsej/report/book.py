@@ -158,7 +158,7 @@ class BookReport:
         ]
         tests = ["Kupiec p", "clusters p", f"ES {_percent(level)} p", "Basel"]
         dates = past.by_date.index.get_level_values("date")
-        title = f"Backtest of the 1% value at risk and of expected shortfall, {day(dates.min())} to {day(dates.max())}"
+        title = f"Backtest of VaR 1% and of expected shortfall, {day(dates.min())} to {day(dates.max())}"
         return Listing(title, ["horizon", "method", "breaches", "rate", *tests], rows, 2)
 
     def _runs(self) -> Listing:
@@ -189,7 +189,7 @@ class BookReport:
 
 
 def _periods(count: Any) -> str:
-    return f"{count:,} period{'s' * (count != 1)}"
+    return f"{count:,} period{'s' * int(count != 1)}"
 
 
 def _percent(level: float) -> str:

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -24,6 +23,8 @@ from torchsej.inference.posterior import PosteriorData
 from torchsej.progress import counted
 from torchsej.seeds import derive_seed
 
+#: An asset with no return on more dates in a row is not on holiday.
+LONGEST_HOLIDAY = 7
 _CALENDARS = 1.1  # markets' years differ by less than this factor in their trading days
 
 
@@ -61,8 +62,9 @@ class Book:
         periods = {run.model.periods_per_year: name for name, run in held.items()}
         if max(periods) > _CALENDARS * min(periods):
             raise ValueError(
-                f"{periods[max(periods)]!r} has {max(periods):g} periods a year and {periods[min(periods)]!r} "
-                f"has {min(periods):g}, so they share no horizon. Learn both from prices on the same weekdays."
+                f"{periods[max(periods)]!r} has {max(periods):g} periods a year and "
+                f"{periods[min(periods)]!r} has {min(periods):g}, so they share no horizon. Learn both from "
+                "prices on the same weekdays."
             )
         dates = {name: _dates(outcome.values.index) for name, outcome in outcomes.items()}
         if (
@@ -86,24 +88,22 @@ class Book:
         latest = self.outcomes[asset].values.to_numpy()[-LEAST_COMMON:].round(6) + 0.0
         return derive_seed(seed, hashlib.blake2b(latest.tobytes()).hexdigest(), *labels)
 
-    def warn_if_out_of_date(self) -> list[str]:
-        """Warn of the runs that end before others do. Gives the warnings."""
+    def out_of_date(self) -> list[str]:
+        """Messages that name the runs which end before others do."""
         ends, calendar = dict[int, list[str]](), self.returns.index
         for name, rows in self.rows.items():
             ends.setdefault(int(rows[-1]), []).append(name)
-        notes = [
-            f"Out of date: {list_names(names)}, whose last return is on {day(calendar[row])}, while the book's "
-            f"is on {day(self.latest)}. Unless that market was closed, update the book."
+        return [
+            f"Out of date: {list_names(names)}, whose last return is on {day(calendar[row])}, while the "
+            f"book's is on {day(self.latest)}. Unless that market was closed, update the book."
             for row, names in sorted(ends.items())
             if calendar[row] < self.latest
         ]
-        for note in notes:
-            warnings.warn(note, stacklevel=2)
-        return notes
 
     def notes(self) -> list[str]:
         """What is doubtful about the runs."""
-        found = [f"{name}: {problem}" for name, run in self.runs.items() for problem in run.problems]
+        found = self.out_of_date()
+        found += [f"{name}: {problem}" for name, run in self.runs.items() for problem in run.problems]
         if len(self.runs) > 1 and (whole := [name for name, x in self.runs.items() if not x.draws_by_date]):
             found.append(f"The transforms of {list_names(whole)} use parameters from the whole sample.")
         return found
@@ -112,8 +112,8 @@ class Book:
     def scores(self) -> np.ndarray:
         """`[dates, assets]`, the normal scores of the probability integral transforms.
 
-        There is none for a stale price, nor for a return that spans another asset's date: it is not of the same
-        days as the others, and would dilute the correlation.
+        There is none for a stale price, nor for a return that spans another asset's date: it is not of the
+        same days as the others, and would dilute the correlation.
         """
         scores = np.full(self.returns.shape, math.nan)
         if len(self.runs) == 1:
@@ -131,8 +131,8 @@ class Book:
         if (common := seen.T @ seen + np.diag([math.inf] * len(self.runs))).min() < LEAST_COMMON:
             one, other = (self.amounts.index[k] for k in divmod(int(common.argmin()), len(common)))
             raise ValueError(
-                f"{one!r} and {other!r} have returns on {common.min():.0f} common dates, and a correlation needs "
-                f"at least {LEAST_COMMON}. Check their dates."
+                f"{one!r} and {other!r} have returns on {common.min():.0f} common dates, and a correlation "
+                f"needs at least {LEAST_COMMON}. Check their dates."
             )
         return scores
 

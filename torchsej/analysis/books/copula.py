@@ -116,7 +116,7 @@ def _correlation(moments: np.ndarray, degrees: float) -> np.ndarray:
 
 
 def _best_so_far(scores: np.ndarray) -> np.ndarray:
-    """`[dates + 1]`: the candidate and degrees, as one flat index, with the best likelihood before each date."""
+    """`[dates + 1]`: the flat index of the candidate and degrees that are likeliest before each date."""
     one = np.arange(scores.shape[1] - 1)
     sums, counts = map(np.array, zip(*_moments(scores, one, one + 1), strict=True))
     means = np.moveaxis(sums[:-1] / np.maximum(counts[:-1, :, None], 1), 0, 2)  # [decays, 3, dates, pairs]

@@ -1,4 +1,4 @@
-"""`backtest`: a book's risk on each past date, from the earlier returns alone, beside two standard methods."""
+"""`backtest`: a book's risk on each past date, from earlier returns alone, beside two standard methods."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ import torch
 
 from torchsej.analysis.backtest import burn_in, risk_tests
 from torchsej.analysis.books import losses, margins
-from torchsej.analysis.books.book import Book
+from torchsej.analysis.books.book import LONGEST_HOLIDAY, Book
 from torchsej.analysis.books.copula import LEAST_COMMON, beliefs
 from torchsej.analysis.books.risk import HORIZONS, LEVELS
 from torchsej.analysis.books.standard_methods import historical_simulation, riskmetrics
@@ -64,7 +64,7 @@ def backtest(
     Args:
         runs, positions, horizons, levels: as for `risk`. The runs must be from a sequential method.
         start, end: the first and last date to judge. Otherwise from when every run has had a year, or a
-            fifth of a short series, to the last date that they have all reached.
+            fifth of a short series, to the last date that they have all reached, but for holidays.
     """
     return backtest_of(Book.of(runs, positions), horizons, levels, start=start, end=end, seed=seed)
 
@@ -80,7 +80,7 @@ def backtest_of(
     wanted, seed, amounts = risk_levels(levels), resolve_seed(seed), book.amounts.to_numpy()
     if whole := [name for name, run in book.runs.items() if not run.draws_by_date]:
         raise NoHistoryError(
-            f"A backtest needs what was known on each date, which the runs of {list_names(whole)} do not say. "
+            f"The runs of {list_names(whole)} do not say what was known on each date. "
             "Learn them by resample-move."
         )
     judged, returns = _judged(book, start, end), book.returns.fillna(0.0).to_numpy()
@@ -105,7 +105,7 @@ def backtest_of(
     result = Backtest(pd.DataFrame.from_dict(rows, "index").rename_axis(["horizon", "method"]))
     longer = result.index.get_level_values("horizon") > 1  # Basel's zones are for one period
     result["traffic_light"] = result.traffic_light.mask(longer, "")
-    result.by_date = pd.concat(tables, names=["horizon", "method", "date"])
+    result.by_date = pd.concat(tables, names=["horizon", "method", "date"]).sort_index()
     return result
 
 
@@ -114,7 +114,8 @@ def _judged(book: Book, start: Any, end: Any) -> range:
     dates, periods = book.returns.index, book.periods_per_year
     least = max(int(rows[0]) for rows in book.rows.values()) + LEAST_COMMON
     first = max(least, *(int(rows[burn_in(len(rows), periods)]) for rows in book.rows.values()))
-    stop = last = min(int(rows[-1]) for rows in book.rows.values()) + 1
+    reached = min(int(rows[-1]) for rows in book.rows.values()) + 1
+    stop = last = len(dates) if len(dates) - reached <= LONGEST_HOLIDAY else reached
     if least >= stop:
         raise NoHistoryError(f"A backtest needs more than {LEAST_COMMON} dates on which every run has begun.")
     if isinstance(dates, pd.DatetimeIndex):
@@ -125,8 +126,8 @@ def _judged(book: Book, start: Any, end: Any) -> range:
     stop = stop if end is None else min(stop, int(dates.searchsorted(end)))
     if first >= stop:
         raise ValueError(
-            f"No dates lie between start and end. Those from {day(dates[least])} to {day(dates[last - 1])} can "
-            "be judged."
+            f"No date is between start and end. Those from {day(dates[least])} to {day(dates[last - 1])} "
+            "can be judged."
         )
     return range(first, stop)
 

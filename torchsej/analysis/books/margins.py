@@ -30,7 +30,7 @@ _WIPED_OUT = -50.0  # a log return that leaves nothing
 def laws_by_date(
     outcome: Outcome, before: Mapping[str, Tensor], first: int
 ) -> Iterator[tuple[range, Mixture]]:
-    """Blocks of rows from `first`, each with its returns' laws, from the draws `[rows, draws]` before them."""
+    """Blocks of rows from `first`, with their returns' laws, from the draws `[rows, draws]` before them."""
 
     def coming(rows: range, points: int) -> NextReturn:
         draws = {name: x[rows.start - first : rows.stop - first] for name, x in before.items()}
@@ -50,7 +50,7 @@ def next_quantiles(outcome: Outcome, draws: Mapping[str, Tensor]) -> np.ndarray:
 
 
 def quantiles_of(law: Mixture) -> np.ndarray:
-    """`[rows, SCORES]`. The density is integrated, since a t's distribution function costs fifty times as much."""
+    """`[rows, SCORES]`. The density is integrated, since a t's distribution function is far slower."""
     centre = law.expect(law.loc)[:, None]
     unit = law.expect(law.scale + (law.loc - centre).abs())[:, None]
     loc, precision = ((law.loc - centre) / unit).float(), (unit / law.scale).clamp(1e-9, 1e9).float()
@@ -84,7 +84,7 @@ def _single(shape: Any) -> Any:
 def simulated(
     outcome: Outcome, draws: Mapping[str, Tensor], horizons: Sequence[int], seed: int
 ) -> np.ndarray:
-    """float32 `[horizons, rows, draws]`: the log return to each of some increasing horizons, on a path a draw."""
+    """float32 `[horizons, rows, draws]`: log returns to some increasing horizons, on one path a draw."""
     shape = next(iter(draws.values())).shape[:2]
     with unvalidated_distributions():
         steps = enumerate(walk(outcome, draws, torch.empty(horizons[-1], 1, 0), seed), 1)

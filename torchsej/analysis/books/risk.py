@@ -1,6 +1,7 @@
 """`risk`: a book's value at risk and expected shortfall, with each position's part in them."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -72,6 +73,8 @@ def risk(
         paths: for each asset. Otherwise as many as bring the errors under 1%, within a budget.
     """
     book = Book.of(runs, positions)
+    for message in book.out_of_date():
+        warnings.warn(message, stacklevel=2)
     return risk_of(book, horizons, levels, shock=shock, replay=replay, paths=paths, seed=seed)
 
 
@@ -93,7 +96,7 @@ def risk_of(
         f"Simulating {size:,} paths of {len(runs):,} assets over {asked[-1]:,} periods",
         "Use fewer paths or shorter horizons.",
     )
-    notes = [*book.warn_if_out_of_date(), *book.notes()]
+    notes = book.notes()
     belief = next(beliefs(book.scores, [len(book.scores)]))
     first, lost = _first_period(book, runs, seed), None
     if shock is not None or replay is not None:
@@ -117,9 +120,7 @@ def risk_of(
             break
         size = min(math.ceil(1.4 * size * (worst / _AIM) ** 2 / _BATCH) * _BATCH, most)
     if worst > _AIM and not paths:
-        notes.append(
-            f"With {size:,} paths the largest Monte Carlo error is {worst:.1%}. Ask for more paths to cut it."
-        )
+        notes.append(f"With {size:,} paths the largest Monte Carlo error is {worst:.1%}. More paths cut it.")
 
     names, index = losses.columns(wanted), pd.Index(asked, name="horizon")
     by_asset = pd.MultiIndex.from_product([index, amounts.index.rename("asset")])
@@ -144,7 +145,7 @@ def _dealt(run: PosteriorData, size: int, seed: int) -> dict[str, Tensor]:
 
 
 def _first_period(book: Book, runs: Mapping[str, PosteriorData], seed: int) -> np.ndarray:
-    """Quantiles `[1 + groups, assets, scores]`, by integration: from all the draws, and then from each group."""
+    """Quantiles `[1 + groups, assets, scores]`, by integration: from all the draws, then from each group."""
     tables = []
     for name, run in counted(runs.items()):
         groups = _dealt(run, _FIRST_DRAWS, book.seed_of(name, seed))
@@ -179,7 +180,7 @@ def _figures(
     draws: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The positions' parts `[figures, assets]`, and for each group what its own paths would have made them."""
+    """The positions' parts `[figures, assets]`, and what each group's own paths would make them."""
     whole, *groups = tables
     found = []
     for own in groups:

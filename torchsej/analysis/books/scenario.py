@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchsej.analysis.books.book import Book
+from torchsej.analysis.books.book import LONGEST_HOLIDAY, Book
 from torchsej.analysis.books.copula import Copula
 from torchsej.analysis.rivals import day
 from torchsej.data.cells import list_names
@@ -22,7 +22,6 @@ from torchsej.inference.posterior import PosteriorData
 from torchsej.seeds import make_generator
 
 _FILTERS, _PARTICLES = 1024, 256
-_LONGEST_HOLIDAY = 7  # in dates
 _MOST_RISE = 1.0  # a larger shock is more often a percentage than a doubling
 
 
@@ -91,7 +90,7 @@ def _shocked(book: Book, shock: Any) -> tuple[pd.DataFrame, np.ndarray]:
         )
     if moves.empty or moves.isna().all(axis=1).any() or ((moves <= -1) | (moves > _MOST_RISE)).any(axis=None):
         raise ValueError(
-            f"Each period of a shock needs a price move, above -1 and at most {_MOST_RISE:g}. For -10%, give -0.1."
+            f"A shock needs a price move in each period, above -1 and up to {_MOST_RISE:g}. -10% is -0.1."
         )
     returns = np.log1p(moves.reindex(columns=assets))
     return returns, returns.isna().to_numpy()
@@ -106,7 +105,7 @@ def _replayed(book: Book, replay: Any) -> tuple[pd.DataFrame, np.ndarray]:
     # An asset that is absent for longer than any holiday was not yet listed, or no longer.
     absent = table.isna()
     lengths = absent.apply(lambda x: x.groupby((~x).cumsum()).transform("sum"))
-    unknown = absent & ((lengths > _LONGEST_HOLIDAY) | absent.all())
+    unknown = absent & ((lengths > LONGEST_HOLIDAY) | absent.all())
     return table.rename_axis(table.index.name or "period"), unknown.to_numpy()
 
 

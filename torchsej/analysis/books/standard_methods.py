@@ -1,7 +1,7 @@
 """Historical simulation and RiskMetrics, for one period.
 
-Both take the `losses` that today's positions would have had on each date. They give value at risk and expected
-shortfall at each level, `[rows, 2 levels]`, for each of `rows` from the dates before it.
+Both take the `losses` that today's positions would have had on each date. They give value at risk and
+expected shortfall at each level, `[rows, 2 levels]`, for each of `rows` from the dates before it.
 """
 
 import math
@@ -28,7 +28,7 @@ def historical_simulation(losses: np.ndarray, rows: np.ndarray, levels: Mapping[
 
 
 def riskmetrics(losses: np.ndarray, rows: np.ndarray, levels: Mapping[str, float]) -> np.ndarray:
-    """A normal law of mean zero, whose variance is an exponential average of the squares (J.P. Morgan, 1996)."""
+    """A normal law of mean zero, with an exponential average of squares as variance (J.P. Morgan, 1996)."""
     sd = np.sqrt(pd.Series(losses**2).ewm(alpha=1 - _DECAY).mean().to_numpy()[rows - 1])
     chances = np.array(list(levels.values()))
     scores = -special.ndtri(chances)
