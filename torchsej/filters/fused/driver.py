@@ -101,8 +101,7 @@ call_look: Any = _caller(LOOK_TYPE, types.float32)
 call_keys: Any = _caller(KEYS_TYPE, types.none)
 
 
-@intrinsic
-def copy_words(_: Any, address: Any, array: Any, count: Any) -> Any:
+def _copy_words(_: Any, address: Any, array: Any, count: Any) -> Any:
     """Copy the first `count` 32-bit words of `array` to `address`, and give the address after them."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -111,6 +110,9 @@ def copy_words(_: Any, address: Any, array: Any, count: Any) -> Any:
         return builder.add(values[0], builder.mul(values[2], values[2].type(4)))
 
     return types.int64(types.int64, array, types.int64), emit
+
+
+copy_words: Any = intrinsic(_copy_words)
 
 
 def workspace(fields: int, dimensions: int, stride: int) -> Workspace:

@@ -1,7 +1,7 @@
 """Loops over particles in LLVM's own language, and their compilation for this processor."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -20,9 +20,12 @@ class Library:
 
     engine: Any
     source: str
+    _addresses: dict[str, int] = field(default_factory=dict)
 
     def address(self, name: str) -> int:
-        return self.engine.get_function_address(name)
+        if name not in self._addresses:
+            self._addresses[name] = self.engine.get_function_address(name)
+        return self._addresses[name]
 
     def assembly(self) -> str:
         machine = _target_machine()

@@ -36,7 +36,7 @@ def _over(function: Callable[[Sequence[Scalar]], Any]) -> Callable[..., np.ndarr
     return rule
 
 
-def _along(function: Callable[[Sequence[Scalar]], list[Scalar]]) -> Callable[..., np.ndarray]:
+def _along(function: Callable[[Any], list[Scalar]]) -> Callable[..., np.ndarray]:
     """The operation that replaces the elements along one dimension by `function` of them."""
     return lambda x, dim, *_, **__: np.apply_along_axis(lambda row: np.array(function(row), object), dim, x)
 
@@ -61,7 +61,7 @@ def _log_softmax(row: Sequence[Scalar]) -> list[Scalar]:
 def _extreme(choose: Callable[[Scalar, Scalar], Scalar]) -> Callable[..., tuple[np.ndarray, ...]]:
     """`max` or `min`: the value, and its first position."""
 
-    def position(row: Sequence[Scalar]) -> Any:
+    def position(row: Any) -> Any:
         best = reduce(choose, row)
         return reduce(lambda later, k: row[k].equals(best).where(k, later), reversed(range(len(row))), 0)
 

@@ -19,6 +19,8 @@ from torchsej.models.noise import unvalidated_distributions
 
 #: The shape of one particle's value in each field: `()` for a scalar.
 Shapes = dict[str, tuple[int, ...]]
+#: A parameter's name or a tensor on the tape, and an element of it.
+Input = tuple[str | Slot, int]
 
 _CHECKED: set[Graph] = set()
 
@@ -28,13 +30,13 @@ class Trace:
     """A graph whose "input" leaves have yet to be numbered as parameters or columns.
 
     Attributes:
-        inputs: for each such leaf, a parameter's name or a tensor on the tape, and the element of it.
-        sizes: the elements of those tensors.
+        inputs: what each such leaf reads.
+        sizes: the number of elements of each tensor on the tape.
     """
 
     graph: Graph
     shapes: Shapes
-    inputs: list[tuple[str | Slot, int]]
+    inputs: list[Input]
     sizes: dict[Slot, int]
 
 
@@ -103,12 +105,12 @@ class _Example:
         scalars: list[Scalar | float] = []
         for name, shape in shapes.items():
             scalars += self._followed(fields[name]) if name in fields else [math.nan] * math.prod(shape)
-        graph = self.builder.graph(scalars, *self._followed(log_weight), *self._followed(noise.score))
+        graph = self.builder.graph(scalars, self._followed(log_weight)[0], self._followed(noise.score)[0])
         return self._with_leaves_in_order(graph, shapes)
 
     def _with_leaves_in_order(self, graph: Graph, shapes: Shapes) -> Trace:
         """Leave out the draws and inputs that nothing reads."""
-        nodes, draws, inputs = list(graph.nodes), list[str](), list[tuple[str | Slot, int]]()
+        nodes, draws, inputs = list(graph.nodes), list[str](), list[Input]()
         for k, node in enumerate(nodes):
             if node.op == "unknown":
                 raise UntraceableError(self.builder.causes[int(node.value)])

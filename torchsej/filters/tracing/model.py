@@ -1,7 +1,7 @@
 """All that a kernel needs of a model: its graphs, and the arrays that their leaves read."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from itertools import accumulate
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsej.filters.engine import Settings
 from torchsej.filters.periods import COMPLETE, PARTIAL, Gap, blind_step, kinds_of
 from torchsej.filters.results import FilterResult, FilterState
-from torchsej.filters.tracing.function import Shapes, Trace, trace
+from torchsej.filters.tracing.function import Input, Shapes, Trace, trace
 from torchsej.filters.tracing.graph import Graph
 from torchsej.filters.tracing.tape import Slot, Tape
 from torchsej.filters.zero_returns import Step
@@ -33,10 +33,10 @@ class TracedModel:
     def __init__(self, model: Model, settings: Settings, p: Params, kinds: Collection[int] = ()) -> None:
         self.model, self._tape = model, Tape()
         self._observed = len(observed_columns(model))
-        # For each leaf: the parameter's name or the tensor on the tape, and which element of it.
-        self._parameters: dict[tuple[str | Slot, int], int] = {}
-        self._columns: dict[tuple[str | Slot, int], int] = {}
-        self._sizes = {name: x[0].numel() for name, x in p.items()}
+        # The number of each leaf.
+        self._parameters: dict[Input, int] = {}
+        self._columns: dict[Input, int] = {}
+        self._sizes: dict[str | Slot, int] = {name: x[0].numel() for name, x in p.items()}
 
         def traced(function: Step, carried: Shapes, reported: Shapes | None = None) -> Trace:
             return trace(model, function, p, carried, reported, self._tape)
@@ -57,6 +57,7 @@ class TracedModel:
         for kind in sorted(set(kinds) - {COMPLETE}):
             blind = _with_gap(model, Gap(torch.empty(0), everywhere=True, partial=kind == PARTIAL))
             self.steps[kind] = self._numbered(traced(blind, initial.shapes, step.shapes))
+        self._parameter_layout, self._column_layout = map(self._layout, (self._parameters, self._columns))
 
     @property
     def graphs(self) -> list[Graph]:
@@ -68,27 +69,28 @@ class TracedModel:
 
     def parameters(self, p: Params) -> Tensor:
         """float32 `[N, P]`, for the "parameter" leaves: from `p` and from the model's weights."""
-        first = next(iter(p.values()))
-        sources = list(dict.fromkeys(source for source, _ in self._parameters))
-        names, slots = ([x for x in sources if isinstance(x, kind)] for kind in (str, Slot))
-        rows = max(map(len, p.values()))
-        parts = [first.new_empty(rows, 0), *(p[name].flatten(1).expand(rows, -1) for name in names)]
+        (names, slots, places), first = self._parameter_layout, next(iter(p.values()))
+        parts = [x if x.ndim == 2 else x.flatten(1) for x in map(p.__getitem__, names)]
         if slots:
-            parts.append(self._tape.undated(slots, self.model.own_tensors(), first.device).expand(rows, -1))
-        return self._picked(torch.cat(parts, 1).float(), [*names, *slots], self._parameters)
+            parts.append(self._tape.undated(slots, self.model.own_tensors(), first.device)[None])
+        rows = max(x.shape[0] for x in p.values())
+        parts = [x if x.shape[0] == rows else x.expand(rows, -1) for x in parts or [first[:, :0]]]
+        return _picked(torch.cat(parts, 1).float(), places)
 
     def columns(self, returns: Tensor) -> Tensor:
         """float32 `[T, C]`, for the "column" leaves: `returns`, then what is computed from covariates."""
-        table = returns.float().reshape(len(returns), -1)
-        if not (slots := list(dict.fromkeys(x for x, _ in self._columns if isinstance(x, Slot)))):
+        table, (_, slots, places) = returns.float().reshape(len(returns), -1), self._column_layout
+        if not slots:
             return table.contiguous()
         computed = self._tape.dated(slots, self.model.own_tensors(), table[:, self._observed :])
-        return torch.cat([table, self._picked(computed, slots, self._columns)], 1)
+        return torch.cat([table, _picked(computed, places)], 1)
 
     def pack(self, values: State) -> Tensor:
         """`[N, carried, M]`, from the carried fields."""
         fields = [values[name] for name in self.carried_fields]
-        return torch.cat([x.reshape(*x.shape[:2], -1).mT for x in fields], 1) if fields else torch.empty(0)
+        return torch.cat(
+            [x[:, None] if x.ndim == 2 else x.flatten(2).mT for x in fields] or [torch.empty(0)], 1
+        )
 
     def unpack(self, rows: Tensor) -> State:
         """Views `[N, X]` or `[N, X, d]` of `[N, scalars, X]`, where X runs over particles or dates."""
@@ -116,7 +118,7 @@ class TracedModel:
 
     def _numbered(self, traced: Trace) -> Graph:
         """The graph, with the leaves that read parameters and the tape numbered as they are first used."""
-        self._sizes |= traced.sizes  # type: ignore[arg-type]
+        self._sizes.update(traced.sizes.items())
         nodes, given = list(traced.graph.nodes), self._observed + len(self.model.covariates)
         for k, node in enumerate(nodes):
             if node.op == "input":
@@ -128,11 +130,17 @@ class TracedModel:
         graph = traced.graph
         return Graph(tuple(nodes), graph.draws, graph.fields, graph.log_weight, graph.score)
 
-    def _picked(self, table: Tensor, sources: Sequence[str | Slot], wanted: Iterable[tuple]) -> Tensor:
-        """The `wanted` columns of a table that has all the elements of `sources`."""
-        starts = dict(zip(sources, accumulate((self._sizes[x] for x in sources), initial=0), strict=False))  # type: ignore[index]
-        places = [starts[source] + element for source, element in wanted]
-        return table if places == list(range(table.shape[1])) else table[:, places].contiguous()
+    def _layout(self, wanted: Collection[Input]) -> tuple[list[str], list[Slot], list[int]]:
+        """The parameters and slots that `wanted` come from, and their places among all those elements."""
+        sources = dict.fromkeys(source for source, _ in wanted)
+        names, slots = [x for x in sources if isinstance(x, str)], [x for x in sources if isinstance(x, Slot)]
+        ordered: list[str | Slot] = [*names, *slots]
+        starts = dict(zip(ordered, accumulate((self._sizes[x] for x in ordered), initial=0), strict=False))
+        return names, slots, [starts[source] + element for source, element in wanted]
+
+
+def _picked(table: Tensor, places: list[int]) -> Tensor:
+    return table if places == list(range(table.shape[1])) else table[:, places].contiguous()
 
 
 def _with_gap(model: Model, gap: Gap) -> Step:

@@ -11,15 +11,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.fx.node import map_aggregate
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchsej.filters.tracing.arrays import ARRAYS, COPYING
 from torchsej.filters.tracing.elementwise import ELEMENTWISE
 from torchsej.filters.tracing.graph import Builder, Scalar, UntraceableError
-from torchsej.filters.tracing.tape import Slot, Tape
+from torchsej.filters.tracing.tape import Slot, Tape, mapped
 
-_MOST_NODES = 20_000  # a larger step would take longer to compile than torch takes to run it
+_MOST_NODES = 10_000  # a larger step takes over ten seconds to compile, and is then little faster than torch
 _SHAPE_ONLY = ("zeros", "ones", "full", "empty")  # as in `zeros_like` and `new_zeros`
 
 
@@ -172,12 +171,12 @@ class Recorder(TorchDispatchMode):
             scalars.extend(self.read(x).flat)
             return torch.arange(len(scalars) - x.numel(), len(scalars), device=x.device).reshape(x.shape)
 
-        def run(index: Tensor | None = None, k: int = 0) -> np.ndarray:
-            given = map_aggregate(args, lambda x: torch.full_like(x, k) if x is index is not None else x)
-            return np.array(scalars, object)[func(*given, **options).cpu().numpy()]  # type: ignore[misc]
+        def run(index: Any = None, k: int = 0) -> np.ndarray:
+            given = mapped(args, lambda x: torch.full_like(x, k) if x is index is not None else x)
+            return np.array(scalars, object)[func(*given, **options).cpu().numpy()]
 
         for position in holders:
-            args[position] = map_aggregate(args[position], numbered)
+            args[position] = mapped(args[position], numbered)
         varying = [x for x in _tensors(args) if _storage(x) in self._cells or _storage(x) in self._on_tape]
         if not varying:
             return run()
@@ -193,10 +192,12 @@ class Recorder(TorchDispatchMode):
         return chosen
 
     def _taped(self, func: Any, args: Any, options: Any, dated: bool) -> Any:
-        given = map_aggregate((args, options), lambda x: self._slot(x) if isinstance(x, Tensor) else x)
+        operands, named = mapped((args, options), lambda x: self._slot(x) if isinstance(x, Tensor) else x)
         results = list(_tensors([result := func(*args, **options)]))
         if results:
-            for x, slot in zip(results, self.tape.record(func, *given, len(results), dated), strict=True):  # type: ignore[call-arg, misc]
+            for x, slot in zip(
+                results, self.tape.record(func, operands, named, len(results), dated), strict=True
+            ):
                 self.put_on_tape(x, slot)
         return result
 

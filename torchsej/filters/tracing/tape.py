@@ -3,16 +3,24 @@
 A network of the covariates may therefore be of any size and kind, and autograd differentiates it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx.node import map_aggregate
 
 #: The filters that a model is traced with. A covariate has a row for each.
 TRACED_ROWS = 2
+
+
+def mapped(arguments: Any, function: Callable[[Any], Any]) -> Any:
+    """`function` of each item in nested lists, tuples and dicts."""
+    if isinstance(arguments, dict):
+        return {name: mapped(x, function) for name, x in arguments.items()}
+    if isinstance(arguments, list | tuple):
+        return [mapped(x, function) for x in arguments]
+    return function(arguments)
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,6 @@ class Tape:
         last = max(slot.number for slot in wanted)
         for operation, args, options, slots in self.calls:
             if slots[0].number <= last and (wanted[0].dated or not slots[0].dated):
-                result = operation(*map_aggregate(args, value), **map_aggregate(options, value))  # type: ignore[arg-type]
+                result = operation(*mapped(args, value), **mapped(options, value))
                 known.update(zip(slots, [result] if isinstance(result, Tensor) else result, strict=True))
         return torch.cat([known[slot].flatten().float() for slot in wanted])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 #: An operator whose right-hand side is a value or a number.
-Operator = Callable[[Any, Any], Any]
+Operator = Callable[..., Any]
 
 
 class Value(ABC):
