@@ -19,15 +19,13 @@ from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.risk_neutral.form import Affine
 
-#: The degrees of freedom of the errors. Such tails keep one wild value from dragging the state with it.
-DEGREES = 5.0
-LOG_PEAK = math.lgamma((DEGREES + 1) / 2) - math.lgamma(DEGREES / 2) - math.log(DEGREES * math.pi) / 2
-_PIVOT = math.log(0.2)  # the volatility at which a log-linear link has its level
+_PIVOT = math.log(0.2)  # the volatility at which the log-linear link has its level
 _LEAST_VOLATILITY = 1e-6
+_BELOW_ONE = constraints.half_open_interval(0.0, 1.0)
 
 
 class Link(ABC):
-    """One measure of the wrapped `model`, whose parameters all begin with the measure's `name`."""
+    """One measure of the wrapped `model`. It has the parameters `<name>_persistence` and `<name>_noise`."""
 
     name: str
 
@@ -35,14 +33,28 @@ class Link(ABC):
         self.model = model
 
     @abstractmethod
-    def priors(self) -> dict[str, Distribution]: ...
+    def priors(self) -> dict[str, Distribution]:
+        """Those of the link's parameters."""
 
     @abstractmethod
-    def explained(self, p: Params, before: State, after: State, y: Tensor) -> Tensor:
-        """What the return `y` adds to the error, in a period whose state goes from `before` to `after`."""
-
     def supports(self) -> dict[str, constraints.Constraint]:
-        return {f"{self.name}_persistence": constraints.half_open_interval(0.0, 1.0)}
+        """As for a model."""
+
+    @abstractmethod
+    def at(self, p: Params, state: State) -> Tensor:
+        """The log of the volatility that the measure would show with no error."""
+
+    @abstractmethod
+    def shock(self, p: Params, z: Tensor) -> tuple[Tensor | float, Tensor]:
+        """The centre and squared scale of the error's shock, given a return of `z` standard deviations."""
+
+    @abstractmethod
+    def from_data(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The log volatility that a value of the series stands for, and the log of its derivative."""
+
+    @abstractmethod
+    def to_data(self, log_volatility: Tensor) -> Tensor:
+        """The inverse of `from_data`."""
 
     def prepare(self, p: Params) -> Params:
         return p
@@ -50,43 +62,50 @@ class Link(ABC):
     def admissible(self, p: Params) -> dict[str, Tensor]:
         return {}
 
-    def at(self, p: Params, state: State) -> Tensor:
-        """The log of the volatility that the measure would show with no error."""
-        slope = p[f"{self.name}_slope"]
-        return p[f"{self.name}_level"] + _PIVOT * (1 - slope) + slope * torch.log(self.volatility(p, state))
-
     def volatility(self, p: Params, state: State) -> Tensor:
         return self.model.derived(p, state)["volatility"].clamp(min=_LEAST_VOLATILITY)
 
+
+class Implied(Link):
+    """An index of implied volatility, per year and in decimals, whose log is linear in the model's own.
+
+    The index moves more erratically on a day with a large return, by `implied_burst`.
+    """
+
+    name = "implied"
+
+    def priors(self) -> dict[str, Distribution]:
+        return self._own_priors() | {
+            "implied_persistence": Beta(8.0, 1.5),
+            "implied_noise": LogNormal(-3.6, 0.7),
+            "implied_burst": LogNormal(-1.5, 1.2),
+        }
+
+    def supports(self) -> dict[str, constraints.Constraint]:
+        return {"implied_persistence": _BELOW_ONE, "implied_burst": constraints.nonnegative}
+
+    def at(self, p: Params, state: State) -> Tensor:
+        intercept = p.implied_level + _PIVOT * (1 - p.implied_slope)
+        return intercept + p.implied_slope * torch.log(self.volatility(p, state))
+
+    def shock(self, p: Params, z: Tensor) -> tuple[Tensor | float, Tensor]:
+        return 0.0, p.implied_noise**2 * (1 + p.implied_burst * z * z)
+
     def from_data(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """The log volatility that a value of the series stands for, and the log of its derivative."""
         return torch.log(value), -torch.log(value)
 
     def to_data(self, log_volatility: Tensor) -> Tensor:
         return torch.exp(log_volatility)
 
-    def _line_priors(self) -> dict[str, Distribution]:
-        return {f"{self.name}_level": StudentT(4, 0.0, 0.3), f"{self.name}_slope": LogNormal(-0.1, 0.3)}
-
-
-class Implied(Link):
-    """An index of implied volatility, per year and in decimals, by a log-linear link."""
-
-    name = "implied"
-
-    def priors(self) -> dict[str, Distribution]:
-        return self._line_priors() | {
-            "implied_persistence": Beta(8.0, 1.5),
-            "implied_leverage": Normal(0.0, 0.03),
-            "implied_noise": LogNormal(-3.5, 0.7),
-        }
-
-    def explained(self, p: Params, before: State, after: State, y: Tensor) -> Tensor:
-        return p.implied_leverage * y / math.sqrt(self.model.dt) / self.volatility(p, before)
+    def _own_priors(self) -> dict[str, Distribution]:
+        return {"implied_level": StudentT(4, 0.1, 0.3), "implied_slope": LogNormal(-0.1, 0.3)}
 
 
 class AffineImplied(Implied):
     """The index as an affine model prices it, so that the link's parameters are the risk premia.
+
+    The pricing formula leaves no slope to learn. The error therefore follows the return, by
+    `implied_leverage`, where the index responds to it more than the model's variance does.
 
     Args:
         years: how far the index looks ahead.
@@ -100,14 +119,14 @@ class AffineImplied(Implied):
         return p.replace(**self.loadings(p, self.years))
 
     def admissible(self, p: Params) -> dict[str, Tensor]:
-        return {
-            f"an admissible {name}, since {allowed.reason}": (allowed.low < p[name])
-            & (p[name] < allowed.high)
-            for name, allowed in self.form.premium_ranges(p).items()
-        }
+        ranges = self.form.premium_ranges(p).items()
+        return {f"{name} in range ({x.reason})": (x.low < p[name]) & (p[name] < x.high) for name, x in ranges}
 
     def at(self, p: Params, state: State) -> Tensor:
         return torch.log(self.variance(p, state)) / 2
+
+    def shock(self, p: Params, z: Tensor) -> tuple[Tensor | float, Tensor]:
+        return p.implied_leverage * z, super().shock(p, z)[1]
 
     def loadings(self, p: Params, years: float) -> dict[str, Tensor]:
         """The coefficient of each of the form's factors in the squared index for `years`."""
@@ -116,13 +135,13 @@ class AffineImplied(Implied):
         return {f"implied_loading_{k}": x for k, x in enumerate(dynamics.loadings(years))}
 
     def variance(self, loadings: Mapping[str, Tensor], state: State) -> Tensor:
-        first, *others = (
-            loadings[f"implied_loading_{k}"] * x for k, x in enumerate(self.form.factors(state))
-        )
-        return sum(others, first).clamp(min=_LEAST_VOLATILITY**2)
+        """The squared index."""
+        terms = [loadings[f"implied_loading_{k}"] * x for k, x in enumerate(self.form.factors(state))]
+        return sum(terms[1:], terms[0]).clamp(min=_LEAST_VOLATILITY**2)
 
-    def _line_priors(self) -> dict[str, Distribution]:
-        return {name: StudentT(4, 0.0, 5.0) for name in self.form.premia}
+    def _own_priors(self) -> dict[str, Distribution]:
+        premia: dict[str, Distribution] = {name: StudentT(4, 0.0, 5.0) for name in self.form.premia}
+        return premia | {"implied_leverage": Normal(0.0, 0.02)}
 
 
 class Realised(Link):
@@ -135,18 +154,21 @@ class Realised(Link):
     name = "realised"
 
     def priors(self) -> dict[str, Distribution]:
-        return self._line_priors() | {
-            "realised_persistence": Beta(1.5, 4.0),
-            "realised_share": Beta(2.0, 4.0),
+        return {
+            "realised_level": StudentT(4, -0.1, 0.3),
+            "realised_share": Beta(1.5, 2.5),
+            "realised_persistence": Beta(1.2, 4.0),
             "realised_noise": LogNormal(-1.6, 0.5),
         }
 
     def supports(self) -> dict[str, constraints.Constraint]:
-        return super().supports() | {"realised_share": constraints.half_open_interval(0.0, 1.0)}
+        return dict.fromkeys(("realised_share", "realised_persistence"), _BELOW_ONE)
 
-    def explained(self, p: Params, before: State, after: State, y: Tensor) -> Tensor:
-        squared = y * y / self.model.dt / self.volatility(p, before) ** 2
-        return torch.log(1 - p.realised_share + p.realised_share * squared) / 2
+    def at(self, p: Params, state: State) -> Tensor:
+        return p.realised_level + torch.log(self.volatility(p, state))
+
+    def shock(self, p: Params, z: Tensor) -> tuple[Tensor | float, Tensor]:
+        return torch.log(1 - p.realised_share + p.realised_share * z * z) / 2, p.realised_noise**2
 
     def from_data(self, value: Tensor) -> tuple[Tensor, Tensor]:
         return torch.log(value / self.model.dt) / 2, -torch.log(2 * value)

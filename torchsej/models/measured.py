@@ -5,6 +5,7 @@ describes. A precise measure would leave weight on few of the particles that the
 so the filter draws the normal shock that moves the volatility from its law given the measures.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from torch.distributions import Distribution, StudentT, constraints
 
 from torchsej.models.columns import RETURN
 from torchsej.models.fields import Params, State
-from torchsej.models.links import DEGREES, LOG_PEAK, AffineImplied, Implied, Link, Realised
+from torchsej.models.links import AffineImplied, Implied, Link, Realised
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise, TorchNoise, unvalidated_distributions
 from torchsej.models.priors import log_density, prior_text
@@ -26,6 +27,9 @@ from torchsej.spelling import require_known
 
 MEASURES = ("implied", "realised")
 _INDEX_DAYS = 30  # the calendar days that the VIX looks ahead
+#: The degrees of freedom of the errors. Such tails keep one wild value from dragging the state with it.
+_DEGREES = 5.0
+_LOG_PEAK = math.lgamma((_DEGREES + 1) / 2) - math.lgamma(_DEGREES / 2) - math.log(_DEGREES * math.pi) / 2
 
 
 @dataclass(frozen=True)
@@ -129,7 +133,7 @@ class Measured(Model):
             # A t is a normal of unknown variance. Take the variance that a normal error's size would suggest.
             inverse = 1 / (forecast.spread + slope * slope)
             size = (miss * miss * forecast.spread * inverse + slope * slope) * inverse
-            gain = slope * (DEGREES + 1) / (forecast.spread * (DEGREES + size))
+            gain = slope * (_DEGREES + 1) / (forecast.spread * (_DEGREES + size))
             precision, pull = precision + gain * slope, pull + gain * miss
         sd = torch.rsqrt(precision)
         shock = sd * (sd * pull + draw)
@@ -144,7 +148,7 @@ class Measured(Model):
         columns = [y]
         for link in self.links:
             forecast = self._forecast(link, p, state, after, y)
-            value = noise.sample(StudentT(DEGREES, forecast.centre, forecast.spread.sqrt()))
+            value = noise.sample(StudentT(_DEGREES, forecast.centre, forecast.spread.sqrt()))
             after = after.replace(**dict(zip(_fields(link), (value, torch.zeros_like(value)), strict=True)))
             columns.append(link.to_data(value))
         return after, torch.stack(torch.broadcast_tensors(*columns), -1)
@@ -176,8 +180,9 @@ class Measured(Model):
 
     def _forecast(self, link: Link, p: Params, before: State, after: State, y: Tensor) -> _Forecast:
         persistence, (last, unseen) = p[f"{link.name}_persistence"], (before[x] for x in _fields(link))
-        error = persistence * (last - link.at(p, before)) + link.explained(p, before, after, y)
-        return _Forecast(link.at(p, after) + error, p[f"{link.name}_noise"] ** 2 + persistence**2 * unseen)
+        centre, spread = link.shock(p, y * self.dt**-0.5 / link.volatility(p, before))
+        error = persistence * (last - link.at(p, before)) + centre
+        return _Forecast(link.at(p, after) + error, spread + persistence**2 * unseen)
 
     def _weighed(
         self, p: Params, before: State, y: Tensor, after: State, log_weight: Tensor
@@ -186,8 +191,8 @@ class Measured(Model):
         for k, link in enumerate(self.links, 1):
             forecast, seen = self._forecast(link, p, before, after, y[..., 0]), ~y[..., k].isnan()
             value, log_slope = link.from_data(torch.where(seen, y[..., k], 1.0))
-            tail = torch.log(1 + (value - forecast.centre) ** 2 / (DEGREES * forecast.spread))
-            density = LOG_PEAK + log_slope - (torch.log(forecast.spread) + (DEGREES + 1) * tail) / 2
+            tail = torch.log(1 + (value - forecast.centre) ** 2 / (_DEGREES * forecast.spread))
+            density = _LOG_PEAK + log_slope - (torch.log(forecast.spread) + (_DEGREES + 1) * tail) / 2
             log_weight = log_weight + torch.where(seen, density, 0.0)
             kept = torch.where(seen, value, forecast.centre), torch.where(seen, 0.0, forecast.spread)
             after = after.replace(**dict(zip(_fields(link), kept, strict=True)))
