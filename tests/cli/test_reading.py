@@ -28,9 +28,8 @@ def test_inspect_shows_one_ticker_or_several(capsys):
         assert list(several) == ["AAA", "BBB"] and several["BBB"] == one
 
 
-@pytest.mark.parametrize("words", [[], ["--ticker", "all"], ["--ticker", "AAA,BBB"]])
-def test_learn_asks_for_one_ticker(words, tmp_path, capsys):
-    assert main(["learn", FIRMS, *words, "--out", str(tmp_path / "run")]) == 2
+def test_learn_asks_for_a_ticker(tmp_path, capsys):
+    assert main(["learn", FIRMS, "--out", str(tmp_path / "run")]) == 2
     assert "'AAA', 'BBB'. Choose one" in capsys.readouterr().err
 
 

@@ -9,6 +9,7 @@ from docstring_parser import parse
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli import work
+from torchsej.cli.book import learn_book
 from torchsej.cli.counts import whole_number
 from torchsej.cli.data_arguments import add_data_arguments, add_measure_arguments, read_options
 from torchsej.cli.model_arguments import add_model_arguments, chosen_seed
@@ -60,11 +61,15 @@ def _configured_priors(arguments: Namespace) -> dict[str, Any]:
 
 
 def run(arguments: Namespace) -> dict[str, Any] | None:
-    return work.on_first_rank(arguments, _learn)
+    arguments.priors = _configured_priors(arguments) | arguments.priors
+    return learn_book(arguments, _method_options(arguments)) or work.on_first_rank(arguments, _learn)
+
+
+def _method_options(arguments: Namespace) -> dict[str, Any]:
+    return {name: arguments[name] for name in _method_flags() if arguments[name] is not None}
 
 
 def _learn(arguments: Namespace) -> dict[str, Any]:
-    arguments.priors = _configured_priors(arguments) | arguments.priors
     model, returns = model_and_data(arguments)
     further = returns.attrs.get("source", {})
     returns.attrs["source"] = source_settings(arguments.data, read_options(arguments)) | further
@@ -72,7 +77,6 @@ def _learn(arguments: Namespace) -> dict[str, Any]:
     from torchsej import learn
     from torchsej.runs.settings import config_of, model_of
 
-    options = {name: arguments[name] for name in _method_flags() if arguments[name] is not None}
     posterior = learn(
         model_of(config_of(model), arguments.model),  # to the last digit the one that a resumed run will have
         returns,
@@ -80,6 +84,6 @@ def _learn(arguments: Namespace) -> dict[str, Any]:
         seed=chosen_seed(arguments),
         out=arguments.out or True,
         **work.how(arguments, f"Learning {model.name} from {len(returns):,} returns."),
-        **options,
+        **_method_options(arguments),
     )
     return work.outcome(posterior)

@@ -5,7 +5,8 @@ from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchsej.cli import work
+from torchsej.cli import evening, work
+from torchsej.cli.book import update_book
 from torchsej.cli.data_arguments import add_data_arguments, add_measure_arguments, given_measures
 from torchsej.data.options import ReadOptions
 
@@ -24,13 +25,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> dict[str, Any] | None:
-    return work.on_first_rank(arguments, _update)
+    return update_book(arguments) or work.on_first_rank(arguments, _update)
 
 
 def _update(arguments: Namespace) -> dict[str, Any]:
     from torchsej import update
 
     whole, before = work.is_finished(arguments.run)
+    known = evening.known_returns(arguments.run)
     reading = {x.name: arguments[x.name] for x in fields(ReadOptions) if arguments[x.name] is not None}
     if arguments.data is None:
         raise ValueError("Give the new data: a file, or a built-in series such as sp500.")
@@ -43,4 +45,6 @@ def _update(arguments: Namespace) -> dict[str, Any]:
         f"Nothing new: the run ends on {posterior.returns.index[-1]:%Y-%m-%d}.",
     )
     unchanged = whole and not (added or arguments.check or arguments.revise)
-    return work.outcome(posterior, news if unchanged else None) | {"added": added}
+    result, risk = work.outcome(posterior, news if unchanged else None), evening.figures(posterior, known)
+    print(f"\n{evening.text(risk)}")
+    return result | {"added": added, **risk}
