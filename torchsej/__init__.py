@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchsej.analysis.books.history import backtest as backtest
+    from torchsej.analysis.books.risk import risk as risk
     from torchsej.analysis.comparison import compare as compare
     from torchsej.analysis.evaluation import evaluate as evaluate
     from torchsej.analysis.forecast import forecast as forecast
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     from torchsej.pricing.price import price as price
     from torchsej.pricing.price import price_paths as price_paths
     from torchsej.pricing.vix import vix as vix
+    from torchsej.runs.book import load_book as load_book
     from torchsej.runs.entry import learn as learn
     from torchsej.runs.entry import load_run as load_run
     from torchsej.runs.entry import resume as resume
@@ -68,6 +71,9 @@ _HOMES = {
     "forecast": "torchsej.analysis.forecast",
     "compare": "torchsej.analysis.comparison",
     "evaluate": "torchsej.analysis.evaluation",
+    "risk": "torchsej.analysis.books.risk",
+    "backtest": "torchsej.analysis.books.history",
+    "load_book": "torchsej.runs.book",
     "load_run": "torchsej.runs.entry",
     "resume": "torchsej.runs.entry",
     "update": "torchsej.runs.entry",
