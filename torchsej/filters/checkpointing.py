@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
+from torchsej.filters.first_order import final
 from torchsej.models.model import Model
 
 #: Tensors by their group and name.
@@ -69,12 +69,11 @@ class _Recomputed(torch.autograd.Function):
         return outputs
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         needed = ctx.needs_input_grad[1:]
         tensors = [x.detach().requires_grad_(need) for x, need in zip(ctx.saved_tensors, needed, strict=True)]
         pairs = [
-            (x, g)
+            (x, g.detach())
             for x, g in zip(ctx.piece(tensors), gradients, strict=True)
             if g is not None and x.requires_grad
         ]
@@ -83,4 +82,5 @@ class _Recomputed(torch.autograd.Function):
         outputs, upstream = zip(*pairs, strict=True)
         wanted = [x for x in tensors if x.requires_grad]
         found = iter(torch.autograd.grad(outputs, wanted, upstream, allow_unused=True))
-        return None, *(next(found) if need else None for need in needed)
+        own = [next(found) if need else None for need in needed]
+        return None, *final(own, [*gradients, *ctx.saved_tensors])

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsej.filters.checkpointing import Named, checkpointed
 from torchsej.filters.engine import Settings, starting_log_weights
+from torchsej.filters.first_order import first_order
 from torchsej.filters.look_ahead import NODE_DRAWS, Axis, interpolated, places_of, refinements, table_row
 from torchsej.filters.periods import periods
 from torchsej.filters.results import FilterResult, FilterState, aligned, in_sequence
@@ -22,8 +23,8 @@ from torchsej.seeds import derive_seed, global_stream, make_generator
 from torchsej.threads import available_threads, torch_threads
 
 # Left to itself, the engine holds the graph of this many particle-steps at a time. For the models here
-# that is between 0.2 and 2 GB. A step's nodes weigh about as much as the second figure's particles.
-_HELD_STEPS, _LEAST_PARTICLES = 2**21, 1024
+# that is up to 0.3 GB. A step's nodes weigh about as much as the second figure's particles.
+_HELD_STEPS, _LEAST_PARTICLES = 2**19, 1024
 
 
 def needs_gradient(model: Model, p: Params, returns: Tensor, state: FilterState | None) -> bool:
@@ -167,6 +168,10 @@ class TorchEngine:
                     averages.append({name: weights.mean(x) for name, x in state.values.items()})
         by_name = {name: torch.stack([day[name] for day in averages], 1) for name in state.values if means}
         result = FilterResult(torch.cat(increments, 1), torch.cat(ess, 1), by_name, state)
+        # Resampling stops part of the gradient, which is right for the first derivative alone.
+        if settings.particles > 1 and settings.ess_threshold and settings.resampling != "optimal-transport":
+            guarded = {name: first_order(x) for name, x in by_name.items()}
+            result = replace(result, increments=first_order(result.increments), means=guarded)
         if end is None:
             return result
         return _padded(result, torch.arange(start, state.time, device=end.device) >= end)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsej.filters.engine import Settings
 from torchsej.filters.look_ahead import interpolated, places_of, sorted_order
 from torchsej.filters.periods import Period, blind_step, stand_in
+from torchsej.filters.projection import projected
 from torchsej.filters.resampling import SCHEMES, systematic
 from torchsej.filters.results import FilterState, aligned, take_particles
 from torchsej.filters.transport import transport
@@ -69,14 +70,15 @@ def resample(
     model: Model, settings: Settings, state: FilterState, weights: Weights, period: Period, seed: int
 ) -> Resampled:
     values, (filters, size) = State({name: state.values[name] for name in state.carried}), weights.logs.shape
-    device = weights.logs.device
-    kept = Resampled(
-        values, weights.logs, weights.log_total, torch.arange(size, device=device).expand(filters, -1)
-    )
-    guide, ahead = weights, settings.look_ahead
+    device, ahead, later = weights.logs.device, settings.look_ahead, None
     places = places_of(ahead.axes, values) if ahead else []
     if ahead and (row := ahead.row(state.time)) is not None:
-        guide = Weights.of(weights.logs + interpolated(ahead.axes, row, places))
+        later = interpolated(ahead.axes, row, places)
+    values, logs = projected(settings, state.time, values, weights.logs, later)
+    guide = weights = weights if logs is weights.logs else replace(weights, logs=logs)
+    kept = Resampled(values, logs, weights.log_total, torch.arange(size, device=device).expand(filters, -1))
+    if later is not None:
+        guide = Weights.of(logs + later)
     elif settings.auxiliary and period.gap is None:
         guide = Weights.of(valid(weights.logs + model.lookahead(period.p, values, period.y)))
     due = (guide.ess < settings.resampling_level * size) & (guide.ess > 0)
