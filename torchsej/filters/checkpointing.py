@@ -11,10 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsej.filters.first_order import final
+from torchsej.filters.flat import Named
 from torchsej.models.model import Model
-
-#: Tensors by their group and name.
-Named = dict[tuple[str, str], Tensor]
 
 
 def checkpointed(model: Model, run: Callable[[Named], Named], inputs: Named) -> Named:

@@ -9,9 +9,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsej.filters.checkpointing import Named, checkpointed
+from torchsej.filters.checkpointing import checkpointed
 from torchsej.filters.engine import Settings, starting_log_weights
 from torchsej.filters.first_order import first_order
+from torchsej.filters.flat import Named, group_of, named, named_result, named_state, state_from
 from torchsej.filters.look_ahead import NODE_DRAWS, Axis, interpolated, places_of, refinements, table_row
 from torchsej.filters.periods import periods
 from torchsej.filters.results import FilterResult, FilterState, aligned, in_sequence
@@ -77,11 +78,11 @@ class TorchEngine:
         pieces = []
         for piece in table.split(held):
             run = partial(self._run_named, settings, state.carried, state.time, seed, means, ends)
-            inputs = {("table", ""): piece, **_named("p", p), **_named_state(state)}
+            inputs = {("table", ""): piece, **named("p", p), **named_state(state)}
             outputs = checkpointed(self.model, run, inputs)
-            state = _state_from(outputs, state.carried, state.time + len(piece))
+            state = state_from(outputs, state.carried, state.time + len(piece))
             increments, ess = outputs["increments", ""], outputs["ess", ""].detach()
-            pieces.append(FilterResult(increments, ess, _group(outputs, "means"), state))
+            pieces.append(FilterResult(increments, ess, group_of(outputs, "means"), state))
         return in_sequence(pieces)
 
     @torch.no_grad()
@@ -186,10 +187,8 @@ class TorchEngine:
         ends: tuple[int, ...],
         inputs: Named,
     ) -> Named:
-        p, state = Params(_group(inputs, "p")), _state_from(inputs, carried, time)
-        result = self._run(settings, p, inputs["table", ""], state, seed, means, ends)
-        by_date = {("increments", ""): result.increments, ("ess", ""): result.ess}
-        return by_date | _named("means", result.means) | _named_state(result.state)
+        p, state = Params(group_of(inputs, "p")), state_from(inputs, carried, time)
+        return named_result(self._run(settings, p, inputs["table", ""], state, seed, means, ends))
 
     def _noise(self, like: Tensor, seed: int, time: int) -> ScoredNoise:
         return ScoredNoise(
@@ -224,25 +223,4 @@ def _padded(result: FilterResult, past: Tensor) -> FilterResult:
         increments=result.increments.masked_fill(past, 0),
         ess=result.ess.masked_fill(past, 0),
         means={name: x.masked_fill(aligned(past, x), math.nan) for name, x in result.means.items()},
-    )
-
-
-def _named(group: str, tensors: dict[str, Tensor]) -> Named:
-    return {(group, name): x for name, x in tensors.items()}
-
-
-def _group(named: Named, group: str) -> dict[str, Tensor]:
-    return {name: x for (key, name), x in named.items() if key == group}
-
-
-def _named_state(state: FilterState) -> Named:
-    return _named("values", state.values) | {
-        ("log_weights", ""): state.log_weights,
-        ("ancestors", ""): state.ancestors,
-    }
-
-
-def _state_from(named: Named, carried: tuple[str, ...], time: int) -> FilterState:
-    return FilterState(
-        State(_group(named, "values")), named["log_weights", ""], named["ancestors", ""], carried, time
     )

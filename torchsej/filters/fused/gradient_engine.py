@@ -26,7 +26,7 @@ from torchsej.filters.tracing.model import TracedModel
 from torchsej.models.fields import Params
 from torchsej.threads import torch_threads
 
-_RECORDED_FLOATS = 2**18  # at a time on each thread, so that the clouds stay in cache
+_RECORDED_FLOATS = 2**19  # at a time on each thread, so that the clouds stay in cache
 _BACKWARD_COST = 4  # in forward passes
 
 
