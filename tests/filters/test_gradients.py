@@ -85,14 +85,14 @@ def test_other_schemes_estimate_the_score_too(options):
     assert_scores(found, {name: slope(name) for name in ("alpha", "sigma")})
 
 
+@pytest.mark.parametrize("engine", ["auto", "torch"])
 @pytest.mark.parametrize("name", ["sv", "se-m1", "ssejd"])
-def test_asking_for_a_gradient_takes_the_torch_engine_and_leaves_the_forward_pass_as_it_is(name):
+def test_asking_for_a_gradient_leaves_the_engine_and_the_forward_pass_as_they_are(name, engine):
     (model, point), returns = point_of(name), sp500("1987-10-12", "1987-10-23")
-    plain = sej.ParticleFilter(model, 64, "torch")(returns, repeated(point, 2), seed=0)
-    result = sej.ParticleFilter(model, 64)(returns, leaves(point, 2), seed=0)
+    pf = sej.ParticleFilter(model, 64, engine)
+    plain, result = (pf(returns, make(point, 2), seed=0) for make in (repeated, leaves))
     assert result.log_likelihood.requires_grad and torch.equal(result.increments, plain.increments)
-    with pytest.raises(ValueError, match="fused engine cannot give gradients"):
-        sej.ParticleFilter(model, 64, "fused")(returns, leaves(point, 2), seed=0)
+    assert result.engine == {"auto": "fused"}.get(engine, engine)
 
 
 @pytest.mark.parametrize(("name", "checked"), [("switching-gbm", "q_"), ("merton", "jump_rate")])

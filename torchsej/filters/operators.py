@@ -8,7 +8,9 @@ backward pass is another, which runs the filter again under plain autograd.
 import warnings
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -138,9 +140,23 @@ def _compiled_call(
     return call.handle, tuple(outputs), call.example.engine, last.carried, last.time, zeros
 
 
+@cache
+def _default_keys() -> tuple[Any, Any]:
+    def keys() -> tuple[Any, Any]:
+        return torch._C._dispatch_tls_local_include_set(), torch._C._dispatch_tls_local_exclude_set()
+
+    with ThreadPoolExecutor(1) as fresh:
+        return fresh.submit(keys).result()
+
+
+def _plain_dispatch() -> Any:
+    """Let torch dispatch as on a new thread. Inside an operator it has autograd and vmap turned off."""
+    return torch._C._ForceDispatchKeyGuard(*_default_keys())
+
+
 @torch.library.custom_op("torchsej::filter", mutates_args=())
 def _forward(handle: str, seed: Tensor, inputs: list[Tensor]) -> list[Tensor]:
-    with torch.no_grad():
+    with _plain_dispatch(), torch.no_grad():
         outputs = _CALLS[handle].run(int(seed), [x.detach() for x in inputs])
     return [x.clone(memory_format=torch.contiguous_format) for x in outputs]
 
@@ -148,12 +164,7 @@ def _forward(handle: str, seed: Tensor, inputs: list[Tensor]) -> list[Tensor]:
 @torch.library.custom_op("torchsej::filter_backward", mutates_args=())
 def _backward(handle: str, seed: Tensor, tensors: list[Tensor], needed: list[bool]) -> list[Tensor]:
     """`tensors` are the inputs and then the gradients in the outputs. Gives those in the `needed` inputs."""
-    key = torch._C.DispatchKey  # an operator runs below autograd, which is turned on again here
-    with (
-        torch._C._SetExcludeDispatchKeyGuard(key.AutogradFunctionality, False),
-        torch._C._SetExcludeDispatchKeyGuard(key.ADInplaceOrView, False),
-        torch.enable_grad(),
-    ):
+    with _plain_dispatch(), torch.enable_grad():
         inputs = [x.detach().requires_grad_(need) for x, need in zip(tensors, needed, strict=False)]
         pairs = zip(_CALLS[handle].run(int(seed), inputs), tensors[len(needed) :], strict=True)
         used = [(x, g.detach()) for x, g in pairs if x.requires_grad and g.any()]
@@ -209,6 +220,10 @@ class _Filter(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.call = _CALLS[inputs[0]]
         ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Any:
+        raise NotImplementedError("A filter has no forward-mode derivative. Use grad, vjp or jacrev.")
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:

@@ -40,7 +40,7 @@ class Upstream(NamedTuple):
     """The gradients in what a piece gave, with a row for each filter.
 
     Attributes:
-        totals: `[N, T + 1]`, in the log of each cloud's total weight. The first is the cloud before the piece.
+        totals: `[N, T + 1]`, in the log of each cloud's total weight, from the one before the piece on.
         means: `[N, T, K]` or `[N, 0, K]`.
         clouds: `[N, K + 1, stride]`, in the fields and then the log weights of the last cloud. They are
             replaced by those in the first.
@@ -101,7 +101,13 @@ def walk_back(
                 draws = shuffled + 4 * shift_points(mix(mix(key, time + t), 0), space.shifts, size)
                 if program.keys and (resampled or _was_due(program, twist, space, parents, t)):
                     draws = np.int64(twist.lattices.ctypes.data) + kind * twist.lattices.strides[0]
-            given = constants[n], space.scratch, draws, space.shifts, observed + date * series.columns.strides[0]
+            given = (
+                constants[n],
+                space.scratch,
+                draws,
+                space.shifts,
+                observed + date * series.columns.strides[0],
+            )
             call_step(step, (rows, rows[carried:], spare[0], spare[1], *given, zero, stride))
             for k in range(columns):
                 by_column[date, k] += _total(dated[k])

@@ -139,7 +139,9 @@ class _Pieces:
                     own_totals = totals[rows, first : end + 1].copy()
                     own_totals[:, 0] *= first == 0  # otherwise that cloud is the last of the piece before
                     upstream = Upstream(own_totals, means[rows, first:end].copy(), clouds[rows])
-                    walk_back(*piece[:2], space, *piece[3:], adjoints, upstream, room, by_parameter[rows], own)
+                    walk_back(
+                        *piece[:2], space, *piece[3:], adjoints, upstream, room, by_parameter[rows], own
+                    )
 
         spread(filters, _BACKWARD_COST * size * days, run)
         columns = sum(by_column[row] for row in sorted(by_column))
