@@ -90,9 +90,8 @@ def _filtered_daily(
     p = filtering_of(pf).bind(params)
     posterior.model.require_admissible(p)
     rows, scores = [], []
-    for day in filtering_of(pf).days(
-        p, torch.tensor(posterior.returns.to_numpy(), device=pf.device), None, seed=0
-    ):
+    returns = torch.tensor(posterior.returns.to_numpy(), device=pf.device)
+    for day in filtering_of(pf).for_series(returns).days(p, returns, None, seed=0):
         rows.append(_stratified(model, p, day.state))
         scores.append(float(day.increments.logsumexp(0)) - math.log(len(day.increments)))
     return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}, np.array(scores)

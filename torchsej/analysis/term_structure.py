@@ -7,20 +7,53 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchsej.analysis.backtest import burn_in
 from torchsej.analysis.draws import as_columns, in_double
+from torchsej.analysis.outcome import Outcome
 from torchsej.analysis.path_figures import root_mean_square, with_errors
+from torchsej.analysis.walk import walk
 from torchsej.inference.posterior import PosteriorData
 from torchsej.models.columns import observed_columns
 from torchsej.models.fields import Params, State
+from torchsej.models.noise import unvalidated_distributions
 
 #: The observed column that holds an implied volatility, per year and in decimals.
 IMPLIED = "implied"
 _DRAWS = 1024
+#: The premium is found on at most so many dates, from so many paths for each of a date's draws.
+_DATES, _PATHS_EACH = 600, 2
 
 
 def month(periods_per_year: float) -> int:
     """The periods that an index such as the VIX looks ahead."""
     return max(round(periods_per_year / 12), 1)
+
+
+@torch.no_grad()
+def variance_premium(posterior: PosteriorData) -> pd.DataFrame | None:
+    """By date, the `implied` volatility, the one `expected` of the next month, and their variances' gap.
+
+    An expectation uses the data up to its date alone. A long series gives dates that are spread evenly over
+    it. None unless the run observed an implied volatility, kept draws by date, and needs no covariates.
+    """
+    model = posterior.model
+    if IMPLIED not in observed_columns(model) or not posterior.draws_by_date or model.covariates:
+        return None
+    implied = posterior.returns[IMPLIED]
+    rows = np.flatnonzero(implied.notna())
+    rows = rows[rows >= burn_in(len(implied), model.periods_per_year)]
+    if not len(rows):
+        return None
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _DATES)).round().astype(int)]
+    draws = {name: x[rows].repeat_interleave(_PATHS_EACH, 1) for name, x in posterior.draws_by_date.items()}
+    with unvalidated_distributions():
+        steps = list(walk(Outcome.of(posterior), draws, torch.empty(month(model.periods_per_year), 1, 0), 0))
+    # The model's own variance along a path has the mean of the squared returns, with far less noise.
+    variance = sum(step["volatility"] ** 2 for step in steps) / len(steps)
+    variance = torch.where(variance.isnan(), steps[-1]["realised"] ** 2, variance)
+    expected = variance.reshape(len(rows), -1).nanmean(1).sqrt().numpy()
+    table = pd.DataFrame({"implied": implied.iloc[rows], "expected": expected})
+    return table.assign(premium=table.implied**2 - table.expected**2)
 
 
 def implied_term_structure(

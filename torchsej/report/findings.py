@@ -65,6 +65,17 @@ def largest_jumps(returns: pd.Series, states: pd.DataFrame) -> Finding:
     return Finding("Largest jumps", headline, "", (("date", "log return", "of which jump"), *listed))
 
 
+def variance_premium(table: pd.DataFrame) -> Finding:
+    last = table.iloc[-1]
+    return Finding(
+        "Variance risk premium",
+        f"{last.implied:.1%} implied, {last.expected:.1%} expected",
+        f"For the month after {table.index[-1]:%Y-%m-%d}: a premium of {last.premium:+.4f} in variance per "
+        f"year. Its mean is {table.premium.mean():+.4f}; it was positive on {(table.premium > 0).mean():.0%} "
+        "of the dates.",
+    )
+
+
 def track_record(judged: pd.DataFrame, figures: dict[str, float]) -> Finding:
     count, expected = figures["breaches_01"], len(judged) / 100
     off, clustered = (figures[f"{test}_p_01"] < _SIGNIFICANT for test in ("kupiec", "independence"))

@@ -1,6 +1,7 @@
 """`report.html`: one file that needs no network and runs no script."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import PurePath
 from typing import Any
 
@@ -9,22 +10,31 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from torchsej.analysis.backtest import backtest, burn_in
 from torchsej.analysis.levels import RISK_LEVELS
+from torchsej.analysis.smoothed import Smoother
+from torchsej.analysis.term_structure import variance_premium
 from torchsej.inference.posterior import PosteriorData
+from torchsej.models.columns import RETURN
 from torchsej.models.registry import model_names
 from torchsej.report import findings, sections
 from torchsej.threads import torch_threads
 
 _PER_PERIOD = ("sv", "svj", "svlt", "garch", "gjr")
+#: The smoothed paths have about so many dates in all, within bounds on their number, and so many particles.
+_PATH_DATES, _FEWEST_PATHS, _MOST_PATHS, _PARTICLES = 250_000, 40, 128, 128
+#: Without the kernel, a longer run would wait too long for them.
+_MOST_TORCH_PERIODS = 300
 
 
 def report_page(
     posterior: PosteriorData, summary: dict[str, Any], config: dict[str, Any], forecasts: pd.DataFrame | None
 ) -> str:
     """The page for a posterior, with its run's `summary.json`, `config.yaml` and any `forecasts.csv`."""
-    built_in = config["model"] in model_names()
+    name = config["model"].split("+")[0]  # without the further series that it observes
     with torch_threads(1):
-        content = _content(posterior, summary, forecasts)
-    units = "" if not built_in else "per period" if config["model"] in _PER_PERIOD else "per year"
+        content = _content(posterior, summary, forecasts) | _hindsight(
+            posterior, config.get("engine", "auto")
+        )
+    units = "" if name not in model_names() else "per period" if name in _PER_PERIOD else "per year"
     templates = Environment(
         loader=PackageLoader("torchsej.report", ""),
         autoescape=True,
@@ -51,16 +61,21 @@ def _content(
     by_date = len(parameters.dropna(how="all")) > 1
     free = list(posterior.model.free_priors)
     found = [findings.volatility_now(states, forecasts)]
-    if isinstance(posterior.returns, pd.Series):
-        found.append(findings.next_risk(posterior))
-    if "log_return" in returns:
-        found.append(findings.largest_jumps(returns.log_return, states))
+    if (first := returns.columns[0]) in ("log_return", RETURN) or isinstance(posterior.returns, pd.Series):
+        with suppress(NotImplementedError):  # a model need only be filtered
+            found += [] if posterior.model.covariates else [findings.next_risk(posterior)]
+    if first in ("log_return", RETURN):
+        found.append(findings.largest_jumps(returns[first], states))
+    premium = variance_premium(posterior)
+    if premium is not None:
+        found.append(findings.variance_premium(premium))
     content: dict[str, Any] = {
         "by_date": by_date,
         "densities": sections.prior_and_posterior(posterior),
         "learning": sections.learning(parameters, free) if by_date else [],
         "long_run": sections.long_run(forecasts) if forecasts is not None and by_date else [],
         "states": sections.states(returns, states),
+        "premium": [] if premium is None else sections.premium(premium),
         "backtest": None,
         "sampler": sections.sampler(evidence),
         "diagnostics": list(_flattened(summary["diagnostics"])),
@@ -70,6 +85,15 @@ def _content(
         content["backtest"] = _backtest(judged)
         found.append(findings.track_record(judged, content["backtest"]["figures"]))
     return content | {"findings": [*filter(None, found), findings.trust(summary, posterior)]}
+
+
+def _hindsight(posterior: PosteriorData, engine: str) -> dict[str, Any]:
+    paths = min(max(_PATH_DATES // len(posterior.returns), _FEWEST_PATHS), _MOST_PATHS)
+    smoother = Smoother(posterior, paths, _PARTICLES, seed=0, engine=engine)
+    affordable, charts = smoother.fused or len(posterior.returns) <= _MOST_TORCH_PERIODS, []
+    with suppress(ValueError):  # no filter of so few particles got through the series
+        charts = sections.hindsight(smoother.run()) if affordable and len(posterior.states.columns) else []
+    return {"hindsight": charts, "hindsight_paths": paths}
 
 
 def _backtest(judged: pd.DataFrame) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 
 from torchsej.analysis.backtest import breaches
+from torchsej.analysis.smoothed import Smoothed
 from torchsej.filters.results import weighted_quantiles
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling.proposals import distinct
@@ -25,6 +26,12 @@ _STATES = {
     "log_variance": ("log_variance, of one period's return", False),
     "v1": ("v1, the diffusion's variance per year", False),
     "v2": ("v2, the jump intensity as a multiple of its base", False),
+}
+_TOLD_BY_VOLATILITY = ("log_variance", "variance", "v1")
+_OBSERVED = {
+    **dict.fromkeys(("log_return", "return"), ("Log return", True)),
+    "implied": ("Implied volatility, per year", True),
+    "realised": ("Realised variance, per period", False),
 }
 _LONG_RUN = {
     "long_run_volatility": "Long-run volatility, per year",
@@ -93,10 +100,40 @@ def long_run(forecasts: pd.DataFrame) -> list[Chart]:
 def states(returns: pd.DataFrame, table: pd.DataFrame) -> list[Chart]:
     charts = []
     for name, values in returns.items():
-        title, percent = ("Log return", True) if name == "log_return" else (name, False)
+        title, percent = _OBSERVED.get(name, (name, False))
         charts.append(Chart.over(title, returns.index, values, percent=percent).line(values, "data"))
+    return charts + _by_state(table, _state_names(table))
+
+
+def hindsight(smoothed: Smoothed) -> list[Chart]:
+    """The states that last, and in place of the day's jumps the chance of one."""
+    names = [name for name in _state_names(smoothed) if not name.startswith("jump")]
+    charts = _by_state(smoothed, [name for name in names if name not in _TOLD_BY_VOLATILITY])
+    if (chance := smoothed.jump_probability) is not None:
+        counted = "jump_probability" in smoothed.paths
+        title = "Chance of a jump" + " larger than the day's diffusion sd" * (not counted)
+        charts.append(Chart.over(title, smoothed.index, [0, 1], percent=True).line(chance))
+    return charts
+
+
+def premium(table: pd.DataFrame) -> list[Chart]:
+    title, shown = "Volatility over the next month, per year", [0, *table.implied, *table.expected]
+    both = Chart.over(title, table.index, shown, percent=True)
+    gap = Chart.over("Implied less expected variance, per year", table.index, [0, *table.premium])
+    return [
+        both.line(table.implied, "second", "implied").line(table.expected, label="expected"),
+        gap.line(0 * table.premium, "data").line(table.premium),
+    ]
+
+
+def _state_names(table: pd.DataFrame) -> list[str]:
     names = [column.removesuffix("_mean") for column in table.columns if column.endswith("_mean")]
-    for name in sorted(names, key=lambda name: not name.endswith("volatility")):
+    return sorted(names, key=lambda name: not name.endswith("volatility"))
+
+
+def _by_state(table: pd.DataFrame, names: list[str]) -> list[Chart]:
+    charts = []
+    for name in names:
         title, percent = _STATES.get(name, (name, False))
         if name.startswith("regime_"):
             chart = Chart.over(f"Probability of {name.replace('_', ' ')}", table.index, [0, 1], percent=True)
