@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import torchsej as sej
+from experiments.benchmarks import stochvol
 from tests.known import sp500
 from tests.quadrature import RETURNS, Grid, assert_fields, assert_means, assert_unbiased, normal, repeated
 from torchsej.models import skewed_t
@@ -162,3 +163,17 @@ def test_the_risk_neutral_log_variance_of_svlt_keeps_its_law_and_its_leverage():
     real = sej.simulate(model, repeated(SVLT | {"mu": 0.0}, 65536), 10, state=state, seed=1).returns.sum(1)
     gap = (x + variances.sum() / 2 < -0.08).double().mean(1) - (real < -0.08).double().view(-1, 2).mean(1)
     assert_means(gap, 0)
+
+
+@pytest.mark.slow
+def test_svlt_has_the_posterior_of_stochvol():
+    """Means and sds from 120,000 draws of stochvol 3.2.9's `svtlsample`, whose means are good to 0.06 sd."""
+    known = {"level": (-9.07, 0.16), "beta": (0.9789, 0.0043), "sigma": (0.209, 0.02)}
+    known |= {"nu": (15.7, 5.4), "rho": (-0.777, 0.049)}
+    model = sej.get_model("svlt", priors={"mu": 0.0, "sigma": "HalfNormal(1)"} | stochvol.SVLT.priors)
+    posterior = sej.learn(model, sp500("2005", "2012").replace(0.0, 1e-5), seed=0)
+    draws = posterior.params | {"level": posterior.params["alpha"] / (1 - posterior.params["beta"])}
+    for name, (mean, sd) in known.items():
+        ours = float(posterior.weights @ draws[name])
+        assert ours == pytest.approx(mean, abs=0.25 * sd)
+        assert float(posterior.weights @ (draws[name] - ours) ** 2) ** 0.5 == pytest.approx(sd, rel=0.2)

@@ -15,7 +15,7 @@ from torchsej.analysis.levels import levels_in, money_format
 
 _INK, _ALARM = "#1f4e79", "#b3261e"
 _VERY_STRONG = 3.45  # on Jeffreys' scale
-_LINE = 120  # characters of a legend
+_LINE = 140  # characters of a legend
 
 
 def predictions_chart(table: pd.DataFrame, figure: Figure | None) -> Figure:
@@ -140,11 +140,14 @@ def fan_chart(forecast: Any, figure: Figure | None) -> Figure:
 def _mark_risk(axes: Axes, forecast: Any) -> None:
     """At each horizon, the returns that make the risk figures of the lowest level."""
     (suffix, level), position = next(iter(levels_in(forecast).items())), forecast.position
-    for name, marker, fill in (("value_at_risk", "o", _ALARM), ("expected_shortfall", "D", "none")):
+    for name, word, marker, fill in (
+        ("value_at_risk", "VaR", "o", _ALARM),
+        ("expected_shortfall", "ES", "D", "none"),
+    ):
         lost = forecast[f"{name}_{suffix}"]
         at = -lost if position is None else np.log((1 - lost / position).where(lambda x: x > 0))
         size = f"{lost.iloc[-1]:.1%}" if position is None else f"{lost.iloc[-1]:{money_format(position)}}"
-        label = f"{100 * level:g}% {name.replace('_', ' ')}: {size} at {lost.index[-1]}"
+        label = f"{word} {100 * level:g}%, to {size}"
         axes.plot(at, marker, color=_ALARM, markersize=4, markerfacecolor=fill, label=label)
 
 

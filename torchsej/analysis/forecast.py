@@ -14,11 +14,12 @@ from torchsej.analysis.levels import checked_position, risk_levels
 from torchsej.analysis.outcome import Outcome
 from torchsej.analysis.outlook import BATCH, PRECISION, Outlook, Source, relative_error
 from torchsej.analysis.rivals import by_data, forecast_columns, no_bayes_factor, posteriors
-from torchsej.analysis.term_structure import implied_term_structure, month
+from torchsej.analysis.term_structure import IMPLIED, implied_term_structure, month
 from torchsej.analysis.walk import future_covariates
 from torchsej.data.carried import ABOUT_THE_DATA
 from torchsej.inference.posterior import PosteriorData
 from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost
+from torchsej.models.columns import observed_columns
 from torchsej.models.fields import Params
 from torchsej.models.noise import unvalidated_distributions
 from torchsej.progress import progress
@@ -164,6 +165,8 @@ def _shares(runs: Mapping[str, PosteriorData], weights: Any) -> pd.Series:
 def _notes(name: str, posterior: PosteriorData) -> Iterator[str]:
     model = in_double(posterior.model)
     yield from (f"{name}: {problem}" for problem in posterior.problems)
+    if IMPLIED in observed_columns(model) and np.isfinite(index := posterior.returns[IMPLIED].iloc[-1]):
+        yield f"{name}: the implied volatility that was observed on the last date, for a month, is {index:.1%}."
     p = model.prepare(Params(as_columns(posterior.params)))
     volatility = model.long_run_figures(p).get("long_run_volatility")
     if (

@@ -89,7 +89,7 @@ def track_record(judged: pd.DataFrame, figures: dict[str, float]) -> Finding:
     return Finding(
         "Track record",
         f"{count:,} breach{'es' * (count != 1)}, {expected:,.1f} expected",
-        f"Of the 1% value at risk, over {len(judged):,} forecasts from earlier returns alone. {verdict}"
+        f"Of the 1% value at risk, over {len(judged):,} forecasts from earlier dates alone. {verdict}"
         + " They come in clusters." * clustered
         + " The forecasts as a whole fail a test of calibration: see the backtest." * miscalibrated,
         alarming=off or clustered,

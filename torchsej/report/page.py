@@ -74,7 +74,7 @@ def _content(
         "densities": sections.prior_and_posterior(posterior),
         "learning": sections.learning(parameters, free) if by_date else [],
         "long_run": sections.long_run(forecasts) if forecasts is not None and by_date else [],
-        "states": sections.states(returns, states),
+        "states": sections.states(returns, states, posterior.model.remembered),
         "premium": [] if premium is None else sections.premium(premium),
         "backtest": None,
         "sampler": sections.sampler(evidence),
@@ -90,9 +90,10 @@ def _content(
 def _hindsight(posterior: PosteriorData, engine: str) -> dict[str, Any]:
     paths = min(max(_PATH_DATES // len(posterior.returns), _FEWEST_PATHS), _MOST_PATHS)
     smoother = Smoother(posterior, paths, _PARTICLES, seed=0, engine=engine)
-    affordable, charts = smoother.fused or len(posterior.returns) <= _MOST_TORCH_PERIODS, []
-    with suppress(ValueError):  # no filter of so few particles got through the series
-        charts = sections.hindsight(smoother.run()) if affordable and len(posterior.states.columns) else []
+    charts = []
+    if smoother.fused or len(posterior.returns) <= _MOST_TORCH_PERIODS:
+        with suppress(ValueError):  # no filter of so few particles got through the series
+            charts = sections.hindsight(smoother.run(), posterior.model.remembered)
     return {"hindsight": charts, "hindsight_paths": paths}
 
 

@@ -1,5 +1,7 @@
 """The report's charts, section by section, from a run's tables."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter1d
@@ -23,6 +25,7 @@ _STATES = {
     "jump_down": ("Downward jumps, as a log return", True),
     "jump_probability": ("Probability that there was a jump", True),
     "intensity": ("Jump intensity, per year", False),
+    "implied_error": ("The implied volatility's departure from the model, in logs", False),
     "log_variance": ("log_variance, of one period's return", False),
     "v1": ("v1, the diffusion's variance per year", False),
     "v2": ("v2, the jump intensity as a multiple of its base", False),
@@ -97,18 +100,18 @@ def long_run(forecasts: pd.DataFrame) -> list[Chart]:
     return charts
 
 
-def states(returns: pd.DataFrame, table: pd.DataFrame) -> list[Chart]:
+def states(returns: pd.DataFrame, table: pd.DataFrame, hidden: Collection[str]) -> list[Chart]:
     charts = []
     for name, values in returns.items():
         title, percent = _OBSERVED.get(name, (name, False))
         charts.append(Chart.over(title, returns.index, values, percent=percent).line(values, "data"))
-    return charts + _by_state(table, _state_names(table))
+    return charts + _by_state(table, _state_names(table, hidden))
 
 
-def hindsight(smoothed: Smoothed) -> list[Chart]:
+def hindsight(smoothed: Smoothed, hidden: Collection[str]) -> list[Chart]:
     """The states that last, and in place of the day's jumps the chance of one."""
-    names = [name for name in _state_names(smoothed) if not name.startswith("jump")]
-    charts = _by_state(smoothed, [name for name in names if name not in _TOLD_BY_VOLATILITY])
+    names = _state_names(smoothed, (*hidden, *_TOLD_BY_VOLATILITY * ("volatility_mean" in smoothed)))
+    charts = _by_state(smoothed, [name for name in names if not name.startswith("jump")])
     if (chance := smoothed.jump_probability) is not None:
         counted = "jump_probability" in smoothed.paths
         title = "Chance of a jump" + " larger than the day's diffusion sd" * (not counted)
@@ -126,9 +129,11 @@ def premium(table: pd.DataFrame) -> list[Chart]:
     ]
 
 
-def _state_names(table: pd.DataFrame) -> list[str]:
+def _state_names(table: pd.DataFrame, hidden: Collection[str]) -> list[str]:
     names = [column.removesuffix("_mean") for column in table.columns if column.endswith("_mean")]
-    return sorted(names, key=lambda name: not name.endswith("volatility"))
+    return sorted(
+        [name for name in names if name not in hidden], key=lambda name: not name.endswith("volatility")
+    )
 
 
 def _by_state(table: pd.DataFrame, names: list[str]) -> list[Chart]:
