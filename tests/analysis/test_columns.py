@@ -13,6 +13,7 @@ import torchsej as sej
 from tests.analysis.cases import at_garch, dated, held, quietly
 from tests.known import SV_2007, repeated, sp500, sv_grid_filter
 from tests.own_models import LINEAR, Linear, Tilted, Unrelated, linear_table
+from torchsej.analysis.comparison import compare_within_groups
 
 MOVES = LINEAR["decay"] * np.array([[1.0, 0.3], [-0.2, 0.8]])
 TABLE = linear_table(40)
@@ -159,6 +160,15 @@ def test_runs_that_saw_different_columns_have_no_bayes_factor_but_comparable_for
     with pytest.raises(ValueError, match="give weights"):
         sej.forecast(pair, single, column="b")
     assert sej.forecast(pair, single, column="b", weights=[1, 1], paths=100).value_at_risk_01.gt(0).all()
+
+
+def test_evidences_are_compared_within_each_group_that_saw_the_same_data():
+    table = TABLE[["a", "b"]].dropna() / 100
+    pair = held(Pair(), repeated({"scale": 0.01}, 4), table, 50.0)
+    runs = {"low": at_garch(table.a, 1.0), "pair": pair, "high": at_garch(table.a, 1 + math.log(3))}
+    found = compare_within_groups(runs, None, None)
+    np.testing.assert_allclose(found.probability, [0.25, math.nan, 0.75])
+    assert "low and high observed return; pair observed a, b" in found.notes[0]
 
 
 @pytest.mark.parametrize(

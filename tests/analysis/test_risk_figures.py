@@ -13,7 +13,7 @@ from scipy import integrate, stats
 
 import torchsej as sej
 from tests.analysis.cases import GARCH, Gaussian, at_garch, at_typical, dated, held
-from tests.known import repeated
+from tests.known import repeated, sp500
 from tests.models.test_heavy_tailed import GJR
 from torchsej.analysis.levels import risk_levels
 
@@ -109,6 +109,12 @@ def test_a_note_says_when_the_budget_is_too_small():
     """At the median of a return with no drift, the value at risk is zero."""
     table = sej.forecast(held(Gaussian(), {"mu": torch.zeros(1)}, RETURNS), horizons=2, levels=0.5, seed=0)
     assert table.simulated_paths[2] == 2**21 and "still over 1%" in table.notes[0]
+
+
+def test_further_levels_are_backtested():
+    posterior = at_garch(sp500("2007-07", "2007-12"))
+    scores = sej.evaluate(posterior, levels=[0.25], start="2007").iloc[0]
+    assert scores.breaches_25 == (sej.predictions(posterior).pit < 0.25).sum()
 
 
 def test_forecasts_in_money_are_not_judged_as_returns():

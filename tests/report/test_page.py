@@ -14,7 +14,15 @@ from tests.known import sp500
 from tests.report.cases import COLUMN, FILE, Page, learn, write_prices
 from torchsej.report import findings, sections
 
-SECTIONS = ["Prior and posterior", "Learning over time", "The long run", "States", "Backtest", "Diagnostics"]
+SECTIONS = [
+    "Prior and posterior",
+    "Learning over time",
+    "The long run",
+    "States",
+    "With hindsight",
+    "Backtest",
+    "Diagnostics",
+]
 
 
 def page_of(run):
@@ -58,6 +66,16 @@ def test_the_folder_alone_gives_the_same_page(crash):
     (crash / "report.html").unlink()
     sej.resume(crash)
     assert (crash / "report.html").read_bytes() == written
+
+
+def test_the_chance_of_a_jump_is_drawn_with_hindsight(crash):
+    hindsight = (crash / "report.html").read_text("utf-8").partition("With hindsight")[2]
+    depths = np.array(
+        re.findall(r",(\d+)", re.search(r'Chance of a jump.*?class="line" d="(.*?)"', hindsight, re.S)[1]),
+        int,
+    )
+    chances = pd.Series(1.05 * (1 - depths / 1000), table_of(crash, "states").index)
+    assert chances["1987-10-19"] == pytest.approx(1, abs=0.01) and chances[:"1987-09"].mean() < 0.3
 
 
 def test_the_names_of_a_file_and_its_column_stay_text(crash):

@@ -174,7 +174,7 @@ class RunDraws:
             for name, support in self.model.risk_neutral().states().items():
                 x = filters.values[name]
                 if support.is_discrete:
-                    state[name] = torch.bincount(x[0].long(), weights[0]).argmax()[None]
+                    state[name] = torch.bincount(x[0].long().cpu(), weights[0].cpu()).argmax()[None]
                 else:
                     state[name] = weighted_mean(x, weights)
             yield self._draws(params, state)

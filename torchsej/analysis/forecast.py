@@ -166,7 +166,7 @@ def _notes(name: str, posterior: PosteriorData) -> Iterator[str]:
     model = in_double(posterior.model)
     yield from (f"{name}: {problem}" for problem in posterior.problems)
     if IMPLIED in observed_columns(model) and np.isfinite(index := posterior.returns[IMPLIED].iloc[-1]):
-        yield f"{name}: the implied volatility that was observed on the last date, for a month, is {index:.1%}."
+        yield f"{name}: the implied volatility observed on the last date, for a month, is {index:.1%}."
     p = model.prepare(Params(as_columns(posterior.params)))
     volatility = model.long_run_figures(p).get("long_run_volatility")
     if (

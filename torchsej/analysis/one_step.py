@@ -20,13 +20,15 @@ from torchsej.inference.posterior import PosteriorData
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import unvalidated_distributions
 from torchsej.models.skewed_t import SkewedT
+from torchsej.seeds import derive_seed
 
 #: Gauss-Legendre points on (-1, 1), for a tail's mean in money.
 _NODES, _WEIGHTS = (x.tolist() for x in np.polynomial.legendre.leggauss(32))
 _WIPED_OUT = 20.0  # a fall in the log price that leaves nothing of a long position
 _BANDWIDTH = 0.1  # of a sampled observation's sd
 _UNUSED_DF = 10.0  # for a component of no weight, whose moments must only be finite
-_FINAL_DRAWS, _FINAL_POINTS = 4096, 32
+#: The period after the last is integrated so many times over, each from so many draws and shocks.
+REPLICATES, _FINAL_DRAWS, _FINAL_POINTS = 16, 256, 32
 
 
 @dataclass(frozen=True)
@@ -84,11 +86,24 @@ class NextReturn:
 
     @classmethod
     @torch.no_grad()
+    def replicated(
+        cls, posterior: PosteriorData, outcome: Outcome, covariates: Tensor, seed: int, effort: int = 1
+    ) -> Self:
+        """The law after the last date, given its `covariates` `[1, C]`, in rows of independent draws."""
+        seeds = [derive_seed(seed, "replicate", i) for i in range(REPLICATES)]
+        each = [
+            params | state for params, state in (posterior.sample(effort * _FINAL_DRAWS, x) for x in seeds)
+        ]
+        draws, first = {name: torch.stack([x[name] for x in each]) for name in each[0]}, seeds[0] % 2**20
+        return cls.of(
+            outcome, *outcome.bound(draws, covariates), range(first, first + REPLICATES), _FINAL_POINTS
+        )
+
+    @classmethod
     def after(cls, posterior: PosteriorData, seed: int = 0) -> Self:
         """The law of the first column after the last date, as one row, for a model with no covariates."""
-        outcome, (params, state) = Outcome.of(posterior), posterior.sample(_FINAL_DRAWS, seed)
-        draws = {name: x[None] for name, x in (params | state).items()}
-        return cls.of(outcome, *outcome.bound(draws, torch.empty(1, 0)), range(1), _FINAL_POINTS)
+        rows = cls.replicated(posterior, Outcome.of(posterior), torch.empty(1, 0), seed)
+        return cls(rows.law.merged(), rows.jump.reshape(1, -1), rows.diffusion.reshape(1, -1), rows.sampled)
 
     def figures(
         self,

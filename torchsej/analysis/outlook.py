@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsej.analysis import path_figures
 from torchsej.analysis.mixture import Mixture
-from torchsej.analysis.one_step import NextReturn, risk_figures
+from torchsej.analysis.one_step import REPLICATES, NextReturn, risk_figures
 from torchsej.analysis.outcome import Outcome
 from torchsej.analysis.walk import walk
 from torchsej.filters.results import quantile_label
@@ -24,8 +24,8 @@ from torchsej.seeds import derive_seed
 PRECISION = 0.01
 #: Paths are added in batches of this size, up to so many paths, and so many paths times periods.
 BATCH, _MOST_PATHS, _MOST_STEPS = 2**16, 2**21, 2**26
-#: The first period is integrated this many times over, for its error, each from so many draws and shocks.
-_REPLICATES, _DRAWS, _MORE_DRAWS, _POINTS = 16, 256, 2048, 32
+#: The first period gets this many times the draws, if it needs more.
+_MORE_EFFORT = 8
 
 Row = dict[str, float]
 
@@ -38,10 +38,6 @@ class Source:
     outcome: Outcome
     covariates: Tensor
     share: float
-
-    def draws(self, size: int, seed: int) -> dict[str, Tensor]:
-        params, state = self.posterior.sample(size, seed)
-        return params | state
 
 
 @dataclass(frozen=True)
@@ -71,9 +67,9 @@ class Outlook:
                 returns[horizon] = values["return"]
         first: Row = {}
         with suppress(NotImplementedError):  # a model that can only be simulated keeps the paths' figures
-            first = self._first_period(_DRAWS)
+            first = self._first_period(1)
             if paths is None and relative_error(first) > PRECISION:
-                first = self._first_period(_MORE_DRAWS)
+                first = self._first_period(_MORE_EFFORT)
         if refine:
             self._refine(rows, returns, [x for x in asked if x > 1 or not first], keep)
         rows[1] |= first
@@ -113,7 +109,8 @@ class Outlook:
         for i, (source, paths) in enumerate(zip(self.sources, sizes.tolist(), strict=True)):
             seed = derive_seed(self.seed, i, number)
             if paths:
-                draws = {name: x[None] for name, x in source.draws(paths, seed).items()}
+                params, state = source.posterior.sample(paths, seed)
+                draws = {name: x[None] for name, x in (params | state).items()}
                 walks.append(walk(source.outcome, draws, source.covariates[:, None], seed))
         for horizon, *parts in zip(counted(range(1, periods + 1), periods), *walks, strict=False):
             if horizon in wanted:
@@ -131,20 +128,16 @@ class Outlook:
                 )
         return row | {"simulated_paths": len(values["return"])}
 
-    def _first_period(self, size: int) -> Row:
-        laws, start = [], derive_seed(self.seed, "first period") % 2**20
-        for source in self.sources:
-            each = [source.draws(size, derive_seed(self.seed, "replicate", i)) for i in range(_REPLICATES)]
-            draws = {name: torch.stack([x[name] for x in each]) for name in each[0]}
-            p, state = source.outcome.bound(draws, source.covariates[:1])
-            laws.append(
-                NextReturn.of(source.outcome, p, state, range(start, start + _REPLICATES), _POINTS).law
-            )
+    def _first_period(self, effort: int) -> Row:
+        laws = [
+            NextReturn.replicated(x.posterior, x.outcome, x.covariates[:1], self.seed, effort).law
+            for x in self.sources
+        ]
         replicates = Mixture.pooled(laws, [x.share for x in self.sources])
         values, spread = self._integrated(replicates.merged()), self._integrated(replicates)
         return path_figures.with_errors(
             {
-                name: (float(x), float(spread[name].std()) / math.sqrt(_REPLICATES))
+                name: (float(x), float(spread[name].std()) / math.sqrt(REPLICATES))
                 for name, x in values.items()
             }
         )

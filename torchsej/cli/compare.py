@@ -40,6 +40,8 @@ _TABLES = {
             "breach_rate_01": ("1% breached", ".2%"),
             "kupiec_p_01": ("Kupiec", ".3f"),
             "christoffersen_p_01": ("Christoffersen", ".3f"),
+            "shortfall_p_01": ("ES test", ".3f"),
+            "traffic_light": ("Basel", ""),
             "breach_rate_05": ("5% breached", ".2%"),
             "uniformity_p": ("uniform", ".3f"),
             "berkowitz_p": ("Berkowitz", ".3f"),
@@ -248,4 +250,5 @@ def _further_levels(table: "pd.DataFrame") -> dict[str, tuple[str, str]]:
         if f"breach_rate_{suffix}" not in _TABLES["scores"][1]:
             columns[f"breach_rate_{suffix}"] = f"{100 * float('0.' + suffix):g}% breached", ".2%"
             columns[f"kupiec_p_{suffix}"] = "Kupiec", ".3f"
+            columns[f"shortfall_p_{suffix}"] = "ES test", ".3f"
     return columns

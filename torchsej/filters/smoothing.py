@@ -101,5 +101,5 @@ def _backward(engine: Engine, p: Params, before: FilterState, after: FilterState
         came_from = (joint / joint.sum(1, keepdim=True)).nan_to_num(0.0)
         held = is_stale(y) & engine.model.plain_returns
         return lambda weights: torch.where(held, weights, (came_from * weights[:, None, :]).sum(2))
-    parents = after.ancestors.long()
-    return lambda weights: torch.zeros_like(weights).scatter_add_(1, parents, weights)
+    parents = after.ancestors.long().cpu()  # a GPU would add in no fixed order
+    return lambda x: torch.zeros_like(x, device="cpu").scatter_add_(1, parents, x.cpu()).to(x.device)

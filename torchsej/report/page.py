@@ -6,7 +6,6 @@ from pathlib import PurePath
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from torchsej.analysis.backtest import backtest, burn_in
 from torchsej.analysis.levels import RISK_LEVELS
@@ -16,6 +15,7 @@ from torchsej.inference.posterior import PosteriorData
 from torchsej.models.columns import RETURN
 from torchsej.models.registry import model_names
 from torchsej.report import findings, sections
+from torchsej.report.templates import template
 from torchsej.threads import torch_threads
 
 _PER_PERIOD = ("sv", "svj", "svlt", "garch", "gjr")
@@ -35,14 +35,7 @@ def report_page(
             posterior, config.get("engine", "auto")
         )
     units = "" if name not in model_names() else "per period" if name in _PER_PERIOD else "per year"
-    templates = Environment(
-        loader=PackageLoader("torchsej.report", ""),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return templates.get_template("report.html.jinja").render(
+    return template("report.html.jinja").render(
         summary=summary, config=config, source=PurePath(config["data"]).name, units=units, **content
     )
 
