@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from torchsej.analysis.export import to_arviz
+from torchsej.analysis.smoothed import Smoothed, smoothed
 from torchsej.inference.posterior import ConvergenceWarning, PosteriorData
 from torchsej.runs.checkpoint import Checkpoint
 from torchsej.runs.cluster import Cluster
@@ -78,6 +79,14 @@ class Posterior(PosteriorData):
         if self._checkpoint is None:
             raise ValueError("Only a result of learn, resume, update or load_run can be updated or saved.")
         return replace(self._checkpoint.holding(self), returns=self.returns, finished=True)
+
+    def smooth(self, paths: int = 256, seed: int | None = None, *, particles: int | None = None) -> Smoothed:
+        """The states by date given all the returns, in the columns of `states`. Its `.paths` has the draws.
+
+        Each path has its own draw of the parameters, and a filter of `particles`: by default 256, or the
+        sampler's number if that is more.
+        """
+        return smoothed(self, paths, particles, seed)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Each parameter's density, and from a sequential method its mean and 90% band by date."""
