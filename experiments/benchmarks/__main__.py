@@ -12,6 +12,7 @@ from experiments.benchmarks.table import machine, rewritten
 NAMES = (
     "kernel",
     "twisted",
+    "own_models",
     "peers",
     "stochvol",
     "switching_noise",
