@@ -120,7 +120,11 @@ def _find(assets: Collection[str], grid: Grid) -> Table:
         for at in range(above[-1] + 1 if above else 0, len(rows))
         if rows[at] != header
         and not all(map(is_blank, rows[at]))
-        and (at in numeric or is_known(rows[at]) or (_width(rows[at]) > 1 and at < numeric[-1]))
+        and (
+            is_known(rows[at])
+            or (_width(rows[at]) > 1 and at <= numeric[-1])
+            or (any(map(is_number, rows[at])) and len(rows[at]) > 1 and bool(above or at > first))
+        )
     ]
     width = len(header) or len(rows[first])
     headers = [(_text(cell),) for cell in header] or [("",)] * width

@@ -22,6 +22,7 @@ SCORES = np.linspace(-5, 5, 81)
 #: A mixture's density is integrated on points whose distance from its centre is a sinh of these.
 _STEP = 0.2
 _NODES = torch.arange(-32, 33) * _STEP
+_FINE = torch.arange(-93, 93) * (_STEP / 3)
 _CELLS = 2**18  # densities at a time, which stay in cache
 _POINTS, _SAMPLED_POINTS, _BLOCK = 16, 128, 64  # those of `predictions`, whose transforms these then are
 _WIPED_OUT = -50.0  # a log return that leaves nothing
@@ -62,7 +63,7 @@ def quantiles_of(law: Mixture) -> np.ndarray:
             for x in parts
         ]
     )
-    mass = (density.T.double() * _NODES.cosh()).numpy() + 1e-300
+    mass = np.exp(_refined(np.log((density.T.double() * _NODES.cosh()).numpy() + 1e-100)))
     # The trapezoid rule, with the correction at its end that makes it exact for an exponential tail.
     slope = np.gradient(np.log(mass), axis=1)
     half = np.where(np.abs(slope) < 1e-4, 1e-4, slope) / 2
@@ -70,8 +71,17 @@ def quantiles_of(law: Mixture) -> np.ndarray:
     below = mass.cumsum(1) - mass / 2 - end
     above = mass[:, ::-1].cumsum(1)[:, ::-1] - mass / 2 + end
     scores = special.ndtri(np.minimum(below, above) / mass.sum(1, keepdims=True)) * np.sign(above - below)
-    points = (centre + unit * _NODES.sinh()).numpy()
+    points = (centre + unit * _FINE.sinh()).numpy()
     return _bounded(np.array([np.interp(SCORES, *row) for row in zip(scores, points, strict=True)]))
+
+
+def _refined(logs: np.ndarray) -> np.ndarray:
+    """From `_NODES` to `_FINE`, by cubics that may not rise far above their neighbours."""
+    before, left, right, after = (logs[:, k : logs.shape[1] - 3 + k] for k in range(4))
+    near = (60 * left + 30 * right - 5 * before - 4 * after) / 81
+    far = (60 * right + 30 * left - 5 * after - 4 * before) / 81
+    most = np.maximum(left, right)[..., None] + 0.05
+    return np.minimum(np.stack([left, near, far], 2), most).reshape(len(logs), -1)
 
 
 def _single(shape: Any) -> Any:
