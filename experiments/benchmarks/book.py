@@ -57,7 +57,9 @@ def measure(sizes: tuple[int, ...] = (10, 50), model: str = "gjr", keep: Path | 
         folder, table, learning, done = keep or Path(scratch), closes(sizes[-1]), 0.0, 0
         for size in sizes:
             prices, positions, book = (folder / f"{name}-{size}" for name in ("prices", "positions", "book"))
-            table.iloc[:, :size].stack().dropna().rename_axis(["date", "ticker"]).rename("close").to_csv(prices)
+            table.iloc[:, :size].stack().dropna().rename_axis(["date", "ticker"]).rename("close").to_csv(
+                prices
+            )
             amounts = pd.Series(np.resize([1e6, 5e5, -4e5], size), table.columns[:size], name="amount")
             amounts.rename_axis("asset").to_csv(positions)
             words = ["--model", model, "--end", _LEARNED_TO, "--seed", "0", "--out", str(folder / "book")]

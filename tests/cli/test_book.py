@@ -1,6 +1,8 @@
 """An evening's routine on the command line: learn a book, update it, and ask for its risk."""
 
+import html
 import json
+import re
 import shutil
 
 import numpy as np
@@ -8,7 +10,7 @@ import pandas as pd
 import pytest
 
 import torchsej as sej
-from tests.report.test_browser import BROWSER, measured
+from tests.report.test_browser import BROWSER, MEASURE, WIDTHS, opened
 from tests.runs.cases import brief_reports
 from torchsej.cli.main import main
 
@@ -29,12 +31,29 @@ def called(capsys, *words, code=0):
     return capsys.readouterr()
 
 
+def measured(page, folder):
+    """What a browser makes of the page at each width."""
+    frames = [f'<iframe width="{width}" srcdoc="{html.escape(page)}"></iframe>' for width in WIDTHS]
+    (path := folder / "frames.html").write_text(
+        f"<script>{MEASURE}</script><body>{''.join(frames)}", "utf-8-sig"
+    )
+    return json.loads(html.unescape(re.search("<body>(.*)</body>", opened(path, "--dump-dom"), re.DOTALL)[1]))
+
+
 @pytest.fixture(scope="module")
 def learned(tmp_path_factory):
     folder = tmp_path_factory.mktemp("desk")
     closes().to_csv(folder / "wide.csv")
     pd.Series({"spx": 1e6, ODD: -2e5}, name="amount").to_csv(folder / "positions.csv", sep=";")
-    words = [str(folder / "wide.csv"), "--ticker", "all", "--end", "2018-10-08", "--out", str(folder / "book")]
+    words = [
+        str(folder / "wide.csv"),
+        "--ticker",
+        "all",
+        "--end",
+        "2018-10-08",
+        "--out",
+        str(folder / "book"),
+    ]
     with brief_reports():
         assert main(["learn", *words, *LEARN]) == 0
     return folder
@@ -64,7 +83,9 @@ def test_one_run_of_a_book_is_updated_alone_and_the_other_is_then_out_of_date(de
     said = called(capsys, "update", "book/SPX", "wide.csv").out
     assert "2018-10-10  -3.34%" in said and "YES" in said and "Risk of the next return: VaR 1% " in said
     said = called(capsys, "risk", "book", "--positions", "positions.csv", "--horizons", 1, "--no-backtest")
-    assert f"Out of date: {ODD!r}" in said.err and "Out of date" in (desk / "book/risk-1/risk.html").read_text()
+    assert (
+        f"Out of date: {ODD!r}" in said.err and "Out of date" in (desk / "book/risk-1/risk.html").read_text()
+    )
 
 
 def test_a_correction_stops_only_its_asset_until_revise_is_given(desk, capsys):
@@ -74,7 +95,10 @@ def test_a_correction_stops_only_its_asset_until_revise_is_given(desk, capsys):
     said = called(capsys, "update", "book", "wide.csv", code=2).err
     assert "1 of 2 assets failed" in said and "For 'SPX': The new data differ" in said and "--revise" in said
     assert [f"{run.returns.index[-1]:%d}" for run in sej.load_book("book").values()] == ["08", "10"]
-    assert "SPX was revised, and learned again from 2018-10-03" in called(capsys, "update", "book", "wide.csv", "--revise").out
+    assert (
+        "SPX was revised, and learned again from 2018-10-03"
+        in called(capsys, "update", "book", "wide.csv", "--revise").out
+    )
     assert np.allclose(sej.load_book("book")["SPX"].returns, np.log(table.SPX).diff()[1:])
 
 
@@ -92,18 +116,38 @@ def test_risk_writes_tables_and_a_page_in_which_names_stay_text(desk, capsys):
     same = sej.risk(sej.load_book("book"), {"SPX": 1e6, ODD: -2e5}, paths=4096, seed=0)
     assert pd.DataFrame(result["risk"]).set_index("horizon").equals(pd.DataFrame(same))
     assert sum(row["loss"] for row in result["scenario"]) == pytest.approx(8e4)
-    assert {row["method"] for row in result["backtest"]} == {"torchsej", "historical simulation", "RiskMetrics"}
+    assert {row["method"] for row in result["backtest"]} == {
+        "torchsej",
+        "historical simulation",
+        "RiskMetrics",
+    }
     for name in ("contributions", "alone", "scenario", "correlation"):
         text = (desk / "out" / f"{name}.csv").read_text()
         assert text.count("'=1+1") == text.count("=1+1") > 0
     page = (desk / "out" / "risk.html").read_text("utf-8")
     assert "=1+1 &lt;b&gt;" in page and "<b>" not in page and "<script" not in page
     for found in measured(page, desk) if BROWSER else ():
-        assert [found[key] for key in ("charts", "overflow", "blank", "clipped", "colliding")] == [2, 0, 0, [], []]
+        assert [found[key] for key in ("charts", "overflow", "blank", "clipped", "colliding")] == [
+            2,
+            0,
+            0,
+            [],
+            [],
+        ]
 
 
 def test_one_run_takes_an_amount_and_replays_another_file(desk, capsys):
-    words = ["--position", "-1e6", "--horizons", 1, "--replay", "1987-10-19", "1987-10-19", "--replay-data", "sp500"]
+    words = [
+        "--position",
+        "-1e6",
+        "--horizons",
+        1,
+        "--replay",
+        "1987-10-19",
+        "1987-10-19",
+        "--replay-data",
+        "sp500",
+    ]
     assert "SPX        -20.5%  -204,669" in called(capsys, "risk", "book/SPX", *words).out
 
 
@@ -140,7 +184,10 @@ def test_a_revised_run_has_the_risk_of_one_learned_on_the_corrected_file(tmp_pat
     called(capsys, "learn", tmp_path / "wrong.csv", "--model", "gjr", "--seed", 9, "--out", tmp_path / "run")
     called(capsys, "update", tmp_path / "run", tmp_path / "right.csv", "--revise")
     returns = sej.load_returns(tmp_path / "right.csv")
-    runs = [sej.load_run(tmp_path / "run"), *(sej.learn(sej.get_model("gjr"), returns, seed=k) for k in range(4))]
+    runs = [
+        sej.load_run(tmp_path / "run"),
+        *(sej.learn(sej.get_model("gjr"), returns, seed=k) for k in range(4)),
+    ]
     revised, *fresh = (sej.risk({"a": run}, {"a": 1e6}, seed=k) for k, run in enumerate(runs))
     ours, theirs = revised.filter(regex=r"\d$").to_numpy(), np.array([x.filter(regex=r"\d$") for x in fresh])
     error = np.hypot(theirs.std(0, ddof=1), revised.filter(like="error").to_numpy())

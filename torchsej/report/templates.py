@@ -1,8 +1,11 @@
 """The pages' templates, in which all text is escaped."""
 
+from functools import cache
+
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 
+@cache
 def template(name: str) -> Template:
     loader = PackageLoader("torchsej.report", "")
     return Environment(
