@@ -11,11 +11,10 @@ from scipy import stats
 
 import torchsej as sej
 from tests.analysis.cases import GARCH, Gaussian, at_garch, at_typical, dated, held
+from torchsej import backtest, risk
 from torchsej.analysis.backtest import acerbi_szekely, traffic_light
 from torchsej.analysis.books import losses, margins
 from torchsej.analysis.books.copula import Copula, beliefs, log_density
-from torchsej.analysis.books.history import backtest
-from torchsej.analysis.books.risk import risk
 from torchsej.analysis.one_step import NextReturn
 
 SD, LEVELS = Gaussian.SD, {"001": 0.001, "01": 0.01, "025": 0.025, "05": 0.05, "10": 0.1}
@@ -108,13 +107,21 @@ def test_contributions_add_up_and_scale_whatever_the_order():
     assert np.allclose(risk(three(), doubled, horizons=[1, 3], paths=4096, seed=0), 2 * table, rtol=1e-4)
 
 
+def test_threads_do_not_change_the_figures(monkeypatch):
+    runs, tables = {name: at_typical("svlt", run.returns[:50]) for name, run in three().items()}, []
+    for threads in (1, 3):
+        monkeypatch.setattr("torchsej.analysis.books.book.available_threads", lambda count=threads: count)
+        tables.append(risk(runs, POSITIONS, horizons=[1, 2], paths=1024, seed=0))
+    assert tables[0].equals(tables[1])
+
+
 def test_a_long_and_a_short_of_one_series_cancel_though_their_calendars_differ():
     returns = three()["a"].returns
     closes = returns.cumsum().drop(returns.index[150:550:20])[100:]
     runs = {"a": normal(returns), "b": normal(closes.diff()[1:])}
     table = risk(runs, {"a": 1e6, "b": -1e6}, paths=4096, seed=0)
     alone = table.alone.xs("a", level="asset").expected_shortfall_01
-    assert (table.expected_shortfall_01.abs() < 0.005 * alone).all()
+    assert (table.expected_shortfall_01.abs() < 1e-3 * alone).all()
 
 
 def test_the_copulas_density_is_scipys():
@@ -238,7 +245,7 @@ def test_a_run_that_is_out_of_date_is_named():
         ({"a": 1, "z": 1}, {}, "no run for the position in 'z'"),
         ({"a": math.nan}, {}, "'a' must be an amount"),
         ({"a": 0}, {}, "every amount is zero"),
-        ({"a": 1, "short": 1}, {}, "'a' and 'short' have returns on 10 common dates"),
+        ({"a": 1, "short": 1}, {}, "'a' and 'short' have returns on 9 common dates"),
         ({"a": 1}, {"levels": [0.99]}, "A level is"),
         ({"a": 1}, {"horizons": 0}, "horizons must"),
         ({"a": 1}, {"shock": -10}, "-10% is -0.1"),

@@ -24,8 +24,10 @@ from torchsej.runs.source import source_settings
 if TYPE_CHECKING:
     import pandas as pd
 
+    from torchsej.models.model import Model
     from torchsej.runs.book import BookFolder
 
+_models: "dict[str, Model]" = {}
 _COLUMNS = {
     "observations": ("returns", ",.0f"),
     "last_date": ("to", ""),
@@ -132,7 +134,7 @@ def _learned(
 ) -> dict[str, Any]:
     from torchsej import ConvergenceWarning, learn, resume
     from torchsej.runs.folder import RunFolder
-    from torchsej.runs.settings import config_of, model_of
+    from torchsej.runs.settings import config_of
 
     warnings.simplefilter("ignore", ConvergenceWarning)  # the result has them
     if RunFolder(folder).checkpoint_path.is_file():
@@ -141,7 +143,7 @@ def _learned(
         own = settings["model"] if ":" in settings["model"] else None
         return _row(resume(folder, model=own, progress=False, **how))
     model = chosen_model(Namespace(**settings), returns.attrs["periods_per_year"])
-    model = model_of(config_of(model), settings["model"])
+    model = _model(config_of(model), settings["model"])
     return _row(
         learn(model, returns, method=settings["method"], out=folder, progress=False, **how, **options)
     )
@@ -155,6 +157,7 @@ def _updated(
 
     warnings.simplefilter("ignore", ConvergenceWarning)
     summary, known = RunFolder.open(folder).summary(), evening.known_returns(folder)
+    how = how | {"model": _model(RunFolder(folder).config(), how["model"])}
     # A file that begins on the run's last date shows by its first price that no day is missing.
     if returns is None or f"{returns.index[0]:%Y-%m-%d}" > summary["last_date"]:
         posterior = update(folder, data, reading=reading, progress=False, **how)
@@ -165,6 +168,16 @@ def _updated(
         if not any(note.endswith(message) for note in summary["notes"]):
             warnings.warn(message, stacklevel=1)
     return _row(posterior, known) | {"added": added}
+
+
+def _model(config: dict[str, Any], named: str | None) -> "Model":
+    """Assets with the same settings share a model, and with it whatever that has worked out and kept."""
+    from torchsej.runs.settings import MODEL_SETTINGS, model_of
+
+    key = repr([named, *(config[name] for name in MODEL_SETTINGS)])
+    if key not in _models:
+        _models[key] = model_of(config, named)
+    return _models[key]
 
 
 def _row(posterior: Any, known: list[float] | None = None) -> dict[str, Any]:

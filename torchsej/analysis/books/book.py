@@ -2,7 +2,8 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from numbers import Real
@@ -22,9 +23,11 @@ from torchsej.data.cells import list_names
 from torchsej.inference.posterior import PosteriorData
 from torchsej.progress import counted
 from torchsej.seeds import derive_seed
+from torchsej.threads import available_threads, torch_threads
 
 #: An asset with no return on more dates in a row is not on holiday.
 LONGEST_HOLIDAY = 7
+_MOST_THREADS = 4  # more would only wait for the interpreter
 _CALENDARS = 1.1  # markets' years differ by less than this factor in their trading days
 
 
@@ -83,6 +86,15 @@ class Book:
     def periods_per_year(self) -> float:
         return min(run.model.periods_per_year for run in self.runs.values())
 
+    def each(self, work: Callable[[str], np.ndarray]) -> list[np.ndarray]:
+        """`work` of each asset, shared among torch's threads. The results do not depend on their number."""
+        pool = ThreadPoolExecutor(min(available_threads(), _MOST_THREADS))
+        try:
+            with torch_threads(1):
+                return list(counted(pool.map(torch.no_grad()(work), self.runs), len(self.runs)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
     def seed_of(self, asset: str, seed: int, *labels: int | str) -> int:
         """Runs of one series share their random numbers, so that a long and a short in it cancel."""
         latest = self.outcomes[asset].values.to_numpy()[-LEAST_COMMON:].round(6) + 0.0
@@ -118,15 +130,10 @@ class Book:
         scores = np.full(self.returns.shape, math.nan)
         if len(self.runs) == 1:
             return scores
-        for column, (name, outcome) in enumerate(counted(self.outcomes.items())):
-            run, returns = self.runs[name], torch.tensor(outcome.values.to_numpy())
-            before = believed(run, "I" if run.draws_by_date else "III", 0).draws
-            parts = [
-                law.cdf(returns[rows.start : rows.stop]) for rows, law in laws_by_date(outcome, before, 0)
-            ]
-            rows = self.rows[name]
-            usable = observed(outcome.values.to_frame("return")).to_numpy() & ~self._spans_a_date(rows)
-            scores[rows[usable], column] = normal_scores(torch.cat(parts).numpy())[usable]
+        for column, (rows, own) in enumerate(
+            zip(self.rows.values(), self.each(self._own_scores), strict=True)
+        ):
+            scores[rows, column] = np.where(self._spans_a_date(rows), math.nan, own)
         seen = (~np.isnan(scores)).astype(float)
         if (common := seen.T @ seen + np.diag([math.inf] * len(self.runs))).min() < LEAST_COMMON:
             one, other = (self.amounts.index[k] for k in divmod(int(common.argmin()), len(common)))
@@ -135,6 +142,16 @@ class Book:
                 f"needs at least {LEAST_COMMON}. Check their dates."
             )
         return scores
+
+    def _own_scores(self, asset: str) -> np.ndarray:
+        """On the asset's own dates. The first has none, since the prior alone forecasts it."""
+        run, outcome = self.runs[asset], self.outcomes[asset]
+        returns, transforms = torch.tensor(outcome.values.to_numpy()), np.full(len(outcome.values), math.nan)
+        if len(returns) > 1:
+            before = believed(run, "I" if run.draws_by_date else "III", 1).draws
+            for rows, law in laws_by_date(outcome, before, 1):
+                transforms[rows] = law.cdf(returns[rows.start : rows.stop]).numpy()
+        return np.where(observed(outcome.values.to_frame("return")), normal_scores(transforms), math.nan)
 
     def _spans_a_date(self, rows: np.ndarray) -> np.ndarray:
         """Only a date on which at least half of the assets then listed have a return counts."""

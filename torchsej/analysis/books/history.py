@@ -134,7 +134,7 @@ def _judged(book: Book, start: Any, end: Any) -> range:
 
 def _ours(book: Book, firsts: np.ndarray, horizon: int, levels: Mapping[str, float], seed: int) -> np.ndarray:
     """`[windows, figures]`, for the windows that begin on the rows `firsts`."""
-    tables = np.stack([_quantiles(book, name, firsts, horizon, seed) for name in counted(book.runs)], 1)
+    tables = np.stack(book.each(lambda name: _quantiles(book, name, firsts, horizon, seed)), 1)
     amounts, figures = book.amounts.to_numpy(), []
     for row, quantiles, belief in zip(firsts, tables, beliefs(book.scores, firsts.tolist()), strict=True):
         rng = np.random.default_rng(derive_seed(seed, "copula", horizon, int(row)))

@@ -18,7 +18,7 @@ from torchsej.analysis.horizons import checked_horizons
 from torchsej.analysis.levels import risk_levels
 from torchsej.inference.posterior import PosteriorData
 from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost
-from torchsej.progress import counted, progress
+from torchsej.progress import progress
 from torchsej.seeds import derive_seed, resolve_seed
 from torchsej.threads import torch_threads
 
@@ -146,30 +146,31 @@ def _dealt(run: PosteriorData, size: int, seed: int) -> dict[str, Tensor]:
 
 def _first_period(book: Book, runs: Mapping[str, PosteriorData], seed: int) -> np.ndarray:
     """Quantiles `[1 + groups, assets, scores]`, by integration: from all the draws, then from each group."""
-    tables = []
-    for name, run in counted(runs.items()):
-        groups = _dealt(run, _FIRST_DRAWS, book.seed_of(name, seed))
+
+    def tables(name: str) -> np.ndarray:
+        groups = _dealt(runs[name], _FIRST_DRAWS, book.seed_of(name, seed))
         whole = {key: x.flatten(0, 1)[None] for key, x in groups.items()}
-        tables.append(np.vstack([margins.next_quantiles(book.outcomes[name], x) for x in (whole, groups)]))
-    return np.stack(tables, 1)
+        return np.vstack([margins.next_quantiles(book.outcomes[name], x) for x in (whole, groups)])
+
+    return np.stack(book.each(tables), 1)
 
 
 def _later_periods(
     book: Book, runs: Mapping[str, PosteriorData], horizons: list[int], paths: int, seed: int
 ) -> dict[int, np.ndarray]:
     """The same for each horizon, by simulation."""
-    if not horizons:
-        return {}
-    tables, batches = [], math.ceil(paths / _BATCH)
-    for name, run in counted(runs.items()):
-        seeds = [book.seed_of(name, seed, batch) for batch in range(batches)]
-        draws = ((_dealt(run, math.ceil(paths / batches), x), x) for x in seeds)
-        returns = np.concatenate(
-            [margins.simulated(book.outcomes[name], x, horizons, own) for x, own in draws], 2
-        )
+    batches = math.ceil(paths / _BATCH)
+
+    def batch(name: str, number: int) -> np.ndarray:
+        draws = _dealt(runs[name], math.ceil(paths / batches), own := book.seed_of(name, seed, number))
+        return margins.simulated(book.outcomes[name], draws, horizons, own)
+
+    def tables(name: str) -> np.ndarray:
+        returns = np.concatenate([batch(name, number) for number in range(batches)], 2)
         whole = returns.reshape(len(horizons), 1, -1)
-        tables.append(np.concatenate([margins.sample_quantiles(x) for x in (whole, returns)], 1))
-    return dict(zip(horizons, np.stack(tables, 2), strict=True))
+        return np.concatenate([margins.sample_quantiles(x) for x in (whole, returns)], 1)
+
+    return dict(zip(horizons, np.stack(book.each(tables), 2), strict=True)) if horizons else {}
 
 
 def _figures(
