@@ -72,6 +72,6 @@ def measure(sizes: tuple[int, ...] = (10, 50), model: str = "gjr", keep: Path | 
             yield f"Learning {size} assets of five years under `{model}`", f"**{learning:.0f} s**"
             yield (
                 "A day's `update` of them, and `risk` with its backtest",
-                f"{update:.0f} s and {risk:.0f} s, **{update + risk:.0f} s**; at most {max(first, second):.2f} GB",
+                f"{update:.0f} s + {risk:.0f} s = **{update + risk:.0f} s**, in {max(first, second):.2f} GB",
             )
             done = size

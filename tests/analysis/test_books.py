@@ -265,5 +265,4 @@ def test_the_errors_are_the_spread_over_seeds(positions):
     tables = [risk(runs, positions, horizons=[1, 5], paths=2**15, seed=seed) for seed in range(40)]
     values, errors = (np.array([x.filter(regex=end) for x in tables]) for end in (r"\d$", "_error$"))
     ratios = values.std(0, ddof=1) / np.sqrt((errors**2).mean(0))
-    print(ratios.round(2))
     assert ratios == pytest.approx(np.ones_like(ratios), abs=0.4)  # an sd from 40 seeds is good to 11%

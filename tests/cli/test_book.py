@@ -191,5 +191,4 @@ def test_a_revised_run_has_the_risk_of_one_learned_on_the_corrected_file(tmp_pat
     revised, *fresh = (sej.risk({"a": run}, {"a": 1e6}, seed=k) for k, run in enumerate(runs))
     ours, theirs = revised.filter(regex=r"\d$").to_numpy(), np.array([x.filter(regex=r"\d$") for x in fresh])
     error = np.hypot(theirs.std(0, ddof=1), revised.filter(like="error").to_numpy())
-    print((ours / theirs.mean(0)).round(4), (error / ours).round(4))
     assert (abs(ours - theirs.mean(0)) < 4 * error).all() and (error < 0.02 * ours).all()
