@@ -19,7 +19,7 @@ from torchsej.filters.look_ahead import BANDS
 from torchsej.filters.periods import COMPLETE
 
 _CACHED_DATES = 64
-_SLOT_BITS = 32  # a weight that is due one offspring is counted as two to this power
+_SLOT_BITS, _SLOT = np.uint64(32), 2**32  # a weight that is due one offspring is counted as this much
 
 
 class Program(NamedTuple):
@@ -119,7 +119,7 @@ def workspace(fields: int, dimensions: int, stride: int) -> Workspace:
     floats = (
         np.zeros(shape, np.float32) for shape in [(fields, stride), (dimensions + 2, stride), *[stride] * 3]
     )
-    whole_numbers = (np.zeros(stride, kind) for kind in (np.uint32, np.uint64, np.uint64))
+    whole_numbers = np.zeros(stride, np.uint32), np.zeros((2, stride), np.uint64), np.zeros(stride, np.uint64)
     return Workspace(*floats, np.zeros(dimensions, np.uint32), np.zeros(2 + fields), *whole_numbers)  # type: ignore[call-arg]
 
 
@@ -163,24 +163,42 @@ def choose_sorted_ancestors(
 
     It is a counting sort that counts weight, in whole numbers, so no particle is moved before it is drawn.
     """
-    weights, keys, shares, edges = space.weights, space.keys, space.shares, space.edges
-    scale, offset = np.float32(particles / total * 2**_SLOT_BITS), np.uint64(uniform(key, 0) * 2**_SLOT_BITS)
+    weights, keys, edges, shares, within = (
+        space.weights,
+        space.keys,
+        space.edges,
+        space.shares[0],
+        space.shares[1],
+    )
+    scale, offset = np.float32(particles / total * _SLOT), np.uint64(uniform(key, 0) * _SLOT)
     for i in range(particles):
         shares[i], ancestors[i] = np.int64(weights[i] * scale), 0
     for b in range(bins):
         edges[b] = 0
     for i in range(particles):
-        edges[keys[i]] += shares[i]
+        own_bin = keys[i]
+        within[i], edges[own_bin] = edges[own_bin], edges[own_bin] + shares[i]
     before = np.uint64(0)
     for b in range(bins):
         edges[b], before = before, before + edges[b]
-    # A particle with children marks the first one's slot, and any other marks the spare slot.
-    spare = np.uint64(particles)
+    # A particle with children marks the first one's slot, and any other marks the spare slot. The slots are
+    # found in a loop of their own, which the compiler can vectorise.
     for i in range(particles):
-        start = edges[keys[i]]
-        end = edges[keys[i]] = start + shares[i]
-        first, following = _slot(start, offset, key, stratified), _slot(end, offset, key, stratified)
-        ancestors[min(first, spare) if following > first else spare] = i + 1
+        within[i] += edges[keys[i]]
+    spare = np.uint64(particles)
+    if stratified:
+        for i in range(particles):
+            first, following = _stratum(within[i], key), _stratum(within[i] + shares[i], key)
+            within[i] = min(first, spare) if following > first else spare
+    else:
+        for i in range(particles):
+            first, following = (
+                (within[i] + offset) >> _SLOT_BITS,
+                (within[i] + shares[i] + offset) >> _SLOT_BITS,
+            )
+            within[i] = min(first, spare) if following > first else spare
+    for i in range(particles):
+        ancestors[within[i]] = i + 1
     parent = np.uint32(1)
     for i in range(particles):
         parent = ancestors[i] if ancestors[i] else parent
@@ -188,11 +206,9 @@ def choose_sorted_ancestors(
 
 
 @compiled_inner
-def _slot(position: np.uint64, offset: np.uint64, key: np.uint64, stratified: bool) -> np.uint64:
-    """How many of the resampling's points lie before a position in the cumulative weight."""
-    if stratified:
-        offset = np.uint64(uniform(key, np.int64(position >> np.uint64(_SLOT_BITS))) * 2**_SLOT_BITS)
-    return (position + offset) >> np.uint64(_SLOT_BITS)
+def _stratum(position: np.uint64, key: np.uint64) -> np.uint64:
+    """How many of stratified resampling's points lie before a position in the cumulative weight."""
+    return (position + np.uint64(uniform(key, np.int64(position >> _SLOT_BITS)) * _SLOT)) >> _SLOT_BITS
 
 
 @compiled_inner

@@ -10,7 +10,7 @@ from operator import add
 from llvmlite import ir
 
 from torchsej.filters.fused.jit import INDEX, Library, compile_module, loop, new_module
-from torchsej.filters.fused.vectors import FLOAT, INT, Emitter, Vector
+from torchsej.filters.fused.vectors import FLOAT, INT, WIDTH, Emitter, Vector
 from torchsej.filters.look_ahead import BANDS, BANDS_AN_SD, SORTED_SDS, TABLE_UNIT
 
 _ARRAY, _ENTRIES = FLOAT.as_pointer(), ir.IntType(16).as_pointer()
@@ -55,27 +55,45 @@ class _Axis:
 
 
 def _emit_look(function: ir.Function, count: int) -> None:
+    """Three loops, since plain loads read the table faster than a processor's gather does."""
     _, _, table, log_weights, guided, inverse, stride = function.args
-    emitter = Emitter(ir.IRBuilder(function.append_basic_block()))
+    emitter = Emitter(builder := ir.IRBuilder(function.append_basic_block()))
     axes = [_Axis(emitter, function, number) for number in range(count)]
+    words = [builder.bitcast(row, INT.as_pointer()) for row in (guided, inverse)][:count]
+    band = builder.fptosi(builder.extract_element(axes[0].entries.value, INT(0)), INDEX)
+    bands = [table, builder.gep(table, [band])][:count]
+
+    def find_cells(index: ir.Value, _: Sequence[Vector]) -> list[Vector]:
+        floors = [axis.positions(index).apply("floor") for axis in axes]
+        cell = floors[0] if count == 1 else floors[0] + axes[0].entries * floors[1]
+        emitter.store(cell.integers(), words[0], index)
+        return []
+
+    def read_pairs(index: ir.Value, _: Sequence[Vector]) -> list[Vector]:
+        for lane in range(WIDTH):
+            places = [builder.gep(row, [builder.add(index, INDEX(lane))]) for row in words]
+            cell = builder.zext(builder.load(places[0]), INDEX)
+            for start, place in zip(bands, places, strict=True):  # two entries side by side
+                pair = builder.bitcast(builder.gep(start, [cell]), INT.as_pointer())
+                builder.store(builder.load(pair, align=2), place)
+        return []
 
     def body(index: ir.Value, totals: Sequence[Vector]) -> list[Vector]:
-        places = [axis.positions(index) for axis in axes]
-        floors = [place.apply("floor") for place in places]
+        shares = [(place := axis.positions(index)) - place.apply("floor") for axis in axes]
 
-        def along(cell: Vector) -> Vector:
-            pair = emitter.gather(table, cell.integers())  # two entries side by side
+        def along(pair: Vector) -> Vector:
             left, right = ((pair << 16) >> 16).floats(), (pair >> 16).floats()
-            return left + (places[0] - floors[0]) * (right - left)
+            return left + shares[0] * (right - left)
 
-        cell = floors[0] if count == 1 else floors[0] + axes[0].entries * floors[1]
-        entry = along(cell)
-        if count == 2:
-            entry = entry + (places[1] - floors[1]) * (along(cell + axes[0].entries) - entry)
+        entry, *above = (along(emitter.load(row, index)) for row in words)
+        if above:
+            entry = entry + shares[1] * (above[0] - entry)
         emitter.store(entry * -TABLE_UNIT, inverse, index)
         emitter.store(total := emitter.load(log_weights, index) + entry * TABLE_UNIT, guided, index)
         return [totals[0].at_least(total.folded(Vector.at_least))]
 
+    loop(emitter, stride, [], find_cells)
+    loop(emitter, stride, [], read_pairs)
     (largest,) = loop(emitter, stride, [emitter.constant(float("-inf")).folded(Vector.at_least)], body)
     emitter.builder.ret(largest.reduce("fmax"))
 

@@ -41,16 +41,6 @@ class Emitter:
         value = vector.value if base.type.pointee == INT else vector.floats().value
         self.builder.store(value, self._address(base, offset), align=4)
 
-    def gather(self, base: ir.Value, indices: "Vector") -> "Vector":
-        """In each lane, the 32 bits that begin at its index into `base`, whatever type that points to."""
-        pointers = self.builder.gep(base, [indices.value], source_etype=base.type.pointee)
-        pointers.type = ir.VectorType(base.type, WIDTH)  # llvmlite knows of scalar indices only
-        words = self.builder.bitcast(pointers, ir.VectorType(INT.as_pointer(), WIDTH))
-        options = INT(1), self.constant(1, FLAGS).value, ir.Constant(INTS, None)
-        return Vector(
-            self, self.intrinsic(f"llvm.masked.gather.v{WIDTH}i32.v{WIDTH}p0", INTS, words, *options)
-        )
-
     def intrinsic(self, name: str, result: ir.Type, *arguments: ir.Value, **options: Any) -> ir.Value:
         module = self.builder.module
         signature = ir.FunctionType(result, [argument.type for argument in arguments])
