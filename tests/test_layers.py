@@ -79,7 +79,8 @@ def test_a_back_end_knows_nothing_of_its_callers_and_the_trace_nothing_of_a_back
     assert {path.parent.name for path in PACKAGE.glob("filters/*/__init__.py")} == {"tracing", *back_ends}
     for back_end in back_ends:
         for other in ("filtering", "particle_filter", *({*back_ends} - {back_end})):
-            assert not imports_between(f"filters.{back_end}", f"filters.{other}")
+            importers = {module for module, _ in imports_between(f"filters.{back_end}", f"filters.{other}")}
+            assert importers <= {"torchsej.filters.triton.offline"}  # a tool that calls the back end
         assert not imports_between("filters.tracing", f"filters.{back_end}")
     callers = {module for module, _ in imports_between("", "filters.fused") if ".fused" not in module}
     assert callers == {"torchsej.filters.filtering"}

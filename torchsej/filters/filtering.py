@@ -193,13 +193,15 @@ class Filtering:
         if self.engine != "torch":
             try:
                 if not (obstacle := self._obstacle(p, returns, state, settings)):
-                    return self._kernel(p, returns, settings)
+                    return self._kernel(p, returns, state, settings)
             except UntraceableError as error:
                 obstacle = f"compile {error} in {self.model.name}"
             self._fall_back(obstacle)
         return TorchEngine(self.model, self.dtype)
 
-    def _kernel(self, p: Params, returns: Tensor, settings: Settings) -> ParticleEngine:
+    def _kernel(
+        self, p: Params, returns: Tensor, state: FilterState | None, settings: Settings
+    ) -> ParticleEngine:
         """The GPU's kernel gives way to the torch engine if it fails its check, even if it was asked for."""
         traced = self.traced(p, returns)
         if self.kernel_name == "triton":
@@ -211,6 +213,10 @@ class Filtering:
                 f"run {self.model.name} here, since {found}", "Please report `torchsej doctor`'s output."
             )
             return TorchEngine(self.model, self.dtype)
+        if needs_gradient(self.model, p, returns, state):
+            from torchsej.filters.fused.gradient_engine import GradientEngine  # loads numba
+
+            return GradientEngine(traced)
         if traced not in self._kernels:
             from torchsej.filters.fused.engine import FusedEngine  # loads numba
 
@@ -227,7 +233,8 @@ class Filtering:
             return f"run in {self.dtype}, only in float32"
         if settings.resampling not in ("systematic", "stratified"):
             return f"do {settings.resampling} resampling"
-        if needs_gradient(self.model, p, returns, state):
+        forward_only = self.kernel_name == "triton" or (self.exact and self.model.finite_states)
+        if forward_only and needs_gradient(self.model, p, returns, state):
             return "give gradients"
         return (
             availability.obstacle(self.device, settings.particles) if self.kernel_name == "triton" else None

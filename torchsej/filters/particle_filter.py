@@ -136,6 +136,10 @@ class ParticleFilter(nn.Module):
         if not all(0 < level < 1 for level in quantiles):
             raise ValueError(f"quantiles must lie strictly between 0 and 1, not {quantiles!r}.")
         params, levels = {} if params is None else params, tuple(quantiles)
+        if torch.compiler.is_dynamo_compiling() or torch._C._are_functorch_transforms_active():
+            from torchsej.filters.operators import as_operator  # loads torch's compiler
+
+            return as_operator(self, returns, params, seed, state, levels)
         self._check_placement(params, state)
         filtering, earlier = filtering_of(self), (lambda row: ()) if state is None else state.zeros_of
         if (batch := as_batch(returns, self.model, self.device, earlier)) is None:

@@ -101,6 +101,8 @@ class Recorder(TorchDispatchMode):
         tensors = list(_tensors((*args, *options.values())))
         keys = {_storage(x) for x in tensors}
         scalar, taped = not keys.isdisjoint(self._cells), keys & self._on_tape.keys()
+        if any(x.requires_grad and _storage(x) not in self._on_tape for x in tensors):
+            raise UntraceableError("a tensor that needs a gradient but is not an attribute of the model")
         if not (scalar or taped) or name.removeprefix("new_").removesuffix("_like") in _SHAPE_ONLY:
             return func(*args, **options)
         if name in ("_local_scalar_dense", "equal", "allclose"):
