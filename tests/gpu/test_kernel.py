@@ -239,6 +239,21 @@ def test_a_faulty_kernel_gives_way_with_one_warning(wrong, cause, first_use, mon
     assert all(x.engine == "torch" and torch.equal(x.increments, eager.increments) for x in results)
 
 
+@slow
+@pytest.mark.parametrize("name", ["sv", "se-m1", "bates", "garch"])
+def test_the_check_raises_no_false_alarm_on_a_crash_at_draws_from_the_prior(name, monkeypatch):
+    """At its size on a GPU, with the CPU kernel standing in."""
+    monkeypatch.setattr(checking, "_KERNEL_FILTERS", 32)
+    monkeypatch.setattr(checking, "_DAYS", 16)
+    model, returns = sej.get_model(name), torch.tensor(sp500("1987-10-12", "1987").to_numpy())
+    for particles in (3, 256):
+        filtering = filtering_of(sej.ParticleFilter(model, particles))
+        p = filtering.bind(model.sample_prior(1, particles))
+        for ahead in (None, filtering.sorting(p, returns)):
+            settings = replace(filtering.settings, look_ahead=ahead)
+            assert checking._compare(filtering.engine_for(p, returns), settings, p, returns)
+
+
 def test_a_kernel_that_does_not_repeat_itself_gives_way(first_use, monkeypatch):
     def unsteady(self, settings, *given):
         result = checking.TorchEngine(self.traced.model, torch.float32).advance(settings, *given)
