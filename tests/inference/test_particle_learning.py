@@ -168,3 +168,14 @@ def test_over_five_real_years_the_evidence_by_date_is_right_or_the_run_says_that
         posterior = run(sej.get_model(name), returns, closing_check=True)
     assert posterior.diagnostics["closing_check"]["confirmed"]
     assert abs(posterior.log_evidence - posterior.sequential_log_evidence) < 1.5 or not posterior.converged
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_a_missing_return_is_drawn_and_adds_nothing_to_the_evidence(name):
+    gaps = np.isin(np.arange(len(SERIES)), [0, 1, 9, 30])
+    posterior = run(sej.get_model(name, priors=PRIORS[name]), SERIES.mask(gaps), draws=2048)
+    assert (posterior.evidence.increment[gaps] == 0).all()
+    model = sej.get_model(name, priors=PRIORS[name])
+    filtered = sej.ParticleFilter(model, 32)(posterior.returns, model.sample_prior(10_000, 1), seed=1)
+    exact = float(filtered.log_likelihood.logsumexp(0)) - math.log(10_000)
+    assert abs(posterior.log_evidence - exact) < 4 * math.sqrt(2 / posterior.diagnostics["lineages"]) < 0.6
