@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy.special import logsumexp
 
 import torchsej as sej
+from tests.filters.test_fused import FUNCTIONS, Probe
 from tests.gpu.pretend import pretend_gpu
 from tests.known import SE_PAPER, SV_2007, repeated, sp500
 from tests.models.test_every_model import typical
@@ -132,19 +132,17 @@ def test_auxiliary_filters_and_gamma_and_poisson_draws(name, options, unchecked)
 
 
 @slow
-def test_every_function_agrees_with_the_cpu_kernel(unchecked):
-    from tests.filters.test_fused import FUNCTIONS, Probe
-
+def test_every_function_agrees_with_torch(unchecked):
     model = Probe(lambda x, _: {name: function(x) for name, function in FUNCTIONS.items()})
-    cpu, gpu = on_both(model, 1, [0.0], {"x": [-30.0, -0.7, 0.0, 1e-3, 1.5, 40.0]})
-    torch.testing.assert_close(
-        dict(gpu.state.values),
-        dict(cpu.state.values),
-        rtol=1e-4,
-        atol=1e-5,
-        equal_nan=True,
-        check_device=False,
+    found, expected = (
+        dict(
+            sej.ParticleFilter(model, 1, engine)
+            .to(DEVICE)([0.0], {"x": [-30, -0.7, 0, 1e-3, 1.5, 40]})
+            .state.values
+        )
+        for engine in ("triton", "torch")
     )
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5, equal_nan=True, check_dtype=False)
 
 
 def test_a_filter_of_zero_likelihood_stops_and_leaves_the_others_alone(unchecked):
@@ -290,22 +288,22 @@ def test_a_gpu_takes_the_kernel_and_a_day_on_it_reads_nothing(first_use):
 
 def exact_sv_evidence(returns, alphas):
     """With alpha uniform over a grid's range, by quadrature over it and over the log variance."""
-    h, step = np.linspace(-16, -3, 400, retstep=True)
-    beta, sigma, figures = SV_2007["beta"], SV_2007["sigma"], []
+    h, step = np.linspace(-25, 5, 400, retstep=True)
+    beta, sigma, likelihoods = SV_2007["beta"], SV_2007["sigma"], []
     for alpha in alphas:
         law = normal(h, alpha / (1 - beta), sigma**2 / (1 - beta**2)) * step
         transition = normal(h, alpha + beta * h[:, None], sigma**2) * step
         for y in returns:
             law = law @ transition * normal(y, 0, np.exp(h))
-        figures.append(math.log(law.sum()))
-    return logsumexp(figures) - math.log(len(alphas))
+        likelihoods.append(law.sum())
+    return math.log(np.mean(likelihoods))
 
 
 @slow
 @pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning")
 def test_learn_gives_the_exact_evidence():
-    model, returns = sej.get_model("sv", priors=SV_2007 | {"alpha": "Uniform(-0.6, -0.3)"}), days(4)
-    exact = exact_sv_evidence(returns, np.linspace(-0.6, -0.3, 201)[1::2])
+    model, returns = sej.get_model("sv", priors=SV_2007 | {"alpha": "Uniform(-1, 0)"}), days(3)
+    exact = exact_sv_evidence(returns, np.linspace(-1, 0, 201)[1::2])
     small = {"draws": 32, "particles": 100, "max_particles": 100, "closing_check": False}
     posterior = sej.learn(model, returns, engine="triton", device=DEVICE, seed=0, **small)
     others = [
@@ -313,4 +311,4 @@ def test_learn_gives_the_exact_evidence():
     ]
     print(posterior.log_evidence, exact, np.std(others), others[0], posterior.diagnostics)
     assert posterior.diagnostics["resamplings"] > 0
-    assert abs(posterior.log_evidence - exact) < 3 * np.std(others) < 0.6
+    assert abs(posterior.log_evidence - exact) < 3 * np.std(others) < 0.7

@@ -91,16 +91,26 @@ def _trial(model: Model, engine: str, device: torch.device) -> tuple[Filtering, 
 
 
 def _kernel_runs(model: Model, returns: Tensor) -> bool:
-    """Whether the GPU's kernel compiles and passes its check, plain and twisted. If not, this warns."""
-    (gpu, p), days = _trial(model, "auto", _GPU), returns[:_TRIAL_DAYS].to(_GPU)
+    engine, obstacle = trial_run(*_trial(model, "auto", _GPU), returns)
+    if engine != "triton":
+        warnings.warn(f"{obstacle}, so the CPU is used. `torchsej doctor` tells more.", stacklevel=2)
+    return engine == "triton"
+
+
+@torch.no_grad()
+def trial_run(filtering: Filtering, p: Params, returns: Tensor) -> tuple[str, str]:
+    """Filter a few returns, so that a GPU's kernel is compiled and checked, both plain and twisted.
+
+    Gives the engine that ran, and what stood in the way of a kernel, if anything did.
+    """
+    days = returns[:_TRIAL_DAYS].to(filtering.device)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        if (result := gpu.advance(p, days, None, 0)).engine == "triton":
+        if (result := filtering.advance(p, days, None, 0)).engine == "triton":
             best = Params({name: x[result.log_likelihood.argmax()][None] for name, x in p.items()})
-            result = gpu.advance(best, days, None, 0, look_ahead=gpu.look_ahead(best, days))
-    if result.engine != "triton":
-        cause = str(caught[-1].message).partition(", so the slower")[0] if caught else "The GPU has no kernel"
-        warnings.warn(f"{cause}, so the CPU is used. `torchsej doctor` tells more.", stacklevel=2)
-    return result.engine == "triton"
+            result = filtering.advance(best, days, None, 0, look_ahead=filtering.look_ahead(best, days))
+    causes = [str(x.message).partition(", so the slower") for x in caught]
+    obstacle = next((cause for cause, found, _ in causes if found), "The kernel gave way to the torch engine")
+    return result.engine, obstacle if result.engine == "torch" else ""
 
 
 def model_on(model: Model, device: torch.device) -> Model:

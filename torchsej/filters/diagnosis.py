@@ -1,12 +1,12 @@
 """Try a model's filter on a device: the engine that runs, the outcome of its check, and its speed."""
 
 import time
-import warnings
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchsej.filters.devices import trial_run
 from torchsej.filters.engine import Settings
 from torchsej.filters.filtering import Filtering
 from torchsej.models.fields import Params
@@ -19,7 +19,7 @@ _LEAST_SECONDS = 0.3
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """`check` is "passed", "not needed", or the warning with which a kernel gave way to the torch engine."""
+    """`check` is "passed", "not needed", or why a kernel gave way to the torch engine."""
 
     engine: str
     check: str
@@ -49,10 +49,8 @@ def diagnose(filtering: Filtering, params: dict[str, Tensor], returns: Tensor) -
         filters, returns = 1, returns[:2]
     p = Params({name: x.expand(filters, *x.shape[1:]) for name, x in filtering.bind(params).items()})
     returns = returns.to(device)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        engine = filtering.advance(p, returns[:_FEW_DAYS], None, 0).engine
-    causes = [str(x.message).partition(", so the slower")[0] for x in caught if "engine" in str(x.message)]
-    check = "passed" if engine == "triton" else "; ".join(causes) or "not needed"
+    engine, obstacle = trial_run(filtering, p, returns)
+    check = "passed" if engine == "triton" else obstacle or "not needed"
     calls, start = 0, time.perf_counter()
     while (seconds := time.perf_counter() - start) < _LEAST_SECONDS or not calls:
         filtering.advance(p, returns, None, calls).log_likelihood.cpu()  # which waits for the device
