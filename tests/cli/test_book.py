@@ -4,6 +4,7 @@ import html
 import json
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -80,8 +81,10 @@ def test_update_takes_a_long_file_and_names_the_breach(desk, capsys):
 
 
 def test_one_run_of_a_book_is_updated_alone_and_the_other_is_then_out_of_date(desk, capsys):
+    given = json.loads(called(capsys, "update", "book/SPX", "wide.csv", "--end", "2018-10-09", "--json").out)
     said = called(capsys, "update", "book/SPX", "wide.csv").out
-    assert "2018-10-10  -3.34%" in said and "YES" in said and "Risk of the next return: VaR 1% " in said
+    assert f" {given['next_risk']['value_at_risk_01']:.2%}  YES" in said
+    assert "2018-10-10  -3.34%" in said and "Risk of the next return: VaR 1% " in said
     said = called(capsys, "risk", "book", "--positions", "positions.csv", "--horizons", 1, "--no-backtest")
     assert (
         f"Out of date: {ODD!r}" in said.err and "Out of date" in (desk / "book/risk-1/risk.html").read_text()
@@ -192,3 +195,15 @@ def test_a_revised_run_has_the_risk_of_one_learned_on_the_corrected_file(tmp_pat
     ours, theirs = revised.filter(regex=r"\d$").to_numpy(), np.array([x.filter(regex=r"\d$") for x in fresh])
     error = np.hypot(theirs.std(0, ddof=1), revised.filter(like="error").to_numpy())
     assert (abs(ours - theirs.mean(0)) < 4 * error).all() and (error < 0.02 * ours).all()
+
+
+@pytest.mark.slow
+def test_the_tutorials_evening_gives_the_backtest_that_it_shows(tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text("utf-8").partition("## 6.")[2]
+    monkeypatch.chdir(tmp_path)
+    exec(re.search("```python(.*?)```", page, re.DOTALL)[1], {"np": np, "sej": sej})
+    said = [
+        called(capsys, *line.split()).out for line in re.findall(r"^\$ torchsej (.*)", page, re.MULTILINE)
+    ]
+    shown, printed = (np.array(re.findall(r" (\d+) of (\d+) ", text), int) for text in (page, said[-1]))
+    assert shown.shape == (6, 2) and abs(shown - printed).max() <= 1  # a near miss may go either way

@@ -59,7 +59,7 @@ def read(tmp_path, text, encoding="utf-8", **options):
         "Bestand am 31.12.2024\r\n\r\nKürzel;Anzahl;Marktwert\r\nAAA;7;1.250.000,50 €\r\n"
         "BRK.B;8;-400.000,00 €\r\n"
         "0700;9;300,00 €\r\nSumme;;850.300,50 €\r\n",
-        'As of,2024-12-31\nName,Ticker,Market value\nA Inc,AAA,"$1,250,000.50"\n'
+        'As of,2024-12-31\nName,Ticker,Market value\n"A\nInc",AAA,"$1,250,000.50"\n'
         'B,BRK.B,"($400,000)"\nT,0700,$300\n,,"$850,300.50"\n',
         "position\tside\tamount\nAAA\tLong\t1,250,000.50\nBRK.B\tShort\t400,000\n0700\tLong\t300\n",
         "amount asset\n1000000 AAA\n-400000 BRK.B\n250000.5 AAA\n300 0700\n",

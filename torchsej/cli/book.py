@@ -156,8 +156,9 @@ def _updated(
     from torchsej.runs.folder import RunFolder
 
     warnings.simplefilter("ignore", ConvergenceWarning)
-    summary, known = RunFolder.open(folder).summary(), evening.known_returns(folder)
+    summary = RunFolder.open(folder).summary()
     how = how | {"model": _model(RunFolder(folder).config(), how["model"])}
+    known = evening.known_returns(folder, how["model"])
     # A file that begins on the run's last date shows by its first price that no day is missing.
     if returns is None or f"{returns.index[0]:%Y-%m-%d}" > summary["last_date"]:
         posterior = update(folder, data, reading=reading, progress=False, **how)
@@ -180,7 +181,7 @@ def _model(config: dict[str, Any], named: str | None) -> "Model":
     return _models[key]
 
 
-def _row(posterior: Any, known: list[float] | None = None) -> dict[str, Any]:
+def _row(posterior: Any, known: evening.Known | None = None) -> dict[str, Any]:
     from torchsej.runs.folder import RunFolder
 
     summary = RunFolder(posterior.run_folder).summary()

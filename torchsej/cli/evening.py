@@ -1,6 +1,7 @@
 """What `update` says of a run: each new return against its value at risk, and the risk of the next."""
 
-from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from torchsej.cli.output import records, shown
@@ -9,6 +10,7 @@ if TYPE_CHECKING:
     from pathlib import Path
 
     from torchsej.inference.posterior import PosteriorData
+    from torchsej.models.model import Model
 
 NEW = {
     "date": ("date", "%Y-%m-%d"),
@@ -20,40 +22,62 @@ NEXT = {"value_at_risk_01": "VaR 1%", "expected_shortfall_025": "ES 2.5%", "valu
 _LISTED = 5  # of many new returns the last few are shown, and every breach
 
 
-def known_returns(path: "str | Path") -> list[float]:
-    """The returns in a run's results, before an update."""
+@dataclass(frozen=True)
+class Known:
+    """A run before an update: the returns in its results, and the 1% value at risk that it gave the next."""
+
+    returns: list[float]
+    value_at_risk: float | None
+
+
+def known_returns(path: "str | Path", model: "Model | str | None" = None) -> Known:
+    from torchsej.runs.entry import load_run
     from torchsej.runs.folder import RunFolder
 
-    folder = RunFolder.find(path)
-    return folder.table("returns").iloc[:, 0].tolist() if (folder.path / "returns.csv").is_file() else []
+    folder, coming = RunFolder.find(path), None
+    returns = folder.table("returns").iloc[:, 0].tolist() if (folder.path / "returns.csv").is_file() else []
+    with suppress(ValueError):  # the update will say what is wrong
+        if len((posterior := load_run(path, model=model)).returns) == len(returns):
+            coming = _next_risk(posterior)
+    return Known(returns, coming["value_at_risk_01"] if coming else None)
 
 
-def figures(posterior: "PosteriorData", known: Sequence[float] | None) -> dict[str, Any]:
-    """A row in `new_returns` for each return from the first that was not `known`, and the `next_risk`."""
+def figures(posterior: "PosteriorData", known: Known | None) -> dict[str, Any]:
+    """A row in `new_returns` for each return from the first that was not `known`, and the `next_risk`.
+
+    The return that follows the known ones is set against the figure that was given for it. Later ones, for
+    which none was, have that of `predictions`.
+    """
     import numpy as np
 
-    from torchsej.analysis.levels import risk_levels
-    from torchsej.analysis.one_step import NextReturn, risk_figures
     from torchsej.analysis.predictions import predictions
 
     returns = posterior.returns.to_numpy().reshape(len(posterior.returns), -1)[:, 0]
-    old = returns if known is None else np.array(known[: len(returns)])
-    first = int(
-        np.append(np.isclose(returns[: len(old)], old, rtol=0, atol=1e-12, equal_nan=True), 0).argmin()
-    )
+    old = returns if known is None else np.array(known.returns[: len(returns)])
+    same = np.isclose(returns[: len(old)], old, rtol=0, atol=1e-12, equal_nan=True)
+    first, new = int(np.append(same, False).argmin()), []
+    if known and first < len(returns):
+        with suppress(ValueError, NotImplementedError):  # the run has said why it has no forecasts
+            table = (
+                predictions(posterior, start=first).rename_axis("date")[["return", "value_at_risk_01"]].copy()
+            )
+            if first == len(old) and known.value_at_risk is not None:
+                table.iloc[0, 1] = known.value_at_risk
+            new = records(table.assign(breached=table["return"] < -table.value_at_risk_01))
     revised = f"{posterior.returns.index[first]:%Y-%m-%d}" if first < len(old) else None
-    found: dict[str, Any] = {"revised_from": revised, "new_returns": [], "next_risk": None}
-    try:
-        if first < len(returns):
-            table = predictions(posterior, start=first).rename_axis("date")
-            table = table[["return", "value_at_risk_01"]]
-            found["new_returns"] = records(table.assign(breached=table["return"] < -table.value_at_risk_01))
-        if not posterior.model.covariates:
+    return {"revised_from": revised, "new_returns": new, "next_risk": _next_risk(posterior)}
+
+
+def _next_risk(posterior: "PosteriorData") -> dict[str, float] | None:
+    """None for a model that needs the next period's covariates, or has no forecasts."""
+    from torchsej.analysis.levels import risk_levels
+    from torchsej.analysis.one_step import NextReturn, risk_figures
+
+    if not posterior.model.covariates:
+        with suppress(ValueError, NotImplementedError):
             coming = risk_figures(NextReturn.after(posterior).law, risk_levels([0.025]))
-            found["next_risk"] = {name: float(value) for name, value in coming.items()}
-    except (ValueError, NotImplementedError):  # the run has said why it has no forecasts
-        pass
-    return found
+            return {name: float(value) for name, value in coming.items()}
+    return None
 
 
 def text(found: dict[str, Any]) -> str:

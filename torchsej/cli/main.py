@@ -109,6 +109,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     if argv is None:  # the process is ours
         _spare_the_collector()
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the terminal's encoding
+            sys.stdout.reconfigure(errors="backslashreplace")
     try:
         try:
             return _run(*((sys.argv[1:] if argv is None else argv) or ["--help"]))

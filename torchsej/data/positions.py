@@ -4,9 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -74,10 +72,25 @@ def read_positions(
 
 
 def _table(path: str | os.PathLike[str], options: ReadOptions, assets: Collection[str]) -> Table:
+    grids, fault = list[Grid](), None
+
+    def find(grid: Grid) -> Table:
+        grids.append(grid)
+        return _find(assets, grid)
+
     for separator in [options.separator] if options.separator else _SEPARATORS:
-        with suppress(NoTableError):
-            return read_whole_table(path, replace(options, separator=separator), partial(_find, assets))
-    raise ValueError(f"Found no positions in {path}. Give a row for each, with a name and an amount.")
+        grids.clear()
+        try:
+            return read_whole_table(path, replace(options, separator=separator), find)
+        except NoTableError:
+            continue
+        except ValueError as error:
+            if grids:
+                raise
+            fault = error  # it may be the wrong separator that leaves a quote open
+    raise fault or ValueError(
+        f"Found no positions in {path}. Give a row for each, with a name and an amount."
+    )
 
 
 def _text(cell: Cell) -> str:
