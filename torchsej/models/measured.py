@@ -18,11 +18,11 @@ from torchsej.models.columns import RETURN
 from torchsej.models.fields import Params, State
 from torchsej.models.links import AffineImplied, Implied, Link, Realised
 from torchsej.models.model import Model
-from torchsej.models.noise import Noise, TorchNoise, unvalidated_distributions
+from torchsej.models.noise import Noise
 from torchsej.models.priors import log_density, prior_text
 from torchsej.models.risk_neutral.form import Affine, RiskNeutral
-from torchsej.models.steering import SteeredNoise
-from torchsej.seeds import derive_seed, make_generator, resolve_seed
+from torchsej.models.steering import Reading, SteeredNoise, Trial, informed_shock
+from torchsej.seeds import derive_seed, resolve_seed
 from torchsej.spelling import require_known
 
 MEASURES = ("implied", "realised")
@@ -65,7 +65,7 @@ class Measured(Model):
         if not (isinstance(implied_days, int | float) and 0 < implied_days < float("inf")):
             raise ValueError(f"implied_days must be a positive number, not {implied_days!r}.")
         self.measures = tuple(name for name in MEASURES if name in measures)
-        trial = _Trial(model)
+        trial = Trial(model)
         self.links = [
             _implied_link(model, trial.p, implied_days / 365) if name == "implied" else Realised(model)
             for name in self.measures
@@ -125,20 +125,15 @@ class Measured(Model):
             return self.inner.step(p, state, y[..., 0], SteeredNoise(noise, kept, steered, shock))
 
         still, pushed = (stepped(torch.full_like(draw, x))[0] for x in (0.0, 1.0))
-        precision, pull = 1.0, 0.0
+        readings = []
         for k, link in enumerate(self.links, 1):
             forecast, seen = self._forecast(link, p, state, still, y[..., 0]), ~y[..., k].isnan()
             miss = link.from_data(torch.where(seen, y[..., k], 1.0))[0] - forecast.centre
             slope = torch.where(seen, link.at(p, pushed) - link.at(p, still), 0.0)
-            # A t is a normal of unknown variance. Take the variance that a normal error's size would suggest.
-            inverse = 1 / (forecast.spread + slope * slope)
-            size = (miss * miss * forecast.spread * inverse + slope * slope) * inverse
-            gain = slope * (_DEGREES + 1) / (forecast.spread * (_DEGREES + size))
-            precision, pull = precision + gain * slope, pull + gain * miss
-        sd = torch.rsqrt(precision)
-        shock = sd * (sd * pull + draw)
+            readings.append(Reading(miss, slope, forecast.spread))
+        shock, log_ratio = informed_shock(draw, readings, _DEGREES)
         after, log_weight = stepped(shock)
-        return self._weighed(p, state, y, after, log_weight + (draw * draw - shock * shock) / 2 + sd.log())
+        return self._weighed(p, state, y, after, log_weight + log_ratio)
 
     def bootstrap_step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
         return self._weighed(p, state, y, *self.inner.bootstrap_step(p, state, y[..., 0], noise))
@@ -212,43 +207,6 @@ def _implied_link(model: Model, p: Params, years: float) -> Link:
     if isinstance(form, Affine) and form.variance_dynamics(form.change_measure(p)):
         return AffineImplied(model, form, years)
     return Implied(model)
-
-
-class _Trial:
-    """One step of a model from some draws of its prior, to see how its volatility comes about."""
-
-    def __init__(self, model: Model, rows: int = 16) -> None:
-        self.model, self.shape = model, (rows, 1)
-        self.like = next(iter(model.own_tensors().values()), torch.empty(0, dtype=torch.float64))
-        p = model.bind(model.sample_prior(rows, seed=0), self.like.device)
-        self.p = Params({name: x.to(self.like) if x.is_floating_point() else x for name, x in p.items()})
-
-    def shock_to_volatility(self) -> int | None:
-        """The number of the step's last normal draw that moves the volatility, if any does."""
-        for k in reversed(range(self._step(-1, 0.0)[1])):
-            if not torch.allclose(self._step(k, 0.0)[0], self._step(k, 1.0)[0], equal_nan=True):
-                return k
-        return None
-
-    @torch.no_grad()
-    def _step(self, steered: int, value: float) -> tuple[Tensor, int]:
-        """The volatility after the step, and how many normal draws it made."""
-        model, device, shock = self.model, self.like.device, self.like.new_full(self.shape, value)
-        noise = TorchNoise(self.shape, make_generator(0, device=device), self.like.dtype, device)
-        p, passing = (
-            self.p | dict.fromkeys(model.covariates, shock * 0),
-            SteeredNoise(noise, [], steered, shock),
-        )
-        with unvalidated_distributions():
-            state = model.initial(Params(p), noise).broadcast(self.shape)
-            after = model.step(Params(p), state, self.like.new_tensor(-0.01), passing)[0]
-            derived = model.derived(self.p, State({name: after[name] for name in state}))
-        if "volatility" not in derived:
-            raise ValueError(
-                f"A measure of volatility needs the model's own, so {model.name}.derived must give "
-                "'volatility', per year and in decimals."
-            )
-        return derived["volatility"], passing.normals
 
 
 def measured_model(
