@@ -115,6 +115,10 @@ class AffineImplied(Implied):
         super().__init__(model)
         self.form, self.years = form, years
 
+    def priors(self) -> dict[str, Distribution]:
+        """With no level of its own, the error carries all of the formula's misfit, which lasts for months."""
+        return super().priors() | {"implied_persistence": Beta(30.0, 1.2)}
+
     def prepare(self, p: Params) -> Params:
         return p.replace(**self.loadings(p, self.years))
 

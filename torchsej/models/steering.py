@@ -35,7 +35,7 @@ def informed_shock(draw: Tensor, readings: Sequence[Reading], degrees: float) ->
     """From a normal `draw`, a shock from near its law given the `readings`; and log(normal / that law).
 
     A t is a normal of unknown variance. Each reading takes the variance that the size of its error suggests.
-    The more the readings narrow the law, the more it has their tails, without which the weights have no bound.
+    The more the readings narrow the law, the more it has their tails, which keeps the weights bounded.
     """
     precision, pull = torch.ones_like(draw), torch.zeros_like(draw)
     for x in readings:
