@@ -32,7 +32,7 @@ def _update(arguments: Namespace) -> dict[str, Any]:
     from torchsej import update
 
     whole, before = work.is_finished(arguments.run)
-    known = evening.known_returns(arguments.run)
+    known = evening.known_returns(arguments.run, arguments.model)
     reading = {x.name: arguments[x.name] for x in fields(ReadOptions) if arguments[x.name] is not None}
     if arguments.data is None:
         raise ValueError("Give the new data: a file, or a built-in series such as sp500.")
