@@ -20,6 +20,7 @@ NAMES = (
     "pricing",
     "gradients",
     "recording",
+    "book",
     "upkeep",
     "reading",
 )
