@@ -139,11 +139,13 @@ class MLEOptions:
     """Maximum likelihood, with standard errors from the observed information.
 
     Args:
-        draws: Points at which each round estimates the likelihood; more if there are many parameters.
+        draws: Likelihoods that each round estimates, or a quarter as many gradients; more if there are many
+            parameters.
         iterations: The most rounds of Newton's method.
         particles: M, the state particles; by default chosen from the likelihood's measured noise.
         max_particles: The most that this choice may be.
         engine: auto, fused, triton or torch.
+        start: A value for each free parameter, to climb from. By default a pilot run finds the main peak.
     """
 
     draws: int = 192
@@ -151,10 +153,16 @@ class MLEOptions:
     particles: int | None = None
     max_particles: int = 2048
     engine: str = "auto"
+    start: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
         require_known("engine", self.engine, _ENGINES)
         _require_at_least(self, draws=16, iterations=2, particles=1, max_particles=1)
+        if self.start is not None:
+            try:
+                self.start = {name: float(value) for name, value in self.start.items()}
+            except (AttributeError, TypeError, ValueError):
+                raise ValueError(f"start must map parameters to numbers, not {self.start!r}.") from None
 
 
 @dataclass
@@ -162,7 +170,7 @@ class SVIOptions:
     """Stochastic variational inference, with a multivariate normal guide.
 
     Args:
-        draws: Draws from the guide in each step.
+        draws: Draws from the guide in each step, or a quarter as many where the filter gives gradients.
         iterations: Steps of the optimiser.
         learning_rate: That of Adam's first step, in posterior sds. It falls twentyfold by the last.
         particles: M, the state particles; by default chosen from the likelihood's measured noise.

@@ -108,6 +108,14 @@ class FilterTarget:
         increments, state = self._run(theta, filters.owners, filters.own, time, estimator, ahead, seed)
         return increments, Filters(self.ranks, filters.owners, state)
 
+    def differentiable(self, theta: Tensor, estimator: Estimator, seed: int) -> Tensor:
+        """The log-likelihood `[N]` of all the returns, with its gradient, in this process alone."""
+        ahead, particles = self._look_ahead(estimator, self.filtering.look_ahead), self.particles(estimator)
+        p, returns = self.filtering.bind(self.params(theta)), self.returns.to(self.filtering.device)
+        self.particle_steps += len(theta) * particles * len(returns)
+        result = self.filtering.advance(p, returns, None, seed, particles=particles, look_ahead=ahead)
+        return result.log_likelihood.cpu()
+
     @torch.no_grad()
     def _run(
         self,
