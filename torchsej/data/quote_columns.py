@@ -31,6 +31,10 @@ _NAMES = {
     "settle settlement",
     "bid": "bid bidprice bestbid bestbidprice bidpx",
     "ask": "ask askprice bestask offer bestoffer bestaskprice offerprice bestofferprice askpx",
+    "exercise": "exercise exercisestyle exercisetype style optionstyle",
+    "quantity": "quantity qty position netposition pos contracts lots units size amount holding anzahl",
+    "multiplier": "multiplier contractmultiplier contractsize lotsize",
+    "direction": "direction buysell longshort bs side",
 }
 _NUMERIC = {"years", "days", "term", "spot"}
 _UNITS = CURRENCIES | {"%", "pct", "percent", "in", "btc", "eth"}

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -26,7 +27,7 @@ from torchsej.data.sources import Source, read_whole_table
 from torchsej.data.symbols import parse_symbol
 from torchsej.data.titles import given_day, title_spot
 
-_COLUMNS = ["date", "maturity", "strike", "kind", "price", "bid", "ask", "spot", "rate", "dividend", "line"]
+COLUMNS = ["date", "maturity", "strike", "kind", "price", "bid", "ask", "spot", "rate", "dividend", "line"]
 _READ_OPTIONS = ("date_order", "decimal_mark", "separator", "encoding", "sheet")
 _RATE_UNITS = 'rate_units="percent" or rate_units="decimal"'
 
@@ -49,13 +50,12 @@ def load_quotes(
     premiums given as shares of the underlying are converted, with a warning. `rate_units` is "decimal" or
     "percent". `options` are date_order, decimal_mark, separator, encoding and sheet, as in `ReadOptions`.
     """
-    if unknown := sorted(set(options) - set(_READ_OPTIONS)):
-        raise ValueError(f"Unknown option {unknown[0]!r}. Choose from: {', '.join(_READ_OPTIONS)}.")
+    chosen = read_options(options)
     if rate_units not in (None, "decimal", "percent"):
         raise ValueError(f"rate_units must be decimal or percent, not {rate_units!r}.")
     if spot is not None and not (isinstance(spot, Real) and 0 < spot < math.inf):
         raise ValueError(f"spot must be a positive number, not {spot!r}.")
-    chosen, date, expiry = ReadOptions(**options), parse_day(date, "date"), parse_day(expiry, "expiry")
+    date, expiry = parse_day(date, "date"), parse_day(expiry, "expiry")
     table = read_whole_table(source, chosen)
     mark = chosen.decimal_mark
     strikes = read_strikes(table, mark)
@@ -77,7 +77,14 @@ def load_quotes(
     quotes = checked_chain(table, quotes, crypto=crypto)
     for message in table.warnings:
         warnings.warn(message, stacklevel=2)
-    return quotes.sort_values("line", kind="stable", ignore_index=True)[_COLUMNS]
+    return quotes.sort_values("line", kind="stable", ignore_index=True)[COLUMNS]
+
+
+def read_options(options: Mapping[str, Any]) -> ReadOptions:
+    """Those that apply to a table of options."""
+    if unknown := sorted(set(options) - set(_READ_OPTIONS)):
+        raise ValueError(f"Unknown option {unknown[0]!r}. Choose from: {', '.join(_READ_OPTIONS)}.")
+    return ReadOptions(**options)
 
 
 def _spots(table: Table, mark: str | None, given: float | None) -> np.ndarray:

@@ -1,6 +1,7 @@
 """From quotes as they were read to those that a model can be fitted to."""
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,13 @@ import torch
 from scipy import stats
 
 from torchsej.pricing.black_scholes import implied_sd, intrinsic
-from torchsej.pricing.contracts import numbers, sign_of
+from torchsej.pricing.contracts import Cash, checked_cash, numbers, sign_of
+from torchsej.pricing.curves import Curve, Expiry
+from torchsej.pricing.lattice import early_exercise_premia
+from torchsej.pricing.parity import implied_curve
 
-_NEAREST_PAIRS, _PAIRS_FOR_RATE = 10, 60
-_PLAUSIBLE_RATES = (-0.03, 0.3)
+_MOST_ROUNDS, _SETTLED = 30, 2e-6  # early-exercise premia have settled once they move by this share of a strike
+_WILDEST = 5.0  # volatility: a higher one is junk, and would overflow the tree
 
 
 @dataclass(frozen=True)
@@ -26,14 +30,22 @@ class Screen:
 
 @dataclass(frozen=True)
 class Chains:
-    """`quotes` gain forward, discount, k, time_value and implied volatilities. `dropped` counts by reason."""
+    """The usable `quotes`, how many were `dropped` for each reason, and each date's curve.
+
+    The quotes gain forward, discount, k and their early_exercise premium. Their time_value and implied
+    volatilities are net of that premium.
+    """
 
     quotes: pd.DataFrame
     dropped: dict[str, int]
+    curves: dict[pd.Timestamp, Curve]
 
 
-def usable_quotes(quotes: pd.DataFrame, dates: pd.DatetimeIndex, screen: Screen) -> Chains:
-    """Screen a frame from `load_quotes`, for a run over `dates`. A bid and an ask give their mid."""
+def usable_quotes(quotes: pd.DataFrame, dates: pd.DatetimeIndex, screen: Screen, exercise: str = "european", dividends: Mapping[pd.Timestamp, float] | None = None) -> Chains:
+    """Screen a frame from `load_quotes`, for a run over `dates`. A bid and an ask give their mid.
+
+    `dividends` are in cash, by ex-dividend date.
+    """
     if quotes.date.isna().any():
         raise ValueError("The quotes have no date. Add a column 'date', or give --date.")
     span, dropped = f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}", {}
@@ -43,7 +55,8 @@ def usable_quotes(quotes: pd.DataFrame, dates: pd.DatetimeIndex, screen: Screen)
             f"The quotes are dated {quotes.date.min():%Y-%m-%d} to {quotes.date.max():%Y-%m-%d}, outside the "
             f"run, which covers {span}. Learn from prices that reach those dates."
         )
-    q = quotes.assign(price=((quotes.bid + quotes.ask) / 2).fillna(quotes.price))
+    quotes = quotes.reset_index(drop=True)
+    q = quotes.assign(price=((quotes.bid + quotes.ask) / 2).fillna(quotes.price), early_exercise=0.0)
 
     def drop(reason: str, wrong: pd.Series) -> pd.DataFrame:
         if wrong.any():
@@ -60,7 +73,9 @@ def usable_quotes(quotes: pd.DataFrame, dates: pd.DatetimeIndex, screen: Screen)
     q = drop("with a zero bid", q.bid <= 0)
     q = drop("with the bid above the ask", q.bid > q.ask)
     q = drop("with no positive price", ~(q.price > 0))
-    q = pd.concat([_with_forward(x) for _, x in q.groupby(["date", "maturity"])], ignore_index=True)
+    if exercise == "american":
+        q = q.assign(early_exercise=_early_exercise(q, dividends or {}))
+    q = _with_forwards(q, curves := _curves(q, dividends or {}))
     q = drop("with no forward: give a spot and --rate, or calls and puts at one strike", ~(q.forward > 0))
     q = _with_volatilities(q)
     out = (q.kind == "call") == (q.k >= 0)
@@ -71,35 +86,55 @@ def usable_quotes(quotes: pd.DataFrame, dates: pd.DatetimeIndex, screen: Screen)
     sd = q.implied_volatility * np.sqrt(q.maturity)
     delta = stats.norm.cdf(np.where(q.k >= 0, 1, -1) * (sd / 2 - q.k / sd))
     q = drop(f"with a delta under {screen.min_delta:g}", pd.Series(delta < screen.min_delta, q.index))
-    return Chains(q.sort_values(["date", "maturity", "strike"], ignore_index=True), dropped)
+    return Chains(q.sort_values(["date", "maturity", "strike"], ignore_index=True), dropped, curves)
 
 
-def _with_forward(expiry: pd.DataFrame) -> pd.DataFrame:
-    """From the rate and the dividend yield, or where either is missing from call - put = D (F - K)."""
-    years = expiry.maturity.iloc[0]
-    spot, rate, dividend = (_median(expiry[name]) for name in ("spot", "rate", "dividend"))
-    discount, forward = math.exp(-rate * years), spot * math.exp((rate - np.nan_to_num(dividend)) * years)
-    if math.isnan(forward + dividend):
-        calls, puts = (expiry[expiry.kind == kind].groupby("strike").price.mean() for kind in ("call", "put"))
-        gaps = (calls - puts).dropna().sort_values(key=np.abs)
-        if len(gaps):
-            discount = _implied_discount(gaps.iloc[:_PAIRS_FOR_RATE], years) if math.isnan(rate) else discount
-            nearest = gaps.iloc[:_NEAREST_PAIRS]
-            forward = float(np.median(nearest.index + nearest / discount))
-    return expiry.assign(forward=forward, discount=discount)
+def _curves(q: pd.DataFrame, dividends: Mapping[pd.Timestamp, float]) -> dict[pd.Timestamp, Curve]:
+    european = q.assign(price=q.price - q.early_exercise)
+    curves = {date: implied_curve(x, cash_after(date, dividends)) for date, x in european.groupby("date")}
+    return {date: curve for date, curve in curves.items() if curve}
 
 
-def _median(column: pd.Series) -> float:
-    return column.median() if column.notna().any() else math.nan
+def cash_after(date: pd.Timestamp, dividends: Mapping[pd.Timestamp, float]) -> Cash:
+    """The dividends that are still to come on a date, from their amounts by ex-dividend date."""
+    return checked_cash({(day - date).days / 365: x for day, x in dividends.items() if day > date})
 
 
-def _implied_discount(gaps: pd.Series, years: float) -> float:
-    """By a slope that stale quotes cannot tilt, within limits: spreads hide a few days' interest."""
-    if len(gaps) < 2:
-        return 1.0
-    slope = stats.theilslopes(gaps.to_numpy(), gaps.index.to_numpy()).slope
-    highest, lowest = (math.exp(-rate * years) for rate in _PLAUSIBLE_RATES)
-    return float(np.clip(-slope, lowest, highest))
+def _expiries(
+    q: pd.DataFrame, curves: Mapping[pd.Timestamp, Curve]
+) -> Iterator[tuple[Expiry, np.ndarray]]:
+    """Each expiry that has a forward, with the positions of its quotes."""
+    for (date, years), rows in q.groupby(["date", "maturity"]).indices.items():
+        if date in curves and years in curves[date].years:
+            yield curves[date].at(years), rows
+
+
+def _with_forwards(q: pd.DataFrame, curves: Mapping[pd.Timestamp, Curve]) -> pd.DataFrame:
+    terms = np.full((len(q), 2), math.nan)
+    for expiry, rows in _expiries(q, curves):
+        terms[rows] = expiry.forward, expiry.discount
+    return q.assign(forward=terms[:, 0], discount=terms[:, 1])
+
+
+def _early_exercise(q: pd.DataFrame, dividends: Mapping[pd.Timestamp, float]) -> np.ndarray:
+    """The premium in each American quote, at the volatility of its strike's quote out of the money.
+
+    The premia need the forwards and the volatilities, which need the premia, so the three are iterated.
+    """
+    premia, signs = np.zeros(len(q)), sign_of(q.kind).numpy()
+    for _ in range(_MOST_ROUNDS):
+        curves = _curves(q := q.assign(early_exercise=premia), dividends)
+        q = _with_volatilities(_with_forwards(q, curves))
+        outside = q.implied_volatility.where((q.kind == "call") == (q.k >= 0))
+        twins = outside.groupby([q.date, q.maturity, q.strike]).transform("mean")
+        volatilities = twins.fillna(q.implied_volatility).fillna(0).clip(upper=_WILDEST).to_numpy()
+        before, premia = premia, np.zeros(len(q))
+        for expiry, rows in _expiries(q, curves):
+            strikes = q.strike.to_numpy()[rows]
+            premia[rows] = early_exercise_premia(expiry, strikes, signs[rows], volatilities[rows])
+        if np.quantile(np.abs(premia - before) / q.strike, 0.9) < _SETTLED:
+            break
+    return premia
 
 
 def _with_volatilities(q: pd.DataFrame) -> pd.DataFrame:
@@ -107,7 +142,7 @@ def _with_volatilities(q: pd.DataFrame) -> pd.DataFrame:
     floor, root = intrinsic(k, sign_of(q.kind)), numbers("maturity", q.maturity).sqrt()
     columns = {"k": k}
     for side, name in (("price", "implied"), ("bid", "bid"), ("ask", "ask")):
-        value = numbers(side, q[side] / (q.discount * q.forward)) - floor
+        value = numbers(side, (q[side] - q.early_exercise) / (q.discount * q.forward)) - floor
         columns.setdefault("time_value", value)
         columns[f"{name}_volatility"] = implied_sd(value, k) / root
     return q.assign(**{name: x.numpy() for name, x in columns.items()})

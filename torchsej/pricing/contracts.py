@@ -1,6 +1,6 @@
 """The market and the contracts as users pass them, checked once, and the prices that come back."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +11,10 @@ from torchsej.limits import MOST_YEARS
 from torchsej.spelling import require_known
 
 _LONGEST_LIST = 100_000  # of strikes or maturities: some ten times the options listed on the S&P 500
+
+EXERCISES = ("european", "american")
+#: Cash dividends, in order: the years until each ex-dividend date, and the amount.
+Cash = tuple[tuple[float, float], ...]
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,9 @@ class Prices:
 class Greeks:
     """Each `[N, maturities, strikes]`. `sensitivities` is by state, physical parameter and premium.
 
-    `stderr` holds the Monte Carlo error of each, and is None from a transform.
+    `vega` is the derivative in today's yearly volatility, and None if the model has none to move. `theta` is
+    per year that passes, and `rho` is the derivative in the rate. `stderr` holds the Monte Carlo error of
+    each, and is None from a transform.
     """
 
     price: Tensor
@@ -33,6 +39,10 @@ class Greeks:
     gamma: Tensor
     sensitivities: dict[str, Tensor]
     stderr: "Greeks | None" = None
+    _: KW_ONLY
+    vega: Tensor | None = None
+    theta: Tensor | None = None
+    rho: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -46,9 +56,18 @@ class Market:
 
     @classmethod
     def of(
-        cls, spot: Any, maturities: Any, rate: Any, dividend: Any, device: torch.device | str = "cpu"
+        cls,
+        spot: Any,
+        maturities: Any,
+        rate: Any,
+        dividend: Any,
+        device: torch.device | str = "cpu",
+        cash: Cash = (),
     ) -> Self:
-        """A rate or a dividend yield is one number, or one for each maturity."""
+        """A rate or a dividend yield is one number, or one for each maturity.
+
+        The `cash` dividends up to a maturity are escrowed: their present value is taken out of the spot.
+        """
         device = "cpu" if str(device) == "meta" else device
         years, level = positive_list("maturity", maturities).to(device), positive("spot", spot).to(device)
         if level.numel() != 1:
@@ -65,7 +84,22 @@ class Market:
             if (value.abs() > 1).any():
                 raise ValueError(f"{name} is a yearly decimal, and this one is over 100%. Write 4% as 0.04.")
         level = level.reshape(())
-        return cls(level, years, level * torch.exp((r - q) * years), torch.exp(-r * years))
+        risky = level - sum(amount * torch.exp(-r * when) * (when <= years) for when, amount in cash)
+        if (risky <= 0).any():
+            raise ValueError("The cash dividends are worth more than the spot. Give each for one share.")
+        return cls(level, years, risky * torch.exp((r - q) * years), torch.exp(-r * years))
+
+
+def checked_cash(given: Any) -> Cash:
+    """From a mapping of the years until each ex-dividend date to its amount."""
+    if given is None:
+        return ()
+    if not hasattr(given, "items"):
+        raise ValueError(f"cash_dividends must map each ex-dividend date to an amount, not be {given!r}.")
+    pairs = numbers("cash_dividends", list(given.items())).reshape(-1, 2)
+    if not (pairs.isfinite().all() and (pairs[:, 0] > 0).all() and (pairs[:, 1] >= 0).all()):
+        raise ValueError("A cash dividend must lie in the future, and its amount cannot be negative.")
+    return tuple(sorted((when, amount) for when, amount in pairs.tolist() if amount))
 
 
 def numbers(name: str, given: Any) -> Tensor:

@@ -1,15 +1,17 @@
 """What is believed on a date, as draws that all bear the same risk premia."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsej.models.model import Model
 from torchsej.models.risk_neutral.form import Range
-from torchsej.pricing.dynamics import checked
+from torchsej.pricing.dynamics import Dynamics, checked
 
 _NEARLY = 0.999
 _MOST_DRAWS = 100_000  # their mean is then good to 0.3% of a posterior sd, far inside the sampler's own error
@@ -34,6 +36,33 @@ class Draws:
                 for group in (self.params, self.state)
             )
         )
+
+    def at(self, rows: Tensor | slice) -> Self:
+        return type(self)(*({name: x[rows] for name, x in g.items()} for g in (self.params, self.state)))
+
+    def thinned(self, most: int) -> Self:
+        """No more than `most` draws, evenly spaced."""
+        stride = -(-len(self) // most)
+        return self.at(slice(stride // 2, None, stride))
+
+    def distinct(self, model: Model) -> tuple[Self, Tensor]:
+        """One of each set of draws that differ in nothing that a price depends on, and the sets' shares."""
+        form, values = model.risk_neutral(), self.params | self.state
+        names = [*(x for x in form.model.priors if x not in form.unused()), *form.premia, *form.states()]
+        columns = torch.stack([values[name].double() for name in names if name in values], 1)
+        _, first, counts = np.unique(columns.cpu().numpy(), True, return_counts=True, axis=0)
+        order = first.argsort()
+        return self.at(torch.tensor(first[order])), columns.new_tensor(counts[order] / len(self))
+
+    def collapsed(self, model: Model) -> Self:
+        """One draw if nothing uncertain is left, and otherwise all of them."""
+        distinct = self.distinct(model)[0]
+        return distinct if len(distinct) == 1 else self
+
+    def dynamics(self, model: Model, premia: Mapping[str, float]) -> Dynamics:
+        """Under Q, with each draw's `nearest_premia`."""
+        model.require_admissible(checked(model, self.params, self.state, None)[1])
+        return Dynamics.of(model, self.params, self.state, self.nearest_premia(model, premia)[0])
 
     def premium_ranges(self, model: Model) -> dict[str, tuple[Tensor, Tensor]]:
         """For each premium, the least and the most `[N]` that each draw admits."""
@@ -71,6 +100,15 @@ class Draws:
             nearest[name] = wanted.clamp(*_inside(allowed, *shares))
             held |= nearest[name] != wanted
         return nearest, held
+
+
+def warn_of_held_draws(model: Model, draws: Draws, premia: Mapping[str, float]) -> None:
+    if held := int(draws.nearest_premia(model, premia)[1].sum()):
+        warnings.warn(
+            f"{held} of {len(draws)} draws take smaller risk premia, since these are near or beyond the edge of "
+            "their admissible range.",
+            stacklevel=3,
+        )
 
 
 def require_draws(size: int) -> None:

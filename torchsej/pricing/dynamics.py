@@ -1,6 +1,6 @@
 """A model under Q at N checked sets of parameters, premia and states."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -48,11 +48,25 @@ class Dynamics:
     def device(self) -> torch.device:
         return next(iter(self.p.values())).device
 
+    @classmethod
+    def side_by_side(cls, variants: Sequence[Self]) -> Self:
+        """The first row of each variant, then the second of each, and so on."""
+        p, state = (
+            {name: torch.stack([x[name] for x in group], 1).flatten(0, 1) for name in group[0]}
+            for group in ([x.p for x in variants], [x.state for x in variants])
+        )
+        return cls(variants[0].form, Params(p), State(state))
+
     def blocks(self, size: int) -> Iterator[Self]:
         """The rows in order, `size` at a time."""
         for first in range(0, len(self), size):
             p, state = ({k: v[first : first + size] for k, v in x.items()} for x in (self.p, self.state))
             yield replace(self, p=Params(p), state=State(state))
+
+    def shifted(self, volatility: Tensor | float) -> Self | None:
+        """With today's volatility higher by so much, or None if the form has none to move."""
+        moved = self.form.shift_volatility(self.p, self.state, volatility)
+        return moved and replace(self, p=moved[0], state=moved[1])
 
     def transform(self, z: Tensor, maturities: Tensor, tolerance: float) -> Tensor:
         """`[N, T, U]`: E[(S / F)**z], for maturities in any order."""

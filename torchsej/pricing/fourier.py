@@ -8,6 +8,7 @@ last coefficients matter, and panels are added while the tail does.
 
 import math
 import warnings
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -31,13 +32,27 @@ _BLOCK_CURVES = 3072  # rows times maturities: bounds the memory
 _BLOCK_WEIGHTS = 8192  # maturities times strikes times panels: keeps a long chain's weights in the cache
 
 
-def time_values(dynamics: Dynamics, maturities: Tensor, k: Tensor, tolerance: float = TOLERANCE) -> Tensor:
-    """`[N, T, K]`, at log-moneyness `k` `[T, K]`."""
-    blocks = counted(dynamics.blocks(max(1, _BLOCK_CURVES // len(maturities))))
-    return torch.cat([_invert(Contour.choose(block, maturities, k, tolerance)) for block in blocks])
+def time_values(
+    dynamics: Dynamics,
+    maturities: Tensor,
+    k: Tensor,
+    tolerance: float = TOLERANCE,
+    counts: Sequence[int] | None = None,
+    together: int = 1,
+) -> Tensor:
+    """`[N, T, K]`, at log-moneyness `k` `[T, K]`.
+
+    Args:
+        counts: by maturity, how many strikes are wanted. The rest of its row is padding.
+        together: each so many rows share their nodes and their Riccati steps, so that the differences
+            between them are smooth enough for derivatives.
+    """
+    size, counts = max(1, _BLOCK_CURVES // (len(maturities) * together)), counts or [k.shape[1]] * len(k)
+    contours = (Contour.choose(x, maturities, k, tolerance) for x in counted(dynamics.blocks(size * together)))
+    return torch.cat([_invert(contour, counts, together) for contour in contours])
 
 
-def _invert(contour: Contour) -> Tensor:
+def _invert(contour: Contour, counts: Sequence[int], together: int) -> Tensor:
     slowest, fastest = contour.frequencies
     count = math.ceil(math.log(32 * fastest / slowest, _WIDENING))
     edges = [0.0, *(slowest * _WIDENING**j for j in range(count + 1))]
@@ -51,9 +66,10 @@ def _invert(contour: Contour) -> Tensor:
             tail = float(sizes[:, :, -1, -3:].abs().max()) * reach * contour.magnification
         rough = errors > contour.tolerance
         if not rounds_left or 2 * int(rough.sum()) > _MAX_PANELS:
-            if (rows := len(contour.dynamics)) > 1:  # each row's own carrier may resolve it
-                halves, rest = contour.dynamics.blocks((rows + 1) // 2), (contour.maturities, contour.k)
-                return torch.cat([time_values(half, *rest, contour.tolerance) for half in halves])
+            if (groups := len(contour.dynamics) // together) > 1:  # each one's own carrier may resolve it
+                rest = contour.maturities, contour.k, contour.tolerance, counts, together
+                halves = contour.dynamics.blocks((groups + 1) // 2 * together)
+                return torch.cat([time_values(half, *rest) for half in halves])
             warnings.warn(
                 "The price's law is close to a lattice, so the Fourier inversion may be off by "
                 f"{float(errors.sum()) + tail:.0e} of the forward. Use monte-carlo to check it.",
@@ -61,7 +77,8 @@ def _invert(contour: Contour) -> Tensor:
             )
             rough, tail = torch.zeros_like(rough), 0.0
         if (smooth := ~rough).any():
-            total = total + _integral(values[:, :, smooth], panels[smooth], carrier[:, smooth], contour.k)
+            accepted = values[:, :, smooth], panels[smooth], carrier[:, smooth]
+            total = total + _integral(*accepted, contour.k, counts)
         left, right = panels[rough].unbind(1)
         panels = torch.stack([left, (left + right) / 2, right], 1).unfold(1, 2, 1).reshape(-1, 2)
         if tail > contour.tolerance:
@@ -93,16 +110,16 @@ def _omitted(values: Tensor) -> Tensor:
     return last * (last / before.clamp(min=1e-300)).clamp(0.1, 1)
 
 
-def _integral(values: Tensor, panels: Tensor, carrier: Tensor, k: Tensor) -> Tensor:
+def _integral(values: Tensor, panels: Tensor, carrier: Tensor, k: Tensor, counts: Sequence[int]) -> Tensor:
     """`[N, T, K]`: the real part of the integral over these panels."""
     if len(k) > (size := max(1, _BLOCK_WEIGHTS // (k.shape[1] * len(panels)))):
-        parts = zip(values.split(size, 1), carrier.split(size), k.split(size), strict=True)
-        return torch.cat([_integral(x, panels, slope, row) for x, slope, row in parts], 1)
-    half, k = panels.diff()[:, 0] / 2, k[..., None]
+        parts = (slice(first, first + size) for first in range(0, len(k), size))
+        return torch.cat([_integral(values[:, at], panels, carrier[at], k[at], counts[at]) for at in parts], 1)
+    half, padding, k = panels.diff()[:, 0] / 2, k.shape[1] - max(counts), k[:, : max(counts), None]
     shift = half * torch.exp(-1j * panels.mean(1) * k)
     weights = (shift[..., None] * _filon((k - carrier[:, None]) * half)).flatten(2)
     left, right = torch.view_as_real(values).flatten(2), torch.stack([weights.real, -weights.imag], -1)
-    return (left.transpose(0, 1) @ right.flatten(2).mT).transpose(0, 1)
+    return torch.nn.functional.pad(left.transpose(0, 1) @ right.flatten(2).mT, (0, padding)).transpose(0, 1)
 
 
 def _filon(omega: Tensor) -> Tensor:

@@ -37,8 +37,8 @@ def surface_figure(surface: pd.DataFrame, title: str) -> Figure:
 
 
 def smile_figure(quotes: pd.DataFrame, title: str) -> Figure:
-    """The market's and the model's smiles on the last date."""
-    last = quotes[quotes.date == quotes.date.max()]
+    """The market's and the model's smiles on the last date, without the outliers."""
+    last = quotes[(quotes.date == quotes.date.max()) & ~quotes.outlier]
     figure, panels = _panels(last.maturity, f"{title}, on {last.date.iloc[0]:%Y-%m-%d}")
     for years, axes in panels.items():
         smile = last[last.maturity == years]

@@ -1,0 +1,73 @@
+"""What pricing needs of a calibration, and its form in `calibration.json`."""
+
+import json
+import math
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchsej.pricing.curves import Curve
+
+
+@dataclass(frozen=True)
+class QuotedMarket:
+    """One date's `curve`, and the range of the quotes that were fitted: their `strikes` and `longest` maturity."""
+
+    curve: Curve
+    strikes: tuple[float, float]
+    longest: float
+
+
+@dataclass(frozen=True, repr=False)
+class SavedCalibration:
+    """The fitted values, how the draws were made, and the `markets` by date. A file may hold no markets."""
+
+    model: str
+    premia: dict[str, float]
+    free: dict[str, float]
+    case: str
+    draws: int
+    seed: int
+    exercise: str
+    first_date: pd.Timestamp
+    last_date: pd.Timestamp
+    markets: dict[pd.Timestamp, QuotedMarket]
+
+    def as_json(self) -> dict[str, Any]:
+        names = ("model", "case", "draws", "seed", "exercise", "premia", "free")
+        dates = {name: f"{getattr(self, name):%Y-%m-%d}" for name in ("first_date", "last_date")}
+        markets = {f"{date:%Y-%m-%d}": asdict(market) for date, market in self.markets.items()}
+        return {name: getattr(self, name) for name in names} | dates | {"markets": markets}
+
+
+def read_calibration(given: str | os.PathLike[str]) -> SavedCalibration:
+    """From its folder or its `calibration.json`."""
+    try:
+        path = Path(given).expanduser()
+        saved = json.loads((path / "calibration.json" if path.is_dir() else path).read_bytes())
+        premia, free = ({name: float(x) for name, x in saved[key].items()} for key in ("premia", "free"))
+        if not all(map(math.isfinite, (premia | free).values())):
+            raise ValueError
+        last = pd.Timestamp(saved["last_date"])
+        return SavedCalibration(
+            str(saved["model"]),
+            premia,
+            free,
+            str(saved.get("case", "I")),
+            int(saved.get("draws", 1)),
+            int(saved.get("seed", 0)),
+            str(saved.get("exercise", "european")),
+            pd.Timestamp(saved.get("first_date", last)),
+            last,
+            {pd.Timestamp(date): _market(x) for date, x in saved.get("markets", {}).items()},
+        )
+    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError, OverflowError):
+        raise ValueError(f"{given} holds no calibration. Give a folder from `torchsej calibrate`.") from None
+
+
+def _market(saved: dict[str, Any]) -> QuotedMarket:
+    low, high = map(float, saved["strikes"])
+    return QuotedMarket(Curve.from_json(saved["curve"]), (low, high), float(saved["longest"]))

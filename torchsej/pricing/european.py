@@ -1,0 +1,97 @@
+"""Time values at any list of maturities and strikes: by the transform if the model has one, else by paths."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsej.limits import Cost
+from torchsej.models.risk_neutral.form import Affine, RiskNeutral
+from torchsej.pricing import costs, fourier
+from torchsej.pricing.contracts import Market
+from torchsej.pricing.curves import Curve
+from torchsej.pricing.dynamics import Dynamics
+from torchsej.pricing.monte_carlo import check_martingale
+from torchsej.pricing.paths import Sampling, path_blocks
+from torchsej.progress import counted
+
+_FEWEST_PATHS = 256  # for one draw
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The `tolerance` of a transform, as a share of the forward, and the `paths` of all the draws together."""
+
+    tolerance: float = 1e-8
+    paths: int = 2**15
+    seed: int = 0
+
+    def sampling(self, draws: int) -> Sampling:
+        return Sampling(2 * (max(self.paths // draws, _FEWEST_PATHS) // 2))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A list of options as log-moneyness `k` `[T, K]`, with one padded row for each of the maturities.
+
+    Option i is at `rows[i]`, `columns[i]`, and a maturity's row holds `counts` options.
+    """
+
+    market: Market
+    k: Tensor
+    counts: list[int]
+    rows: Tensor
+    columns: Tensor
+
+    @classmethod
+    def of(cls, curve: Curve, years: np.ndarray, k: np.ndarray, device: torch.device) -> Self:
+        pairs, option = np.unique(np.column_stack([years, k]), axis=0, return_inverse=True)
+        maturities, first, rows, counts = np.unique(pairs[:, 0], True, True, True)
+        columns, padded = np.arange(len(pairs)) - first[rows], np.zeros((len(maturities), counts.max()))
+        padded[rows, columns] = pairs[:, 1]
+        places = (torch.tensor(x[option.ravel()], device=device) for x in (rows, columns))
+        market = without_cash(curve, maturities, device)
+        return cls(market, torch.tensor(padded, device=device), counts.tolist(), *places)
+
+    def cost(self, form: RiskNeutral, variants: int, draws: int, accuracy: Accuracy) -> Cost:
+        """Of `time_values`."""
+        if isinstance(form, Affine):
+            return costs.of_transform(variants * draws, *self.k.shape)
+        sampling = accuracy.sampling(draws)
+        steps = sampling.rate(form) * float(self.market.maturities[-1]) + len(self.k)
+        return costs.of_paths(draws, sampling.paths, steps, len(self.k)).repeated(variants)
+
+    def time_values(self, variants: Sequence[Dynamics], accuracy: Accuracy) -> Tensor:
+        """`[variants, N, options]`. The variants share nodes or random numbers, and so differ smoothly."""
+        if isinstance(variants[0].form, Affine):
+            terms = self.market.maturities, self.k, accuracy.tolerance, self.counts, len(variants)
+            grid = fourier.time_values(Dynamics.side_by_side(variants), *terms)
+            return grid[:, self.rows, self.columns].unflatten(0, (-1, len(variants))).transpose(0, 1)
+        return torch.stack([self._simulated(dynamics, accuracy) for dynamics in counted(variants)])
+
+    def _simulated(self, dynamics: Dynamics, accuracy: Accuracy) -> Tensor:
+        """Sorted paths give every strike's mean payoff from one running sum.
+
+        The paths are scaled to their known mean (Duan and Simonato, 1998), so put-call parity holds.
+        """
+        blocks = []
+        for paths in path_blocks(dynamics, self.market, accuracy.sampling(len(dynamics)), accuracy.seed):
+            check_martingale(paths)
+            ends = (paths.terminal / paths.terminal.mean(-1, keepdim=True)).sort().values
+            strikes = self.k.exp().expand(len(ends), -1, -1).contiguous()
+            below = torch.searchsorted(ends, strikes)
+            sums = torch.nn.functional.pad(ends.cumsum(-1), (1, 0)).gather(-1, below)
+            puts = (below * strikes - sums) / ends.shape[-1]
+            blocks.append((puts - (strikes - 1).clamp(min=0)).clamp(min=0)[:, self.rows, self.columns])
+        return torch.cat(blocks)
+
+
+def without_cash(curve: Curve, years: np.ndarray, device: torch.device) -> Market:
+    """The market in which to simulate the model's part of the price, for a spot of one."""
+    expiries = [curve.at(t) for t in years.tolist()]
+    rates, yields = np.array([(x.rate, x.dividend) for x in expiries]).T
+    terms = 1.0, years, np.exp((rates - yields) * years), np.exp(-rates * years)
+    return Market(*(torch.tensor(x, dtype=torch.float64, device=device) for x in terms))
