@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchsej.analysis.books.history import backtest as backtest
     from torchsej.analysis.books.risk import risk as risk
+    from torchsej.analysis.calibration import calibrate as calibrate
     from torchsej.analysis.comparison import compare as compare
     from torchsej.analysis.evaluation import evaluate as evaluate
     from torchsej.analysis.forecast import forecast as forecast
+    from torchsej.analysis.option_book import value_options as value_options
     from torchsej.analysis.predictions import predictions as predictions
     from torchsej.data import load_returns as load_returns
     from torchsej.data.quotes import load_quotes as load_quotes
@@ -65,6 +67,8 @@ _HOMES = {
     "black_scholes": "torchsej.pricing.black_scholes",
     "implied_volatility": "torchsej.pricing.black_scholes",
     "greeks": "torchsej.pricing.greeks",
+    "calibrate": "torchsej.analysis.calibration",
+    "value_options": "torchsej.analysis.option_book",
     "vix": "torchsej.pricing.vix",
     "FilterLikelihood": "torchsej.inference.filter_likelihood",
     "predictions": "torchsej.analysis.predictions",

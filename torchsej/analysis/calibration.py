@@ -30,7 +30,13 @@ from torchsej.spelling import require_known
 _FORMAT_VERSION = 2
 _DRAWS_IN_ALL, _MOST_DRAWS, _FEWEST_DRAWS = 1024, 128, 4
 _DAYS = {30: "up to 30", 90: "31 to 90", 180: "91 to 180", math.inf: "over 180"}
-_MONEYNESS = {0.9: "under 0.90", 0.97: "0.90-0.97", 1.03: "0.97-1.03", 1.1: "1.03-1.10", math.inf: "over 1.10"}
+_MONEYNESS = {
+    0.9: "under 0.90",
+    0.97: "0.90-0.97",
+    1.03: "0.97-1.03",
+    1.1: "1.03-1.10",
+    math.inf: "over 1.10",
+}
 _KEPT = (
     "date maturity strike kind line forward discount price model_price implied_volatility model_volatility "
     "error expiry bid ask bid_volatility ask_volatility early_exercise outlier"
@@ -126,7 +132,9 @@ class Calibration(SavedCalibration):
         lines = [*(values or ["This model has no risk premia, and nothing was freed."]), ""]
         lines.append(f"Implied-volatility RMSE: {100 * self.rmse:.2f} points")
         if count := len(self.outliers):
-            lines[-1] += f", or {100 * rms(self.quotes.error):.2f} with the outliers, of which there are {count:,}"
+            lines[-1] += (
+                f", or {100 * rms(self.quotes.error):.2f} with the outliers, of which there are {count:,}"
+            )
         lines.append(f"Before fitting:          {100 * self.starting_rmse:.2f}")
         if not math.isnan(self.inside_spread):
             lines.append(f"Inside the spread:       {self.inside_spread:.1%}")
@@ -170,7 +178,9 @@ def calibrate(
     source = run_draws(run, seed, device)
     read = _read(quotes, date, {"spot": spot, "rate": rate, "dividend": dividend}, options)
     if exercise == "american" and read.rate.isna().any():
-        warnings.warn("Early exercise hides the interest rate from put-call parity. Pass rate=.", stacklevel=2)
+        warnings.warn(
+            "Early exercise hides the interest rate from put-call parity. Pass rate=.", stacklevel=2
+        )
     screen = Screen(min_days, math.inf if max_days is None else max_days, min_delta)
     chains = usable_quotes(read, source.dates, screen, exercise, by_ex_date(cash_dividends))
     dates = list(chains.quotes.date.drop_duplicates())
@@ -182,7 +192,9 @@ def calibrate(
 
     used = fit.quotes.assign(expiry=expiry_dates(fit.quotes.date, fit.quotes.maturity))[_KEPT.split()]
     markets = {
-        day: QuotedMarket(chains.curves[day], (float(x.strike.min()), float(x.strike.max())), float(x.maturity.max()))
+        day: QuotedMarket(
+            chains.curves[day], (float(x.strike.min()), float(x.strike.max())), float(x.maturity.max())
+        )
         for day, x in used.groupby("date")
     }
     size = draws if case == "III" else max(map(len, by_date.values()))
@@ -191,13 +203,17 @@ def calibrate(
     return Calibration(source.model.name, fit.premia, fit.free, *settings, *found, chains.dropped, run)
 
 
-def _read(quotes: Source, date: Any, market: Mapping[str, float | None], options: Mapping[str, Any]) -> pd.DataFrame:
+def _read(
+    quotes: Source, date: Any, market: Mapping[str, float | None], options: Mapping[str, Any]
+) -> pd.DataFrame:
     given = {name: x for name, x in market.items() if x is not None}
     Market.of(given.get("spot", 1), 1, given.get("rate", 0), given.get("dividend", 0))  # checks them
     day, options = parse_day(date, "date"), {name: x for name, x in options.items() if x is not None}
     if isinstance(quotes, pd.DataFrame) and set(COLUMNS) <= set(quotes.columns):
         if options:
-            raise ValueError(f"These quotes have been read already. Pass {next(iter(options))}= to load_quotes.")
+            raise ValueError(
+                f"These quotes have been read already. Pass {next(iter(options))}= to load_quotes."
+            )
         read = quotes[COLUMNS] if day is None else quotes[COLUMNS].fillna({"date": pd.Timestamp(day)})
     else:
         read = load_quotes(quotes, date=date, spot=given.get("spot"), **options)

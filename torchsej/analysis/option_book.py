@@ -89,12 +89,19 @@ def value_options(
         paths: for each draw, in a simulation. By default the draws share 32,768.
         options: how to read the file, as for `load_quotes`.
     """
-    market: dict[str, Any] = {"spot": spot, "rate": rate, "dividend": dividend, "cash_dividends": cash_dividends}
+    market: dict[str, Any] = {
+        "spot": spot,
+        "rate": rate,
+        "dividend": dividend,
+        "cash_dividends": cash_dividends,
+    }
     basis = PricingBasis.of(
         run, calibration, _DRAWS, date=date, premia=premia, draws=draws, seed=seed, device=device, **market
     )
     if spot is None and not basis.quoted:
-        raise ValueError("The contracts need the underlying's price. Pass spot= or a calibration of this date.")
+        raise ValueError(
+            "The contracts need the underlying's price. Pass spot= or a calibration of this date."
+        )
     require_known("exercise", exercise := exercise or basis.exercise, EXERCISES)
     shocks = _shocks(spot_shocks, volatility_shocks)
     table, skipped = _valid_contracts(contracts, basis, exercise, extrapolate, options)
@@ -113,7 +120,9 @@ def value_options(
     table = table.assign(price=prices, **bands, value=prices * quantities, **found.greeks)
     table.insert(0, "expiry", expiry_dates(basis.date, table.maturity))
     totals = {"value": prices @ quantities}
-    totals |= {f"value_{name}": np.quantile(found.prices @ quantities, level) for name, level in _BAND.items()}
+    totals |= {
+        f"value_{name}": np.quantile(found.prices @ quantities, level) for name, level in _BAND.items()
+    }
     totals |= {name: x @ quantities for name, x in found.greeks.items()}
     grid = pd.DataFrame([(x.spot, x.volatility) for x in shocks], columns=["spot_shock", "volatility_shock"])
     changes = found.changes @ quantities
@@ -157,7 +166,9 @@ def _valid_contracts(
     for message in read.warnings:
         warnings.warn(message, stacklevel=4)
     if reasons:
-        warnings.warn(f"Left out {len(reasons):,} of {len(reasons) + len(table):,} contracts:{named}", stacklevel=4)
+        warnings.warn(
+            f"Left out {len(reasons):,} of {len(reasons) + len(table):,} contracts:{named}", stacklevel=4
+        )
     if outside and extrapolate:
         warnings.warn(f"Valued by extrapolation:{_named(outside, read.row_word)}", stacklevel=4)
     return table, pd.DataFrame(sorted(reasons.items()), columns=["line", "reason"]).set_index("line")
@@ -167,7 +178,11 @@ def _outside(quoted: QuotedMarket, years: float, strike: float) -> str | None:
     (low, high), days = quoted.strikes, 365 * quoted.longest
     if 365 * years > days + 0.5:
         return f"it expires in {365 * years:,.0f} days, and the last quote in {days:,.0f}"
-    return None if low <= strike <= high else f"its strike is {strike:,g}, and the quotes' are {low:,g} to {high:,g}"
+    return (
+        None
+        if low <= strike <= high
+        else f"its strike is {strike:,g}, and the quotes' are {low:,g} to {high:,g}"
+    )
 
 
 def _named(reasons: Mapping[int, str], row_word: str) -> str:

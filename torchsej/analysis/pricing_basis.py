@@ -12,7 +12,7 @@ from torchsej.analysis.cases import RunDraws
 from torchsej.analysis.saved_calibration import QuotedMarket, SavedCalibration, read_calibration
 from torchsej.data.history import parse_period
 from torchsej.data.quote_terms import parse_day
-from torchsej.inference.methods.registry import resolve_device
+from torchsej.filters.devices import resolve_device
 from torchsej.inference.posterior import PosteriorData
 from torchsej.models.model import Model
 from torchsej.pricing.chains import cash_after
@@ -57,7 +57,9 @@ class PricingBasis:
         seed: int | None = None,
         device: Any = "cpu",
     ) -> Self:
-        saved = calibration if isinstance(calibration, SavedCalibration | None) else read_calibration(calibration)
+        saved = (
+            calibration if isinstance(calibration, SavedCalibration | None) else read_calibration(calibration)
+        )
         whole = saved if saved and saved.markets else None  # a file with no market gives only its values
         source = run_draws(run, (whole.seed if whole else 0) if seed is None else seed, device)
         if date:
@@ -109,7 +111,9 @@ def run_draws(run: PosteriorData, seed: int, device: Any) -> RunDraws:
 def by_ex_date(cash_dividends: Mapping[Any, float] | None) -> dict[pd.Timestamp, float]:
     """Checked amounts by day."""
     if cash_dividends is not None and not hasattr(cash_dividends, "items"):
-        raise ValueError(f"cash_dividends must map each ex-dividend date to an amount, not be {cash_dividends!r}.")
+        raise ValueError(
+            f"cash_dividends must map each ex-dividend date to an amount, not be {cash_dividends!r}."
+        )
     return {
         pd.Timestamp(parse_day(day, "An ex-dividend date")): float(positive("cash dividend", amount))
         for day, amount in (() if cash_dividends is None else cash_dividends.items())

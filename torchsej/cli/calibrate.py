@@ -1,31 +1,41 @@
-"""`torchsej calibrate`: the risk premia that option quotes imply, given a run."""
+"""`torchsej calibrate`: fit a run to option quotes."""
 
-import json
-import math
-import sys
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli.counts import whole_number
-from torchsej.cli.output import records
+from torchsej.cli.option_arguments import READING, add_cash_argument, add_reading_arguments, cash_dividends
+from torchsej.cli.output import records, shown
 from torchsej.cli.run_arguments import add_run_arguments, open_run
 from torchsej.quoting import command
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from torchsej.analysis.calibration import Calibration
 
-    from torchsej.pricing.calibration import Calibration
-
-_READING = ("date_order", "decimal_mark", "separator", "encoding", "sheet")
-_DRAWS_IN_ALL, _MOST_DRAWS, _FEWEST_DRAWS = 1024, 128, 4
+_MOST_OUTLIERS = 10
+_OUTLIER_COLUMNS = {
+    "expiry": ("expiry", "%Y-%m-%d"),
+    "strike": ("strike", "g"),
+    "kind": ("kind", ""),
+    "price": ("price", ".6g"),
+    "model_price": ("model", ".6g"),
+    "implied_volatility": ("vol", ".1%"),
+    "model_volatility": ("model vol", ".1%"),
+}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_run_arguments(parser)
-    parser.add_argument("quotes", type=str, help="A file of European option quotes, on one date or many.")
+    parser.add_argument("quotes", type=str, help="A file of option quotes, on one date or many.")
     parser.add_argument(
-        "--free", type=str, nargs="+", help="Parameters to fit with the premia; on one date, also states."
+        "--free",
+        type=str,
+        nargs="+",
+        help="Parameters, and on one date states, to fit with the premia; or all, or none. Otherwise as few as fit well.",
+    )
+    parser.add_argument(
+        "--exercise", type=str, default="european", help="Or american, whose premium is taken out."
     )
     parser.add_argument(
         "--case",
@@ -46,75 +56,41 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument("--spot", type=float | None, help="The underlying's price, if the file has none.")
     group.add_argument("--rate", type=float | None, help="A yearly decimal, if the file has none.")
     group.add_argument("--dividend", type=float | None, help="The dividend yield, likewise.")
+    add_cash_argument(group)
     group.add_argument("--rate-units", type=str | None, help="Of the file's rates: decimal or percent.")
-    for name in _READING:
-        group.add_argument(f"--{name.replace('_', '-')}", type=str | None, help="As for `torchsej inspect`.")
+    add_reading_arguments(group)
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
-    from torchsej.cli.result_folders import new_folder, write_calibration
-    from torchsej.pricing.calibration import calibrate
-    from torchsej.pricing.chains import Screen, usable_quotes
+    from torchsej.analysis.calibration import calibrate
+    from torchsej.cli.result_folders import new_folder
     from torchsej.report.smiles import smile_figure
 
-    folder, beliefs = open_run(arguments)
-    most = math.inf if arguments.max_days is None else arguments.max_days
-    read = _read(arguments)
-    chains = usable_quotes(read, beliefs.dates, Screen(arguments.min_days, most, arguments.min_delta))
-    dates = list(chains.quotes.date.drop_duplicates())
-    when = f"{len(dates):,} dates" if len(dates) > 1 else f"{dates[0]:%Y-%m-%d}"
-    print(f"Using {len(chains.quotes):,} of {len(read):,} quotes, on {when}.")
-    for reason, count in chains.dropped.items():
-        print(f"  dropped {count:>6,} {reason}")
+    folder, posterior = open_run(arguments)
+    free = arguments.free and [name for word in arguments.free for name in word.split(",") if name]
+    names = "exercise date expiry spot rate dividend rate_units min_days max_days min_delta case draws seed device"
+    options = {name: arguments[name] for name in (*names.split(), *READING)}
+    fit = calibrate(posterior, arguments.quotes, free, cash_dividends=cash_dividends(arguments), **options)
 
-    size = arguments.draws
-    if size is None:
-        size = min(max(_DRAWS_IN_ALL // len(dates), _FEWEST_DRAWS), _MOST_DRAWS)
-    free = [name for word in arguments.free or () for name in word.split(",") if name]
-    draws = beliefs.on(dates, arguments.case, size)
-    fit = calibrate(beliefs.model, chains.quotes, draws, free, arguments.seed, _progress)
-
-    out, name = new_folder(folder, arguments.out, "calibration"), beliefs.model.name
-    settings = {"model": name, "case": arguments.case, "draws": len(draws[dates[0]]), "seed": arguments.seed}
-    write_calibration(out, fit, chains.dropped, settings)
-    smile_figure(fit.quotes, f"{name}, Case {arguments.case}").savefig(out / "smile.png", dpi=130)
-    print(f"\n{_shown(fit)}\n\nSmile:  {out / 'smile.png'}")
-    print("Prices:", command("torchsej", "price", arguments.run, "--calibration", out))
-    saved = json.loads((out / "calibration.json").read_bytes())
-    return saved | {"starting_rmse": fit.starting_rmse, "errors": records(fit.errors()), "out": str(out)}
-
-
-def _read(arguments: Namespace) -> "pd.DataFrame":
-    from torchsej.data.quote_terms import parse_day
-    from torchsej.data.quotes import load_quotes
-    from torchsej.pricing.contracts import Market
-
-    given = {name: arguments[name] for name in ("spot", "rate", "dividend") if arguments[name] is not None}
-    Market.of(given.get("spot", 1), 1, given.get("rate", 0), given.get("dividend", 0))  # checks them
-    options = {name: arguments[name] for name in ("date", "expiry", "spot", "rate_units", *_READING)}
-    quotes = load_quotes(arguments.quotes, **options)
-    if arguments.date:
-        quotes = quotes[quotes.date == parse_day(arguments.date, "date")]
-        if quotes.empty:
-            raise ValueError(f"{arguments.quotes} has no quotes dated {arguments.date}.")
-    return quotes.fillna(given)
-
-
-def _progress(objective: float) -> None:
-    print(f"vega-weighted error {100 * objective:.3f}", file=sys.stderr)
+    fit.save(out := new_folder(folder, arguments.out, "calibration"))
+    smile_figure(fit.quotes, f"{fit.model}, Case {fit.case}").savefig(out / "smile.png", dpi=130)
+    print(f"{_shown(fit)}\n\nQuotes: {out / 'quotes.csv'}\nSmile:  {out / 'smile.png'}")
+    dated = ["--date", f"{fit.last_date:%Y-%m-%d}"] * (len(fit.markets) > 1)
+    print("Prices:", command("torchsej", "price", arguments.run, "--calibration", out, *dated))
+    return fit.summary() | {"errors": records(fit.errors()), "out": str(out)}
 
 
 def _shown(fit: "Calibration") -> str:
-    values = [f"{name:<10} {value:.5g}" for name, value in (fit.premia | fit.free).items()]
+    used, dates = len(fit.quotes), len(fit.markets)
+    when = f"{dates:,} dates" if dates > 1 else f"{fit.last_date:%Y-%m-%d}"
+    lines = [f"Using {used:,} of {used + sum(fit.dropped.values()):,} quotes, on {when}."]
+    lines += [f"  dropped {count:>6,} {reason}" for reason, count in fit.dropped.items()]
+    lines.append(f"\n{fit!r}")
+    if len(junk := fit.outliers):
+        worst = junk.loc[junk.error.abs().nlargest(_MOST_OUTLIERS).index].set_index("line").sort_index()
+        lines.append(f"\nOutliers, left out of the fit{' (the largest)' * (len(junk) > len(worst))}:\n")
+        lines.append(shown(worst, _OUTLIER_COLUMNS))
     errors = fit.errors()
     errors[["mean_error", "rmse"]] *= 100
-    return "\n".join(
-        [
-            *(values or ["This model has no risk premia. Name parameters to fit with --free."]),
-            *fit.notes,
-            f"\nImplied-volatility RMSE: {100 * fit.rmse:.2f} points",
-            f"Before fitting:          {100 * fit.starting_rmse:.2f}\n",
-            "By days to expiry and strike over forward, model less market, in points:\n",
-            errors.to_string(float_format="{:.2f}".format),
-        ]
-    )
+    lines.append("\nBy days to expiry and strike over forward, model less market, in points:\n")
+    return "\n".join([*lines, errors.to_string(float_format="{:.2f}".format)])

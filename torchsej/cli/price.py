@@ -1,4 +1,4 @@
-"""`torchsej price`: option prices and implied volatilities over a run's posterior."""
+"""`torchsej price`: a grid of option prices, or a book of contracts, over a run's posterior."""
 
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -6,63 +6,167 @@ from typing import TYPE_CHECKING, Any
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli.counts import whole_number
+from torchsej.cli.option_arguments import READING, add_cash_argument, add_reading_arguments, cash_dividends
+from torchsej.cli.option_book import run_book
 from torchsej.cli.output import records
 from torchsej.cli.run_arguments import add_run_arguments, open_run
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from torchsej.models.model import Model
+    from torchsej.analysis.pricing_basis import PricingBasis
+    from torchsej.pricing.draws import Draws
 
 # The grid of Table 4 in Fulop, Li and Yu (2015).
 _DAYS, _MONEYNESS = (7, 30, 90, 250), (0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.15)
-_PLUG_IN_PATHS = 2**17
+_DRAWS, _PATHS, _PLUG_IN_PATHS = 256, 4096, 2**17
 _LONGEST_LISTED = 5  # years: exchanges list no longer option
+_GRID_FLAGS = ("strikes", "maturities", "days", "kind", "method")
+_BOOK_FLAGS = ("spot_shocks", "volatility_shocks", "extrapolate", *READING)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_run_arguments(parser)
-    parser.add_argument("--date", type=str | None, help="As of this date. Otherwise the run's last.")
-    parser.add_argument("--spot", type=float, default=100.0, help="The underlying's price.")
-    parser.add_argument("--strikes", type=float, nargs="+", help="Otherwise 0.85 to 1.15 times the spot.")
-    parser.add_argument("--maturities", type=float, nargs="+", help="In years.")
-    parser.add_argument("--days", type=float, nargs="+", help="Or in calendar days. Otherwise 7 30 90 250.")
-    parser.add_argument("--rate", type=float, default=0.0, help="Yearly, continuous, as a decimal.")
-    parser.add_argument("--dividend", type=float, default=0.0, help="The dividend yield, likewise.")
-    parser.add_argument("--kind", type=str, default="call", help="call or put.")
+    parser.set_defaults(seed=None)
     parser.add_argument(
-        "--premia", type=dict[str, float], default={}, help="As in --premia.gamma_V -2. Otherwise zero."
+        "--calibration",
+        type=str | None,
+        help="A folder from `torchsej calibrate`. It supplies the date, the market, the premia and the draws.",
     )
-    parser.add_argument("--calibration", type=str | None, help="A folder from `torchsej calibrate`.")
+    parser.add_argument("--date", type=str | None, help="As of this date. Otherwise the run's last.")
+    parser.add_argument("--spot", type=float | None, help="The underlying's price. Otherwise 100 for a grid.")
+    parser.add_argument("--rate", type=float | None, help="Yearly, continuous, as a decimal. Otherwise zero.")
+    parser.add_argument("--dividend", type=float | None, help="The dividend yield, likewise.")
+    add_cash_argument(parser)
     parser.add_argument(
+        "--premia",
+        type=dict[str, float],
+        default={},
+        help="As in --premia.gamma_V -2. Otherwise those learned, or zero.",
+    )
+    parser.add_argument("--exercise", type=str | None, help="european or american, where no contract says.")
+    parser.add_argument(
+        "--draws",
+        type=whole_number,
+        help="Posterior draws. Otherwise 256, and 64 for contracts or an earlier date.",
+    )
+    parser.add_argument("--paths", type=whole_number, help="For each draw, in a simulation.")
+    group = parser.add_argument_group("A grid of strikes and maturities")
+    group.add_argument("--strikes", type=float, nargs="+", help="Otherwise 0.85 to 1.15 times the spot.")
+    group.add_argument("--maturities", type=float, nargs="+", help="In years.")
+    group.add_argument("--days", type=float, nargs="+", help="Or in calendar days. Otherwise 7 30 90 250.")
+    group.add_argument("--kind", type=str | None, help="call or put. Otherwise call.")
+    group.add_argument(
         "--method",
         type=str | None,
         help="fourier, carr-madan, monte-carlo or paths-fft. Otherwise fourier if the model has a transform.",
     )
-    parser.add_argument(
-        "--draws", type=whole_number, default=256, help="Posterior draws. Earlier dates have 64."
+    group = parser.add_argument_group("A book of contracts")
+    group.add_argument(
+        "--contracts", type=str | None, help="A file of expiry, strike, kind, exercise and quantity."
     )
-    parser.add_argument("--paths", type=whole_number, default=4096, help="For each draw, in a simulation.")
+    group.add_argument(
+        "--spot-shocks", type=float, nargs="+", help="Otherwise -0.1 -0.05 0 0.05 0.1 of the spot."
+    )
+    group.add_argument("--volatility-shocks", type=float, nargs="+", help="Otherwise -0.05 0 0.05.")
+    group.add_argument(
+        "--extrapolate", action="store_true", help="Also value those outside the calibrated range."
+    )
+    add_reading_arguments(group)
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
-    if arguments.days and arguments.maturities:
-        raise ValueError("Give either --maturities or --days, not both.")
-    if arguments.days and min(arguments.days) <= 0:
-        raise ValueError(f"A maturity must be a positive number of days, not {min(arguments.days):g}.")
+    for name in _GRID_FLAGS if arguments.contracts else _BOOK_FLAGS:
+        if arguments[name]:
+            need = "describes a grid, and does not go with" if arguments.contracts else "goes with"
+            raise ValueError(f"--{name.replace('_', '-')} {need} --contracts.")
+    given = {
+        name: arguments[name]
+        for name in ("date", "spot", "rate", "dividend", "premia", "draws", "seed", "device")
+    }
+    given["cash_dividends"] = cash_dividends(arguments)
+    if arguments.contracts:
+        names = ("calibration", "exercise", "paths", *_BOOK_FLAGS)
+        return run_book(
+            arguments, given | {name: arguments[name] for name in names if arguments[name] is not None}
+        )
+    _require_maturities(arguments)
+    return _run_grid(arguments, given)
 
+
+def _run_grid(arguments: Namespace, given: dict[str, Any]) -> dict[str, Any]:
     import pandas as pd
 
+    from torchsej.analysis.pricing_basis import PricingBasis
     from torchsej.cli.result_folders import new_folder
-    from torchsej.data.history import parse_period
-    from torchsej.limits import MOST_YEARS
-    from torchsej.pricing.draws import require_draws
-    from torchsej.pricing.surface import default_method, posterior_surface
+    from torchsej.pricing.surface import chosen_method, posterior_surface
     from torchsej.pricing.vix import vix
     from torchsej.progress import counted, progress
     from torchsej.report.smiles import surface_figure
 
-    require_draws(arguments.draws)
+    folder, posterior = open_run(arguments)
+    basis = PricingBasis.of(posterior, arguments.calibration, _DRAWS, **given)
+    model, date, curve, seed = basis.model, basis.date, basis.curve, basis.run.seed
+    # On the last date, Case II is Case I. A calibration's own case comes first.
+    cases = ["I"] * basis.run.knows(date) + ["II"] * (date < basis.run.dates[-1].normalize()) + ["III"]
+    cases.sort(key=lambda case: case != basis.case)
+    exercise, kind = arguments.exercise or basis.exercise, arguments.kind or "call"
+    grid: dict[str, Any] = {
+        "strikes": arguments.strikes or [round(curve.spot * share, 10) for share in _MONEYNESS],
+        "maturities": arguments.maturities or [days / 365 for days in arguments.days or _DAYS],
+    }
+    terms = {"kind": kind, "exercise": exercise, "method": chosen_method(model, arguments.method, exercise)}
+    surfaces, indices, premia = {}, {}, {}
+    with progress("Pricing"):
+        for case in counted(cases):
+            draws, paths = basis.draws(case), _PATHS if arguments.paths is None else arguments.paths
+            paths, premia = (
+                paths if len(draws) > 1 else max(paths, _PLUG_IN_PATHS),
+                premia or _premia(basis, draws),
+            )
+            surfaces[case] = posterior_surface(
+                model, draws, basis.premia, curve, paths=paths, seed=seed, **grid, **terms
+            )
+            borne = draws.nearest_premia(model, basis.premia)[0]
+            index = vix(model, draws.params, draws.state, premia=borne, paths=paths, seed=seed)
+            indices[case] = float(index.square().mean().sqrt())
+    table = pd.concat(surfaces, names=["case", None]).reset_index("case")
+
+    out, title = new_folder(folder, arguments.out, "price"), f"{model.name} on {date:%Y-%m-%d}"
+    table.to_csv(out / "surface.csv", index=False)
+    surface_figure(table, title).savefig(out / "surface.png", dpi=130)
+    used = (
+        ", ".join(f"{name} {value:.4g}" for name, value in (premia | basis.free).items()) or "no risk premia"
+    )
+    options = f"{'American ' * (exercise == 'american')}{kind}s"
+    print(f"{title}: {options} at a spot of {curve.spot:g} by {terms['method']}, with {used}.")
+    print(f"Case {cases[0]}, with 5-95% bands. Implied volatilities (vol) are in percent.\n")
+    levels = ", ".join(f"{level:.2f} (Case {case})" for case, level in indices.items())
+    print(f"{_shown(surfaces)}\n\nVIX: {levels}")
+    print(f"\nTable:  {out / 'surface.csv'}\nFigure: {out / 'surface.png'}")
+    longest = curve.at(max(grid["maturities"]))
+    return {
+        "model": model.name,
+        "date": f"{date:%Y-%m-%d}",
+        "spot": curve.spot,
+        "rate": longest.rate,
+        "dividend": longest.dividend,
+        **terms,
+        "premia": premia,
+        "free": basis.free,
+        "surface": records(table),
+        "vix": indices,
+        "out": str(out),
+    }
+
+
+def _require_maturities(arguments: Namespace) -> None:
+    from torchsej.limits import MOST_YEARS
+
+    if arguments.days and arguments.maturities:
+        raise ValueError("Give either --maturities or --days, not both.")
+    if arguments.days and min(arguments.days) <= 0:
+        raise ValueError(f"A maturity must be a positive number of days, not {min(arguments.days):g}.")
     if arguments.days and max(arguments.days) > 365 * MOST_YEARS:
         raise ValueError(f"--days {max(arguments.days):g} is beyond the limit of {MOST_YEARS} years.")
     if (longest := max(arguments.maturities or [0])) > _LONGEST_LISTED:
@@ -72,65 +176,12 @@ def run(arguments: Namespace) -> dict[str, Any]:
         warnings.warn(
             f"--maturities is in years, so {longest:g} is {longest:g} years. {question}", stacklevel=2
         )
-    folder, beliefs = open_run(arguments)
-    model, last = beliefs.model, beliefs.dates[-1].normalize()
-    date = pd.Timestamp(parse_period(arguments.date, "date").astype("M8[D]")) if arguments.date else last
-    premia, fitted = _calibrated(arguments, model, f"{date:%Y-%m-%d}")
-    cases = ["I"] * beliefs.knows(date) + ["II"] * (date < last) + ["III"]  # on the last date, II is I
-    market: dict[str, Any] = {
-        name: arguments[name] for name in ("spot", "rate", "dividend", "kind", "seed")
-    } | {
-        "strikes": arguments.strikes or [round(arguments.spot * share, 10) for share in _MONEYNESS],
-        "maturities": arguments.maturities or [days / 365 for days in arguments.days or _DAYS],
-        "method": arguments.method or default_method(model),
-    }
-    surfaces, indices = {}, {}
-    with progress("Pricing"):
-        for case in counted(cases):
-            draws = beliefs.on([date], case, arguments.draws)[date].fixing(fitted)
-            paths = arguments.paths if len(draws) > 1 else max(arguments.paths, _PLUG_IN_PATHS)
-            surfaces[case] = posterior_surface(model, draws, premia, paths=paths, **market)
-            borne = draws.nearest_premia(model, premia)[0]
-            index = vix(model, draws.params, draws.state, premia=borne, paths=paths, seed=arguments.seed)
-            indices[case] = float(index.square().mean().sqrt())
-    table = pd.concat(surfaces, names=["case", None]).reset_index("case")
-
-    out, title = new_folder(folder, arguments.out, "price"), f"{model.name} on {date:%Y-%m-%d}"
-    table.to_csv(out / "surface.csv", index=False)
-    surface_figure(table, title).savefig(out / "surface.png", dpi=130)
-    used = ", ".join(f"{name} {value:.4g}" for name, value in (premia | fitted).items()) or "no risk premia"
-    print(f"{title}: {arguments.kind}s at a spot of {arguments.spot:g} by {market['method']}, with {used}.")
-    print(f"Case {cases[0]}, with 5-95% bands. Implied volatilities (vol) are in percent.\n")
-    levels = ", ".join(f"{level:.2f} (Case {case})" for case, level in indices.items())
-    print(f"{_shown(surfaces)}\n\nVIX: {levels}")
-    print(f"\nTable:  {out / 'surface.csv'}\nFigure: {out / 'surface.png'}")
-    return {
-        "model": model.name,
-        "date": f"{date:%Y-%m-%d}",
-        **{name: market[name] for name in ("spot", "rate", "dividend", "kind", "method")},
-        "premia": premia,
-        "free": fitted,
-        "surface": records(table),
-        "vix": indices,
-        "out": str(out),
-    }
 
 
-def _calibrated(arguments: Namespace, model: "Model", date: str) -> tuple[dict[str, float], dict[str, float]]:
-    """The premia, and the parameters and states that were fitted with them."""
-    from torchsej.cli.result_folders import SavedCalibration
-
-    if not arguments.calibration:
-        return arguments.premia, {}
-    saved = SavedCalibration.read(arguments.calibration)
-    if saved.model != model.name:
-        raise ValueError(f"That calibration is of {saved.model}, but this run is of {model.name}.")
-    if date < saved.last_date:
-        warnings.warn(f"The calibration has seen quotes after {date}, up to {saved.last_date}.", stacklevel=2)
-    fitted = {name: x for name, x in saved.free.items() if name in model.priors or date == saved.last_date}
-    if stale := ", ".join(name for name in saved.free if name not in fitted):
-        warnings.warn(f"The fitted {stale} belongs to {saved.last_date}, and is not used.", stacklevel=2)
-    return saved.premia | arguments.premia, fitted
+def _premia(basis: "PricingBasis", draws: "Draws") -> dict[str, float]:
+    """Those that were given or fitted, and the means of any that were learned."""
+    learned = [name for name in basis.model.risk_neutral().premia if name in basis.model.priors]
+    return {name: float(draws.params[name].mean()) for name in learned} | basis.premia
 
 
 def _shown(surfaces: dict[str, "pd.DataFrame"]) -> str:

@@ -1,16 +1,9 @@
 """The folders in which commands leave their results."""
 
-import json
-from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Self
 
-from torchsej.files import write_text
-from torchsej.pricing.calibration import Calibration
-from torchsej.runs.checkpoint import FORMAT_VERSION
 from torchsej.runs.folder import RunFolder
-
 
 
 def require_new(out: str | None) -> None:

@@ -8,7 +8,6 @@ from jsonargparse import ArgumentParser, Namespace
 from torchsej.cli.model_arguments import add_device_argument
 
 if TYPE_CHECKING:
-    from torchsej.analysis.cases import RunDraws
     from torchsej.inference.posterior import PosteriorData
     from torchsej.runs.folder import RunFolder
 
@@ -20,10 +19,8 @@ def add_run_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=str | None, help="A new or empty folder. Otherwise a new one in RUN.")
 
 
-def open_run(arguments: Namespace) -> tuple["RunFolder", "RunDraws"]:
-    from torchsej.analysis.cases import RunDraws
+def open_run(arguments: Namespace) -> tuple["RunFolder", "PosteriorData"]:
     from torchsej.cli.result_folders import require_new
-    from torchsej.filters.devices import resolve_device
     from torchsej.runs.entry import load_run
     from torchsej.runs.folder import RunFolder
 
@@ -31,7 +28,7 @@ def open_run(arguments: Namespace) -> tuple["RunFolder", "RunDraws"]:
     require_new(arguments.out)
     for problem in folder.summary()["problems"]:
         warnings.warn(f"About this run: {problem}", stacklevel=2)
-    return folder, RunDraws(load_run(folder.path), arguments.seed, resolve_device(arguments.device))
+    return folder, load_run(folder.path)
 
 
 def add_runs_arguments(parser: ArgumentParser) -> None:

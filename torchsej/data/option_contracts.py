@@ -1,6 +1,7 @@
 """A table of option positions. A row that cannot be read is set aside with its cause, and the rest are read."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from torchsej.data.options import ReadOptions
 from torchsej.data.quote_columns import amounts, find_columns, lacking, only_column, require
 from torchsej.data.quote_terms import check_one_underlying, dates_and_maturities, read_kinds, read_strikes
 from torchsej.data.sources import Source, read_whole_table
+from torchsej.data.table import find_table
 
 _EXERCISES = dict.fromkeys(("european", "euro", "eur", "eu", "e"), "european")
 _EXERCISES |= dict.fromkeys(("american", "amer", "am", "a"), "american")
@@ -53,7 +55,8 @@ class _Rows(Table):
 
 def read_contracts(source: Source, date: np.datetime64, exercise: str, options: ReadOptions) -> Contracts:
     """As of `date`. A row that names no exercise has `exercise`, and with no such column a quantity is 1."""
-    table, unread, first = _Rows(**vars(read_whole_table(source, options, ragged=True))), {}, None
+    table = _Rows(**vars(read_whole_table(source, options, partial(find_table, ragged=True))))
+    unread, first = {}, None
     dated = find_columns(table, "date")  # a trade's date says nothing of the time that is left
     table = replace(table, headers=[("other",) if i in dated else x for i, x in enumerate(table.headers)])
     named = max((index + 1 for index, parts in enumerate(table.headers) if any(parts)), default=0)

@@ -164,7 +164,11 @@ class ExercisePaths:
                 stop = _regressed(payoff - exercised, live, _basis(fields[date])).sign_().clamp_(min=0)
                 between = _BETWEEN_DATES * (dates[date + 1] - dates[date] > 2 * _EVE)
                 exercised.lerp_(payoff.add_(gain, alpha=between), stop.mul_(live))
-        controls = [held - european[:, None], at_expiry - european[:, None], (fields[0][0] - 1).expand_as(held)]
+        controls = [
+            held - european[:, None],
+            at_expiry - european[:, None],
+            (fields[0][0] - 1).expand_as(held),
+        ]
         return _controlled_mean(exercised, torch.stack(controls, -1))
 
 

@@ -54,7 +54,9 @@ def fit_quotes(misfit: Misfit, free: Sequence[str] | None) -> Fit:
         fitted = [name for name in model.risk_neutral().premia if name not in absorbed]
         held = {date: x.fixing(dict.fromkeys(absorbed, 0.0)) for date, x in misfit.draws.items()}
         box = Box.of(model, list(held.values()), [*fitted, *names])
-        trial = replace(pilot, draws={date: x.fixing(dict.fromkeys(absorbed, 0.0)) for date, x in pilot.draws.items()})
+        trial = replace(
+            pilot, draws={date: x.fixing(dict.fromkeys(absorbed, 0.0)) for date, x in pilot.draws.items()}
+        )
         if names is choices[-1] or robust_sd(explore(trial, box, several=False).residuals) < _GOOD:
             break
     if free is None and names:
@@ -66,7 +68,9 @@ def fit_quotes(misfit: Misfit, free: Sequence[str] | None) -> Fit:
     found, outliers = _without_outliers(misfit, box, explore(trial, box))
     values = _within_ranges(misfit, box.trial(found.point))
     for name, side in box.on_bounds(found.point).items():
-        notes.append(f"{name} ended on its {side} bound, {values[name]:.3g}: the edge of its admissible range.")
+        notes.append(
+            f"{name} ended on its {side} bound, {values[name]:.3g}: the edge of its admissible range."
+        )
     premia = {name: values.pop(name, 0.0) for name in model.risk_neutral().premia}
     moved = torch.cat([x.fixing(values).nearest_premia(model, premia)[1] for x in held.values()])
     if moved.any():
@@ -75,7 +79,10 @@ def fit_quotes(misfit: Misfit, free: Sequence[str] | None) -> Fit:
         notes.append(f"The search had not settled after {MOST_TRIALS} trials. Free fewer parameters.")
 
     time_values = misfit.time_values([premia | values])[0]
-    misses, volatilities = time_values - numbers("time_value", quotes.time_value), misfit.volatilities(time_values)
+    misses, volatilities = (
+        time_values - numbers("time_value", quotes.time_value),
+        misfit.volatilities(time_values),
+    )
     quotes = quotes.assign(
         model_price=quotes.price + quotes.discount * quotes.forward * misses.numpy(),
         model_volatility=volatilities.numpy(),
@@ -166,7 +173,9 @@ def _absorbed_premia(model: Model, draws: Draws, free: Sequence[str]) -> list[st
     box = Box.of(model, [one], [*form.premia, *names])
     centre = np.where(np.isin(box.names, form.premia), 0, box.start.clip(box.low + 0.01, box.high - 0.01))
     trials = [box.trial(centre + side * step) for side in (-1e-4, 1e-4) for step in np.eye(len(centre))]
-    rows = Dynamics.side_by_side([one.fixing(x).dynamics(model, {name: x[name] for name in zero}) for x in trials])
+    rows = Dynamics.side_by_side(
+        [one.fixing(x).dynamics(model, {name: x[name] for name in zero}) for x in trials]
+    )
     z = 0.5 + 1j * torch.logspace(0, 1.5, 8, dtype=torch.float64, device=rows.device)
     moments = torch.view_as_real(rows.transform(z, z.real.new_tensor([0.05, 0.3, 1.5]), 1e-7))
     slopes = moments.reshape(2, len(centre), -1).diff(dim=0)[0].T.cpu().numpy()

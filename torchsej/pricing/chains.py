@@ -15,7 +15,10 @@ from torchsej.pricing.curves import Curve, Expiry
 from torchsej.pricing.lattice import early_exercise_premia
 from torchsej.pricing.parity import implied_curve
 
-_MOST_ROUNDS, _SETTLED = 30, 2e-6  # early-exercise premia have settled once they move by this share of a strike
+_MOST_ROUNDS, _SETTLED = (
+    30,
+    2e-6,
+)  # early-exercise premia have settled once they move by this share of a strike
 _WILDEST = 5.0  # volatility: a higher one is junk, and would overflow the tree
 
 
@@ -41,7 +44,13 @@ class Chains:
     curves: dict[pd.Timestamp, Curve]
 
 
-def usable_quotes(quotes: pd.DataFrame, dates: pd.DatetimeIndex, screen: Screen, exercise: str = "european", dividends: Mapping[pd.Timestamp, float] | None = None) -> Chains:
+def usable_quotes(
+    quotes: pd.DataFrame,
+    dates: pd.DatetimeIndex,
+    screen: Screen,
+    exercise: str = "european",
+    dividends: Mapping[pd.Timestamp, float] | None = None,
+) -> Chains:
     """Screen a frame from `load_quotes`, for a run over `dates`. A bid and an ask give their mid.
 
     `dividends` are in cash, by ex-dividend date.
@@ -100,9 +109,7 @@ def cash_after(date: pd.Timestamp, dividends: Mapping[pd.Timestamp, float]) -> C
     return checked_cash({(day - date).days / 365: x for day, x in dividends.items() if day > date})
 
 
-def _expiries(
-    q: pd.DataFrame, curves: Mapping[pd.Timestamp, Curve]
-) -> Iterator[tuple[Expiry, np.ndarray]]:
+def _expiries(q: pd.DataFrame, curves: Mapping[pd.Timestamp, Curve]) -> Iterator[tuple[Expiry, np.ndarray]]:
     """Each expiry that has a forward, with the positions of its quotes."""
     for (date, years), rows in q.groupby(["date", "maturity"]).indices.items():
         if date in curves and years in curves[date].years:

@@ -18,6 +18,10 @@ from torchsej.models.risk_neutral.complex_functions import exp
 from torchsej.pricing.black_scholes import time_value
 from torchsej.pricing.dynamics import Dynamics
 
+_FINEST = (
+    1e-9  # asked of a transform, whose solver then does far better, since it extrapolates its error away
+)
+
 
 @dataclass(frozen=True)
 class Contour:
@@ -57,7 +61,10 @@ class Contour:
     def integrand(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """At `u` `[U]`, the integrand without exp(-i u k), and M: each `[N, T, U]`."""
         z = self.a + 1j * u
-        moments, poles = self.dynamics.transform(z, self.maturities, self.tolerance), z * (1 - z)
+        moments, poles = (
+            self.dynamics.transform(z, self.maturities, max(self.tolerance, _FINEST)),
+            z * (1 - z),
+        )
         if self.a == 0.5:  # where M_BS is real
             normal = torch.exp((self.variance * (-poles.real / 2)).clamp(min=-200))
         else:

@@ -83,7 +83,9 @@ class Curve:
     def at(self, years: float) -> Expiry:
         inside = min(max(years, self.years[0]), self.years[-1])
         rate, dividend = (
-            float(np.interp(inside, self.years, np.multiply(self.years, x))) / inside
+            x[0]
+            if len(set(x)) == 1
+            else float(np.interp(inside, self.years, np.multiply(self.years, x))) / inside
             for x in (self.rates, self.yields)
         )
         return Expiry(self.spot, years, rate, dividend, up_to(self.cash, years), self.basis)

@@ -48,7 +48,9 @@ def time_values(
             between them are smooth enough for derivatives.
     """
     size, counts = max(1, _BLOCK_CURVES // (len(maturities) * together)), counts or [k.shape[1]] * len(k)
-    contours = (Contour.choose(x, maturities, k, tolerance) for x in counted(dynamics.blocks(size * together)))
+    contours = (
+        Contour.choose(x, maturities, k, tolerance) for x in counted(dynamics.blocks(size * together))
+    )
     return torch.cat([_invert(contour, counts, together) for contour in contours])
 
 
@@ -114,7 +116,9 @@ def _integral(values: Tensor, panels: Tensor, carrier: Tensor, k: Tensor, counts
     """`[N, T, K]`: the real part of the integral over these panels."""
     if len(k) > (size := max(1, _BLOCK_WEIGHTS // (k.shape[1] * len(panels)))):
         parts = (slice(first, first + size) for first in range(0, len(k), size))
-        return torch.cat([_integral(values[:, at], panels, carrier[at], k[at], counts[at]) for at in parts], 1)
+        return torch.cat(
+            [_integral(values[:, at], panels, carrier[at], k[at], counts[at]) for at in parts], 1
+        )
     half, padding, k = panels.diff()[:, 0] / 2, k.shape[1] - max(counts), k[:, : max(counts), None]
     shift = half * torch.exp(-1j * panels.mean(1) * k)
     weights = (shift[..., None] * _filon((k - carrier[:, None]) * half)).flatten(2)

@@ -1,12 +1,13 @@
-"""Derivatives of prices by automatic differentiation: through the transform, or else through paths."""
+"""Derivatives of prices through the transform, or else through paths."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchsej.models.model import Model
+from torchsej.models.priors import bounds
 from torchsej.models.risk_neutral.form import Affine
 from torchsej.pricing import costs, fourier
 from torchsej.pricing.contracts import Greeks, Market, numbers, one_sign, positive_list
@@ -18,6 +19,7 @@ from torchsej.progress import progress
 from torchsej.spelling import require_known
 
 _GAMMA_TOLERANCE = 1e-11  # two derivatives multiply the integrand by the square of the frequency
+_TOLERANCE, _STEP = 1e-8, 1e-4  # of the prices that are differenced, and the relative step between them
 _BACKWARD_PASSES = 3  # about what differentiation multiplies a cost by
 
 
@@ -38,14 +40,20 @@ def greeks(
     paths: int = PATHS,
     seed: int | None = None,
 ) -> Greeks:
-    """The derivatives of `price`. `sensitivities` names those wanted: by default all.
+    """The derivatives of `price`. `sensitivities` names the inputs wanted beside the Greeks: by default all.
 
     A model with no transform is simulated, with `paths` and `seed`.
     """
     form, p, start = checked(model, params, state, premia)
-    groups = [{name: p[name] for name in model.priors}, start, {name: p[name] for name in form.premia}]
+    groups = [
+        {name: p[name] for name in model.priors if name not in form.premia},
+        start,
+        {name: p[name] for name in form.premia},
+    ]
     groups = [{name: value.detach()[:, 0] for name, value in group.items()} for group in groups]
-    fixed = form.unused() + [name for name, support in form.states().items() if support.is_discrete]
+    fixed = [name for name in groups[0] if name not in form.model.priors or name in form.unused()] + [
+        name for name, support in form.states().items() if support.is_discrete
+    ]
     known = [name for group in groups for name in group if name not in fixed]
     names = known if sensitivities is None else list(dict.fromkeys(sensitivities))
     for name in names:
@@ -64,33 +72,47 @@ def greeks(
     graph = costs.of_transform(len(dynamics), 1, _BACKWARD_PASSES * sizes[0] * sizes[1])
     costs.require(costs.of_transform(passes * len(dynamics), *sizes) + graph, dynamics, market, len(levels))
 
-    def prices(dynamics: Dynamics, level: Tensor, tolerance: float) -> Tensor:
-        market = Market.of(level, maturities, rate, dividend, dynamics.device)
-        k = torch.log(levels / market.forward[:, None])
-        return with_intrinsic(fourier.time_values(dynamics, market.maturities, k, tolerance), k, market, sign)
+    def prices(variants: list[Dynamics], level: Tensor, years: Tensor, tolerance: float) -> Tensor:
+        """`[variants, N, T, K]`. The variants share their nodes, so that their differences are smooth."""
+        rates, yields = (
+            numbers(*x).detach().expand(sizes[0]).repeat(len(years) // sizes[0]) for x in carry.items()
+        )
+        market = Market.of(level, years, rates, yields, dynamics.device)
+        k, rows = torch.log(levels / market.forward[:, None]), Dynamics.side_by_side(variants)
+        values = fourier.time_values(rows, market.maturities, k, tolerance, together=len(variants))
+        return with_intrinsic(values, k, market, sign).unflatten(0, (-1, len(variants))).transpose(0, 1)
 
+    carry, years = {"rate": rate, "dividend": dividend}, market.maturities.detach()
     with torch.enable_grad():
-        level = numbers("spot", spot).detach().requires_grad_()
-        value = prices(dynamics, level, _GAMMA_TOLERANCE)
+        level = market.spot.detach().requires_grad_()
+        value = prices([dynamics], level, years, _GAMMA_TOLERANCE)[0]
         delta = _derivative(value, level)
         gamma = _derivative(delta, level)
+    value, delta, gamma, level = (x.detach() for x in (value, delta, gamma, level))
+    sooner, later = prices(
+        [dynamics], level, torch.cat([years * (1 - _STEP), years * (1 + _STEP)]), _TOLERANCE
+    )[0].chunk(2, 1)
+    theta, rho = (sooner - later) / (2 * _STEP * years[:, None]), years[:, None] * (level * delta - value)
 
-    # Forward mode keeps no graph of the Riccati steps. Each name has its own copy of the rows.
-    def seeded(name: str, x: Tensor) -> Tensor:
-        direction = x.new_tensor([name == other for other in names]).repeat_interleave(len(x))
-        return (
-            forward_ad.make_dual(x.repeat(len(names)), direction) if name in names else x.repeat(len(names))
-        )
+    bumps = [_bumped(model, groups, name) for name in names]
+    if (up := dynamics.shifted(_STEP / 10)) and (down := dynamics.shifted(-_STEP / 10)):
+        bumps.append((down, up, torch.full_like(value[:, 0, 0], _STEP / 5)))
+    ends = prices([x for bump in bumps for x in bump[:2]], level, years, _TOLERANCE) if bumps else value
+    slopes = [(ends[2 * i + 1] - ends[2 * i]) / width[:, None, None] for i, (*_, width) in enumerate(bumps)]
+    vega = slopes.pop() if up else None
+    return Greeks(value, delta, gamma, dict(zip(names, slopes, strict=True)), vega=vega, theta=theta, rho=rho)
 
-    slopes = {}
-    if names:
-        with forward_ad.dual_level():
-            duals = [{name: seeded(name, x) for name, x in group.items()} for group in groups]
-            dual = prices(Dynamics.of(model, *duals), level.detach(), fourier.TOLERANCE)
-            tangent = forward_ad.unpack_dual(dual).tangent
-            assert tangent is not None
-            slopes = dict(zip(names, tangent.detach().chunk(len(names)), strict=True))
-    return Greeks(value.detach(), delta.detach(), gamma.detach(), slopes)
+
+def _bumped(model: Model, groups: list[dict[str, Tensor]], name: str) -> tuple[Dynamics, Dynamics, Tensor]:
+    """With `name` a little lower and a little higher, as far as its support allows, and the gap `[N]`."""
+    form, x = model.risk_neutral(), next(group[name] for group in groups if name in group)
+    low, high = -math.inf, math.inf
+    if name not in form.premia:
+        low, high = model.limits(name) if name in model.priors else bounds(form.states()[name])
+    step = _STEP * (x.abs().clamp(min=1) if name in form.premia else torch.where(x == 0, 1e-3, x.abs()))
+    ends = [torch.where((low < y) & (y < high), y, x) for y in (x - step, x + step)]
+    down, up = (Dynamics.of(model, *(g | {name: y} if name in g else g for g in groups)) for y in ends)
+    return down, up, ends[1] - ends[0]
 
 
 def _derivative(values: Tensor, scalar: Tensor) -> Tensor:

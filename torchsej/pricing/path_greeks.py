@@ -6,7 +6,9 @@ feedback, and otherwise the last. A Bernoulli draw has no derivative either, and
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,31 +36,66 @@ def path_greeks(
     sampling: Sampling,
     seed: int | None,
 ) -> Greeks:
-    """`physical` holds the parameters and premia before the change of measure."""
-    device, schedule = physical.device, make_schedule(physical.form, market, sampling)
+    """`physical` holds the parameters and premia before the change of measure.
+
+    Theta is the change over one period, or over half of a shorter life.
+    """
+    device, years = physical.device, market.maturities.detach().cpu()
+    passing = (years / 2).clamp(max=1 / physical.form.model.periods_per_year)
+    spot, share = float(market.spot.detach()), 1 - passing / years
+    growth, discount = market.forward.detach().cpu() / spot, market.discount.detach().cpu()
+    terms = [
+        torch.cat(x) for x in ([years - passing, years], [growth**share, growth], [discount**share, discount])
+    ]
+    order = years.argsort()  # the earlier stops lie on the listed maturities' forward curve
+    carry = np.interp(terms[0], np.append(0, years[order]), np.append(0, growth[order].log()))
+    stops = Market(
+        years.new_ones(()), terms[0], torch.cat([torch.tensor(carry).exp()[: len(years)], growth]), terms[2]
+    )
+    schedule = make_schedule(physical.form, stops, sampling)
     steps = sum(leg.count for leg in schedule)
     chunk = max(chunk_size(device) * _GRAPH_STEPS // max(steps, _GRAPH_STEPS), 64)
     generator = make_generator(resolve_seed(seed), "greeks", device=device)
-    k, pairs = torch.log(strikes / market.forward[:, None].to(device)).detach(), sampling.paths // 2
-    parts, blocks = -(-sampling.paths // chunk), []
+    k = torch.log(strikes.detach() / (spot * terms[1].to(device))[:, None])
+    contracts = _Contracts(k, sign, (spot * terms[1] * terms[2]).to(device), years.tolist(), passing.tolist())
+    pairs, parts, blocks = sampling.paths // 2, -(-sampling.paths // chunk), []
     for block in counted(physical.blocks(max(1, chunk // sampling.paths))):
-        sums = k.new_zeros(2, 3 + len(names), len(block), *k.shape)
+        sums = k.new_zeros(2, 6 + len(names), len(block), len(years), len(strikes))
         for part in counted(range(parts), parts):
             noise = _WeightedNoise((len(block), 2 * ((pairs + part) // parts)), generator, steps, device)
             with torch.enable_grad(), unvalidated_distributions():
-                _add_paths(sums, block, schedule, noise, names, k)
+                _add_paths(sums, block, schedule, noise, names, contracts)
         blocks.append(sums / pairs)
     mean, square = torch.cat(blocks, 2)
     error = torch.sqrt((square - mean**2).clamp(min=0) / (pairs - 1))
-    mean[0] += intrinsic(k, sign)
-    mean[1] += sign * ((k < 0) == (sign > 0))
-    spot, scale = float(market.spot.detach()), (market.discount * market.forward).detach().to(device)[:, None]
+    has_vega = physical.shifted(0.0) is not None
 
-    def in_money(x: Tensor, stderr: Greeks | None = None) -> Greeks:
-        price, delta, gamma, *slopes = x * scale
-        return Greeks(price, delta / spot, gamma / spot**2, dict(zip(names, slopes, strict=True)), stderr)
+    def named(x: Tensor, stderr: Greeks | None = None) -> Greeks:
+        price, delta, gamma, *slopes, vega, theta, rho = x
+        by_name = dict(zip(names, slopes, strict=True))
+        return Greeks(
+            price,
+            delta / spot,
+            gamma / spot**2,
+            by_name,
+            stderr,
+            vega=vega if has_vega else None,
+            theta=theta,
+            rho=rho,
+        )
 
-    return in_money(mean, in_money(error))
+    return named(mean, named(error))
+
+
+@dataclass(frozen=True)
+class _Contracts:
+    """`k` and the discounted forward `scale` list each maturity less its `passing` years, then each maturity."""
+
+    k: Tensor
+    sign: float
+    scale: Tensor
+    years: list[float]
+    passing: list[float]
 
 
 class _WeightedNoise(AntitheticNoise):
@@ -78,7 +115,12 @@ class _WeightedNoise(AntitheticNoise):
 
 
 def _add_paths(
-    sums: Tensor, block: Dynamics, schedule: list[Leg], noise: _WeightedNoise, names: Sequence[str], k: Tensor
+    sums: Tensor,
+    block: Dynamics,
+    schedule: list[Leg],
+    noise: _WeightedNoise,
+    names: Sequence[str],
+    contracts: _Contracts,
 ) -> None:
     """Add each estimate, and its square, to `sums` `[2, estimates, N, T, K]`."""
     form, given = block.form, {name: x.detach() for name, x in (block.p | block.state).items()}
@@ -89,11 +131,33 @@ def _add_paths(
         form.model.prepare(Params({name: given[name] for name in (*form.model.priors, *form.premia)}))
     )
     start = Dynamics(form, p, State({name: given[name] for name in block.state}))
-    for position, law in _laws(start, schedule, noise):
-        slopes = [_slopes(x, list(copies.values())) for x in law]
-        for column, strike in enumerate(k[position]):
-            each = _pair_means(_estimates([x.detach() for x in law], slopes, strike))
-            sums[..., position, column] += torch.stack([each.sum(-1), each.square().sum(-1)])
+    shift = torch.zeros_like(noise.weight, requires_grad=True)
+    inputs, sooner = [*copies.values(), shift], {}
+    for position, law in _laws(start.shifted(shift) or start, schedule, noise):
+        if (at := position - len(contracts.years)) < 0:
+            sooner[position] = [x.detach() for x in law]
+            continue
+        slopes, before = [_slopes(x, inputs) for x in law], sooner.pop(at)
+        for column in range(contracts.k.shape[1]):
+            each = _in_money([x.detach() for x in law], slopes, contracts, position, column)
+            earlier = _in_money(before, [x[:0] for x in slopes], contracts, at, column)[0]
+            theta, rho = (
+                (earlier - each[0]) / contracts.passing[at],
+                (each[1] - each[0]) * contracts.years[at],
+            )
+            each = _pair_means(torch.cat([each, theta[None], rho[None]]))
+            sums[..., at, column] += torch.stack([each.sum(-1), each.square().sum(-1)])
+
+
+def _in_money(
+    law: list[Tensor], slopes: list[Tensor], contracts: _Contracts, position: int, column: int
+) -> Tensor:
+    """`_estimates` of a whole option, with delta and gamma still for a spot of one."""
+    k, sign = contracts.k[position, column], contracts.sign
+    each = _estimates(law, slopes, k)
+    each[0] += intrinsic(k, sign)
+    each[1] += sign * ((k < 0) == (sign > 0))
+    return each * contracts.scale[position]
 
 
 def _laws(

@@ -12,7 +12,15 @@ from torchsej.models.model import Model
 from torchsej.models.risk_neutral.form import Affine
 from torchsej.pricing import american, carr_madan, costs, fourier, monte_carlo, paths_fft
 from torchsej.pricing.black_scholes import intrinsic
-from torchsej.pricing.contracts import EXERCISES, Market, Prices, checked_cash, numbers, one_sign, positive_list
+from torchsej.pricing.contracts import (
+    EXERCISES,
+    Market,
+    Prices,
+    checked_cash,
+    numbers,
+    one_sign,
+    positive_list,
+)
 from torchsej.pricing.curves import Curve, Expiry, up_to
 from torchsej.pricing.dynamics import Dynamics, Values
 from torchsej.pricing.monte_carlo import Payoff
@@ -71,8 +79,13 @@ def price(
         return _european(dynamics, market, levels, kind, method, sampling, seed)
     if method != "monte-carlo":
         raise ValueError(f"{method} prices European options only. Use monte-carlo for American ones.")
-    terms = torch.broadcast_tensors(*(x.detach().cpu() for x in (market.maturities, numbers("rate", rate), numbers("dividend", dividend))))
-    expiries = [Expiry(float(market.spot.detach()), t, r, q, up_to(cash, t)) for t, r, q in torch.stack(terms, 1).tolist()]
+    terms = torch.broadcast_tensors(
+        *(x.detach().cpu() for x in (market.maturities, numbers("rate", rate), numbers("dividend", dividend)))
+    )
+    expiries = [
+        Expiry(float(market.spot.detach()), t, r, q, up_to(cash, t))
+        for t, r, q in torch.stack(terms, 1).tolist()
+    ]
     control = "fourier" if isinstance(dynamics.form, Affine) else method
     with torch.no_grad():
         european = _european(dynamics, market, levels, kind, control, sampling, seed)
@@ -80,7 +93,13 @@ def price(
 
 
 def _american(
-    dynamics: Dynamics, expiries: list[Expiry], levels: Tensor, sign: float, european: Prices, sampling: Sampling, seed: int
+    dynamics: Dynamics,
+    expiries: list[Expiry],
+    levels: Tensor,
+    sign: float,
+    european: Prices,
+    sampling: Sampling,
+    seed: int,
 ) -> Prices:
     """Each parameter set has its own paths, and its own rule for exercise."""
     prices = european.price.clone()
@@ -104,7 +123,13 @@ def _american(
 
 
 def _european(
-    dynamics: Dynamics, market: Market, levels: Tensor, kind: str, method: str, sampling: Sampling, seed: int | None
+    dynamics: Dynamics,
+    market: Market,
+    levels: Tensor,
+    kind: str,
+    method: str,
+    sampling: Sampling,
+    seed: int | None,
 ) -> Prices:
     sizes, sign, paths = (len(market.maturities), len(levels)), one_sign(kind), sampling.paths
     if method in TRANSFORMS:

@@ -1,18 +1,15 @@
 """A list of options with its Greeks, which are central differences between scenarios."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchsej.limits import Cost
 from torchsej.models.risk_neutral.form import Affine
 from torchsej.pricing import american
-from torchsej.pricing.black_scholes import implied_sd, intrinsic
-from torchsej.pricing.curves import Curve, Expiry
+from torchsej.pricing.black_scholes import implied_sd
+from torchsej.pricing.curves import Curve
 from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.european import Accuracy, Grid
 from torchsej.pricing.scenarios import Book, Scenario
@@ -89,6 +86,6 @@ def _sds(dynamics: Dynamics, curve: Curve, years: np.ndarray, accuracy: Accuracy
     grid = Grid.of(curve, years, np.zeros_like(years), dynamics.device)
     rough = Accuracy(1e-6, 2048, accuracy.seed)
     values = grid.time_values([next(dynamics.blocks(1))], rough)[0, 0].cpu()
-    return implied_sd(values, torch.zeros_like(values)).nan_to_num(_LARGEST_SD).clamp(1e-4, _LARGEST_SD).numpy()
-
-
+    return (
+        implied_sd(values, torch.zeros_like(values)).nan_to_num(_LARGEST_SD).clamp(1e-4, _LARGEST_SD).numpy()
+    )

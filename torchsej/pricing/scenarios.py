@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsej.limits import Cost
 from torchsej.models.risk_neutral.form import Affine
 from torchsej.pricing import american
-from torchsej.pricing.black_scholes import implied_sd, intrinsic
+from torchsej.pricing.black_scholes import intrinsic
 from torchsej.pricing.curves import Curve, Expiry
 from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.european import Accuracy, Grid
@@ -37,7 +37,9 @@ class Scenario:
 
     def applied(self, expiry: Expiry, sd: float) -> Expiry:
         moved = expiry.later(self.elapsed * _horizon(expiry))
-        return replace(moved, spot=expiry.spot * (1 + self.spot + self.sds * sd), rate=expiry.rate + self.rate)
+        return replace(
+            moved, spot=expiry.spot * (1 + self.spot + self.sds * sd), rate=expiry.rate + self.rate
+        )
 
 
 def _horizon(expiry: Expiry) -> float:
@@ -61,7 +63,9 @@ class Book:
     ) -> dict[Scenario, tuple[np.ndarray, np.ndarray]]:
         """By scenario, the European and the full prices `[draws, options]`."""
         shifts = list(dict.fromkeys(scenario.volatility for scenario in scenarios))
-        batches = [_Batch(self, [x for x in scenarios if x.volatility == shift], dynamics) for shift in shifts]
+        batches = [
+            _Batch(self, [x for x in scenarios if x.volatility == shift], dynamics) for shift in shifts
+        ]
         sum((batch.cost(accuracy) for batch in batches), Cost(0, 0)).require(
             f"Valuing {len(self.which):,} options with {len(dynamics):,} draws in {len(scenarios)} scenarios",
             "Use fewer draws, paths or shocks.",
@@ -120,7 +124,9 @@ class _Batch:
             return dict.fromkeys(self.scenarios, (unknown, unknown))
         time_values = self.grid.time_values([dynamics], accuracy)[0, :, : self.k.size].cpu()
         floors = intrinsic(torch.tensor(self.k), torch.tensor(self.book.signs))
-        european = (time_values.unflatten(1, self.k.shape) + floors) * torch.tensor(self.forwards * self.discounts)
+        european = (time_values.unflatten(1, self.k.shape) + floors) * torch.tensor(
+            self.forwards * self.discounts
+        )
         full = self._with_early_exercise(dynamics, european, accuracy) if self.strips else european
         return {x: (european[:, i].numpy(), full[:, i].numpy()) for i, x in enumerate(self.scenarios)}
 

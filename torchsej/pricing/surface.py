@@ -1,7 +1,6 @@
 """A surface of prices and implied volatilities, averaged over a posterior."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,18 +11,25 @@ import torch
 from torchsej.models.model import Model
 from torchsej.models.risk_neutral.form import Affine
 from torchsej.pricing.black_scholes import implied_sd, intrinsic
-from torchsej.pricing.contracts import Market, one_sign, positive_list
-from torchsej.pricing.draws import Draws, warn_of_held_draws
+from torchsej.pricing.contracts import EXERCISES, Market, one_sign, positive_list
 from torchsej.pricing.curves import Curve
+from torchsej.pricing.draws import Draws, warn_of_held_draws
 from torchsej.pricing.european import Accuracy
-from torchsej.pricing.revaluation import Options, value
 from torchsej.pricing.price import price
+from torchsej.pricing.revaluation import Options, value
+from torchsej.spelling import require_known
 
 _RESOLVED = 1e-8  # a time value below this share of the forward is too near the pricer's error to invert
 
 
-def default_method(model: Model) -> str:
-    return "fourier" if isinstance(model.risk_neutral(), Affine) else "monte-carlo"
+def chosen_method(model: Model, method: str | None, exercise: str) -> str:
+    """`method`, or else the transform wherever it can serve."""
+    require_known("exercise", exercise, EXERCISES)
+    if exercise == "european":
+        return method or ("fourier" if isinstance(model.risk_neutral(), Affine) else "monte-carlo")
+    if method not in (None, "monte-carlo"):
+        raise ValueError(f"{method} prices European options only. Use monte-carlo for American ones.")
+    return "monte-carlo"
 
 
 def posterior_surface(

@@ -1,0 +1,29 @@
+"""The arguments that `price` and `calibrate` share."""
+
+from typing import Any
+
+from jsonargparse import Namespace
+
+READING = ("date_order", "decimal_mark", "separator", "encoding", "sheet")
+
+
+def add_reading_arguments(group: Any) -> None:
+    for name in READING:
+        group.add_argument(f"--{name.replace('_', '-')}", type=str | None, help="As for `torchsej inspect`.")
+
+
+def add_cash_argument(group: Any) -> None:
+    group.add_argument(
+        "--cash-dividends", type=str, nargs="+", help="By ex-dividend date, as in 2021-03-19=1.25."
+    )
+
+
+def cash_dividends(arguments: Namespace) -> dict[str, float]:
+    amounts: dict[str, float] = {}
+    for word in arguments.cash_dividends or ():
+        day, _, amount = word.partition("=")
+        try:
+            amounts[day] = amounts.get(day, 0.0) + float(amount)
+        except ValueError:
+            raise ValueError(f"Write a cash dividend as 2021-03-19=1.25, not {word!r}.") from None
+    return amounts
