@@ -12,8 +12,11 @@ from tests.analysis.cases import learned_garch
 from tests.known import SV_2007
 from torchsej import limits, progress
 from torchsej.cli.main import main
-from torchsej.pricing.calibration import calibrate
+from torchsej.pricing.calibration import fit_quotes
+from torchsej.pricing.curves import Curve
 from torchsej.pricing.draws import Draws
+from torchsej.pricing.european import Accuracy
+from torchsej.pricing.misfit import Misfit
 
 HESTON = sej.get_model("heston"), {"kappa": 2, "theta": 0.04, "sigma": 0.3, "rho": -0.5}, {"variance": 0.04}
 SV = sej.get_model("sv"), SV_2007, {"log_variance": -10.0}
@@ -26,7 +29,8 @@ def calibrate_a_panel():
     dates = pd.bdate_range("2020", periods=200)
     terms = {"k": 0.0, "maturity": 1.0, "time_value": 0.08, "implied_volatility": 0.2}
     draws = Draws(MANY[0].sample_prior(100_000, seed=0), {"variance": torch.full((100_000,), 0.04)})
-    calibrate(HESTON[0], pd.DataFrame({"date": dates, **terms}), dict.fromkeys(dates, draws))
+    by_date = dict.fromkeys(dates, Curve.flat(100)), dict.fromkeys(dates, draws)
+    fit_quotes(Misfit(HESTON[0], pd.DataFrame({"date": dates, **terms}), *by_date, Accuracy()), None)
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,11 @@ import torch
 
 import torchsej as sej
 from tests.pricing.cases import EVERY
-from torchsej.pricing.calibration import calibrate
+from torchsej.pricing.calibration import fit_quotes, rms
 from torchsej.pricing.chains import Screen, usable_quotes
 from torchsej.pricing.draws import Draws
+from torchsej.pricing.european import Accuracy
+from torchsej.pricing.misfit import Misfit
 
 DATES = pd.date_range("2020-01-01", periods=2)
 STRIKES, MATURITIES = [88.0, 94, 98, 100, 103, 106], [0.08, 0.2]
@@ -22,13 +24,13 @@ def draws_of(name, **changes):
     )
 
 
-def chain(name, draws, premia, date=DATES[0], **options):
+def chain(name, draws, premia, date=DATES[0], strikes=STRIKES, maturities=MATURITIES, **options):
     """Calls and puts at the mean price over the draws, with no rate or dividend yield beside them."""
-    market = {"spot": 100, "strikes": STRIKES, "maturities": MATURITIES, "rate": 0.04, "dividend": 0.01}
+    market = {"spot": 100, "strikes": strikes, "maturities": maturities, "rate": 0.04, "dividend": 0.01}
     calls = sej.price(
         sej.get_model(name), draws.params, draws.state, premia=premia, **market, **options
     ).price
-    frame = pd.MultiIndex.from_product([MATURITIES, STRIKES], names=["maturity", "strike"]).to_frame(
+    frame = pd.MultiIndex.from_product([maturities, strikes], names=["maturity", "strike"]).to_frame(
         index=False
     )
     frame = frame.assign(date=date, spot=100.0, price=calls.mean(0).flatten().numpy(), kind="call")
@@ -37,10 +39,13 @@ def chain(name, draws, premia, date=DATES[0], **options):
     return both.assign(**dict.fromkeys(("bid", "ask", "rate", "dividend"), math.nan))
 
 
-def fit(name, quotes, beliefs, free=()):
-    return calibrate(sej.get_model(name), usable_quotes(quotes, DATES, Screen()).quotes, beliefs, free)
+def fit(name, quotes, beliefs, free=(), dates=DATES, **accuracy):
+    chains = usable_quotes(quotes, dates, Screen())
+    misfit = Misfit(sej.get_model(name), chains.quotes, chains.curves, beliefs, Accuracy(**accuracy))
+    return fit_quotes(misfit, free)
 
 
+@pytest.mark.slow
 def test_premia_are_recovered_from_a_panel():
     truth = {"gamma_J": 3.85, "gamma_V": -8.42}
     beliefs = {
@@ -49,21 +54,19 @@ def test_premia_are_recovered_from_a_panel():
     }
     result = fit("se-m1", pd.concat([chain("se-m1", x, truth, date) for date, x in beliefs.items()]), beliefs)
     assert result.premia == pytest.approx(truth, abs=1e-3)
-    assert result.converged and result.rmse < 1e-5 and result.starting_rmse > 0.01 and not result.notes
-    assert result.errors().quotes.sum() == len(result.quotes)
+    assert result.converged and rms(result.quotes.error) < 1e-5 and result.starting_rmse > 0.01
+    assert not result.notes
 
 
 def test_a_pilot_search_leaves_the_answer_to_the_whole_panel(monkeypatch):
     """The pilot sees the first date alone. One strike is quoted twice, as under two roots."""
-    model, dates = sej.get_model("heston"), pd.date_range("2020-01-01", periods=4)
+    dates = pd.date_range("2020-01-01", periods=4)
     beliefs = dict.fromkeys(dates, draws_of("heston"))
     odd, usual = (chain("heston", draws_of("heston"), {"gamma_V": x}) for x in (2, -2))
     panel = pd.concat([odd, odd[3:4], *(usual.assign(date=date) for date in dates[1:])])
-    quotes = usable_quotes(panel.assign(rate=0.04, dividend=0.01), dates, Screen()).quotes
-    heard = []
-    monkeypatch.setattr("torchsej.pricing.calibration._PILOT_DATES", 1)
-    result = calibrate(model, quotes, beliefs, report=heard.append)
-    assert min(heard) < 1e-4 < result.objective
+    monkeypatch.setattr("torchsej.pricing.misfit._PILOT_DATES", 1)
+    result = fit("heston", panel.assign(rate=0.04, dividend=0.01), beliefs, dates=dates)
+    assert not result.quotes.outlier.any()
     assert result.premia["gamma_V"] == pytest.approx(-1.05, abs=0.15)  # near the dates' mean
     again = chain("heston", draws_of("heston"), result.premia).merge(
         result.quotes, on=["maturity", "strike", "kind"]
@@ -81,10 +84,9 @@ def test_a_parameter_and_a_state_are_recovered_with_the_premium():
     )
 
 
-def test_a_model_with_no_transform_is_fitted_by_simulation(monkeypatch):
-    monkeypatch.setattr("torchsej.pricing.calibration._PATHS", 8192)
+def test_a_model_with_no_transform_is_fitted_by_simulation():
     quotes = chain("garch", draws_of("garch"), {}, method="monte-carlo", paths=8192, seed=1)
-    result = fit("garch", quotes, {DATES[0]: draws_of("garch", variance=[2, 2])}, ["variance"])
+    result = fit("garch", quotes, {DATES[0]: draws_of("garch", variance=[2, 2])}, ["variance"], paths=8192)
     assert result.free["variance"] == pytest.approx(1e-4, rel=0.15)  # prices are good to 1-2%
 
 
@@ -92,7 +94,62 @@ def test_a_premium_stops_at_the_edge_of_its_range_and_says_so():
     result = fit(
         "heston", chain("heston", draws_of("heston", variance=[4, 4]), {}), {DATES[0]: draws_of("heston")}
     )
-    assert result.premia["gamma_V"] == pytest.approx(-5, abs=0.01) and "edge" in result.notes[0]
+    assert result.premia["gamma_V"] == pytest.approx(-5, abs=0.01)
+    assert (
+        "gamma_V ended on its lower bound" in result.notes[0] and "--free variance kappa" in result.notes[-1]
+    )
+
+
+def test_a_state_that_ends_on_its_bound_is_named():
+    quotes = chain("heston", draws_of("heston", variance=[0.3, 0.3], theta=[0.1, 0.1]), {})
+    result = fit("heston", quotes, {DATES[0]: draws_of("heston", theta=[20, 20], rho=[0, 0])}, ["variance"])
+    assert result.free["variance"] < 1e-5 and any(
+        "variance ended on its lower bound" in x for x in result.notes
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [("heston", 0), ("heston", 1), ("heston", 2), ("merton", 3)]
+    + [pytest.param(name, 4, marks=pytest.mark.slow) for name in ("bates", "se-m1", "sejd")],
+)
+def test_known_values_are_recovered_despite_junk(name, seed):
+    """One quote in fifty is wrong by a fifth or more, and the search starts up to a factor of two away."""
+    rng, truth = np.random.default_rng(seed), draws_of(name)
+    quotes = chain(name, truth, {}, strikes=np.arange(76.0, 121), maturities=[0.04, 0.1, 0.25, 0.5, 1, 2])
+    quotes["line"] = quotes.index
+    junk = rng.choice(len(quotes), len(quotes) // 50, replace=False)
+    quotes.loc[junk, "price"] *= rng.choice([0.3, 0.8, 1.25, 4], len(junk))
+    values = {key: float(x[0]) for key, x in (truth.params | truth.state).items() if key != "mu"}
+    start = draws_of(name, **{key: rng.uniform(0.5, 1.3 if key in ("rho", "p") else 2, 2) for key in values})
+    result = fit(name, quotes, {DATES[0]: start}, ["all"])
+    assert result.free == pytest.approx(values, rel=0.01) and not any(result.premia.values())
+    assert (
+        result.quotes.outlier.tolist() == result.quotes.line.isin(junk).tolist()
+        and result.quotes.outlier.any()
+    )
+
+
+def test_the_default_frees_only_what_the_quotes_call_for():
+    grid = {"strikes": np.arange(88.0, 112), "maturities": [0.1, 0.5]}
+    beliefs = {DATES[0]: draws_of("heston")}
+    for changes, freed in (({}, 0), ({"variance": [3, 3]}, 1), ({"rho": [-1, -1], "sigma": [3, 3]}, 5)):
+        result = fit(
+            "heston", chain("heston", draws_of("heston", **changes), {"gamma_V": -1}, **grid), beliefs, None
+        )
+        assert len(result.free) == freed and rms(result.quotes.error) < 1e-5
+
+
+def test_one_smooth_curve_gives_the_rate_where_spreads_hide_it():
+    days, rng = np.array([5, 12, 17, 28, 60, 120, 250, 500]), np.random.default_rng(0)
+    quotes = chain("heston", draws_of("heston"), {}, strikes=np.arange(92.0, 108), maturities=days / 365)
+    quotes["price"] += rng.normal(0, 0.01, len(quotes))
+    curve = usable_quotes(quotes, DATES, Screen()).curves[DATES[0]]
+    # One expiry's slope has an error of 0.014 / (4.6 * 4) = 0.0008, which over 5 days is a rate of 5.6%.
+    assert np.abs(np.subtract(curve.rates, 0.04)).max() < 0.005
+    np.testing.assert_allclose(
+        [curve.at(t).forward for t in days / 365], 100 * np.exp(0.03 * days / 365), atol=0.03
+    )
 
 
 def test_only_draws_near_a_singular_end_are_held_back():

@@ -7,6 +7,7 @@ from scipy import stats
 
 import torchsej as sej
 from tests.pricing.cases import AFFINE, EVERY, HESTON, on
+from tests.pricing.peer import Peer
 
 MARKET = {"strikes": [95, 100, 105], "maturities": [0.05], "rate": 0.0}
 
@@ -42,6 +43,43 @@ def test_against_differences(name, names):
         prices = sej.price(model, params, state, premia=premia, spot=100, **MARKET).price
         change = (params | state | premia)[key].diff()
         torch.testing.assert_close(slope, prices.diff(dim=0) / change, rtol=1e-3, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["bates", "merton", "switching-gbm", "se-m4"])
+def test_theta_and_rho_against_differences(name):
+    market = MARKET | {"spot": 100, "rate": 0.03, "dividend": 0.01, "kind": "put"}
+    found = on(name, sej.greeks, sensitivities=[], **market)
+    by_time = on(name, **market | {"maturities": [0.0499, 0.0501]}).price.diff(dim=1) / 2e-4
+    by_rate = (on(name, **market | {"rate": 0.031}).price - on(name, **market | {"rate": 0.029}).price) / 2e-3
+    torch.testing.assert_close(found.theta, -by_time, rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(found.rho, by_rate, rtol=1e-4, atol=1e-4)
+    assert (found.vega > 0).all()
+
+
+def test_the_greeks_of_heston_match_quantlib():
+    terms = {"spot": 100, "strikes": [90, 100, 115], "maturities": [0.2], "rate": 0.03, "dividend": 0.01}
+    found = sej.greeks(sej.get_model("heston"), HESTON, {"variance": 0.03}, kind="put", **terms)
+    for column, strike in enumerate(terms["strikes"]):
+        for name, expected in Peer(HESTON, 0.03, strike, 73, rate=0.03, dividend=0.01).greeks().items():
+            assert float(getattr(found, name)[0, 0, column]) == pytest.approx(expected, rel=5e-4, abs=2e-4), (
+                name
+            )
+
+
+def test_simulated_vega_theta_and_rho_in_the_black_scholes_limit():
+    """With no shocks to the variance, each path is worth the Black-Scholes price."""
+    params, state = {"alpha": 0, "beta": 1 - 1e-9, "sigma": 1e-9}, {"log_variance": math.log(0.04 / 252)}
+    terms = {"spot": 100, "rate": 0.03, "dividend": 0.01, "kind": "put"}
+    found = sej.greeks(
+        sej.get_model("sv"), params, state, strikes=103, maturities=0.1, paths=64, seed=0, **terms
+    )
+
+    def exact(volatility=0.2, **changes):
+        return float(sej.black_scholes(volatility, **{"strike": 103, "maturity": 0.1} | terms | changes))
+
+    assert found.vega.item() == pytest.approx((exact(0.2001) - exact(0.1999)) / 2e-4, rel=1e-5)
+    assert found.theta.item() == pytest.approx((exact(maturity=0.1 - 1 / 252) - exact()) * 252, rel=1e-5)
+    assert found.rho.item() == pytest.approx((exact(rate=0.0301) - exact(rate=0.0299)) / 2e-4, rel=1e-5)
 
 
 def test_prices_carry_gradients():

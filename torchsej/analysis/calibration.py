@@ -48,8 +48,8 @@ class Calibration(SavedCalibration):
     """The fitted `premia`, and the `free` parameters and states. Errors are in yearly decimal volatility.
 
     Attributes:
-        quotes: each usable quote, with its `model_price`, its `error`, which is the model's implied volatility
-            less the market's, and whether it is an `outlier`. No figure below counts the outliers.
+        quotes: each usable quote, with its `model_price`, its `error`, which is the model's implied
+            volatility less the market's, and whether it is an `outlier`. No figure below counts the outliers.
         objective: the root of the mean of (price error / vega)², (16) of Fulop, Li and Yu (2015).
         starting_rmse: the `rmse` with everything as learned.
         dropped: how many quotes were not usable, by reason.

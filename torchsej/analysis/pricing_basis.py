@@ -70,8 +70,8 @@ class PricingBasis:
         quoted, free = (saved.markets.get(day), _fitted_on(day, saved, source.model)) if saved else (None, {})
         if saved and not quoted and None in (spot, rate, dividend):
             warnings.warn(
-                f"The calibration holds no market for {day:%Y-%m-%d}, so the spot, the rate and the dividends "
-                "are only those that are given.",
+                f"The calibration holds no market for {day:%Y-%m-%d}, so the spot, the rate and the "
+                "dividends are only those that are given.",
                 stacklevel=3,
             )
         curve = quoted.curve if quoted else Curve.flat(_NOMINAL_SPOT)

@@ -14,7 +14,7 @@ from torchsej.pricing.curves import Curve
 
 @dataclass(frozen=True)
 class QuotedMarket:
-    """One date's `curve`, and the range of the quotes that were fitted: their `strikes` and `longest` maturity."""
+    """One date's `curve`, with the range of `strikes` and the `longest` maturity that were fitted."""
 
     curve: Curve
     strikes: tuple[float, float]

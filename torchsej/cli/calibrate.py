@@ -32,7 +32,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--free",
         type=str,
         nargs="+",
-        help="Parameters, and on one date states, to fit with the premia; or all, or none. Otherwise as few as fit well.",
+        help="Parameters, and on one date states, to fit with the premia; or all, or none. "
+        "Otherwise as few as fit well.",
     )
     parser.add_argument(
         "--exercise", type=str, default="european", help="Or american, whose premium is taken out."
@@ -68,8 +69,8 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
     folder, posterior = open_run(arguments)
     free = arguments.free and [name for word in arguments.free for name in word.split(",") if name]
-    names = "exercise date expiry spot rate dividend rate_units min_days max_days min_delta case draws seed device"
-    options = {name: arguments[name] for name in (*names.split(), *READING)}
+    names = "exercise date expiry spot rate dividend rate_units min_days max_days min_delta case draws seed"
+    options = {name: arguments[name] for name in (*names.split(), "device", *READING)}
     fit = calibrate(posterior, arguments.quotes, free, cash_dividends=cash_dividends(arguments), **options)
 
     fit.save(out := new_folder(folder, arguments.out, "calibration"))

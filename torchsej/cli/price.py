@@ -31,7 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--calibration",
         type=str | None,
-        help="A folder from `torchsej calibrate`. It supplies the date, the market, the premia and the draws.",
+        help="A folder from `torchsej calibrate`. It supplies the date, market, premia and draws.",
     )
     parser.add_argument("--date", type=str | None, help="As of this date. Otherwise the run's last.")
     parser.add_argument("--spot", type=float | None, help="The underlying's price. Otherwise 100 for a grid.")

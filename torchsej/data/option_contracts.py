@@ -1,4 +1,4 @@
-"""A table of option positions. A row that cannot be read is set aside with its cause, and the rest are read."""
+"""A table of option positions. A row that cannot be read is set aside with its cause."""
 
 from dataclasses import dataclass, replace
 from functools import partial

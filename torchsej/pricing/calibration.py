@@ -18,7 +18,7 @@ from torchsej.pricing.draws import Draws
 from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.misfit import Misfit
 from torchsej.pricing.outliers import find_outliers, robust_sd
-from torchsej.pricing.search import MOST_TRIALS, Box, Found, descend, explore
+from torchsej.pricing.search import FEW_DRAWS, MOST_TRIALS, Box, Found, descend, explore
 from torchsej.progress import progress
 from torchsej.spelling import require_known
 
@@ -26,6 +26,7 @@ _USUAL_TRIALS = 8  # of a search that settles, for the estimate of its cost
 _QUOTES_A_VALUE = 5  # the default frees no more values than the quotes can fix
 _GOOD, _POOR = 0.005, 0.01  # errors in volatility: the default frees no more, and a note says what to free
 _LOSS_SDS, _LEAST_LOSS_SCALE = 6.0, 0.005  # so wide that the model's own misfit is least squares
+_SEARCH_TOLERANCE = 2e-7  # of the forward; the prices that are reported have the full accuracy
 _MOST_ROUNDS = 3  # of finding outliers and fitting again
 
 
@@ -62,10 +63,12 @@ def fit_quotes(misfit: Misfit, free: Sequence[str] | None) -> Fit:
     if free is None and names:
         notes.append(f"The risk premia alone fit poorly, so these were freed: {' '.join(names)}.")
     if absorbed:
-        notes.append(f"The free parameters are risk-neutral ones, so {' and '.join(absorbed)} stay at zero.")
-    starting = misfit.volatilities(misfit.time_values([{}])[0]).numpy() - quotes.implied_volatility.to_numpy()
-    misfit = replace(misfit, draws=held)
-    found, outliers = _without_outliers(misfit, box, explore(trial, box))
+        notes.append(
+            f"The free parameters are risk-neutral ones, with {' and '.join(absorbed)} held at zero."
+        )
+    rough = replace(misfit, accuracy=replace(misfit.accuracy, tolerance=_SEARCH_TOLERANCE))
+    starting = rough.volatilities(rough.time_values([{}])[0]).numpy() - quotes.implied_volatility.to_numpy()
+    found, outliers = _without_outliers(replace(rough, draws=held), box, explore(trial, box))
     values = _within_ranges(misfit, box.trial(found.point))
     for name, side in box.on_bounds(found.point).items():
         notes.append(
@@ -103,7 +106,7 @@ def _without_outliers(misfit: Misfit, box: Box, found: Found) -> tuple[Found, np
     """The fit to the sound quotes, and which the outliers are. They are judged again after each fit."""
     outliers = None
     for _ in range(_MOST_ROUNDS):
-        errors = misfit.residuals([box.trial(found.point)])[0]
+        errors = misfit.residuals([box.trial(found.point)], FEW_DRAWS)[0]
         judged = find_outliers(misfit.quotes, errors)
         if outliers is not None and (judged != outliers).sum() <= len(judged) // 1000:
             break
@@ -165,7 +168,7 @@ def _require_feasible(misfit: Misfit, free: Sequence[str]) -> None:
 
 
 def _absorbed_premia(model: Model, draws: Draws, free: Sequence[str]) -> list[str]:
-    """The premia whose effect on the transform the `free` parameters can undo, so that no quote can fix them."""
+    """The premia whose effect the `free` parameters can undo, so that no quote can fix them."""
     form, one = model.risk_neutral(), draws.thinned(1)
     if not (isinstance(form, Affine) and form.premia and (names := [x for x in free if x in one.params])):
         return []

@@ -36,7 +36,7 @@ class Expiry:
         return float(self.underlying(np.array(self.years))[0])
 
     def underlying(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The price at `times` is `level * M + escrow`, where M is the model's martingale, which starts at 1."""
+        """The price at `times` is `level * M + escrow`, where the model's martingale M starts at 1."""
         escrow = np.zeros_like(times)
         for when, amount in self.cash:
             escrow = escrow + amount * np.exp(self.rate * (times - when)) * (times < when)

@@ -105,8 +105,8 @@ class Draws:
 def warn_of_held_draws(model: Model, draws: Draws, premia: Mapping[str, float]) -> None:
     if held := int(draws.nearest_premia(model, premia)[1].sum()):
         warnings.warn(
-            f"{held} of {len(draws)} draws take smaller risk premia, since these are near or beyond the edge of "
-            "their admissible range.",
+            f"{held} of {len(draws)} draws take smaller risk premia, since these are near or beyond the "
+            "edge of their admissible range.",
             stacklevel=3,
         )
 

@@ -23,7 +23,7 @@ _FEWEST_PATHS = 256  # for one draw
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The `tolerance` of a transform, as a share of the forward, and the `paths` of all the draws together."""
+    """The `tolerance` of a transform, as a share of the forward, and the `paths` of all draws together."""
 
     tolerance: float = 1e-8
     paths: int = 2**15

@@ -47,7 +47,7 @@ class Misfit:
         return isinstance(self.model.risk_neutral(), Affine)
 
     def pilot(self) -> Self:
-        """A few of the dates, expiries, strikes and draws, priced roughly: enough to find the right region."""
+        """A few of the dates, expiries, strikes and draws, priced roughly, to find the right region."""
         q = self.quotes
         q = q[q.date.isin(_spread(q.date.unique(), _PILOT_DATES))]
         chosen: list[int] = []

@@ -89,7 +89,7 @@ def path_greeks(
 
 @dataclass(frozen=True)
 class _Contracts:
-    """`k` and the discounted forward `scale` list each maturity less its `passing` years, then each maturity."""
+    """`k` and the prepaid forward `scale` list the maturities less `passing` years, then as they are."""
 
     k: Tensor
     sign: float

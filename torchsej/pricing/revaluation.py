@@ -30,7 +30,7 @@ class Options:
 class Valuation:
     """`prices` `[draws, options]`; by name, each Greek `[options]`; and `changes` `[shocks, options]`.
 
-    `european` holds the prices without early exercise. The Greeks and the changes are those of the mean price.
+    `european` holds the prices without early exercise. The Greeks and changes are those of the mean price.
     """
 
     prices: np.ndarray

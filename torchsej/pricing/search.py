@@ -1,8 +1,9 @@
-"""The search for the values that minimise a `Misfit`: bounded least squares by a trust region, from several starts."""
+"""The search that minimises a `Misfit`: bounded least squares by a trust region, from several starts."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -17,8 +18,8 @@ from torchsej.pricing.misfit import Misfit, Trial
 MOST_TRIALS = 60
 _PREMIUM_SCALE = 3.0
 _WIDEST = 200.0  # scales: a value this far from zero has run away, and would make the transform stiff
-_CANDIDATES, _STARTS, _TRIALS_A_START = 16, 3, 12
-_SLOPE_DRAWS = 16  # the Jacobian only steers the search, so it needs fewer draws than the prices do
+_MOST_STARTS, _TRIALS_A_START = 6, 15
+FEW_DRAWS = 16  # the Jacobian only steers the search, so it needs fewer draws than the prices do
 # Steps for the Jacobian. The wide one strides over simulation noise, and the kinks where draws are held back.
 _SHORT_STEP, _WIDE_STEP = 1e-5, 2e-2
 _PILOT_LOSS_SCALE = 0.01  # of volatility: beyond it a pilot's loss grows linearly
@@ -77,14 +78,15 @@ class Found:
 
 
 def explore(pilot: Misfit, box: Box, several: bool = True) -> Found:
-    """The best end of searches from what was learned and, if `several`, from the best of some random points."""
+    """The best of searches from what was learned and, if `several`, from the best of some random points."""
     starts = [box.start]
     if several and box.names:
-        steps = np.random.default_rng(pilot.accuracy.seed).normal(size=(_CANDIDATES, len(box.names)))
+        count = min(1 + len(box.names) // 2, _MOST_STARTS)
+        steps = np.random.default_rng(pilot.accuracy.seed).normal(size=(4 * count, len(box.names)))
         margin = np.minimum((box.high - box.low) / 20, 0.1)
         points = (box.start + steps).clip(box.low + margin, box.high - margin)
-        misses = np.array([np.abs(_residuals(pilot, [box.trial(x)], _SLOPE_DRAWS)).mean() for x in points])
-        starts += [points[i] for i in misses.argsort()[:_STARTS] if np.isfinite(misses[i])]
+        misses = np.array([np.abs(_residuals(pilot, [box.trial(x)], FEW_DRAWS)).mean() for x in points])
+        starts += [points[i] for i in misses.argsort()[:count] if np.isfinite(misses[i])]
     ends = [descend(pilot, box, x, _PILOT_LOSS_SCALE, _TRIALS_A_START) for x in starts]
     best = min(ends, key=lambda found: found.loss)
     return best if best.settled else descend(pilot, box, best.point, _PILOT_LOSS_SCALE)
@@ -99,30 +101,30 @@ def descend(misfit: Misfit, box: Box, start: np.ndarray, loss_scale: float, most
         return Found(start, 0.0, misfit.residuals([{}])[0], True)
     draws, premia = misfit.count_draws(box.trial(start)), misfit.model.risk_neutral().premia
     smooth = [misfit.exact and (draws == 1 or name not in premia) for name in box.names]
-    lengths, batches = np.where(smooth, _SHORT_STEP, _WIDE_STEP), {}
+    lengths = np.where(smooth, _SHORT_STEP, _WIDE_STEP)
 
-    def batch(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if point.tobytes() not in batches:
-            steps = np.where(point + lengths < box.high, lengths, -lengths)
-            trials = [box.trial(x) for x in (point, *(point + np.diag(steps)))]
-            rows = _residuals(misfit, trials, math.inf if draws <= _SLOPE_DRAWS else _SLOPE_DRAWS)
-            batches.clear()
-            batches[point.tobytes()] = rows[0], np.nan_to_num((rows[1:] - rows[0]).T / steps)
-        return batches[point.tobytes()]
+    @lru_cache(1)
+    def batch(*coordinates: float) -> tuple[np.ndarray, np.ndarray]:
+        point = np.array(coordinates)
+        steps = np.where(point + lengths < box.high, lengths, -lengths)
+        trials = [box.trial(x) for x in (point, *(point + np.diag(steps)))]
+        rows = _residuals(misfit, trials, math.inf if draws <= FEW_DRAWS else FEW_DRAWS)
+        return rows[0], np.nan_to_num((rows[1:] - rows[0]).T / steps)
 
-    def residuals(point: np.ndarray) -> np.ndarray:
-        if draws <= _SLOPE_DRAWS and misfit.exact:  # the neighbours then cost little more than the point
-            return batch(point)[0]
-        return _residuals(misfit, [box.trial(point)], math.inf)[0]
+    @lru_cache(1)
+    def residuals(*coordinates: float) -> np.ndarray:
+        if draws <= FEW_DRAWS and misfit.exact:  # the neighbours then cost little more than the point
+            return batch(*coordinates)[0]
+        return _residuals(misfit, [box.trial(np.array(coordinates))], math.inf)[0]
 
     # The search runs from a vector of ones, which makes its first trust region about one unit wide.
     origin = start - 1
-    if not np.isfinite(residuals(origin + 1)).all():
+    if not np.isfinite(residuals(*origin + 1)).all():
         misfit.residuals([box.trial(start)])  # raises the cause
     result = least_squares(
-        lambda x: residuals(origin + x),
+        lambda x: residuals(*origin + x).copy(),  # the loss scales its arrays in place
         np.ones_like(start),
-        lambda x: batch(origin + x)[1],
+        lambda x: batch(*origin + x)[1].copy(),
         (np.minimum(box.low - origin, 1), np.maximum(box.high - origin, 1)),
         loss="huber",
         f_scale=loss_scale,

@@ -1,0 +1,290 @@
+"""From a chain to a valued book, in Python and on the command line."""
+
+import json
+import shlex
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchsej as sej
+from tests.cli.test_price_and_calibrate import EARLIER, LAST, learned, saved
+from tests.pricing.cases import EVERY, without
+from tests.pricing.peer import Peer
+from torchsej.cli.main import main
+
+TRUTH, VARIANCE = {"kappa": 2.0, "theta": 0.06, "sigma": 0.7, "rho": -0.5}, 0.09
+SPOT, DAYS, RATES, YIELDS = 2500.0, [30, 91, 273], [0.03, 0.03, 0.03], [0.0, 0.04, 0.015]
+MARKET = {"rate": 0.05, "dividend": 0.01}
+GREEKS = ["delta", "gamma", "vega", "theta", "rho"]
+
+
+def contracts(rows, *more):
+    frame = pd.DataFrame(rows, columns=["expiry", "strike", "kind", *more])
+    return frame.assign(expiry=LAST + pd.to_timedelta(frame.expiry, "D"))
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return learned(LAST)
+
+
+@pytest.fixture(scope="module")
+def run(posterior, tmp_path_factory):
+    return saved(posterior, tmp_path_factory.mktemp("runs") / "heston")
+
+
+@pytest.fixture(scope="module")
+def chain(tmp_path_factory):
+    """Bids and asks with neither rates nor yields beside them. Line 6 is junk."""
+    strikes, frames = np.arange(2000.0, 3001, 50), []
+    for kind in ("put", "call"):
+        terms = {"strikes": strikes, "maturities": np.divide(DAYS, 365), "rate": RATES, "dividend": YIELDS}
+        mid = sej.price(
+            sej.get_model("heston"), TRUTH, {"variance": VARIANCE}, spot=SPOT, kind=kind, **terms
+        ).price
+        frame = contracts([(days, strike, kind) for days in DAYS for strike in strikes])
+        frames.append(frame.assign(date=LAST, spot=SPOT, bid=mid.flatten() - 0.1, ask=mid.flatten() + 0.1))
+    quotes = pd.concat(frames, ignore_index=True)
+    quotes.loc[4, ["bid", "ask"]] += 30
+    quotes.to_csv(path := tmp_path_factory.mktemp("quotes") / "chain.csv", index=False)
+    return path
+
+
+@pytest.fixture(scope="module")
+def fit(posterior, chain):
+    return sej.calibrate(posterior, chain, ["variance", *TRUTH])
+
+
+def test_a_fit_reports_its_quality_and_its_outliers(fit):
+    assert fit.free == pytest.approx(TRUTH | {"variance": VARIANCE}, rel=1e-3) and fit.premia == {
+        "gamma_V": 0
+    }
+    assert fit.rmse < 1e-5 and fit.inside_spread == 1 and fit.outliers.line.tolist() == [6]
+    assert fit.errors().quotes.sum() == len(fit.quotes) - 1 and "with the outliers" in repr(fit)
+
+
+@pytest.mark.parametrize("case", ["I", "III"])
+def test_a_fit_reprices_its_own_quotes(posterior, chain, case, tmp_path):
+    fit = sej.calibrate(posterior, sej.load_quotes(chain), "variance", case=case, draws=24, seed=3)
+    listed = fit.quotes[["expiry", "strike", "kind"]].set_axis(fit.quotes.index[::-1] + 100)
+    priced = fit.price(listed)
+    pd.testing.assert_frame_equal(priced.drop(columns="price"), listed)
+    np.testing.assert_allclose(priced.price, fit.quotes.model_price, atol=1e-4)
+    fit.save(tmp_path)
+    book = sej.value_options(posterior, listed, calibration=tmp_path)
+    np.testing.assert_allclose(book.contracts.price, fit.quotes.model_price, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning")
+def test_a_simulated_fit_reprices_its_own_quotes_and_has_greeks(chain):
+    posterior = learned(LAST, "garch", without(EVERY["garch"][0], "omega"))
+    fit = sej.calibrate(posterior, chain, "none", draws=4, max_days=100)
+    listed = fit.quotes[fit.quotes.maturity < 0.1]
+    np.testing.assert_allclose(fit.price(listed[["expiry", "strike", "kind"]]).price, listed.model_price)
+    found = fit.price(contracts([(30, 2500, "call")]), greeks=True, rate=0.03, dividend=0.0)
+    terms = {"spot": SPOT, "strikes": 2500, "maturities": 30 / 365, "rate": 0.03, "paths": 4096, "seed": 0}
+    paths = sej.greeks(posterior.model, *posterior.sample(4, seed=0), sensitivities=[], **terms)
+    for name in GREEKS:  # each is good to about 2%, and gamma and theta to 5%
+        tolerance = 0.15 if name in ("gamma", "theta") else 0.06
+        assert found[name][0] == pytest.approx(float(getattr(paths, name).mean()), rel=tolerance), name
+
+
+def test_the_suggested_command_has_the_fits_market(run, chain, tmp_path, capsys):
+    out = tmp_path / "fit"
+    assert (
+        main(
+            [
+                "calibrate",
+                str(run),
+                str(chain),
+                "--free",
+                "variance",
+                "--draws",
+                "8",
+                "--seed",
+                "5",
+                "--out",
+                str(out),
+            ]
+        )
+        == 0
+    )
+    text = capsys.readouterr().out
+    assert "Inside the spread" in text and "Outliers" in text
+    words = [*shlex.split(text.rpartition("Prices: torchsej")[2]), "--json", "--kind", "put", "--days", "91"]
+    assert main([*words, "--strikes", "2400"]) == 0
+    priced = json.loads(capsys.readouterr().out)
+    own = pd.read_csv(out / "quotes.csv").query("strike == 2400 and 0.2 < maturity < 0.3").model_price.item()
+    assert priced["spot"] == SPOT and priced["surface"][0]["price"] == pytest.approx(own, abs=1e-4)
+
+
+def test_a_file_with_no_market_gives_its_values_alone(posterior, run, tmp_path, capsys):
+    old = {"model": "heston", "case": "I", "draws": 128, "seed": 9, "last_date": f"{LAST:%Y-%m-%d}"}
+    (tmp_path / "calibration.json").write_text(
+        json.dumps(old | {"premia": {"gamma_V": -3}, "free": {"variance": 0.1}})
+    )
+    assert (
+        main(
+            ["price", str(run), "--calibration", str(tmp_path), "--days", "73", "--strikes", "100", "--json"]
+        )
+        == 0
+    )
+    out, err = capsys.readouterr()
+    terms = {"spot": 100, "strikes": 100, "maturities": 0.2, "premia": {"gamma_V": -3}}
+    expected = sej.price(
+        posterior.model, posterior.sample(256, seed=0)[0], {"variance": 0.1}, **terms
+    ).price.mean()
+    assert json.loads(out)["surface"][0]["price"] == pytest.approx(float(expected)) and "no market" in err
+
+
+def test_a_books_greeks_totals_and_shocks_match_quantlib(posterior, fit):
+    rows = [(91, 2300, "put", -3), (91, 2600, "call", 2), (200, 2500, "put", 5)]
+    book = sej.value_options(posterior, contracts(rows, "quantity"), calibration=fit, **MARKET)
+    peers = [
+        Peer(without(fit.free, "variance"), fit.free["variance"], strike, days, kind, spot=SPOT, **MARKET)
+        for days, strike, kind, _ in rows
+    ]
+    theirs, held = pd.DataFrame([x.greeks() for x in peers]), np.array([row[-1] for row in rows])
+    np.testing.assert_allclose(book.contracts[["price", *GREEKS]], theirs, rtol=2e-4)
+    np.testing.assert_allclose(book.totals[["value", *GREEKS]], held @ theirs, rtol=2e-4)
+    for (spot, volatility), value in book.shocks.value.items():
+        shocked = [
+            x.price(spot=SPOT * (1 + spot), variance=(x.variance**0.5 + volatility) ** 2) for x in peers
+        ]
+        assert value == pytest.approx(held @ shocked, abs=1e-3)
+
+
+def test_bands_are_those_of_the_draws(posterior):
+    book = sej.value_options(
+        posterior, contracts([(73, 95, "put", 1), (73, 105, "put", -1)], "qty"), spot=100, draws=32
+    )
+    each = sej.price(
+        posterior.model,
+        *posterior.sample(32, seed=0),
+        spot=100,
+        strikes=[95, 105],
+        maturities=0.2,
+        kind="put",
+    ).price[:, 0]
+    np.testing.assert_allclose(book.contracts.price_q05, each.quantile(0.05, 0), atol=1e-6)
+    assert book.totals.value_q95 == pytest.approx(float((each[:, 0] - each[:, 1]).quantile(0.95)), abs=1e-6)
+
+
+def test_american_greeks_match_quantlib(posterior, fit):
+    listed = contracts(
+        [(91, 2550, "put", "american"), (30, 3000, "P", "A"), (91, 2550, "put", "")], "exercise"
+    )
+    found = fit.price(listed, greeks=True, rate=0.08, dividend=0.0, paths=2**14)
+    peer = Peer(
+        without(fit.free, "variance"),
+        fit.free["variance"],
+        2550,
+        91,
+        "put",
+        "american",
+        SPOT,
+        0.08,
+        mesh=(40, 100, 25),
+    )
+    theirs = peer.greeks(step=1) | {
+        "gamma": (peer.price(spot=2540) + peer.price(spot=2560) - 2 * peer.price()) / 100
+    }
+    for name, tolerance in zip(["price", *GREEKS], [0.005, 0.01, 0.05, 0.02, 0.03, 0.05], strict=True):
+        assert found[name][0] == pytest.approx(theirs[name], rel=tolerance), name
+    assert found.loc[1, ["price", *GREEKS]].tolist() == pytest.approx([500, -1, 0, 0, 0, 0], abs=1e-6)
+    assert found.price[2] < found.price[0] - 2
+
+
+def test_an_american_call_is_worth_its_exercise_before_a_cash_dividend(posterior):
+    listed, ex_date = contracts([(60, 50, "call")]), LAST + pd.Timedelta(days=2)
+    terms = {
+        "spot": 100,
+        "cash_dividends": {ex_date: 5},
+        "draws": 4,
+        "paths": 512,
+        "spot_shocks": [],
+        "volatility_shocks": [],
+    }
+    early, late = (
+        sej.value_options(posterior, listed, exercise=x, **terms).contracts for x in ("american", "european")
+    )
+    assert early.price.item() == pytest.approx(50, abs=1e-3) and late.price.item() < 46.5
+
+
+BOOK = """Expiry;Strike;Put/Call;Style;Side;Qty;Multiplier
+2008-12-19;2.400,5;Put;European;Sell;2;100
+2008-09-19;2500;Call;;Buy;1;100
+soon;2500;Call;;Buy;1;100
+2008-12-19;n/a;Call;;Buy;1;100
+2008-12-19;2500;straddle;;Buy;1;100
+2008-12-19;2500;Call;bermudan;Buy;1;100
+2008-12-19;2500;Call;;Buy;;100
+2012-12-21;2500;Call;;Buy;1;100
+2008-12-19;9000;Call;;Buy;1;100
+2008-12-19;2500;Call;;Buy;1;100;=1+1
+2008-11-21;2500;Call;;Buy;3;100
+"""
+
+
+def test_bad_contracts_are_named_by_line_and_the_rest_are_valued(run, fit, tmp_path, capsys):
+    fit.save(tmp_path / "fit")
+    (tmp_path / "book.csv").write_text(BOOK)
+    words = [
+        "price",
+        str(run),
+        "--calibration",
+        str(tmp_path / "fit"),
+        "--contracts",
+        str(tmp_path / "book.csv"),
+    ]
+    assert main([*words, "--out", str(tmp_path / "out")]) == 0
+    out, err = capsys.readouterr()
+    causes = "expired,not a date,positive strike,call,european or american,quantity,last quote,strike is,more cells"
+    skipped = pd.read_csv(tmp_path / "out" / "skipped.csv")
+    assert skipped.line.tolist() == list(range(3, 12)) and all(f"line {x}:" in err for x in skipped.line)
+    assert all(cause in reason for cause, reason in zip(causes.split(","), skipped.reason, strict=True))
+    valued = pd.read_csv(tmp_path / "out" / "contracts.csv")
+    assert valued[["line", "strike", "quantity"]].to_numpy().tolist() == [[2, 2400.5, -200], [12, 2500, 300]]
+    expected = fit.price(contracts([(70, 2400.5, "put"), (42, 2500, "call")])).price
+    np.testing.assert_allclose(valued.price, expected, atol=1e-4)
+    assert f"{expected @ [-200, 300]:,.1f}"[:-2] in out
+    assert (
+        main([*words, "--extrapolate", "--json", "--spot-shocks", "-0.2", "--volatility-shocks", "0.1"]) == 0
+    )
+    found = json.loads(capsys.readouterr().out)
+    assert [row["line"] for row in found["contracts"]] == [2, 9, 10, 12] and len(found["shocks"]) == 1
+
+
+def test_a_frame_keeps_its_bad_rows(fit):
+    with pytest.warns(UserWarning, match="row 1: it has expired"):
+        priced = fit.price(contracts([(0, 2500, "put"), (5, 2500, "put")]))
+    assert priced.price.isna().tolist() == [True, False]
+
+
+def test_mistakes(posterior, run, chain, fit, tmp_path, capsys):
+    book, empty, damaged = (tmp_path / name for name in ("book.csv", "kindless.csv", "damaged.json"))
+    book.write_text("expiry,strike,kind\n2008-12-19,100,put\n")
+    empty.write_text("expiry,strike\n2008-12-19,100\n")
+    damaged.write_text(json.dumps(fit.summary()).replace('"years": [', '"years": [-'))
+    valued = ["price", run, "--contracts", book, "--spot", "100"]
+    for words, message in [
+        (valued[:-2], "Pass --spot"),
+        ([*valued, "--kind", "put"], "does not go with --contracts"),
+        (["price", run, "--extrapolate"], "goes with --contracts"),
+        ([*valued, "--spot-shocks", "5"], "Write 5% as 0.05"),
+        ([*valued, "--cash-dividends", "1.5"], "2021-03-19=1.25"),
+        ([*valued, "--cash-dividends", "2008-11-01=200"], "worth more than the spot"),
+        ([*valued, "--calibration", damaged], "holds no calibration"),
+        (["price", run, "--contracts", empty, "--spot", "100"], "Add a column 'kind'"),
+        (["calibrate", run, chain, "--exercise", "asian"], "Unknown exercise"),
+    ]:
+        assert main(list(map(str, words))) == 2, words
+        assert message in capsys.readouterr().err, words
+    with pytest.raises(ValueError, match="No contract can be valued"):
+        fit.price(contracts([(-3, 2500, "put")]))
+    with pytest.raises(ValueError, match="result of learn"):
+        sej.calibrate(str(run), chain)
+    with pytest.raises(ValueError, match="outside the run"):
+        sej.calibrate(replace(posterior, returns=posterior.returns[:EARLIER]), chain)
