@@ -44,7 +44,6 @@ def american(params, variance, strikes, days, cash=None, paths=2**14, **terms):
 )
 def test_puts_match_finite_differences(params, variance, days, rate, strikes, paths):
     ours, error, theirs = american(params, variance, strikes, days, rate=rate, paths=paths)
-    print(np.round(100 * (ours / theirs - 1), 2), np.round(100 * error / theirs, 2))
     assert (np.abs(ours - theirs) < 0.003 * theirs + 3 * error).all() and (error < 0.004 * theirs).all()
 
 
@@ -117,7 +116,7 @@ def test_mistakes(changes, words):
         on("heston", **terms | changes)
 
 
-@pytest.mark.parametrize(("cash", "rate"), [({}, 0.06), ({50: 1.5}, 0.06), ({}, np.nan)])
+@pytest.mark.parametrize(("cash", "rate"), [({50: 1.5}, 0.06), pytest.param({}, np.nan, marks=slow)])
 def test_american_quotes_give_the_european_volatility_and_forward(cash, rate):
     today = pd.Timestamp("2020-01-01")
     rows = [

@@ -101,8 +101,9 @@ def test_a_premium_stops_at_the_edge_of_its_range_and_says_so():
 
 
 def test_a_state_that_ends_on_its_bound_is_named():
-    quotes = chain("heston", draws_of("heston", variance=[0.3, 0.3], theta=[0.1, 0.1]), {})
-    result = fit("heston", quotes, {DATES[0]: draws_of("heston", theta=[20, 20], rho=[0, 0])}, ["variance"])
+    """The jumps alone make the options too dear."""
+    quotes = chain("heston", draws_of("heston", variance=[0.3, 0.3]), {})
+    result = fit("bates", quotes, {DATES[0]: draws_of("bates", jump_rate=[3, 3])}, ["variance"])
     assert result.free["variance"] < 1e-5 and any(
         "variance ended on its lower bound" in x for x in result.notes
     )
@@ -110,8 +111,8 @@ def test_a_state_that_ends_on_its_bound_is_named():
 
 @pytest.mark.parametrize(
     ("name", "seed"),
-    [("heston", 0), ("heston", 1), ("heston", 2), ("merton", 3)]
-    + [pytest.param(name, 4, marks=pytest.mark.slow) for name in ("bates", "se-m1", "sejd")],
+    [("heston", 0), ("merton", 3)]
+    + [pytest.param(name, 4, marks=pytest.mark.slow) for name in ("heston", "bates", "se-m1", "sejd")],
 )
 def test_known_values_are_recovered_despite_junk(name, seed):
     """One quote in fifty is wrong by a fifth or more, and the search starts up to a factor of two away."""

@@ -55,6 +55,7 @@ def usable_quotes(
 
     `dividends` are in cash, by ex-dividend date.
     """
+    quotes = quotes.reset_index(drop=True)
     if quotes.date.isna().any():
         raise ValueError("The quotes have no date. Add a column 'date', or give --date.")
     span, dropped = f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}", {}
@@ -64,7 +65,6 @@ def usable_quotes(
             f"The quotes are dated {quotes.date.min():%Y-%m-%d} to {quotes.date.max():%Y-%m-%d}, outside the "
             f"run, which covers {span}. Learn from prices that reach those dates."
         )
-    quotes = quotes.reset_index(drop=True)
     q = quotes.assign(price=((quotes.bid + quotes.ask) / 2).fillna(quotes.price), early_exercise=0.0)
 
     def drop(reason: str, wrong: pd.Series) -> pd.DataFrame:

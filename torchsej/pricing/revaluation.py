@@ -65,14 +65,17 @@ def value(
     slopes, changes = np.empty((len(GREEKS) * greeks, len(which))), np.empty((len(shocks), len(which)))
     for simulated in counted(np.unique(early).tolist()):
         rows = early == simulated
-        steps = _EXACT_STEPS if isinstance(dynamics.form, Affine) and not simulated else _SIMULATED_STEPS
+        exact = isinstance(dynamics.form, Affine) and not simulated
+        steps = _EXACT_STEPS if exact else _SIMULATED_STEPS
         if len(shortest := (sds / np.sqrt(years))[sds > 0]):  # a calm asset's volatility cannot fall far
             steps = replace(steps, volatility=min(steps.volatility, float(shortest.min()) / 10))
         bumps = [Scenario(**{name: side * x}) for name, x in vars(steps).items() if x for side in (-1, 1)]
         scenarios = list(dict.fromkeys([Scenario(), *(bumps if greeks else ()), *shocks]))
         book = Book(curve, expiries, sds, which[rows], options.strikes[rows], options.signs[rows], simulated)
         found = book.revalued(dynamics, scenarios, accuracy)
-        european[:, rows], prices[:, rows] = found[Scenario()]
+        # Theta's dates change the paths. A price should not depend on whether Greeks are asked for.
+        alone = book.revalued(dynamics, [Scenario()], accuracy) if greeks and not exact else found
+        european[:, rows], prices[:, rows] = alone[Scenario()]
         means = {scenario: each.mean(0) for scenario, (_, each) in found.items()}
         if greeks:
             slopes[:, rows] = book.greeks(means, steps)

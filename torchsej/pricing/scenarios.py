@@ -63,15 +63,23 @@ class Book:
     ) -> dict[Scenario, tuple[np.ndarray, np.ndarray]]:
         """By scenario, the European and the full prices `[draws, options]`."""
         shifts = list(dict.fromkeys(scenario.volatility for scenario in scenarios))
+        moved = {x: list(map(x.applied, self.expiries, self.sds.tolist())) for x in scenarios}
+        # Paths depend on the dates at which they stop, so all batches stop at the same ones. These include
+        # the curve's own, which brings back the paths of a calibration.
+        stops = [*self.curve.years, *(row[i].years for row in moved.values() for i in np.unique(self.which))]
+        stops = [] if isinstance(dynamics.form, Affine) else stops
         batches = [
-            _Batch(self, [x for x in scenarios if x.volatility == shift], dynamics) for shift in shifts
+            _Batch(self, {x: row for x, row in moved.items() if x.volatility == shift}, dynamics, stops)
+            for shift in shifts
         ]
         sum((batch.cost(accuracy) for batch in batches), Cost(0, 0)).require(
             f"Valuing {len(self.which):,} options with {len(dynamics):,} draws in {len(scenarios)} scenarios",
             "Use fewer draws, paths or shocks.",
             dynamics.device,
         )
-        return {x: found for batch in counted(batches) for x, found in batch.prices(accuracy).items()}
+        strips = [strip for batch in batches for strip in batch.strips]
+        dates = american.exercise_dates(strips) if strips else np.empty(0)
+        return {x: found for batch in counted(batches) for x, found in batch.prices(dates, accuracy).items()}
 
     def greeks(self, means: dict[Scenario, np.ndarray], steps: Scenario) -> list[np.ndarray]:
         def ends(name: str) -> list[np.ndarray]:
@@ -89,14 +97,13 @@ class Book:
 class _Batch:
     """The scenarios of one volatility."""
 
-    def __init__(self, book: Book, scenarios: list[Scenario], dynamics: Dynamics) -> None:
-        self.book, self.scenarios, self.unshifted = book, scenarios, dynamics
-        self.moved = [list(map(x.applied, book.expiries, book.sds.tolist())) for x in scenarios]
-        terms = np.array([[(x.years, x.forward, x.discount) for x in row] for row in self.moved])
+    def __init__(
+        self, book: Book, moved: dict[Scenario, list[Expiry]], dynamics: Dynamics, stops: list[float]
+    ) -> None:
+        self.book, self.scenarios, self.unshifted = book, list(moved), dynamics
+        terms = np.array([[(x.years, x.forward, x.discount) for x in row] for row in moved.values()])
         years, self.forwards, self.discounts = terms[:, book.which].transpose(2, 0, 1)
         self.k = np.log(book.strikes / self.forwards)
-        # Paths depend on the dates at which they stop. With the curve's own, a fit's paths come back.
-        stops = np.array(() if isinstance(dynamics.form, Affine) else book.curve.years)
         listed = np.append(years, stops), np.append(self.k, np.zeros_like(stops))
         self.grid = Grid.of(book.curve, *listed, dynamics.device)
         self.members = [np.flatnonzero(book.which == i) for i in np.unique(book.which)] if book.early else []
@@ -105,7 +112,7 @@ class _Batch:
                 american.Strip.of(book.expiries[i], book.strikes[rows], book.signs[rows], dynamics.form),
                 expiry=row[i],
             )
-            for row in self.moved
+            for row in moved.values()
             for rows in self.members
             for i in book.which[rows[:1]]
         ]
@@ -117,7 +124,7 @@ class _Batch:
             cost += american.cost(self.unshifted, self.strips, accuracy.sampling(draws), draws)
         return cost
 
-    def prices(self, accuracy: Accuracy) -> dict[Scenario, tuple[np.ndarray, np.ndarray]]:
+    def prices(self, dates: np.ndarray, accuracy: Accuracy) -> dict[Scenario, tuple[np.ndarray, np.ndarray]]:
         shift = self.scenarios[0].volatility
         if (dynamics := self.unshifted.shifted(shift) if shift else self.unshifted) is None:
             unknown = np.full((len(self.unshifted), self.k.shape[1]), math.nan)
@@ -127,13 +134,15 @@ class _Batch:
         european = (time_values.unflatten(1, self.k.shape) + floors) * torch.tensor(
             self.forwards * self.discounts
         )
-        full = self._with_early_exercise(dynamics, european, accuracy) if self.strips else european
+        full = self._with_early_exercise(dynamics, european, dates, accuracy) if self.strips else european
         return {x: (european[:, i].numpy(), full[:, i].numpy()) for i, x in enumerate(self.scenarios)}
 
-    def _with_early_exercise(self, dynamics: Dynamics, european: Tensor, accuracy: Accuracy) -> Tensor:
+    def _with_early_exercise(
+        self, dynamics: Dynamics, european: Tensor, dates: np.ndarray, accuracy: Accuracy
+    ) -> Tensor:
         """One premium serves all draws. Their spread shrinks where it would pass the intrinsic value."""
         order, mean = torch.tensor(np.concatenate(self.members)), european.mean(0)
-        dates, sampling = american.exercise_dates(self.strips), accuracy.sampling(len(dynamics))
+        sampling = accuracy.sampling(len(dynamics))
         paths = american.ExercisePaths(dynamics, self.book.curve, dates, sampling, accuracy.seed)
         full, floors = torch.empty_like(mean), torch.empty_like(mean)
         found = paths.values(self.strips, mean[:, order].flatten().to(dynamics.device))[0]
