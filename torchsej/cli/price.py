@@ -116,7 +116,7 @@ def _run_grid(arguments: Namespace, given: dict[str, Any]) -> dict[str, Any]:
         "maturities": arguments.maturities or [days / 365 for days in arguments.days or _DAYS],
     }
     terms = {"kind": kind, "exercise": exercise, "method": chosen_method(model, arguments.method, exercise)}
-    surfaces, indices, premia = {}, {}, {}
+    surfaces, indices, premia = {}, {}, dict[str, float]()
     with progress("Pricing"):
         for case in counted(cases):
             draws, paths = basis.draws(case), _PATHS if arguments.paths is None else arguments.paths
