@@ -28,6 +28,7 @@ from torchsej.spelling import require_known
 
 SPOT_SHOCKS, VOLATILITY_SHOCKS = (-0.1, -0.05, 0.0, 0.05, 0.1), (-0.05, 0.0, 0.05)
 _DRAWS, _MOST_NAMED = 64, 10
+_CALLER = 4  # frames from a warning in a helper, through `progress`, to the user's line
 _BAND = {"q05": 0.05, "q95": 0.95}
 
 
@@ -164,13 +165,14 @@ def _valid_contracts(
     if len(table := table.drop(list(reasons), errors="ignore")) == 0:
         raise ValueError(f"No contract can be valued:{named}")
     for message in read.warnings:
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=_CALLER)
     if reasons:
         warnings.warn(
-            f"Left out {len(reasons):,} of {len(reasons) + len(table):,} contracts:{named}", stacklevel=4
+            f"Left out {len(reasons):,} of {len(reasons) + len(table):,} contracts:{named}",
+            stacklevel=_CALLER,
         )
     if outside and extrapolate:
-        warnings.warn(f"Valued by extrapolation:{_named(outside, read.row_word)}", stacklevel=4)
+        warnings.warn(f"Valued by extrapolation:{_named(outside, read.row_word)}", stacklevel=_CALLER)
     return table, pd.DataFrame(sorted(reasons.items()), columns=["line", "reason"]).set_index("line")
 
 

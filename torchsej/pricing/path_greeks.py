@@ -53,7 +53,7 @@ def path_greeks(
         years.new_ones(()), terms[0], torch.cat([torch.tensor(carry).exp()[: len(years)], growth]), terms[2]
     )
     schedule = make_schedule(physical.form, stops, sampling)
-    steps = sum(leg.count for leg in schedule)
+    steps = sum(leg.count for leg in schedule if physical.form.time != "discrete" or leg.step.start == 0)
     chunk = max(chunk_size(device) * _GRAPH_STEPS // max(steps, _GRAPH_STEPS), 64)
     generator = make_generator(resolve_seed(seed), "greeks", device=device)
     k = torch.log(strikes.detach() / (spot * terms[1].to(device))[:, None])
