@@ -18,6 +18,7 @@ NAMES = (
     "switching_noise",
     "pmmh",
     "pricing",
+    "options",
     "gradients",
     "recording",
     "book",
