@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from arch import arch_model
 
-from experiments.out_of_sample import gjr_forecasts
+from experiments.gjr_rival import gjr_forecasts
 from tests.known import sp500
 
 RETURNS = sp500("1997", "2000-06")
@@ -38,3 +38,14 @@ def test_the_benchmark_does_not_see_the_future():
     first, second = (gjr_forecasts(returns, 2000) for returns in (RETURNS, changed))
     pd.testing.assert_frame_equal(first[:"2000-02"], second[:"2000-02"])
     assert first.variance["2000-03-01"] == pytest.approx(second.variance["2000-03-01"])
+
+
+def test_a_further_series_counts_from_the_next_day_on():
+    rng = np.random.default_rng(0)
+    variances = pd.DataFrame({"known": 1e-4 * np.exp(rng.normal(size=len(RETURNS)))}, RETURNS.index)
+    truth = variances.known.shift().fillna(1e-4)  # each day's variance is the value of the day before
+    returns = np.sqrt(truth) * rng.normal(size=len(truth))
+    table = gjr_forecasts(returns, 2000, variances)["2000":]
+    assert np.log(table.variance / truth["2000":]).abs().median() < 0.15
+    changed = gjr_forecasts(returns, 2000, variances.mul(np.where(RETURNS.index < "2000-03", 1, 4), axis=0))
+    pd.testing.assert_frame_equal(changed["2000":"2000-03-01"], table[:"2000-03-01"])
