@@ -14,6 +14,7 @@ from tests.analysis.cases import at_garch, dated, held, quietly
 from tests.known import SV_2007, repeated, sp500, sv_grid_filter
 from tests.own_models import LINEAR, Linear, Tilted, Unrelated, linear_table
 from torchsej.analysis.comparison import compare_within_groups
+from torchsej.cli.main import main
 
 MOVES = LINEAR["decay"] * np.array([[1.0, 0.3], [-0.2, 0.8]])
 TABLE = linear_table(40)
@@ -186,3 +187,28 @@ def test_evidences_are_compared_within_each_group_that_saw_the_same_data():
 def test_mistakes_name_their_cause(options, words):
     with pytest.raises(ValueError, match=words):
         sej.forecast(held(Linear(), repeated(LINEAR, 4), TABLE), **options)
+
+
+@pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning")
+@pytest.mark.slow
+def test_the_commands_take_a_column_the_coming_covariates_and_a_state(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    pd.concat([TABLE[-6:], AHEAD]).to_csv("data.csv", index_label="date")
+    model, last = ["--model", "tests.own_models:Linear"], f"{TABLE.index[-1]:%Y-%m-%d}"
+    assert (
+        main(["learn", "data.csv", *model, "--end", last, "--draws", "32", "--seed", "0", "--out", "run"])
+        == 0
+    )
+    assert main(["forecast", "run", *model]) == 2 and "--covariates" in capsys.readouterr().err
+    assert (
+        main(["forecast", "run", *model, "--covariates", "data.csv", "--column", "b", "--paths", "200"]) == 0
+    )
+    assert "b at the horizon" in capsys.readouterr().out
+    run = sej.load_run("run", model=Linear())
+    expected = sej.forecast(run, covariates=AHEAD, column="b", paths=200, seed=0)
+    np.testing.assert_allclose(pd.read_csv("run/forecast-1/forecast.csv").value_q50, expected.value_q50)
+
+    (tmp_path / "params.yaml").write_text("decay: 0.7\nloading: 0\nspread: 0.11")
+    words = ["--params", "params.yaml", "--covariates", "data.csv", "--periods", "1", "--seed", "0"]
+    assert main(["simulate", *model, *words, "--state.x", "[100, 0]", "--out", "paths.csv"]) == 0
+    assert pd.read_csv("paths.csv").loc[0, ["x_1", "x_2"]].tolist() == pytest.approx([70, -14], abs=0.4)

@@ -129,7 +129,7 @@ def risk_figures(
     law: Mixture, levels: Mapping[str, float] = RISK_LEVELS, position: float | None = None
 ) -> dict[str, Tensor]:
     """Value at risk and expected shortfall as losses: of log return, or in money for a `position`."""
-    figures, side = {}, math.copysign(1, position or 1)
+    figures, side = dict[str, Tensor](), math.copysign(1, position or 1)
     law = law if side > 0 else law.mirrored()
     for suffix, level in levels.items():
         quantile = law.quantile(level)

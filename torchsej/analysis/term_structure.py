@@ -49,7 +49,7 @@ def variance_premium(posterior: PosteriorData) -> pd.DataFrame | None:
     with unvalidated_distributions():
         steps = list(walk(Outcome.of(posterior), draws, torch.empty(month(model.periods_per_year), 1, 0), 0))
     # The model's own variance along a path has the mean of the squared returns, with far less noise.
-    variance = sum(step["volatility"] ** 2 for step in steps) / len(steps)
+    variance = torch.stack([step["volatility"] for step in steps]).square().mean(0)
     variance = torch.where(variance.isnan(), steps[-1]["realised"] ** 2, variance)
     expected = variance.reshape(len(rows), -1).nanmean(1).sqrt().numpy()
     table = pd.DataFrame({"implied": implied.iloc[rows], "expected": expected})

@@ -67,17 +67,19 @@ def run(arguments: Namespace) -> dict[str, Any]:
     from torchsej.cli.result_folders import new_folder
 
     folders, runs = open_runs(arguments)
-    options = {name: arguments[name] for name in ("levels", "position", "column")}
+    options = {name: arguments[name] for name in ("levels", "position")}
     table = forecast(
         runs,
         covariates=_covariates(arguments.covariates, runs),
-        **{name: arguments[name] for name in ("horizons", "paths", "weights", "seed", "keep_paths")},
+        **{
+            name: arguments[name] for name in ("horizons", "paths", "weights", "seed", "keep_paths", "column")
+        },
         **options,
     )
     past = None
     if arguments.by_date:
         columns = forecast_columns(runs, arguments.column)
-        each = {name: predictions(x, **options | {"column": columns[name]}) for name, x in runs.items()}
+        each = {name: predictions(x, column=columns[name], **options) for name, x in runs.items()}
         past = pd.concat(each, names=["run", "date"])
     out = new_folder(next(iter(folders.values())), arguments.out, "forecast")
     write_csv(table, out / "forecast.csv")

@@ -67,7 +67,7 @@ def _traced(
     starts: list[FilterState | None] = [None]
     for piece in pieces[:-1]:
         starts.append(filtering.advance(p, piece, starts[-1], seed, look_ahead=ahead).state)
-    traced, chosen, alive = [], [], torch.empty(0)
+    traced, chosen, alive = [], list[int](), torch.empty(0)
     for piece in reversed(pieces):
         stretch = _stretch(filtering, p, piece, starts.pop(), ahead, seed)
         if not chosen:
