@@ -159,6 +159,14 @@ def test_a_books_greeks_totals_and_shocks_match_quantlib(posterior, fit):
         assert value == pytest.approx(held @ shocked, abs=1e-3)
 
 
+def test_many_expiries_are_interpolated_to_the_same_prices_and_greeks(fit):
+    rng = np.random.default_rng(0)
+    listed = contracts([(days, rng.uniform(2200, 2800), "put") for days in range(1, 270, 2)])
+    many, few = (fit.price(x, greeks=True)[["price", *GREEKS]] for x in (listed, listed[::9]))
+    np.testing.assert_allclose(many.price[::9], few.price, atol=2e-8 * SPOT)
+    assert ((many[::9] - few).abs().max() < 1e-4 * few.abs().max()).all()
+
+
 def test_bands_are_those_of_the_draws(posterior):
     book = sej.value_options(
         posterior, contracts([(73, 95, "put", 1), (73, 105, "put", -1)], "qty"), spot=100, draws=32

@@ -1,11 +1,13 @@
 """Time values at any list of maturities and strikes: by the transform if the model has one, else by paths."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import torch
+from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from torchsej.limits import Cost
@@ -19,6 +21,9 @@ from torchsej.pricing.paths import Sampling, path_blocks
 from torchsej.progress import counted
 
 _FEWEST_PATHS = 256  # for one draw
+# A transform's solver stops at each maturity. With more than this many, prices are interpolated between nodes
+# on spans of maturities, to about 1e-8 of the forward.
+_MOST_MATURITIES, _SPAN_RATIO, _SPAN_NODES = 128, 3.0, 10
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,8 @@ class Grid:
     def cost(self, form: RiskNeutral, variants: int, draws: int, accuracy: Accuracy) -> Cost:
         """Of `time_values`."""
         if isinstance(form, Affine):
-            return costs.of_transform(variants * draws, *self.k.shape)
+            shape = self.k.shape if len(self.k) <= _MOST_MATURITIES else (_SPAN_NODES, len(self.rows))
+            return costs.of_transform(variants * draws, *shape)
         sampling = accuracy.sampling(draws)
         steps = sampling.rate(form) * float(self.market.maturities[-1]) + len(self.k)
         return costs.of_paths(draws, sampling.paths, steps, len(self.k)).repeated(variants)
@@ -67,10 +73,31 @@ class Grid:
     def time_values(self, variants: Sequence[Dynamics], accuracy: Accuracy) -> Tensor:
         """`[variants, N, options]`. The variants share nodes or random numbers, and so differ smoothly."""
         if isinstance(variants[0].form, Affine):
-            terms = self.market.maturities, self.k, accuracy.tolerance, self.counts, len(variants)
-            grid = fourier.time_values(Dynamics.side_by_side(variants), *terms)
-            return grid[:, self.rows, self.columns].unflatten(0, (-1, len(variants))).transpose(0, 1)
+            invert = self._inverted if len(self.k) <= _MOST_MATURITIES else self._interpolated
+            values = invert(Dynamics.side_by_side(variants), accuracy.tolerance, len(variants))
+            return values.unflatten(0, (-1, len(variants))).transpose(0, 1)
         return torch.stack([self._simulated(dynamics, accuracy) for dynamics in counted(variants)])
+
+    def _inverted(self, dynamics: Dynamics, tolerance: float, together: int) -> Tensor:
+        grid = fourier.time_values(dynamics, self.market.maturities, self.k, tolerance, self.counts, together)
+        return grid[:, self.rows, self.columns]
+
+    def _interpolated(self, dynamics: Dynamics, tolerance: float, together: int) -> Tensor:
+        """Between Chebyshev nodes in the log of the maturity, in which a time value is smooth."""
+        k, logs = self.k[self.rows, self.columns], self.market.maturities.log()[self.rows]
+        first, width = float(logs.min()), math.log(_SPAN_RATIO)
+        spans = (logs - first) // width
+        nodes, values = chebyshev.chebpts2(_SPAN_NODES), k.new_empty(len(dynamics), len(k))
+        to_coefficients = np.linalg.inv(chebyshev.chebvander(nodes, _SPAN_NODES - 1))
+        for span in counted(spans.unique().tolist()):
+            years, inside = k.new_tensor(first + width * (span + (nodes + 1) / 2)).exp(), spans == span
+            at_nodes = fourier.time_values(
+                dynamics, years, k[inside].expand(len(years), -1), tolerance, None, together
+            )
+            places = (2 * ((logs[inside] - first) / width - span) - 1).cpu().numpy()
+            weights = k.new_tensor(chebyshev.chebvander(places, _SPAN_NODES - 1) @ to_coefficients)
+            values[:, inside] = (at_nodes * weights.T).sum(1)
+        return values.clamp(min=0)
 
     def _simulated(self, dynamics: Dynamics, accuracy: Accuracy) -> Tensor:
         """Sorted paths give every strike's mean payoff from one running sum.
