@@ -86,8 +86,8 @@ class FusedEngine:
         traced, before = self.traced, starting_log_weights(settings, p, state, torch.float32)
         (filters, size), days, rows = before.shape, max(map(len, batch)), len(traced.scalars)
         stride, time = math.ceil(size / WIDTH) * WIDTH, 0 if state is None else state.time
-        fields = np.zeros((filters, rows, stride), np.float32)
-        log_weights = np.empty((filters, stride), np.float32)
+        fields = driver.aligned_zeros((filters, rows, stride))
+        log_weights = driver.aligned_zeros((filters, stride))
         log_weights[:, :size], log_weights[:, size:] = before.detach().numpy(), -np.inf
         if state is not None and traced.carried:
             fields[:, : traced.carried, :size] = traced.pack(state.values).detach().numpy()
@@ -127,7 +127,7 @@ class FusedEngine:
     ) -> Tensor:
         """See `ParticleEngine.look_ahead_table`."""
         size, entries = math.prod(axis.nodes for axis in axes), math.prod(axis.entries for axis in axes)
-        states = np.zeros((len(self.traced.scalars), size * NODE_DRAWS), np.float32)
+        states = driver.aligned_zeros((len(self.traced.scalars), size * NODE_DRAWS))
         states[: self.traced.carried] = self.traced.pack(nodes)[..., 0].T.numpy().repeat(NODE_DRAWS, 1)
         program, stride = self._program(settings, NODE_DRAWS, axes), states.shape[1]
         grid = Grid(geometry(axes, self.traced.scalars), states, *refinements(axes))
