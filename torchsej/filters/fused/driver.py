@@ -109,9 +109,8 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: type = np.float32) -> np.
 
 
 def workspace(fields: int, dimensions: int, stride: int) -> Workspace:
-    gathered, scratch, weights, guided, inverse = map(
-        aligned_zeros, [(fields, stride), (dimensions + 2, stride), *[stride] * 3]
-    )
+    gathered, scratch = aligned_zeros((fields, stride)), aligned_zeros((dimensions + 2, stride))
+    weights, guided, inverse = aligned_zeros((3, stride))
     shifts, sums, keys = (
         np.zeros(dimensions, np.uint32),
         np.zeros(2 + fields),
