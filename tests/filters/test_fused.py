@@ -97,10 +97,11 @@ def test_every_operation_agrees_with_torch_in_float64():
 
 def test_exp_and_log_at_their_ends():
     found = run(
-        lambda x, _: {"exp": torch.exp(x), "log": torch.log(x)}, torch.tensor([-1e30, -100, 0, 100, 1e30])
+        lambda x, _: {"exp": torch.exp(x), "log": torch.log(x), "rsqrt": x.abs().rsqrt()},
+        torch.tensor([-1e30, -100, 0, 100, 1e30]),
     )
     assert found.exp[:, 0].tolist() == [0, 0, 1, math.inf, math.inf]
-    assert found.log[:2].isnan().all() and found.log[2] == -math.inf
+    assert found.log[:2].isnan().all() and found.log[2] == -math.inf and found.rsqrt[2] == math.inf
 
 
 def test_one_particles_draws_have_their_laws_and_are_independent():

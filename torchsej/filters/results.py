@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.filters.resampling import multinomial
+from torchsej.filters.resampling import cumulative_weights, multinomial
 from torchsej.models.fields import State
 
 
@@ -200,7 +200,7 @@ def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
 def weighted_quantiles(values: Tensor, weights: Tensor, levels: Sequence[float]) -> Tensor:
     """`[..., Q]`: over the last dimension, the smallest values whose cumulative weights reach `levels`."""
     ordered, order = values.sort(-1)
-    cumulative = weights.expand_as(values).gather(-1, order).cumsum(-1, dtype=torch.float64)
+    cumulative = cumulative_weights(weights.expand_as(values).gather(-1, order))
     total = cumulative[..., -1:]
     positions = torch.searchsorted(cumulative, total * total.new_tensor(levels)).clamp(
         max=values.shape[-1] - 1

@@ -139,7 +139,7 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     **dict.fromkeys(("sign", "sgn"), _sign),
     "reciprocal": lambda x: 1 / x,
     "pow": _power,
-    "rsqrt": lambda x: 1 / x.apply("sqrt"),
+    "rsqrt": lambda x: x.equals(0).where(math.inf, 1 / x.apply("sqrt")),  # a processor's estimate gives NaN
     "ceil": _ceil,
     "trunc": truncated,
     "round": _round,

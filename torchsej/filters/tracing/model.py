@@ -12,7 +12,7 @@ from torchsej.filters.engine import Settings
 from torchsej.filters.periods import COMPLETE, PARTIAL, Gap, blind_step, kinds_of
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.filters.tracing.function import Input, Shapes, Trace, trace
-from torchsej.filters.tracing.graph import Graph
+from torchsej.filters.tracing.graph import Graph, UntraceableError
 from torchsej.filters.tracing.tape import Slot, Tape
 from torchsej.filters.zero_returns import Step
 from torchsej.models.columns import observed_columns
@@ -58,6 +58,10 @@ class TracedModel:
             blind = _with_gap(model, Gap(torch.empty(0), everywhere=True, partial=kind == PARTIAL))
             self.steps[kind] = self._numbered(traced(blind, initial.shapes, step.shapes))
         self._parameter_layout, self._column_layout = map(self._layout, (self._parameters, self._columns))
+        try:
+            self.columns(next(iter(p.values())).new_full((2, self._observed + len(model.covariates)), 0.3))
+        except RuntimeError as error:
+            raise UntraceableError("a function of the covariates that `torch.vmap` cannot run") from error
 
     @property
     def graphs(self) -> list[Graph]:

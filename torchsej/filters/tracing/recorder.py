@@ -5,7 +5,7 @@ operations in place then need no rules. The other particles' cells are unknown, 
 from an unknown, so a step that mixes particles cannot pass for one that does not.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchsej.filters.tracing.arrays import ARRAYS, COPYING
 from torchsej.filters.tracing.elementwise import ELEMENTWISE
 from torchsej.filters.tracing.graph import Builder, Scalar, UntraceableError
-from torchsej.filters.tracing.tape import Slot, Tape, mapped
+from torchsej.filters.tracing.tape import Slot, Tape, mapped, tensors_in
 
 _MOST_NODES = 10_000  # a larger step takes over ten seconds to compile, and is then little faster than torch
 _SHAPE_ONLY = ("zeros", "ones", "full", "empty")  # as in `zeros_like` and `new_zeros`
@@ -98,7 +98,7 @@ class Recorder(TorchDispatchMode):
             raise UntraceableError(f"a draw that does not come from `noise`, such as dropout's ({func})")
         if name == "_linalg_check_errors":  # the examples' values mean nothing
             return None
-        tensors = list(_tensors((*args, *options.values())))
+        tensors = list(tensors_in((*args, *options.values())))
         keys = {_storage(x) for x in tensors}
         scalar, taped = not keys.isdisjoint(self._cells), keys & self._on_tape.keys()
         if any(x.requires_grad and _storage(x) not in self._on_tape for x in tensors):
@@ -127,7 +127,7 @@ class Recorder(TorchDispatchMode):
         result = func(*args, **options)
         if name == "detach":  # a copy, since a view would share its cells
             result, name = result.clone(), "detached"
-        results = list(_tensors([result]))
+        results = list(tensors_in([result]))
         if target is not None or not all(_storage(x) in keys for x in results):
             self._write_results(func, name, results, args, options)
         return result
@@ -179,7 +179,7 @@ class Recorder(TorchDispatchMode):
 
         for position in holders:
             args[position] = mapped(args[position], numbered)
-        varying = [x for x in _tensors(args) if _storage(x) in self._cells or _storage(x) in self._on_tape]
+        varying = [x for x in tensors_in(args) if _storage(x) in self._cells or _storage(x) in self._on_tape]
         if not varying:
             return run()
         # An index that depends on the particle chooses among the results of all the constant ones.
@@ -195,7 +195,7 @@ class Recorder(TorchDispatchMode):
 
     def _taped(self, func: Any, args: Any, options: Any, dated: bool) -> Any:
         operands, named = mapped((args, options), lambda x: self._slot(x) if isinstance(x, Tensor) else x)
-        results = list(_tensors([result := func(*args, **options)]))
+        results = list(tensors_in([result := func(*args, **options)]))
         if results:
             for x, slot in zip(
                 results, self.tape.record(func, operands, named, len(results), dated), strict=True
@@ -232,14 +232,6 @@ def _places(x: Tensor) -> np.ndarray:
     for size, stride in zip(x.shape, x.stride(), strict=True):
         places = (places[:, None] + stride * np.arange(size)).reshape(-1)
     return places
-
-
-def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
-    for x in values:
-        if isinstance(x, Tensor):
-            yield x
-        elif isinstance(x, list | tuple):
-            yield from _tensors(x)
 
 
 def _indexed_dimension(func: Any, args: Sequence[Any], index: Tensor) -> tuple[int, int] | None:

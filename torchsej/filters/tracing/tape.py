@@ -3,7 +3,7 @@
 A network of the covariates may therefore be of any size and kind, and autograd differentiates it.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +21,14 @@ def mapped(arguments: Any, function: Callable[[Any], Any]) -> Any:
     if isinstance(arguments, list | tuple):
         return [mapped(x, function) for x in arguments]
     return function(arguments)
+
+
+def tensors_in(values: Sequence[Any]) -> Iterator[Tensor]:
+    for x in values:
+        if isinstance(x, Tensor):
+            yield x
+        elif isinstance(x, list | tuple):
+            yield from tensors_in(x)
 
 
 @dataclass(frozen=True)
@@ -73,5 +81,5 @@ class Tape:
         for operation, args, options, slots in self.calls:
             if slots[0].number <= last and (wanted[0].dated or not slots[0].dated):
                 result = operation(*mapped(args, value), **mapped(options, value))
-                known.update(zip(slots, [result] if isinstance(result, Tensor) else result, strict=True))
+                known.update(zip(slots, tensors_in([result]), strict=True))
         return torch.cat([known[slot].flatten().float() for slot in wanted])
