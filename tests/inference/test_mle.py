@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 import pytest
+import torch
 from scipy import optimize, signal, stats
+from torch.distributions import Normal
 
 import torchsej as sej
 from tests.known import SV_2007, sp500, sv_grid_filter
@@ -46,13 +48,14 @@ def test_garch_has_the_exact_optimum_its_standard_errors_and_its_criteria():
 
 
 @pytest.mark.parametrize(
-    ("start", "free"),
+    ("start", "free", "given"),
     [
-        ("2007", ["sigma"]),
-        pytest.param("2002-01-03", ["mu", "alpha", "beta", "sigma"], marks=pytest.mark.slow),
+        ("2007", ["sigma"], None),
+        pytest.param("2002-01-03", list(SV_2007), None, marks=pytest.mark.slow),
+        pytest.param("2002-01-03", list(SV_2007), SV_2007, marks=pytest.mark.slow),
     ],
 )
-def test_sv_has_the_grid_filters_optimum(start, free):
+def test_sv_has_the_grid_filters_optimum(start, free, given):
     returns, fixed = sp500(start, "2007"), {name: x for name, x in SV_2007.items() if name not in free}
 
     def log_likelihood(*values):
@@ -61,10 +64,10 @@ def test_sv_has_the_grid_filters_optimum(start, free):
     ridge = np.array([[1e-4, 0, 0, 0], [0, 1e-3, 9.6e-3, 0], [0, 0, 1e-3, 0], [0, 0, 0, 1e-2]])
     first = np.array([3e-4, -0.1, 0.99, 0.13])
     peak, errors, height = optimum(log_likelihood, first[-len(free) :], ridge[-len(free) :, -len(free) :])
-    fit = sej.learn(sej.get_model("sv", priors=fixed), returns, method="mle", seed=0)
+    fit = sej.learn(sej.get_model("sv", priors=fixed), returns, method="mle", start=given, seed=0)
     summary = fit.summary()
     print(summary, peak, errors, height, fit.diagnostics)
-    assert fit.converged and (summary.sd[list(fixed)] == 0).all()
+    assert fit.converged and fit.diagnostics["by_gradient"] and (summary.sd[list(fixed)] == 0).all()
     assert (abs(summary["mean"][free] - peak) < 0.25 * errors).all()
     np.testing.assert_allclose(summary.sd[free], errors, rtol=0.2)
     error = fit.diagnostics["noise"] / 8  # of the mean of 64 filters
@@ -85,3 +88,45 @@ def test_too_few_rounds_are_reported():
     with pytest.warns(sej.ConvergenceWarning, match="after 2 rounds.*Raise iterations"):
         model = sej.get_model("garch", priors={"alpha": 0.0, "beta": 0.0, "mu": "Normal(0.01, 0.0001)"})
         assert not sej.learn(model, sp500("2007", "2007"), method="mle", iterations=2, seed=0).converged
+
+
+def test_a_gradient_that_misses_a_threshold_gives_way_to_the_values():
+    class Threshold(sej.Model):
+        observed = "y"
+
+        def default_priors(self):
+            return {"level": Normal(0.0, 1.0)}
+
+        def initial(self, p, noise):
+            return sej.State(mean=0 * p.level)
+
+        def transition(self, p, state, noise):
+            return sej.State(mean=p.level / 2 + (noise.normal() < p.level))
+
+        def observation(self, p, state):
+            return Normal(state.mean, 0.7)
+
+    def log_likelihood(level):
+        chance, residuals = stats.norm.cdf(level), y - level / 2
+        return np.log(
+            chance * stats.norm.pdf(residuals, 1, 0.7) + (1 - chance) * stats.norm.pdf(residuals, 0, 0.7)
+        ).sum()
+
+    y = 1 + 0.4 * torch.randn(80, generator=torch.Generator().manual_seed(0)).numpy()
+    peak, errors, _ = optimum(log_likelihood, np.zeros(1), 0.1 * np.eye(1))
+    fit = sej.learn(Threshold(), y, method="mle", start={"level": 0.0}, seed=0)
+    assert "values alone" in fit.notes[0]
+    assert fit.summary()["mean"].level == pytest.approx(peak[0], abs=0.25 * errors[0])
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [
+        ({"sigma": 0.2}, "Missing sv parameters: mu"),
+        (SV_2007 | {"beta": -0.5}, "inside the priors' supports"),
+        ([0.2], "start must map parameters to numbers"),
+    ],
+)
+def test_a_wrong_start_is_named(start, message):
+    with pytest.raises(ValueError, match=message):
+        sej.learn(sej.get_model("sv"), sp500("2007-01", "2007-01"), method="mle", start=start)

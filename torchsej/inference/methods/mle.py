@@ -1,4 +1,4 @@
-"""Maximum likelihood, by Newton's method on a surface that is fitted to the filter's estimates."""
+"""Maximum likelihood, by Newton's method on a surface that is fitted to the filter's gradients or values."""
 
 import math
 from collections.abc import Generator, Iterator
@@ -9,14 +9,16 @@ from scipy.optimize import lsq_linear
 from torch import Tensor
 
 from torchsej.inference.methods.learner import Progress
-from torchsej.inference.methods.normal_fit import NormalFit
+from torchsej.inference.methods.normal_fit import GRADIENT_COST, NormalFit
 from torchsej.inference.methods.quadratic_fit import Surface, terms
 from torchsej.inference.options import MLEOptions
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.tables import LEVELS
 from torchsej.models.columns import observed_columns
 
-_NOISE = 0.2  # the sd of the log-likelihood to aim for
+# The sd of the log-likelihood to aim for: by values, and by gradients on the way and at the peak.
+_NOISE, _CLIMBING_NOISE, _LAST_NOISE = 0.2, 1.2, 0.7
+_WIDENING_ROUNDS = 4  # in which a guess at the standard errors can grow to their size
 _LONGEST_STEP = 4.0  # in standard errors
 _FRACTIONS = (2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 0)  # of a step
 
@@ -33,14 +35,23 @@ class MaximumLikelihood(NormalFit):
 
     def steps(self, check: bool) -> Iterator[Progress]:
         # `root` times a standard normal has the covariance that the curvature implies, as far as it is known.
-        self.centre, self.root = yield from self._start()
+        self.centre, self.root = yield from self._start(self.options.start)
         self.spread = self._prior_spread()
         ends = self.coordinates.forward(self.target.bounds.T).sort(0).values
         margin = 1e-6 * self.spread  # the supports are open
         self.low, self.high = ends[0] + margin, ends[1] - margin
 
         rounds, settled = yield from self._climb()
-        surface, root = self._survey(self._draws() * (1 if self.target.exact else 4)), self.root
+        surface, notes = self._last_survey(), []
+        if surface.contradicted and (surface := self._last_survey()).contradicted:  # twice is no chance
+            self.by_gradient = False
+            more, settled = yield from self._climb()
+            rounds, surface = rounds + more, self._last_survey()
+            notes.append(
+                "The filter's gradient disagreed with its values, as it does if a step has a threshold, "
+                "so the values alone were used."
+            )
+        root = self.root
         self._reshape(surface)
         remaining = self._move(surface, root)[0]
         covariance, held = self._covariance(surface, root)
@@ -59,10 +70,10 @@ class MaximumLikelihood(NormalFit):
         ].isnan()
         observed = max(int(seen.any(1).sum()), 1)
         aic, bic = 2 * size - 2 * log_likelihood, size * math.log(observed) - 2 * log_likelihood
-        notes = [
+        notes.append(
             f"Log-likelihood {log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}. "
             "The mean is the estimate, and the sd its standard error."
-        ]
+        )
         if names := [name for name, stuck in zip(self.target.names, held, strict=True) if stuck]:
             notes.append(
                 f"No standard error for {', '.join(names)}: the peak is flat or at the edge of the range. "
@@ -87,9 +98,10 @@ class MaximumLikelihood(NormalFit):
 
     def _climb(self) -> Generator[Progress, None, tuple[int, bool]]:
         """The rounds taken, and whether the last step was as short as the noise would make it."""
+        fewest = 2 if self.options.start is None else _WIDENING_ROUNDS
         for done in range(1, self.options.iterations + 1):
             if done % 4 == 1 and done < 12:
-                self._choose_particles(self.centre, _NOISE)
+                self._choose_particles(self.centre, _CLIMBING_NOISE if self.by_gradient else _NOISE)
             surface, root = self._survey(self._draws()), self.root
             self._reshape(surface)
             length, moved = self._move(surface, root)
@@ -103,7 +115,7 @@ class MaximumLikelihood(NormalFit):
             }
             yield Progress("climbing", done, self.options.iterations, scalars)
             noise = min(2 * math.sqrt(len(self.centre)) * surface.slope_error, 1.0)
-            if done > 1 and length < max(noise, self._radius / 2 if moved else 0.3):
+            if done >= fewest and length < max(noise, self._radius / 2 if moved else 0.3):
                 return done, True
         return self.options.iterations, False
 
@@ -113,14 +125,27 @@ class MaximumLikelihood(NormalFit):
         return min(max(0.8 * math.sqrt(self.noise), 0.03), 1.0)
 
     def _draws(self) -> int:
+        if self.by_gradient:
+            return max(self.options.draws // GRADIENT_COST, 4 * (len(self.centre) + 1))
         return max(self.options.draws, 4 * terms(len(self.centre), 2))
+
+    def _last_survey(self) -> Surface:
+        """A closer look at the peak, for the last step and the standard errors."""
+        if not self.by_gradient:
+            return self._survey(self._draws() * (1 if self.target.exact else 4))
+        self._choose_particles(self.centre, _LAST_NOISE)
+        return self._survey(2 * self._draws())
 
     def _survey(self, draws: int) -> Surface:
         """The log-likelihood at `centre + root u`, as a function of u."""
         z = self._normal_draws(self.centre, self._radius * self.root, draws)
-        return Surface.fit(
-            torch.linalg.solve(self.root, (z - self.centre).T).T, self._evaluate(z).log_likelihood
-        )
+        if self.by_gradient:
+            z[: draws // 4] = self.centre
+        u = torch.linalg.solve(self.root, (z - self.centre).T).T
+        if not self.by_gradient:
+            return Surface.fit(u, self._evaluate(z).log_likelihood)
+        values, gradients = self._differentiate(z)
+        return Surface.from_gradients(u, values, gradients @ self.root)
 
     def _reshape(self, surface: Surface) -> None:
         """Fit `root` to the curvature. It at most doubles, and a survey is never wider than the prior."""
@@ -141,7 +166,7 @@ class MaximumLikelihood(NormalFit):
         z = (self.centre + torch.tensor(_FRACTIONS).double()[:, None] * step).clamp(self.low, self.high)
         if length < 1 and not self.target.exact:  # the noise could not tell if twice is better
             z = z[1:]
-        z, repeats = z[self._allowed(z)], 1 if self.target.exact else 8
+        z, repeats = z[self._allowed(z)], 1 if self.target.exact else 4
         levels = self._evaluate(z.repeat(repeats, 1)).log_likelihood.reshape(repeats, -1).mean(0)
         chosen = int((levels >= levels.max() - 3 * self.noise / math.sqrt(repeats)).int().argmax())
         self.centre = z[chosen]

@@ -32,13 +32,17 @@ _FINAL_DRAWS = 512
 _FINAL_PARTICLES = 256  # states, pooled over many filters, need fewer than a likelihood does
 _FIRST_PARTICLES = 128
 _MOST_TRIES = 200
+_DIFFERENTIATED_PARTICLES = 2**17  # at a time, since each filter keeps clouds for its backward pass
+#: A gradient takes about as long as this many values.
+GRADIENT_COST = 4
 
 
 class NormalFit(Learner):
     """A method that fits a normal shape, in `coordinates`, to batches of likelihood estimates.
 
-    It reads values and no gradients. The fused engine gives hundreds of values in the time of one gradient,
-    and they say more: on a long series a filter's gradient is noisier than the score is large.
+    Attributes:
+        by_gradient: whether it reads the filter's gradients as well as its values. An exact filter's values
+            are enough, and the GPU's kernel has no gradients.
     """
 
     options: MLEOptions | SVIOptions
@@ -47,16 +51,21 @@ class NormalFit(Learner):
     def largest_batch(cls, options: MLEOptions | SVIOptions) -> tuple[int, int]:
         return max(options.draws, _FINAL_DRAWS), options.particles or options.max_particles
 
-    def _start(self) -> Generator[Progress, None, tuple[Tensor, Tensor]]:
+    def _start(
+        self, given: dict[str, float] | None = None
+    ) -> Generator[Progress, None, tuple[Tensor, Tensor]]:
         """The pilot's mean, or its best point if that is ruled out, and the root of its covariance."""
         self.seeds = (derive_seed(self.seed, "normal fit", number) for number in count())
+        self.by_gradient = not self.target.exact and self.device.type == "cpu"
+        self.estimator = Estimator(
+            self.options.particles or min(_FIRST_PARTICLES, self.options.max_particles)
+        )
+        if given is not None:
+            return self._given_start(given)
         pilot = sampler.pilot(self.target, len(self.returns), PILOT, self.seed)
         while pilot.renewing:
             pilot = sampler.step(pilot, self.target, PILOT)
             yield pilot_progress(pilot)
-        self.estimator = Estimator(
-            self.options.particles or min(_FIRST_PARTICLES, self.options.max_particles)
-        )
         theta, weights = distinct(pilot.population.points.theta, pilot.population.weights)
         self.coordinates = Coordinates.fit(self.target.bounds, theta, weights)
         z = self.coordinates.forward(theta)
@@ -66,6 +75,17 @@ class NormalFit(Learner):
         if not self._allowed(mean[None]):
             mean = z[weights.argmax()]
         return mean, torch.linalg.cholesky(covariance)
+
+    def _given_start(self, given: dict[str, float]) -> tuple[Tensor, Tensor]:
+        """The user's point, and a guess at its standard errors, which fall with the root of the sample."""
+        self.model.require_admissible(p := self.model.bind(given))
+        frame = Coordinates.unbounded(self.target.bounds)
+        # A logit would bend a straight ridge, such as that of SV's alpha and beta.
+        self.coordinates = replace(frame, maps=tuple(x.replace("logit", "plain") for x in frame.maps))
+        z = self.coordinates.forward(self.target.rows(dict(p))[..., 0])
+        if not (z.isfinite().all() and self._allowed(z)):
+            raise ValueError("start must lie inside the priors' supports, and not at their ends.")
+        return z[0], torch.diag(self._prior_spread() * min(2 / math.sqrt(len(self.returns)), 0.5))
 
     def _prior_spread(self) -> Tensor:
         """`[D]`: each coordinate's sd under the prior, judged by its quartiles."""
@@ -108,6 +128,20 @@ class NormalFit(Learner):
             self.target, self.coordinates.inverse(z), len(self.returns), estimator, next(self.seeds)
         )
 
+    @torch.enable_grad()
+    def _differentiate(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-likelihood `[N]`, and its gradient `[N, D]` in the coordinates."""
+        values, gradients = [], []
+        for rows in z.detach().split(max(_DIFFERENTIATED_PARTICLES // self.estimator.particles, 1)):
+            theta = self.coordinates.inverse(rows.requires_grad_())
+            values.append(self.target.differentiable(theta, self.estimator, next(self.seeds)))
+            reached = values[-1].requires_grad  # a model may read a parameter only through a comparison
+            found = (
+                torch.autograd.grad(values[-1].sum(), rows, materialize_grads=True) if reached else [0 * rows]
+            )
+            gradients += found
+        return torch.cat(values).detach(), torch.cat(gradients).detach()
+
     def _results(self, centre: Tensor, root: Tensor) -> Generator[Progress, None, dict[str, Any]]:
         """The fields of a posterior that follow from a normal's draws."""
         particles = self.options.particles or min(self.estimator.particles, _FINAL_PARTICLES)
@@ -123,4 +157,8 @@ class NormalFit(Learner):
         return result_fields(self.target, self.returns, points.theta, weights, states) | {"state": last}
 
     def _figures(self) -> dict[str, Any]:
-        return {"particles": self.target.particles(self.estimator), "noise": self.noise}
+        return {
+            "particles": self.target.particles(self.estimator),
+            "noise": self.noise,
+            "by_gradient": self.by_gradient,
+        }

@@ -1,4 +1,4 @@
-"""The slope and curvature of a noisy function, by regression on its values around a point."""
+"""The slope and curvature of a noisy function, by regression on its values or gradients around a point."""
 
 import math
 from dataclasses import dataclass
@@ -7,6 +7,9 @@ from typing import Self
 
 import torch
 from torch import Tensor
+
+_TOO_FEW = "Near its peak the likelihood is zero at most points. Use more particles."
+_TOLERATED_BIAS = 0.5  # in a slope, which where the curvature is one moves the peak as far
 
 
 def terms(dimension: int, degree: int) -> int:
@@ -29,6 +32,7 @@ class Surface:
 
     Attributes:
         slope_error, curvature_error: the typical standard error of one of their entries.
+        contradicted: whether the values show the gradients to be biased.
     """
 
     level: float
@@ -36,6 +40,7 @@ class Surface:
     curvature: Tensor
     slope_error: float
     curvature_error: float
+    contradicted: bool = False
 
     @classmethod
     def fit(cls, u: Tensor, values: Tensor) -> Self:
@@ -43,22 +48,16 @@ class Surface:
         u, values = u[kept := plausible(values)], values[kept]
         (size, dimension), radius = u.shape, float(u.square().mean().sqrt())
         if size < 2 * terms(dimension, 2):
-            raise ValueError("Near its peak the likelihood is zero at most points. Use more particles.")
+            raise ValueError(_TOO_FEW)
         degree = 3 if size >= 5 * terms(dimension, 3) else 2
         powers = [c for k in range(degree + 1) for c in combinations_with_replacement(range(dimension), k)]
         design = torch.stack([(u[:, list(c)] / radius).prod(1) for c in powers], 1)
-        offset, weights = values.median(), torch.ones_like(values)
-        for _ in range(8):  # a filter that misses a crash is far too low, so large misses count for little
-            inverse = torch.linalg.pinv(design.T @ (weights[:, None] * design), hermitian=True)
-            coefficients = inverse @ (design.T @ (weights * (values - offset)))
-            misses = (values - offset - design @ coefficients).abs() + 1e-300
-            scatter = 1.48 * float(misses.median()) * math.sqrt(size / (size - len(powers)))
-            weights = (2.5 * scatter / misses).clamp(max=1).square()
+        offset = values.median()
+        coefficients, errors = (x[:, 0] for x in _regression(design, (values - offset)[:, None]))
 
         linear, quadratic = slice(1, dimension + 1), slice(dimension + 1, terms(dimension, 2))
         upper = u.new_zeros(dimension, dimension)
         upper[tuple(torch.triu_indices(dimension, dimension))] = coefficients[quadratic]
-        errors = scatter * inverse.diagonal().sqrt()
         return cls(
             float(offset + coefficients[0]),
             coefficients[linear] / radius,
@@ -66,3 +65,46 @@ class Surface:
             float(errors[linear].mean()) / radius,
             float(errors[quadratic].mean()) / radius**2,
         )
+
+    @classmethod
+    def from_gradients(cls, u: Tensor, values: Tensor, gradients: Tensor) -> Self:
+        """To `gradients` `[N, D]`, some of which are at u = 0. The values give the level, and a check."""
+        kept = plausible(values) & gradients.isfinite().all(1)
+        u, values, gradients = u[kept], values[kept], gradients[kept]
+        away, radius = u.any(1), float(u.square().mean().sqrt())
+        if away.sum() < 2 * (u.shape[1] + 1):
+            raise ValueError(_TOO_FEW)
+        # Skewness adds much the same to every gradient away from the centre, which a column takes up.
+        design = torch.column_stack([torch.ones_like(values), away.double(), u / radius])
+        coefficients, errors = _regression(design, gradients)
+        # Each cross derivative is estimated twice, and one gradient may be far noisier than the other.
+        second, precision = coefficients[2:] / radius, (radius / errors[2:]).square().clamp(max=1e100)
+        curvature = -(second * precision + (second * precision).T) / (precision + precision.T)
+        rest = values - u @ (coefficients[0] + coefficients[1]) + ((u @ curvature) * u).sum(1) / 2
+        offset = rest.median()
+        missed, doubts = (x[:, 0] for x in _regression(design, (rest - offset)[:, None]))
+        return cls(
+            float(offset + missed[0]),
+            coefficients[0],
+            curvature,
+            float(errors[0].mean()),
+            float((precision + precision.T).rsqrt().mean()),
+            bool(
+                (missed[2:].abs() > 4 * doubts[2:].hypot(radius * errors[1]) + _TOLERATED_BIAS * radius).any()
+            ),
+        )
+
+
+def _regression(design: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+    """Coefficients `[K, C]` of `design` `[N, K]` for each column of `data` `[N, C]`, and their errors.
+
+    A filter that misses a crash is far too low, so rows with large misses count for little.
+    """
+    (size, count), weights = design.shape, torch.ones_like(data[:, :1])
+    for _ in range(8):
+        inverse = torch.linalg.pinv(design.T @ (weights * design), hermitian=True)
+        coefficients = inverse @ (design.T @ (weights * data))
+        misses = (data - design @ coefficients).abs() + 1e-300
+        scatter = 1.48 * misses.median(0).values * math.sqrt(size / (size - count))
+        weights = (2.5 * scatter / misses).amin(1, keepdim=True).clamp(max=1).square()
+    return coefficients, scatter * inverse.diagonal().sqrt()[:, None]

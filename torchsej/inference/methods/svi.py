@@ -1,8 +1,9 @@
 """Stochastic variational inference on Pyro, with a multivariate normal guide.
 
 The guide lives in the coordinates that make the posterior most nearly normal, and is cut off where the prior
-ends or the likelihood collapses. The loss is the variance of log p - log q over a batch of draws. Its
-gradient is the ELBO's, cut off or not, and needs no gradient of the filter.
+ends or the likelihood collapses. The ELBO's gradient is that of log p - log q along the draws' own paths
+(Roeder, Wu and Duvenaud, 2017), which has no noise of its own where the guide fits. Where the filter's gradient
+is not read, the loss is the variance of log p - log q over the draws, whose gradient is the ELBO's too.
 """
 
 import math
@@ -17,7 +18,7 @@ from pyro.optim import ClippedAdam
 from torch import Tensor
 
 from torchsej.inference.methods.learner import Progress
-from torchsej.inference.methods.normal_fit import NormalFit
+from torchsej.inference.methods.normal_fit import GRADIENT_COST, NormalFit
 from torchsej.inference.methods.quadratic_fit import plausible
 from torchsej.inference.options import SVIOptions
 from torchsej.inference.posterior import PosteriorData
@@ -26,6 +27,7 @@ from torchsej.seeds import global_stream
 _NOISE = 0.7  # the sd of the log-likelihood to aim for; the ELBO is low by half its square
 _LAST_RATE = 0.05  # as a share of the first
 _WORST_MISFIT = 3.0
+_FEWEST_DRAWS = 8  # among which an implausible one can still be told
 
 
 class Variational(NormalFit):
@@ -36,6 +38,9 @@ class Variational(NormalFit):
     def steps(self, check: bool) -> Iterator[Progress]:
         self.origin, self.unit = yield from self._start()
         self._choose_particles(self.origin, _NOISE)
+        self.draws = self.options.draws
+        if self.by_gradient:
+            self.draws = max(self.draws // GRADIENT_COST, _FEWEST_DRAWS)
         iterations, store, saved = self.options.iterations, pyro.get_param_store(), None
         optimiser = ClippedAdam({"lr": self.options.learning_rate, "lrd": _LAST_RATE ** (1 / iterations)})
         svi = SVI(self._model, self._guide, optimiser, self._loss)
@@ -82,26 +87,34 @@ class Variational(NormalFit):
 
     def _guide(self) -> None:
         centre, root = self._normal()
-        law = distributions.MultivariateNormal(centre, scale_tril=root).has_rsample_(False)
-        with pyro.plate("draws", self.options.draws):
+        law = distributions.MultivariateNormal(centre, scale_tril=root).has_rsample_(self.by_gradient)
+        with pyro.plate("draws", self.draws):
             pyro.sample("z", law)
 
     def _model(self) -> None:
         flat = distributions.ImproperUniform(distributions.constraints.real_vector, (), self.origin.shape)
-        with pyro.plate("draws", self.options.draws):
+        with pyro.plate("draws", self.draws):
             z = pyro.sample("z", flat)
-            allowed, log_joint = self._allowed(z), z.new_full((len(z),), -math.inf)
+            allowed, log_joint = self._allowed(z.detach()), z.new_full((len(z),), -math.inf)
             if allowed.any():
-                inside = z[allowed]
-                log_jacobian = self.coordinates.log_jacobian(inside)
-                log_joint[allowed] = self._evaluate(inside).log_target() + log_jacobian
+                log_joint[allowed] = self._log_joint(z[allowed])
             pyro.factor("joint", log_joint)
+
+    def _log_joint(self, z: Tensor) -> Tensor:
+        if not self.by_gradient:
+            return self._evaluate(z).log_target() + self.coordinates.log_jacobian(z)
+        log_prior = self.target.log_prior(self.coordinates.inverse(z)) + self.coordinates.log_jacobian(z)
+        values, gradients = self._differentiate(z)
+        return log_prior + values + (gradients.nan_to_num(0.0, 0.0, 0.0) * (z - z.detach())).sum(1)
 
     def _loss(self, model: Callable[[], None], guide: Callable[[], None]) -> Tensor:
         drawn = poutine.trace(guide).get_trace()
         replayed = poutine.trace(poutine.replay(model, drawn)).get_trace()
         joint, z = cast(Any, (replayed.nodes["joint"], drawn.nodes["z"]))
-        ratios = joint["fn"].log_prob(joint["value"]) - z["fn"].log_prob(z["value"])
+        law = z["fn"]
+        if self.by_gradient:
+            law = distributions.MultivariateNormal(law.loc.detach(), scale_tril=law.scale_tril.detach())
+        ratios = joint["fn"].log_prob(joint["value"]) - law.log_prob(z["value"])
         if len(kept := ratios[plausible(ratios.detach())]) < 2:
             raise ValueError(
                 "Nearly all of the guide's draws have zero posterior density. "
@@ -110,4 +123,4 @@ class Variational(NormalFit):
         # A guide that is cut off is denser in what is left, by the share that is left.
         plain = kept.detach()
         self.history.append((float(plain.mean()) + math.log(len(kept) / len(ratios)), float(plain.var())))
-        return kept.var() / 2
+        return -kept.mean() if self.by_gradient else kept.var() / 2
