@@ -71,7 +71,7 @@ def load_table():
 
 
 def train(table, network, epochs):
-    """On one batch of short windows, which is much quicker than one long series and far less noisy."""
+    """On one batch of short windows, which the kernel spreads over its threads."""
     lightning.seed_everything(0, verbose=False)
     model, values = Jumps(network), torch.tensor(table.to_numpy())
     trainer = lightning.Trainer(

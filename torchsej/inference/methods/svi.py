@@ -2,8 +2,8 @@
 
 The guide lives in the coordinates that make the posterior most nearly normal, and is cut off where the prior
 ends or the likelihood collapses. The ELBO's gradient is that of log p - log q along the draws' own paths
-(Roeder, Wu and Duvenaud, 2017), which has no noise of its own where the guide fits. Where the filter's gradient
-is not read, the loss is the variance of log p - log q over the draws, whose gradient is the ELBO's too.
+(Roeder, Wu and Duvenaud, 2017), which has no noise of its own where the guide fits. Without the filter's
+gradient, the loss is the variance of log p - log q over the draws, whose gradient is the ELBO's too.
 """
 
 import math
