@@ -13,6 +13,7 @@ NAMES = (
     "kernel",
     "twisted",
     "own_models",
+    "gpu",
     "peers",
     "stochvol",
     "switching_noise",
