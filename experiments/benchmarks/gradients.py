@@ -88,7 +88,7 @@ def passes(filters: int = 16, particles: int = 1024) -> Rows:
 
 def maximum_likelihood(start: str) -> Rows:
     model, returns = sej.get_model("se-m1"), _long_series()
-    seconds, fit = timed(partial(sej.learn, model, returns, method="mle", start=_STARTS[start], seed=0), 1)
+    seconds, fit = timed(partial(sej.learn, model, returns, method="mle", initial=_STARTS[start], seed=0), 1)
     params = {key: torch.full((16,), value) for key, value in _STARTS[start].items()}
     first = _filter("se-m1", 1024, twisted=True)(returns, params, seed=0).log_likelihood
     yield (

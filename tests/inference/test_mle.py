@@ -64,7 +64,7 @@ def test_sv_has_the_grid_filters_optimum(start, free, given):
     ridge = np.array([[1e-4, 0, 0, 0], [0, 1e-3, 9.6e-3, 0], [0, 0, 1e-3, 0], [0, 0, 0, 1e-2]])
     first = np.array([3e-4, -0.1, 0.99, 0.13])
     peak, errors, height = optimum(log_likelihood, first[-len(free) :], ridge[-len(free) :, -len(free) :])
-    fit = sej.learn(sej.get_model("sv", priors=fixed), returns, method="mle", start=given, seed=0)
+    fit = sej.learn(sej.get_model("sv", priors=fixed), returns, method="mle", initial=given, seed=0)
     summary = fit.summary()
     print(summary, peak, errors, height, fit.diagnostics)
     assert fit.converged and fit.diagnostics["by_gradient"] and (summary.sd[list(fixed)] == 0).all()
@@ -114,7 +114,7 @@ def test_a_gradient_that_misses_a_threshold_gives_way_to_the_values():
 
     y = 1 + 0.4 * torch.randn(80, generator=torch.Generator().manual_seed(0)).numpy()
     peak, errors, _ = optimum(log_likelihood, np.zeros(1), 0.1 * np.eye(1))
-    fit = sej.learn(Threshold(), y, method="mle", start={"level": 0.0}, seed=0)
+    fit = sej.learn(Threshold(), y, method="mle", initial={"level": 0.0}, seed=0)
     assert "values alone" in fit.notes[0]
     assert fit.summary()["mean"].level == pytest.approx(peak[0], abs=0.25 * errors[0])
 
@@ -124,9 +124,9 @@ def test_a_gradient_that_misses_a_threshold_gives_way_to_the_values():
     [
         ({"sigma": 0.2}, "Missing sv parameters: mu"),
         (SV_2007 | {"beta": -0.5}, "inside the priors' supports"),
-        ([0.2], "start must map parameters to numbers"),
+        ([0.2], "initial must map parameters to numbers"),
     ],
 )
 def test_a_wrong_start_is_named(start, message):
     with pytest.raises(ValueError, match=message):
-        sej.learn(sej.get_model("sv"), sp500("2007-01", "2007-01"), method="mle", start=start)
+        sej.learn(sej.get_model("sv"), sp500("2007-01", "2007-01"), method="mle", initial=start)

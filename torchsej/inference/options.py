@@ -145,7 +145,7 @@ class MLEOptions:
         particles: M, the state particles; by default chosen from the likelihood's measured noise.
         max_particles: The most that this choice may be.
         engine: auto, fused, triton or torch.
-        start: A value for each free parameter, to climb from. By default a pilot run finds the main peak.
+        initial: A value for each free parameter, to climb from. By default a pilot run finds the main peak.
     """
 
     draws: int = 192
@@ -153,16 +153,16 @@ class MLEOptions:
     particles: int | None = None
     max_particles: int = 2048
     engine: str = "auto"
-    start: dict[str, float] | None = None
+    initial: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
         require_known("engine", self.engine, _ENGINES)
         _require_at_least(self, draws=16, iterations=2, particles=1, max_particles=1)
-        if self.start is not None:
+        if self.initial is not None:
             try:
-                self.start = {name: float(value) for name, value in self.start.items()}
+                self.initial = {name: float(value) for name, value in self.initial.items()}
             except (AttributeError, TypeError, ValueError):
-                raise ValueError(f"start must map parameters to numbers, not {self.start!r}.") from None
+                raise ValueError(f"initial must map parameters to numbers, not {self.initial!r}.") from None
 
 
 @dataclass

@@ -35,7 +35,7 @@ class MaximumLikelihood(NormalFit):
 
     def steps(self, check: bool) -> Iterator[Progress]:
         # `root` times a standard normal has the covariance that the curvature implies, as far as it is known.
-        self.centre, self.root = yield from self._start(self.options.start)
+        self.centre, self.root = yield from self._start(self.options.initial)
         self.spread = self._prior_spread()
         ends = self.coordinates.forward(self.target.bounds.T).sort(0).values
         margin = 1e-6 * self.spread  # the supports are open
@@ -98,7 +98,7 @@ class MaximumLikelihood(NormalFit):
 
     def _climb(self) -> Generator[Progress, None, tuple[int, bool]]:
         """The rounds taken, and whether the last step was as short as the noise would make it."""
-        fewest = 2 if self.options.start is None else _WIDENING_ROUNDS
+        fewest = 2 if self.options.initial is None else _WIDENING_ROUNDS
         for done in range(1, self.options.iterations + 1):
             if done % 4 == 1 and done < 12:
                 self._choose_particles(self.centre, _CLIMBING_NOISE if self.by_gradient else _NOISE)

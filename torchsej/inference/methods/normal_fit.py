@@ -84,7 +84,7 @@ class NormalFit(Learner):
         self.coordinates = replace(frame, maps=tuple(x.replace("logit", "plain") for x in frame.maps))
         z = self.coordinates.forward(self.target.rows(dict(p))[..., 0])
         if not (z.isfinite().all() and self._allowed(z)):
-            raise ValueError("start must lie inside the priors' supports, and not at their ends.")
+            raise ValueError("initial must lie inside the priors' supports, and not at their ends.")
         return z[0], torch.diag(self._prior_spread() * min(2 / math.sqrt(len(self.returns)), 0.5))
 
     def _prior_spread(self) -> Tensor:
