@@ -10,6 +10,7 @@ import yaml
 import torchsej as sej
 from tests.models.test_measured import LINE, RANGE, SV, TwoFactors, simulated
 from tests.runs.cases import brief_reports, torchsej
+from torchsej.filters.measured_data import with_measures
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning")
 
@@ -66,6 +67,7 @@ def test_an_update_takes_the_new_values_of_each_series(whole):
     assert_same(run.update(RETURNS[new], implied=INDEX, realised=VARIANCE[new]), whole)
 
 
+@pytest.mark.slow
 def test_a_late_value_is_skipped_unless_the_run_is_revised(whole):
     run = learned(RETURNS[:CUT])
     with pytest.warns(UserWarning, match="implied series has no value for the last return"):
@@ -85,6 +87,7 @@ def test_a_series_cannot_join_a_run_later():
         learned(RETURNS[:3])
 
 
+@pytest.mark.slow
 def test_the_commands_remember_the_files_and_the_config_repeats_the_run(tmp_path):
     closes = 100 * np.exp(RETURNS.cumsum())
     spread = np.exp(np.sqrt(VARIANCE * math.log(2)))
@@ -119,6 +122,7 @@ def test_the_commands_remember_the_files_and_the_config_repeats_the_run(tmp_path
     )
 
 
+@pytest.mark.slow
 def test_a_run_of_a_users_model_opens_with_that_model(tmp_path):
     with brief_reports():
         run = sej.learn(TwoFactors(), RETURNS[:8], realised=VARIANCE, out=tmp_path, **OPTIONS)
@@ -126,3 +130,8 @@ def test_a_run_of_a_users_model_opens_with_that_model(tmp_path):
         sej.load_run(tmp_path)
     for named in (TwoFactors(), "tests.models.test_measured:TwoFactors"):
         assert_same(sej.load_run(tmp_path, model=named), run)
+
+
+def test_a_model_that_cannot_use_the_series_says_so():
+    with pytest.warns(UserWarning, match="garch follows from the returns alone"):
+        with_measures(sej.get_model("garch"), RETURNS, {"implied": INDEX})

@@ -24,6 +24,12 @@ def with_measures(model: Model, returns: Any, given: Mapping[str, Any]) -> tuple
         if not given:
             return model, returns
         model = Measured(model, list(given))
+    if given and model.deterministic:
+        warnings.warn(
+            f"The volatility of {model.inner.name} follows from the returns alone, so no further series can "
+            "move it. To forecast with that series, use a model such as svlt.",
+            stacklevel=3,
+        )
     plain, sources = _split(model, returns, given)
     table = as_series(plain, model.inner)
     table, settings = _joined(model, table, table, sources, PriceFile.of(plain))
