@@ -23,9 +23,9 @@ from torchsej.models.noise import ScoredNoise, unvalidated_distributions
 from torchsej.seeds import derive_seed, global_stream, make_generator
 from torchsej.threads import available_threads, torch_threads
 
-# Left to itself, the engine holds the graph of this many particle-steps at a time. For the models here
-# that is up to 0.3 GB. A step's nodes weigh about as much as the second figure's particles.
-_HELD_STEPS, _LEAST_PARTICLES = 2**19, 1024
+# Left to itself, the engine holds the whole graph if that is within the first figure, in bytes, and otherwise
+# pieces of the second. It weighs the graph of a few periods, allowing so much for each node.
+_WHOLE_GRAPH, _GRAPH_PIECE, _WEIGHED_PERIODS, _NODE_BYTES = 2**29, 2**27, 4, 1024
 
 
 def needs_gradient(model: Model, p: Params, returns: Tensor, state: FilterState | None) -> bool:
@@ -60,7 +60,6 @@ class TorchEngine:
         """See `Engine.advance`."""
         log_weights = starting_log_weights(settings, p, state, self.dtype)
         differentiated = needs_gradient(self.model, p, returns, state)
-        held = self._held(settings, log_weights, len(returns)) if differentiated else 0
         p = Params({name: value.to(self.dtype) for name, value in p.items()})
         table = returns.to(self.dtype).reshape(len(returns), len(self.lengths) or 1, -1)
         if (
@@ -72,7 +71,7 @@ class TorchEngine:
         else:
             state = replace(state, values=shaped(state.values, log_weights), log_weights=log_weights)
         ends = tuple(state.time + length for length in self.lengths)
-        if not held:
+        if not (held := self._held(settings, p, table, state) if differentiated else 0):
             return self._run(settings, p, table, state, seed, means, ends)
 
         pieces = []
@@ -109,16 +108,19 @@ class TorchEngine:
             rows.append(table_row((log_weights + later).logsumexp(1), left, right))
         return torch.stack(rows[:0:-1])
 
-    @staticmethod
-    def _held(settings: Settings, log_weights: Tensor, periods: int) -> int:
+    def _held(self, settings: Settings, p: Params, table: Tensor, state: FilterState) -> int:
         """The periods between checkpoints, or 0 for none."""
-        if settings.checkpoint is not None:
-            return settings.checkpoint
-        size = log_weights.numel()
-        if settings.resampling == "optimal-transport":
-            size *= 1 + log_weights.shape[1] // 8
-        held = max(_HELD_STEPS // max(size, _LEAST_PARTICLES), math.isqrt(periods) // 4, 1)
-        return held if periods > 2 * held else 0
+        if settings.checkpoint is not None or len(table) <= 2 * _WEIGHED_PERIODS:
+            return settings.checkpoint or 0
+        saved: list[Tensor] = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x.detach()), lambda x: x):
+            self._run(replace(settings, ess_threshold=1), p, table[:_WEIGHED_PERIODS], state, 0, True, ())
+        sizes = {x.untyped_storage().data_ptr(): x.untyped_storage().nbytes() for x in saved}
+        each = (sum(sizes.values()) + _NODE_BYTES * len(saved)) // _WEIGHED_PERIODS
+        saved.clear()
+        if each * len(table) <= _WHOLE_GRAPH:
+            return 0
+        return max(_GRAPH_PIECE // each, math.isqrt(len(table)) // 4, 1)
 
     def _initial(
         self, settings: Settings, p: Params, table: Tensor, log_weights: Tensor, seed: int

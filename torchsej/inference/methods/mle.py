@@ -133,7 +133,7 @@ class MaximumLikelihood(NormalFit):
         """A closer look at the peak, for the last step and the standard errors."""
         if not self.by_gradient:
             return self._survey(self._draws() * (1 if self.target.exact else 4))
-        self._choose_particles(self.centre, _LAST_NOISE)
+        self._choose_particles(self.centre, _LAST_NOISE, 2 * self.estimator.particles)
         return self._survey(2 * self._draws())
 
     def _survey(self, draws: int) -> Surface:

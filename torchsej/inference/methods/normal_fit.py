@@ -92,12 +92,13 @@ class NormalFit(Learner):
         z = self.coordinates.forward(self.target.rows(self.model.sample_prior(1024, seed=0)))
         return (z.quantile(0.75, 0) - z.quantile(0.25, 0)) / 1.349
 
-    def _choose_particles(self, z: Tensor, aim: float) -> None:
+    def _choose_particles(self, z: Tensor, aim: float, most: float = math.inf) -> None:
         """Look ahead from `z` `[D]`, measure the `noise` there, and set M for `aim` unless the user has."""
         theta, time, before = self.coordinates.inverse(z[None]), len(self.returns), self.estimator.particles
         estimator, equal = Estimator(before, theta[0], time), theta.new_zeros(1)
         noise = measure_noise(self.target, theta, equal, time, estimator, next(self.seeds))
-        size = self.options.particles or particles_for(aim, noise, before, before, self.options.max_particles)
+        most = int(min(most, self.options.max_particles))
+        size = self.options.particles or particles_for(aim, noise, before, before, most)
         self.estimator, self.noise = replace(estimator, particles=size), noise * math.sqrt(before / size)
 
     def _allowed(self, z: Tensor) -> Tensor:
