@@ -35,8 +35,8 @@ COMMANDS = {
     "risk": "Give the risk of a book of positions, with scenarios and a backtest.",
     "filter": "Give the states and the likelihood at known parameters.",
     "simulate": "Write a price history from a model.",
-    "price": "Price options from a run, with credible bands.",
-    "calibrate": "Fit a run's risk premia to option quotes.",
+    "price": "Price options from a run, or value a book with its Greeks.",
+    "calibrate": "Fit a run to option quotes.",
     "doctor": "Show the devices, their engines and their speed, for a bug report.",
 }
 _CLOSED_PIPE = 141  # What a shell reports for a program that SIGPIPE has ended.
