@@ -266,3 +266,20 @@ def test_the_errors_are_the_spread_over_seeds(positions):
     values, errors = (np.array([x.filter(regex=end) for x in tables]) for end in (r"\d$", "_error$"))
     ratios = values.std(0, ddof=1) / np.sqrt((errors**2).mean(0))
     assert ratios == pytest.approx(np.ones_like(ratios), abs=0.4)  # an sd from 40 seeds is good to 11%
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("positions", [POSITIONS, dict.fromkeys("abc", 1e6), {"a": 1e6, "b": -1e6}])
+def test_ten_days_joined_once_are_near_to_ten_days_joined_daily(positions):
+    variance = GARCH["omega"] / (1 - GARCH["alpha"] - GARCH["beta"])
+    runs = {name: at_garch(GARCH["mu"] + run.returns * variance**0.5 / SD) for name, run in three().items()}
+    table, total = risk(runs, positions, horizons=10, seed=0), 0.0
+    for day in range(10):
+        errors = np.sqrt(variance) * scores_from(table.correlation, table.degrees_of_freedom, 400_000, day)
+        total = total + GARCH["mu"] + errors
+        variance = GARCH["omega"] + GARCH["alpha"] * errors**2 + GARCH["beta"] * variance
+    lost = np.sort(-np.expm1(total) @ list(positions.values()))
+    for suffix in ("01", "025"):
+        tail = lost[-round(LEVELS[suffix] * len(lost)) :]
+        print(pair(table.loc[10], suffix) / [tail[0], tail.mean()])
+        assert pair(table.loc[10], suffix) == pytest.approx([tail[0], tail.mean()], rel=0.05)
