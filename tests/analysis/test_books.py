@@ -14,7 +14,7 @@ from tests.analysis.cases import GARCH, Gaussian, at_garch, at_typical, dated, h
 from torchsej import backtest, risk
 from torchsej.analysis.backtest import acerbi_szekely, traffic_light
 from torchsej.analysis.books import losses, margins
-from torchsej.analysis.books.copula import Copula, beliefs, log_density
+from torchsej.analysis.books.copula import Copula, MovingCopula, log_density
 from torchsej.analysis.one_step import NextReturn
 
 SD, LEVELS = Gaussian.SD, {"001": 0.001, "01": 0.01, "025": 0.025, "05": 0.05, "10": 0.1}
@@ -132,10 +132,10 @@ def test_the_copulas_density_is_scipys():
 
 def test_the_copula_is_recovered_and_follows_a_change():
     steady = scores_from(CORRELATION, 4, 3000, 0)
-    copula = next(beliefs(steady, [3000])).over(1)
+    copula = MovingCopula(steady).latest().over(1)
     assert copula.degrees in (3, 4, 5) and copula.correlation == pytest.approx(CORRELATION, abs=0.06)
     changing = np.vstack([scores_from([[1, x], [x, 1]], 8, 200, k) for k, x in enumerate([0.8, -0.5] * 2)])
-    high, low = beliefs(changing, [600, 800])
+    high, low = MovingCopula(changing).before([600, 800])
     assert high.over(1).correlation[0, 1] > 0.5 and low.over(1).correlation[0, 1] < -0.25
     assert low.over(1).correlation[0, 1] < low.over(250).correlation[0, 1] < 0.2
 

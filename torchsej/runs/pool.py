@@ -1,5 +1,7 @@
 """Independent jobs, such as the assets of a book, shared among processes. Loads no torch."""
 
+import atexit
+import gc
 import os
 import threading
 import warnings
@@ -32,7 +34,7 @@ def completed(jobs: Mapping[str, Callable[[], Any]], processes: int | None) -> I
         return
     pool = ProcessPoolExecutor(processes, get_context("spawn"), _begin, (max(_cores() // processes, 1),))
     try:
-        names = {pool.submit(_attempt, job): name for name, job in jobs.items()}
+        names = {pool.submit(_in_worker, job): name for name, job in jobs.items()}
         yield from ((names[future], future.result()) for future in as_completed(names))
     except BrokenProcessPool:
         raise OSError(
@@ -50,6 +52,8 @@ def _cores() -> int:
 
 def _begin(threads: int) -> None:
     """Take a share of the cores, and end when the first process does, however that ends."""
+    atexit.register(os._exit, 0)  # nothing is left to write, and unloading torch takes a second
+    gc.set_threshold(*gc.get_threshold()[:2], 200)
     import torch
 
     def follow() -> None:
@@ -61,14 +65,21 @@ def _begin(threads: int) -> None:
     threading.Thread(target=follow, daemon=True).start()
 
 
+def _in_worker(job: Callable[[], Any]) -> Done:
+    """A job's tensors are freed only by the garbage collector, which is spared the libraries' objects."""
+    try:
+        return _attempt(job)
+    except KeyboardInterrupt:
+        os._exit(1)  # the run has its checkpoint, and the process must not take up the next job
+    finally:
+        gc.collect()
+        gc.freeze()
+
+
 def _attempt(job: Callable[[], Any]) -> Done:
     with warnings.catch_warnings(record=True) as caught:
         try:
             result, error = job(), None
         except (ValueError, OSError) as fault:
             result, error = None, str(fault)
-        except KeyboardInterrupt:
-            if parent_process() is None:
-                raise
-            os._exit(1)  # the run has its checkpoint, and the process must not take up the next job
     return Done(result, error, list(dict.fromkeys(str(warning.message) for warning in caught)))

@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 
 from torchsej.analysis.backtest import observed
-from torchsej.analysis.books.copula import LEAST_COMMON, normal_scores
+from torchsej.analysis.books.copula import LEAST_COMMON, MovingCopula, normal_scores
 from torchsej.analysis.books.margins import laws_by_date
 from torchsej.analysis.cases import believed
 from torchsej.analysis.outcome import Outcome
@@ -121,7 +121,10 @@ class Book:
         return found
 
     @cached_property
-    def scores(self) -> np.ndarray:
+    def copula(self) -> MovingCopula:
+        return MovingCopula(self._scores())
+
+    def _scores(self) -> np.ndarray:
         """`[dates, assets]`, the normal scores of the probability integral transforms.
 
         There is none for a stale price, nor for a return that spans another asset's date: it is not of the

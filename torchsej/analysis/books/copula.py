@@ -77,20 +77,26 @@ def _t_table(degrees: float) -> tuple[np.ndarray, np.ndarray]:
     return scores, np.arcsinh(special.stdtrit(degrees, special.ndtr(-np.abs(scores))) * -np.sign(scores))
 
 
-def beliefs(scores: np.ndarray, rows: Sequence[int]) -> Iterator[Belief]:
-    """Before each of some increasing rows of `scores` `[dates, assets]`, which is NaN where there is none.
+class MovingCopula:
+    """Fitted to normal `scores` `[dates, assets]`, which are NaN where an asset has none."""
 
-    The row after the last may be asked for too.
-    """
-    every, wanted, best = np.arange(scores.shape[1]), set(rows), _best_so_far(scores)
-    for row, (sums, counts) in enumerate(_moments(scores, every[:, None], every[None])):
-        if row in wanted:
-            (kind, weight), degrees = (
-                _CANDIDATES[best[row] // len(_DEGREES)],
-                _DEGREES[best[row] % len(_DEGREES)],
-            )
-            settled, recent = (sums[k] / np.maximum(counts[k], 1) for k in (0, kind))
-            yield Belief(settled, recent, weight, _DECAYS[kind] + weight * (1 - _DECAYS[kind]), degrees)
+    def __init__(self, scores: np.ndarray) -> None:
+        self._scores, self._best = scores, _best_so_far(scores)
+
+    def before(self, rows: Sequence[int]) -> Iterator[Belief]:
+        """For each of some increasing rows, from the earlier ones alone."""
+        every, wanted = np.arange(self._scores.shape[1]), set(rows)
+        for row, (sums, counts) in enumerate(_moments(self._scores, every[:, None], every[None])):
+            if row in wanted:
+                candidate, degrees = divmod(int(self._best[row]), len(_DEGREES))
+                kind, weight = _CANDIDATES[candidate]
+                settled, recent = (sums[k] / np.maximum(counts[k], 1) for k in (0, kind))
+                persistence = _DECAYS[kind] + weight * (1 - _DECAYS[kind])
+                yield Belief(settled, recent, weight, persistence, _DEGREES[degrees])
+
+    def latest(self) -> Belief:
+        """For the date after the last."""
+        return next(self.before([len(self._scores)]))
 
 
 def _moments(

@@ -11,7 +11,7 @@ import torch
 from torchsej.analysis.backtest import burn_in, risk_tests
 from torchsej.analysis.books import losses, margins
 from torchsej.analysis.books.book import LONGEST_HOLIDAY, Book
-from torchsej.analysis.books.copula import LEAST_COMMON, beliefs
+from torchsej.analysis.books.copula import LEAST_COMMON
 from torchsej.analysis.books.risk import HORIZONS, LEVELS
 from torchsej.analysis.books.standard_methods import historical_simulation, riskmetrics
 from torchsej.analysis.cases import believed
@@ -136,7 +136,7 @@ def _ours(book: Book, firsts: np.ndarray, horizon: int, levels: Mapping[str, flo
     """`[windows, figures]`, for the windows that begin on the rows `firsts`."""
     tables = np.stack(book.each(lambda name: _quantiles(book, name, firsts, horizon, seed)), 1)
     amounts, figures = book.amounts.to_numpy(), []
-    for row, quantiles, belief in zip(firsts, tables, beliefs(book.scores, firsts.tolist()), strict=True):
+    for row, quantiles, belief in zip(firsts, tables, book.copula.before(firsts.tolist()), strict=True):
         rng = np.random.default_rng(derive_seed(seed, "copula", horizon, int(row)))
         places = losses.drawn_places(belief.over(horizon), amounts * margins.spread(quantiles), _DRAWS, rng)
         lost = losses.position_losses(places, quantiles, amounts)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsej.analysis.books import losses, margins
 from torchsej.analysis.books.book import Book
-from torchsej.analysis.books.copula import Copula, beliefs
+from torchsej.analysis.books.copula import Copula
 from torchsej.analysis.books.scenario import Scenario, after
 from torchsej.analysis.horizons import checked_horizons
 from torchsej.analysis.levels import risk_levels
@@ -97,7 +97,7 @@ def risk_of(
         "Use fewer paths or shorter horizons.",
     )
     notes = book.notes()
-    belief = next(beliefs(book.scores, [len(book.scores)]))
+    belief = book.copula.latest()
     first, lost = _first_period(book, runs, seed), None
     if shock is not None or replay is not None:
         scenario = Scenario.of(book, shock, replay, belief.over(1), margins.spread(first[0]))
