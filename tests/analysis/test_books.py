@@ -281,5 +281,4 @@ def test_ten_days_joined_once_are_near_to_ten_days_joined_daily(positions):
     lost = np.sort(-np.expm1(total) @ list(positions.values()))
     for suffix in ("01", "025"):
         tail = lost[-round(LEVELS[suffix] * len(lost)) :]
-        print(pair(table.loc[10], suffix) / [tail[0], tail.mean()])
-        assert pair(table.loc[10], suffix) == pytest.approx([tail[0], tail.mean()], rel=0.05)
+        assert pair(table.loc[10], suffix) == pytest.approx([tail[0], tail.mean()], rel=0.04)

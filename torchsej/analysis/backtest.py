@@ -58,7 +58,7 @@ def risk_tests(losses: pd.Series, table: pd.DataFrame) -> dict[str, Any]:
             f"christoffersen_p_{suffix}": coverage.p,
             f"shortfall_ratio_{suffix}": float((losses / shortfall)[hits].mean()),
         }
-        verdict = acerbi_szekely(*(x.to_numpy(float) for x in (losses, risk, shortfall)), level)
+        verdict = acerbi_szekely(losses.to_numpy(), risk.to_numpy(), shortfall.to_numpy(float), level)
         figures |= {f"shortfall_z_{suffix}": verdict.statistic, f"shortfall_p_{suffix}": verdict.p}
     recent = (losses > table.value_at_risk_01).iloc[-BASEL_DATES:]
     light = traffic_light(int(recent.sum()), len(recent))

@@ -102,7 +102,7 @@ def _spare_the_collector() -> None:
     """Searching the million lasting objects that torch loads for garbage is a fifth of a short command."""
     gc.set_threshold(*gc.get_threshold()[:2], 200)
     # Triton, which torch loads if it is installed, reports whatever of its own is not freed.
-    atexit.register(lambda: "triton" in sys.modules or gc.freeze())
+    atexit.register(lambda: None if "triton" in sys.modules else gc.freeze())
 
 
 def main(argv: Sequence[str] | None = None) -> int:

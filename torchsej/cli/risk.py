@@ -177,6 +177,7 @@ def _text(listing: "Listing") -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pads = [str.ljust if k < listing.labels else str.rjust for k in range(len(widths))]
     lines = [
-        "  ".join(pad(*cell) for pad, *cell in zip(pads, row, widths, strict=True)).rstrip() for row in rows
+        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)).rstrip()
+        for row in rows
     ]
     return "\n".join([f"{listing.title}:", *lines, *[f"and {more:,} more"] * (more > 0)])

@@ -140,7 +140,7 @@ def _find(assets: Collection[str], grid: Grid) -> Table:
         )
     ]
     width = len(header) or len(rows[first])
-    headers = [(_text(cell),) for cell in header] or [("",)] * width
+    headers: list[tuple[str, ...]] = [(_text(cell),) for cell in header] or [("",)] * width
     table = Table([rows[at] for at in body], [grid.lines[at] for at in body], grid.origin, headers)
     for position, row in enumerate(table.rows):
         if _width(row[width:]):

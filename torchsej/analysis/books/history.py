@@ -101,8 +101,8 @@ def backtest_of(
         for method, figures in methods.items():
             dates, names = book.returns.index[firsts + horizon - 1], ["loss", *losses.columns(wanted)]
             tables[horizon, method] = pd.DataFrame(np.column_stack([lost, figures]), dates, names)
-    rows = {key: {"observations": len(x), **risk_tests(x.loss, x)} for key, x in tables.items()}
-    result = Backtest(pd.DataFrame.from_dict(rows, "index").rename_axis(["horizon", "method"]))
+    tests = {key: {"observations": len(x), **risk_tests(x.loss, x)} for key, x in tables.items()}
+    result = Backtest(pd.DataFrame.from_dict(tests, "index").rename_axis(["horizon", "method"]))
     longer = result.index.get_level_values("horizon") > 1  # Basel's zones are for one period
     result["traffic_light"] = result.traffic_light.mask(longer, "")
     result.by_date = pd.concat(tables, names=["horizon", "method", "date"]).sort_index()

@@ -125,8 +125,8 @@ def risk_of(
     names, index = losses.columns(wanted), pd.Index(asked, name="horizon")
     by_asset = pd.MultiIndex.from_product([index, amounts.index.rename("asset")])
     table = Risk(_with_errors(totals, errors, names, index))
-    stacked = (x.transpose(0, 2, 1).reshape(len(by_asset), -1) for x in (parts, _error(by_group)))
-    table.contributions = _with_errors(*stacked, names, by_asset)
+    shares, noise = (x.transpose(0, 2, 1).reshape(len(by_asset), -1) for x in (parts, _error(by_group)))
+    table.contributions = _with_errors(shares, noise, names, by_asset)
     table.alone = pd.DataFrame(
         np.vstack([losses.alone(tables[x][0], held, wanted) for x in asked]), by_asset, names
     )
