@@ -19,8 +19,10 @@ from torchsej.report.templates import template
 from torchsej.threads import torch_threads
 
 _PER_PERIOD = ("sv", "svj", "svlt", "garch", "gjr")
-#: The smoothed paths have about so many dates in all, within bounds on their number, and so many particles.
-_PATH_DATES, _FEWEST_PATHS, _MOST_PATHS, _PARTICLES = 250_000, 40, 128, 128
+#: The smoothed paths have about so many dates in all, within bounds on their number.
+_PATH_DATES, _FEWEST_PATHS, _MOST_PATHS = 250_000, 40, 100
+#: Their filters have the sampler's particles, within these bounds.
+_FEWEST_PARTICLES, _MOST_PARTICLES = 64, 128
 #: Without the kernel, a longer run would wait too long for them.
 _MOST_TORCH_PERIODS = 300
 
@@ -82,7 +84,8 @@ def _content(
 
 def _hindsight(posterior: PosteriorData, engine: str) -> dict[str, Any]:
     paths = min(max(_PATH_DATES // len(posterior.returns), _FEWEST_PATHS), _MOST_PATHS)
-    smoother = Smoother(posterior, paths, _PARTICLES, seed=0, engine=engine)
+    particles = min(max(posterior.state.log_weights.shape[1], _FEWEST_PARTICLES), _MOST_PARTICLES)
+    smoother = Smoother(posterior, paths, particles, seed=0, engine=engine)
     charts = []
     if smoother.fused or len(posterior.returns) <= _MOST_TORCH_PERIODS:
         with suppress(ValueError):  # no filter of so few particles got through the series

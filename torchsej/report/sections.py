@@ -10,7 +10,6 @@ from torchsej.analysis.backtest import breaches
 from torchsej.analysis.smoothed import Smoothed
 from torchsej.filters.results import weighted_quantiles
 from torchsej.inference.posterior import PosteriorData
-from torchsej.inference.sampling.proposals import distinct
 from torchsej.report.chart import Chart
 
 _PRIOR_DRAWS, _CELLS = 20_000, 128
@@ -63,7 +62,7 @@ def prior_and_posterior(posterior: PosteriorData) -> list[Chart]:
         if not high > low:  # a point estimate
             continue
         ends = np.clip([low - (high - low) / 2, high + (high - low) / 2], *model.limits(name))
-        size = float(1 / distinct(draws[:, None], weights)[1].square().sum())
+        size = float(1 / draws.unique(return_inverse=True)[1].bincount(weights).square().sum())
         width = (high - low) / 4.65 * size**-0.2 * _CELLS / np.ptp(ends)  # Scott's rule, in cells
         after = gaussian_filter1d(np.histogram(draws, _CELLS, ends, weights=weights)[0], width)
         before = gaussian_filter1d(np.histogram(prior[name], _CELLS, ends)[0] / _PRIOR_DRAWS, width)
