@@ -66,7 +66,7 @@ def measure(cases: tuple[Case, ...] = CASES) -> Rows:
         )
         yield f"{label}, stochvol {version}", _figures(size, seconds, names, means[1:])
 
-        sej.learn(model, returns.iloc[:70], draws=16, seed=0)  # which compiles
+        sej.learn(model, returns.iloc[:70], draws=16, closing_check=False, seed=0)  # which compiles
         started = time.process_time()
         posterior = sej.learn(model, returns, seed=0)
         ours, effective = time.process_time() - started, 1 / float(posterior.weights.square().sum())
