@@ -9,6 +9,7 @@ from torch.distributions import Normal, Uniform
 
 import torchsej as sej
 from tests.filters.test_gradients import assert_scores, gradients_of, leaves, point_of, scores
+from tests.gpu.pretend import pretend_gpu
 from tests.known import SE_PAPER, SV_2007, assert_mean, sp500, sv_grid_filter
 from tests.own_models import LINEAR, Linear, kalman, linear_table
 from torchsej.filters.engine import Settings
@@ -194,3 +195,14 @@ def test_a_second_derivative_is_refused(options):
     (gradient,) = torch.autograd.grad(value, p["beta"], create_graph=True)
     with pytest.raises(NotImplementedError, match="no second derivative"):
         torch.autograd.grad(gradient, p["beta"])
+
+
+def test_on_a_gpu_no_period_of_a_gradient_waits_for_the_device():
+    reads = []
+    for days in (10, 20):
+        with pretend_gpu() as gpu:
+            pf, p = sej.ParticleFilter(sej.get_model("sv"), 32, "torch").cuda(), leaves(SV_2007, 2)
+            pf(sp500("2007", "2007")[:days], p, seed=0).log_likelihood.sum().backward()
+            reads.append(gpu.reads.total())
+        assert all(x.grad.isfinite().all() for x in p.values())
+    assert reads[0] == reads[1]
