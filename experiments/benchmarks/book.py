@@ -51,10 +51,10 @@ def _watched(*words: object) -> tuple[float, float]:
     return time.perf_counter() - started, most / 1e9
 
 
-def measure(sizes: tuple[int, ...] = (10, 50), model: str = "gjr", keep: Path | None = None) -> Rows:
+def measure(sizes: tuple[int, ...] = (10, 50), model: str = "gjr") -> Rows:
     """The book grows from one size to the next, so the time to learn it includes a start-up for each."""
     with tempfile.TemporaryDirectory() as scratch:
-        folder, table, learning, done = keep or Path(scratch), closes(sizes[-1]), 0.0, 0
+        folder, table, learning, done = Path(scratch), closes(sizes[-1]), 0.0, 0
         for size in sizes:
             prices, positions, book = (folder / f"{name}-{size}" for name in ("prices", "positions", "book"))
             table.iloc[:, :size].stack().dropna().rename_axis(["date", "ticker"]).rename("close").to_csv(
