@@ -79,7 +79,8 @@ def passes(filters: int = 16, particles: int = 1024) -> Rows:
     task = json.dumps([list(returns), _POINT, filters, particles, 3])
     printed = subprocess.check_output([python, _HERE / "peer_gradients.py"], input=task, text=True)
     eager, found = run("sv", _POINT, 3, "torch")
-    for label, took, *results in (["torch engine", eager, *found], json.loads(printed.splitlines()[-1])):
+    others: list[Any] = [["torch engine", eager, *found], json.loads(printed.splitlines()[-1])]
+    for label, took, *results in others:
         yield (
             f"`sv` forward and backward, {size}, {label}",
             f"{1000 * took:.0f} ms, **{took / seconds['sv']:.0f} times the fused time**{_estimates(*results)}",

@@ -106,8 +106,9 @@ class _Projected(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, slopes: Tensor, values: Tensor) -> Any:
+        states, log_weights, ahead = ctx.saved_tensors
         with torch.no_grad():
-            return *project(ctx.basis, *ctx.saved_tensors, slopes, values), None, None
+            return *project(ctx.basis, states, log_weights, ahead, slopes, values), None, None
 
 
 def project(

@@ -123,7 +123,7 @@ class _Pieces:
         means = np.zeros((filters, 0, scalars), np.float32) if means is None else means
         reported = clouds[:, carried:-1].any() or means[..., carried:].any()
         by_parameter, totals = np.zeros(call.each[3].shape), self._totals(increments)
-        wanted = by_parameter.shape[1] * needed[0], call.series.columns.shape[1] * needed[1]
+        wanted = call.each[3].shape[1] * needed[0], call.series.columns.shape[1] * needed[1]
         adjoints = self._adjoints(Layout(carried, *wanted, (scalars - carried) * bool(reported)))
         group, by_column = max(_RECORDED_FLOATS // (self.cloud_size * self.length), 1), {}
 

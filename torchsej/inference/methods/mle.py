@@ -18,6 +18,8 @@ from torchsej.models.columns import observed_columns
 
 # The sd of the log-likelihood to aim for: by values, and by gradients on the way and at the peak.
 _NOISE, _CLIMBING_NOISE, _LAST_NOISE = 0.2, 1.2, 0.7
+_TUNING_ROUNDS = 12  # in which M and the look-ahead table follow the climb
+_STALLED_ROUNDS, _LEAST_GAIN = 4, 0.5  # after those, a noisy climb ends when so many rounds gain less
 _WIDENING_ROUNDS = 4  # in which a guess at the standard errors can grow to their size
 _LONGEST_STEP = 4.0  # in standard errors
 _FRACTIONS = (2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 0)  # of a step
@@ -97,10 +99,11 @@ class MaximumLikelihood(NormalFit):
         )
 
     def _climb(self) -> Generator[Progress, None, tuple[int, bool]]:
-        """The rounds taken, and whether the last step was as short as the noise would make it."""
+        """The rounds taken, and whether the last steps were as small as the noise would make them."""
         fewest = 2 if self.options.initial is None else _WIDENING_ROUNDS
+        levels: list[float] = []
         for done in range(1, self.options.iterations + 1):
-            if done % 4 == 1 and done < 12:
+            if done % 4 == 1 and done < _TUNING_ROUNDS:
                 self._choose_particles(self.centre, _CLIMBING_NOISE if self.by_gradient else _NOISE)
             surface, root = self._survey(self._draws()), self.root
             self._reshape(surface)
@@ -116,6 +119,10 @@ class MaximumLikelihood(NormalFit):
             yield Progress("climbing", done, self.options.iterations, scalars)
             noise = min(2 * math.sqrt(len(self.centre)) * surface.slope_error, 1.0)
             if done >= fewest and length < max(noise, self._radius / 2 if moved else 0.3):
+                return done, True
+            levels.append(surface.level)
+            earlier, latest = levels[:-_STALLED_ROUNDS], levels[-_STALLED_ROUNDS:]
+            if self.noise and done > _TUNING_ROUNDS and max(latest) < max(earlier) + _LEAST_GAIN:
                 return done, True
         return self.options.iterations, False
 

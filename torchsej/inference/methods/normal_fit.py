@@ -132,7 +132,7 @@ class NormalFit(Learner):
     @torch.enable_grad()
     def _differentiate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The log-likelihood `[N]`, and its gradient `[N, D]` in the coordinates."""
-        values, gradients = [], []
+        values, gradients = list[Tensor](), list[Tensor]()
         for rows in z.detach().split(max(_DIFFERENTIATED_PARTICLES // self.estimator.particles, 1)):
             theta = self.coordinates.inverse(rows.requires_grad_())
             values.append(self.target.differentiable(theta, self.estimator, next(self.seeds)))
