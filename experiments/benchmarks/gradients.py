@@ -83,7 +83,8 @@ def passes(filters: int = 16, particles: int = 1024) -> Rows:
     for label, took, *results in others:
         yield (
             f"`sv` forward and backward, {size}, {label}",
-            f"{1000 * took:.0f} ms, **{took / seconds['sv']:.0f} times the fused time**{_estimates(*results)}",
+            f"{1000 * took:.0f} ms, **{took / seconds['sv']:.0f} times the fused time**"
+            + _estimates(*results),
         )
 
 
