@@ -64,7 +64,7 @@ def add_measure_arguments(parser: ArgumentParser, otherwise: str = "") -> None:
         group.add_argument(f"--{name}", type=_Text(), help=f"{text} {otherwise}".strip())
 
 
-def given_measures(arguments: Namespace) -> dict[str, str]:
+def given_measures(arguments: Namespace) -> dict[str, Any]:
     """The sources of those series among parsed arguments."""
     return {name: arguments[name] for name in ("implied", "realised") if arguments.get(name) is not None}
 

@@ -105,7 +105,7 @@ def _joined(
     model: Measured, data: Any, history: Any, sources: Mapping[str, Any], prices: PriceFile
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """`data` with the measures, whose units are judged by the returns in `history`; and their files."""
-    table, settings = pd.DataFrame(data).copy(), {}
+    table, settings = pd.DataFrame(data).copy(), dict[str, str]()
     for position, name in enumerate(model.measures, 1):
         values, text = read_measure(name, sources[name], prices)
         series = aligned(name, values, table.index)

@@ -105,7 +105,8 @@ class Measured(Model):
         return p
 
     def admissible(self, p: Params) -> dict[str, Tensor]:
-        return {text: x for part in (self.inner, *self.links) for text, x in part.admissible(p).items()}
+        own = {text: x for link in self.links for text, x in link.admissible(p).items()}
+        return self.inner.admissible(p) | own
 
     def initial(self, p: Params, noise: Noise) -> State:
         """Each error has its stationary scale."""

@@ -42,7 +42,7 @@ class SelfExcitingForm(Affine):
 
     def variance_dynamics(self, p: Params) -> VarianceDynamics:
         v1 = [p.inflow, -p.kappa, p.sigma12 * p.mu_d]
-        v2 = [p.kappa2, 0.0, p.sigma2 * p.mu_d - p.kappa2]
+        v2: list[Tensor | float] = [p.kappa2, 0.0, p.sigma2 * p.mu_d - p.kappa2]
         return VarianceDynamics([[0.0, 0.0, 0.0], v1, v2], [0.0, 1.0, 2 * (p.k - p.omega)])
 
     def shift_volatility(self, p: Params, state: State, shift: Tensor | float) -> tuple[Params, State]:
