@@ -269,6 +269,14 @@ def test_bad_contracts_are_named_by_line_and_the_rest_are_valued(run, fit, tmp_p
     assert [row["line"] for row in found["contracts"]] == [2, 9, 10, 12] and len(found["shocks"]) == 1
 
 
+def test_damaged_first_and_last_lines_are_among_the_skipped(posterior, tmp_path):
+    rows = ["expiry,strike,kind", "soon,90,put", "2008-12-19,100,put", "2008-12-19,110,put", "later,95,call"]
+    (tmp_path / "book.csv").write_text("\n".join(rows))
+    with pytest.warns(UserWarning):
+        book = sej.value_options(posterior, tmp_path / "book.csv", spot=100, draws=2)
+    assert book.skipped.index.tolist() == [2, 5] and book.contracts.index.tolist() == [3, 4]
+
+
 def test_a_frame_keeps_its_bad_rows(fit):
     with pytest.warns(UserWarning, match="row 1: it has expired"):
         priced = fit.price(contracts([(0, 2500, "put"), (5, 2500, "put")]))

@@ -82,6 +82,17 @@ def test_simulated_vega_theta_and_rho_in_the_black_scholes_limit():
     assert found.rho.item() == pytest.approx((exact(rate=0.0301) - exact(rate=0.0299)) / 2e-4, rel=1e-5)
 
 
+def test_a_learned_premium_has_its_sensitivity():
+    class Learned(type(sej.get_model("heston"))):
+        def default_priors(self):
+            return super().default_priors() | {"gamma_V": torch.distributions.Normal(0.0, 1.0)}
+
+    found = sej.greeks(Learned(), HESTON | {"gamma_V": -2.0}, {"variance": 0.03}, spot=100, **MARKET)
+    torch.testing.assert_close(
+        found.sensitivities, on("heston", sej.greeks, spot=100, **MARKET).sensitivities
+    )
+
+
 def test_prices_carry_gradients():
     variance = torch.tensor(0.04, dtype=torch.float64, requires_grad=True)
     params = HESTON | {"sigma": 0, "kappa": 0}

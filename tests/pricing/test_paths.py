@@ -8,6 +8,7 @@ from scipy import stats
 import torchsej as sej
 from tests.known import assert_mean
 from tests.pricing.cases import AFFINE, EVERY, KNOWN, on
+from torchsej.pricing.paths import CommonNoise
 
 STRIKES = torch.tensor([90, 95, 100, 103, 106], dtype=torch.float64)
 MARKET = {"spot": 100, "maturities": [0.03, 0.1], "rate": 0.03, "dividend": 0.01}
@@ -176,3 +177,17 @@ def test_mistakes(lognormal):
         sej.price_paths(
             on("merton", sej.simulate_paths, **MARKET, paths=64, monitor=False), 100, payoff="asian"
         )
+
+
+@pytest.mark.parametrize("shape", [0.3, 4.0])
+def test_common_gamma_draws_are_exact_and_move_smoothly_with_their_shape(shape):
+    noises = [
+        CommonNoise((1, 2**16), torch.Generator().manual_seed(0), torch.float64, "cpu") for _ in range(2)
+    ]
+    first, second = (
+        x.gamma(torch.tensor([[shape * scale]]).double())[0]
+        for x, scale in zip(noises, (1, 1.01), strict=True)
+    )
+    assert stats.kstest(first[::2], stats.gamma(shape).cdf).pvalue > 0.001
+    assert ((second - first).abs() < 0.03 * (1 + first)).double().mean() > 0.95
+    assert torch.equal(noises[0].normal(), noises[1].normal())

@@ -20,7 +20,6 @@ from torchsej.limits import MOST_YEARS
 from torchsej.pricing.contracts import EXERCISES, numbers, sign_of
 from torchsej.pricing.draws import warn_of_held_draws
 from torchsej.pricing.european import Accuracy
-from torchsej.pricing.paths import Sampling
 from torchsej.pricing.revaluation import Options, value
 from torchsej.pricing.scenarios import Scenario
 from torchsej.progress import progress
@@ -109,9 +108,7 @@ def value_options(
 
     drawn = basis.draws()
     warn_of_held_draws(basis.model, drawn, basis.premia)
-    accuracy = Accuracy(seed=basis.run.seed)
-    if paths is not None:
-        accuracy = Accuracy(paths=Sampling(paths).paths * len(drawn), seed=basis.run.seed)
+    accuracy = Accuracy.of(paths, len(drawn), basis.run.seed)
     terms = table.maturity, table.strike, sign_of(table.kind), table.exercise == "american"
     dynamics, listed = drawn.dynamics(basis.model, basis.premia), Options(*map(np.asarray, terms))
     found = value(dynamics, basis.curve, listed, accuracy, greeks, shocks)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # The grid of Table 4 in Fulop, Li and Yu (2015).
 _DAYS, _MONEYNESS = (7, 30, 90, 250), (0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.15)
-_DRAWS, _PATHS, _PLUG_IN_PATHS = 256, 4096, 2**17
+_DRAWS, _PATHS, _AMERICAN_PATHS, _PLUG_IN_PATHS = 256, 4096, 256, 2**17
 _LONGEST_LISTED = 5  # years: exchanges list no longer option
 _GRID_FLAGS = ("strikes", "maturities", "days", "kind", "method")
 _BOOK_FLAGS = ("spot_shocks", "volatility_shocks", "extrapolate", *READING)
@@ -120,6 +120,8 @@ def _run_grid(arguments: Namespace, given: dict[str, Any]) -> dict[str, Any]:
     with progress("Pricing"):
         for case in counted(cases):
             draws, paths = basis.draws(case), _PATHS if arguments.paths is None else arguments.paths
+            if exercise == "american" and arguments.paths is None:  # the draws pool their paths
+                paths = _AMERICAN_PATHS
             paths, premia = (
                 paths if len(draws) > 1 else max(paths, _PLUG_IN_PATHS),
                 premia or _premia(basis, draws),

@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from torchsej.data.cells import Table, is_blank, is_empty
+from torchsej.data.cells import Grid, Table, is_blank, is_empty
 from torchsej.data.names import words
+from torchsej.data.numbers import is_number
 from torchsej.data.options import ReadOptions
-from torchsej.data.quote_columns import amounts, find_columns, lacking, only_column, require
+from torchsej.data.quote_columns import SIDES, amounts, find_columns, lacking, only_column, require
 from torchsej.data.quote_terms import check_one_underlying, dates_and_maturities, read_kinds, read_strikes
 from torchsej.data.sources import Source, read_whole_table
 from torchsej.data.table import find_table
@@ -55,8 +56,8 @@ class _Rows(Table):
 
 def read_contracts(source: Source, date: np.datetime64, exercise: str, options: ReadOptions) -> Contracts:
     """As of `date`. A row that names no exercise has `exercise`, and with no such column a quantity is 1."""
-    table = _Rows(**vars(read_whole_table(source, options, partial(find_table, ragged=True))))
-    unread, first = {}, None
+    unread: dict[int, str] = {}
+    table, first = _Rows(**vars(read_whole_table(source, options, partial(_found, unread=unread)))), None
     dated = find_columns(table, "date")  # a trade's date says nothing of the time that is left
     table = replace(table, headers=[("other",) if i in dated else x for i, x in enumerate(table.headers)])
     named = max((index + 1 for index, parts in enumerate(table.headers) if any(parts)), default=0)
@@ -74,6 +75,16 @@ def read_contracts(source: Source, date: np.datetime64, exercise: str, options: 
             return Contracts(frame, unread, table.origin.row_word, list(dict.fromkeys(table.warnings)))
     cause = first or "Every line has more cells than the header has names. Check the separator."
     raise ValueError(f"No contract could be read. {cause}")
+
+
+def _found(grid: Grid, unread: dict[int, str]) -> Table:
+    """The table. A contract that is too damaged to count as part of it goes into `unread`."""
+    table = find_table(grid, ragged=True)
+    accounted = {*table.lines, *table.titles}
+    for line, row in zip(grid.lines, grid.rows, strict=True):
+        if line not in accounted and any(map(is_number, row)) and SIDES.keys() & map(_word, row):
+            unread[line] = "it does not fit the table. Check its expiry and its strike."
+    return table
 
 
 def _read(table: Table, date: np.datetime64, exercise: str, options: ReadOptions) -> pd.DataFrame:

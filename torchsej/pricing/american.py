@@ -23,7 +23,7 @@ from torchsej.pricing import costs
 from torchsej.pricing.curves import Curve, Expiry
 from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.european import without_cash
-from torchsej.pricing.paths import AntitheticNoise, Sampling, chunk_size, make_schedule
+from torchsej.pricing.paths import CommonNoise, Sampling, chunk_size, make_schedule
 from torchsej.progress import counted
 from torchsej.seeds import make_generator
 
@@ -110,10 +110,9 @@ class ExercisePaths:
         parts = kept.split(2 * max(1, chunk_size(device) // len(dynamics) // 2), -1)
         for chunk, part in enumerate(counted(parts)):
             state, x = dynamics.state, torch.zeros_like(part[0, 0], dtype=torch.float64)
-            for number, leg in enumerate(counted(schedule)):
-                # A stream for each leg keeps two scenarios in step, whatever a rejection sampler does.
-                generator = make_generator(seed, "american", chunk, number, device=device)
-                noise = AntitheticNoise(x.shape, generator, torch.float64, device)
+            generator = make_generator(seed, "american", chunk, device=device)
+            noise = CommonNoise(x.shape, generator, torch.float64, device)
+            for leg in counted(schedule):
                 with torch.no_grad(), unvalidated_distributions():
                     for _ in range(leg.count):
                         state, change = form.advance(dynamics.p, state, leg.step, noise)

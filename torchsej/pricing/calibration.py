@@ -71,9 +71,7 @@ def fit_quotes(misfit: Misfit, free: Sequence[str] | None) -> Fit:
     found, outliers = _without_outliers(replace(rough, draws=held), box, explore(trial, box))
     values = _within_ranges(misfit, box.trial(found.point))
     for name, side in box.on_bounds(found.point).items():
-        notes.append(
-            f"{name} ended on its {side} bound, {values[name]:.3g}: the edge of its admissible range."
-        )
+        notes.append(f"{name} ended on its {side} bound, {values[name]:.3g}, the edge of its range.")
     premia = {name: values.pop(name, 0.0) for name in model.risk_neutral().premia}
     moved = torch.cat([x.fixing(values).nearest_premia(model, premia)[1] for x in held.values()])
     if moved.any():
@@ -192,6 +190,6 @@ def _advice(model: Model, free: Sequence[str], dates: int) -> str:
         also = " The states can be freed too, on one date." if dates > 1 and _freeable(model)[0] else ""
         return f"The fit is poor. Free more: --free {' '.join([*free, *left])}.{also}"
     return (
-        f"The fit is poor with everything free. {model.name} cannot take this shape: try a model with more "
+        f"The fit is poor with everything free. {model.name} may not take this shape: try a model with more "
         "jumps, or fewer expiries."
     )

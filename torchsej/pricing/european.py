@@ -34,8 +34,16 @@ class Accuracy:
     paths: int = 2**15
     seed: int = 0
 
+    @classmethod
+    def of(cls, paths_a_draw: int | None, draws: int, seed: int) -> Self:
+        return (
+            cls(seed=seed)
+            if paths_a_draw is None
+            else cls(paths=Sampling(paths_a_draw).paths * draws, seed=seed)
+        )
+
     def sampling(self, draws: int) -> Sampling:
-        return Sampling(2 * (max(self.paths // draws, _FEWEST_PATHS) // 2))
+        return Sampling(2 * (max(self.paths // draws, _FEWEST_PATHS) // 2), common=True)
 
 
 @dataclass(frozen=True)

@@ -46,15 +46,13 @@ def greeks(
     """
     form, p, start = checked(model, params, state, premia)
     groups = [
-        {name: p[name] for name in model.priors if name not in form.premia},
+        {name: p[name] for name in model.priors},
         start,
         {name: p[name] for name in form.premia},
     ]
     groups = [{name: value.detach()[:, 0] for name, value in group.items()} for group in groups]
-    fixed = [name for name in groups[0] if name not in form.model.priors or name in form.unused()] + [
-        name for name, support in form.states().items() if support.is_discrete
-    ]
-    known = [name for group in groups for name in group if name not in fixed]
+    used = [name for name in form.model.priors if name not in (*form.unused(), *form.premia)]
+    known = [*used, *(name for name, x in form.states().items() if not x.is_discrete), *form.premia]
     names = known if sensitivities is None else list(dict.fromkeys(sensitivities))
     for name in names:
         require_known("sensitivity", name, known)

@@ -54,6 +54,8 @@ class Sampling:
     steps_per_year: float | None = None
     antithetic: bool = True
     monitor: bool = False
+    #: Whether paths are compared between parameter values, and so need `CommonNoise`.
+    common: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.paths, int | np.integer) or self.paths < _FEWEST_PATHS or self.paths % 2:
@@ -122,7 +124,7 @@ def path_blocks(dynamics: Dynamics, market: Market, sampling: Sampling, seed: in
     device, chunk = dynamics.device, chunk_size(dynamics.device)
     generator = make_generator(resolve_seed(seed), "paths", device=device)
     schedule = make_schedule(dynamics.form, market, sampling)
-    source = AntitheticNoise if sampling.antithetic else TorchNoise
+    source = CommonNoise if sampling.common else AntitheticNoise if sampling.antithetic else TorchNoise
     terms = [x.detach().to(device) for x in (market.maturities, market.forward, market.discount)]
     for block in counted(dynamics.blocks(max(1, chunk // sampling.paths))):
         shape = (4 if sampling.monitor else 1, len(block), len(market.maturities), sampling.paths)
@@ -196,3 +198,26 @@ class AntitheticNoise(TorchNoise):
 
     def _half(self) -> TorchNoise:
         return TorchNoise((self.shape[0], self.shape[1] // 2), self.generator, self.dtype, self.device)
+
+
+class CommonNoise(AntitheticNoise):
+    """Takes the same random numbers at any parameters, so that prices at two nearby values differ smoothly.
+
+    A rejection sampler would shift all the draws after it, so it gets a stream of its own.
+    """
+
+    def gamma(self, shape: Tensor) -> Tensor:
+        """One try of Marsaglia and Tsang (2000) at `shape + 1`. The few that fail are drawn afresh."""
+        d, x = (shape + 2 / 3).expand(self.shape), self.normal()
+        v = (1 + x / (3 * d.sqrt())) ** 3
+        failed = ~(torch.log(self.uniform()) < x * x / 2 + d * (1 - v + torch.log(v)))
+        boosted = d * v
+        boosted[failed] = self._aside((int(failed.sum()),)).gamma(d[failed] + 1 / 3)
+        return boosted * torch.exp((-self.exponential() / shape).clamp(min=-80))
+
+    def poisson(self, mean: Tensor) -> Tensor:
+        return self._aside(self.shape).poisson(mean)
+
+    def _aside(self, shape: tuple[int, ...]) -> TorchNoise:
+        seed = int(torch.randint(2**62, (), generator=self.generator, device=self.device))
+        return TorchNoise(shape, torch.Generator(self.device).manual_seed(seed), self.dtype, self.device)

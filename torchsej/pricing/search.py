@@ -1,6 +1,7 @@
 """The search that minimises a `Misfit`: bounded least squares by a trust region, from several starts."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -139,6 +140,7 @@ def descend(misfit: Misfit, box: Box, start: np.ndarray, loss_scale: float, most
 def _residuals(misfit: Misfit, trials: Sequence[Trial], most_draws: float) -> np.ndarray:
     """NaN where the model refuses the values, from which the search steps back."""
     try:
-        return misfit.residuals(trials, most_draws)
+        with warnings.catch_warnings(action="ignore"):  # only those about the final prices matter
+            return misfit.residuals(trials, most_draws)
     except ValueError:
         return np.full((len(trials), len(misfit.quotes)), math.nan)

@@ -61,7 +61,7 @@ def posterior_surface(
     if exercise == "american":
         terms = (x.expand_as(k).flatten().numpy() for x in (years, levels, torch.tensor(one_sign(kind))))
         options = Options(*terms, np.ones(k.numel(), bool))  # type: ignore[call-arg]
-        found = value(draws.dynamics(model, premia), curve, options, Accuracy(seed=seed))
+        found = value(draws.dynamics(model, premia), curve, options, Accuracy.of(paths, len(draws), seed))
         each, european = (torch.tensor(x).unflatten(1, k.shape) for x in (found.prices, found.european))
     else:
         quotes = price(
