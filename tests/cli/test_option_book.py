@@ -159,6 +159,7 @@ def test_a_books_greeks_totals_and_shocks_match_quantlib(posterior, fit):
         assert value == pytest.approx(held @ shocked, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_many_expiries_are_interpolated_to_the_same_prices_and_greeks(fit):
     rng = np.random.default_rng(0)
     listed = contracts([(days, rng.uniform(2200, 2800), "put") for days in range(1, 270, 2)])

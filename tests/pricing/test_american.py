@@ -34,7 +34,7 @@ def american(params, variance, strikes, days, cash=None, paths=2**14, **terms):
 @pytest.mark.parametrize(
     ("params", "variance", "days", "rate", "strikes", "paths"),
     [
-        (FLAT, 0.04, 182, 0.06, [90, 100, 110, 125], 2**14),
+        pytest.param(FLAT, 0.04, 182, 0.06, [90, 100, 110, 125], 2**14, marks=slow),
         (WILD, 0.04, 91, 0.06, [100, 108], 2**14),
         pytest.param(FLAT, 0.04, 730, 0.08, [80, 100, 112, 116, 118, 120], 2**16, marks=slow),
         pytest.param(FLAT, 0.16, 365, 0.06, [70, 100, 130, 150], 2**16, marks=slow),
@@ -51,8 +51,8 @@ def test_puts_match_finite_differences(params, variance, days, rate, strikes, pa
     "terms",
     [
         {"kind": "call", "cash": {40: 2.0, 131: 2.0}},
-        {"cash": {40: 2.0, 131: 2.0}},
-        {"kind": "call", "dividend": 0.09},
+        pytest.param({"cash": {40: 2.0, 131: 2.0}}, marks=slow),
+        pytest.param({"kind": "call", "dividend": 0.09}, marks=slow),
     ],
 )
 def test_dividends_match_finite_differences(terms):

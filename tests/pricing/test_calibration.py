@@ -133,6 +133,7 @@ def test_known_values_are_recovered_despite_junk(name, seed):
     )
 
 
+@pytest.mark.slow
 def test_the_default_frees_only_what_the_quotes_call_for():
     grid = {"strikes": np.arange(88.0, 112), "maturities": [0.1, 0.5]}
     beliefs = {DATES[0]: draws_of("heston")}
