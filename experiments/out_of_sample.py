@@ -15,7 +15,7 @@ from experiments.gjr_rival import gjr_forecasts
 from torchsej.cli.main import main as torchsej
 
 BENCHMARK = "GJR-GARCH, skewed t"
-MODELS = ("svlt", "se-m1", "svlt+implied", "se-m1+implied", "svlt+realised", "svlt+implied+realised")
+MODELS = ("svlt", "svlt+implied", "svlt+realised", "svlt+implied+realised")
 _INPUTS = {"implied": "VIX", "realised": "range"}
 
 
@@ -28,6 +28,7 @@ def learned(model: str, options: argparse.Namespace) -> Path:
             "start": options.presample,
             "end": options.last_year,
             "draws": options.draws,
+            "max-particles": options.max_particles,
             "closing-check": "false",
             "seed": options.seed,
             "out": folder,
@@ -44,7 +45,8 @@ def rows(runs: Sequence[sej.Posterior], first_year: int, last_year: int) -> Iter
     variances = data[list(measures)].apply(lambda x: x**2 / 252 if x.name == "implied" else x)
     tables = {BENCHMARK: gjr_forecasts(data["return"], first_year, variances)}
     tables |= {f"`{run.model.name.split('+')[0]}`": sej.predictions(run) for run in runs}
-    evaluation = sej.evaluate(tables, start=first_year, end=last_year)
+    judged = {name: table[str(first_year) :] for name, table in tables.items()}
+    evaluation = sej.evaluate(judged, start=first_year, end=last_year)
     for name, row in evaluation.iterrows():
         daily = evaluation.accuracy.loc[("next_day", name)]
         cells = [
@@ -69,6 +71,7 @@ def main(words: Sequence[str] | None = None) -> None:
     parser.add_argument("--first-year", type=int, default=2000, help="The first that is judged.")
     parser.add_argument("--last-year", type=int, default=2018)
     parser.add_argument("--draws", type=int, default=100)
+    parser.add_argument("--max-particles", type=int, default=2048)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", default="runs/out-of-sample")
     options = parser.parse_args(words)
