@@ -59,8 +59,9 @@ class BookReport:
         return [
             Finding(
                 "The last date",
-                f"{'Breach' if loss > risk else 'No breach'} on {day(days.index[-1])}",
-                f"These positions {outcome}, and their 1% value at risk was {self._money(risk)}.",
+                "Breach" if loss > risk else "No breach",
+                f"On {day(days.index[-1])} these positions {outcome}, and their 1% value at risk was "
+                f"{self._money(risk)}.",
                 alarming=loss > risk,
             ),
             Finding(
