@@ -56,9 +56,9 @@ def measure() -> Rows:
 
     whole = sej.load_returns("sp500", start="2005", end="2008")
     gappy = whole.mask(whole.index == whole.index[500])
-    for name, params in PARAMS.items():
+    for name, point in PARAMS.items():
         run = partial(
-            sej.ParticleFilter(sej.get_model(name), PARTICLES, "fused"), params=_repeated(params), seed=0
+            sej.ParticleFilter(sej.get_model(name), PARTICLES, "fused"), params=_repeated(point), seed=0
         )
         turns = [[timed(partial(run, returns), 1) for returns in (whole, gappy)] for _ in range(3 * _TURNS)]
         without, with_gap = (min(seconds for seconds, _ in runs) for runs in zip(*turns, strict=True))

@@ -15,7 +15,7 @@ _HERE = Path(__file__).resolve().parent
 def measure() -> Rows:
     returns = sej.load_returns("sp500", start="2006", end="2007")
     steps = FILTERS * PARTICLES * len(returns) / 1e6
-    fused, estimates = timed(ours("sv", returns, engine="fused"), 3)
+    fused, estimates = timed(ours("sv", returns, engine="fused", proposal="bootstrap"), 3)
     rows = [("torchsej, fused", fused, estimates.tolist())]
     task = json.dumps([list(returns), PARAMS["sv"], FILTERS, PARTICLES])
     for library in ("jax", "particles"):

@@ -72,7 +72,8 @@ def _read_options(config: dict[str, Any], changes: dict[str, Any]) -> ReadOption
     if changes.get("periods_per_year", config["periods_per_year"]) != config["periods_per_year"]:
         raise ValueError(f"The run has {config['periods_per_year']:g} periods a year, and keeps them.")
     kept: dict[str, Any] = {x.name: config[x.name] for x in fields(ReadOptions) if x.name in config}
-    return ReadOptions(**kept | {"end": None} | changes)
+    kept["end"] = None
+    return ReadOptions(**kept | changes)
 
 
 def _joined_on(
