@@ -48,8 +48,13 @@ def test_learn_resume_and_update(answer):
     learned = answer("learn", *LEARN, "--seed", 0, "--out", "run")
     assert learned == {"run": "run"} | summary(Path("run")) == answer("resume", "run")
     updated = answer("update", "run", "sp500", "--end", "2008-09-17")
-    assert updated == {"run": "run", "added": 2} | summary(Path("run"))
-    assert answer("update", "run", "sp500", "--end", "2008-09-17") == updated | {"added": 0}
+    evening = {key: updated[key] for key in ("new_returns", "next_risk", "revised_from")}
+    assert updated == {"run": "run", "added": 2} | summary(Path("run")) | evening
+    assert [day["date"] for day in evening["new_returns"]] == ["2008-09-16", "2008-09-17"]
+    assert answer("update", "run", "sp500", "--end", "2008-09-17") == updated | {
+        "added": 0,
+        "new_returns": [],
+    }
 
 
 def test_compare_and_forecast(answer, run):

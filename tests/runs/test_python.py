@@ -213,7 +213,7 @@ def test_a_second_filter_reuses_the_kernel_unless_a_constant_has_changed():
         (model := Shifted()).shift = shift
         params = {"mu": 0, "alpha": -0.5, "beta": 0.95, "sigma": 0.2}
         value = sej.ParticleFilter(model, 16, "fused")(RETURNS, params, seed=0).log_likelihood
-        return float(value), codegen.build.cache_info().misses
+        return float(value), codegen.step_library.cache_info().misses
 
     first, compiled = filtered(0.25)
     assert filtered(0.25) == (first, compiled)

@@ -102,6 +102,6 @@ def _rewound(saved: Checkpoint, model: Model, changed: pd.Timestamp, end: pd.Tim
         raise ValueError("The run's very first return has changed, so none of it can be kept. Learn again.")
     tables = {x: getattr(posterior, x).iloc[:kept] for x in ("returns", "parameters", "states", "evidence")}
     draws = {name: rows[:kept] for name, rows in posterior.draws_by_date.items()}
-    return replace(saved, sampler={}, finished=False).holding(
+    return replace(saved, sampler={"rewound": True}, finished=False).holding(
         replace(posterior, draws_by_date=draws, **tables)
     )

@@ -138,11 +138,11 @@ class Sequential(Learner):
         )
 
     def restore(self, saved: dict[str, Any], so_far: PosteriorData | None) -> None:
-        """With tables but no `saved` state, the run has been cut back to before a revised return."""
-        if saved:
+        """A run that has been cut back to before a revised return has its tables, but no other state."""
+        if not (rewound := "rewound" in saved):
             super().restore(saved, so_far)
-        if so_far is not None and (saved or self.rewinds):
-            self.target.particle_steps = saved.get("particle_steps", so_far.particle_steps)
+        if so_far is not None and (self.rewinds or not rewound):
+            self.target.particle_steps = so_far.particle_steps
             self._parameters, self._states = map(Table.from_frame, (so_far.parameters, so_far.states))
             self._evidence, self._draws = (
                 Columns(dict(so_far.evidence.items())),
