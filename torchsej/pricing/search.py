@@ -21,8 +21,9 @@ _PREMIUM_SCALE = 3.0
 _WIDEST = 200.0  # scales: a value this far from zero has run away, and would make the transform stiff
 _MOST_STARTS, _TRIALS_A_START = 6, 15
 FEW_DRAWS = 16  # the Jacobian only steers the search, so it needs fewer draws than the prices do
-# Steps for the Jacobian. The wide one strides over simulation noise, and the kinks where draws are held back.
-_SHORT_STEP, _WIDE_STEP = 1e-5, 2e-2
+# Steps for the Jacobian: of a transform; of paths, some of whose discrete draws must change; and of a
+# premium, which must stride over the kinks where single draws are held back.
+_EXACT_STEP, _SIMULATED_STEP, _PREMIUM_STEP = 1e-5, 1e-3, 2e-2
 _PILOT_LOSS_SCALE = 0.01  # of volatility: beyond it a pilot's loss grows linearly
 
 
@@ -101,8 +102,8 @@ def descend(misfit: Misfit, box: Box, start: np.ndarray, loss_scale: float, most
     if not box.names:
         return Found(start, 0.0, misfit.residuals([{}])[0], True)
     draws, premia = misfit.count_draws(box.trial(start)), misfit.model.risk_neutral().premia
-    smooth = [misfit.exact and (draws == 1 or name not in premia) for name in box.names]
-    lengths = np.where(smooth, _SHORT_STEP, _WIDE_STEP)
+    kinked = [draws > 1 and name in premia for name in box.names]
+    lengths = np.where(kinked, _PREMIUM_STEP, _EXACT_STEP if misfit.exact else _SIMULATED_STEP)
 
     @lru_cache(1)
     def batch(*coordinates: float) -> tuple[np.ndarray, np.ndarray]:
