@@ -7,8 +7,9 @@ backward pass is another, which runs the filter again under plain autograd.
 
 import warnings
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -149,9 +150,21 @@ def _default_keys() -> tuple[Any, Any]:
         return fresh.submit(keys).result()
 
 
-def _plain_dispatch() -> Any:
-    """Let torch dispatch as on a new thread. Inside an operator it has autograd and vmap turned off."""
-    return torch._C._ForceDispatchKeyGuard(*_default_keys())
+@contextmanager
+def _plain_dispatch() -> Iterator[None]:
+    """Let torch work as on a new thread.
+
+    Inside an operator it has autograd and vmap turned off, and under `torch.func.grad` saved-tensor hooks.
+    """
+    autograd: Any = torch._C._autograd
+    refusal = autograd._saved_tensors_hooks_get_disabled_error_message()
+    autograd._saved_tensors_hooks_enable()
+    try:
+        with torch._C._ForceDispatchKeyGuard(*_default_keys()):
+            yield
+    finally:
+        if refusal is not None:
+            autograd._saved_tensors_hooks_disable(refusal)
 
 
 @torch.library.custom_op("torchsej::filter", mutates_args=())

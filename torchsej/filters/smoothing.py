@@ -101,5 +101,6 @@ def _backward(engine: Engine, p: Params, before: FilterState, after: FilterState
         came_from = (joint / joint.sum(1, keepdim=True)).nan_to_num(0.0)
         held = is_stale(y) & engine.model.plain_returns
         return lambda weights: torch.where(held, weights, (came_from * weights[:, None, :]).sum(2))
-    parents = after.ancestors.long().cpu()  # a GPU would add in no fixed order
-    return lambda x: torch.zeros_like(x, device="cpu").scatter_add_(1, parents, x.cpu()).to(x.device)
+    host = "meta" if after.ancestors.is_meta else "cpu"  # a GPU would add in no fixed order
+    parents = after.ancestors.long().to(host)
+    return lambda x: torch.zeros_like(x, device=host).scatter_add_(1, parents, x.to(host)).to(x.device)
