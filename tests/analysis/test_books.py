@@ -269,6 +269,22 @@ def test_the_errors_are_the_spread_over_seeds(positions):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("positions", [POSITIONS, {"a": 1e6, "b": -1e6}, {"a": -1e6}])
+def test_the_errors_by_date_are_the_spread_over_seeds(positions):
+    runs = {name: at_typical("gjr", run.returns[:200]) for name, run in three().items()}
+    start = runs["a"].returns.index[175]
+    tables = [
+        backtest(runs, positions, horizons=[1, 5], start=start, seed=seed).by_date for seed in range(12)
+    ]
+    for horizon in (1, 5):
+        ours = [table.loc[horizon, "torchsej"] for table in tables]
+        values, errors = (np.array([x.filter(regex=end) for x in ours]) for end in (r"\d$", "_error$"))
+        ratios = np.sqrt(values.var(0, ddof=1).mean(0) / (errors**2).mean((0, 1)))
+        # 55 degrees of freedom give 10%. One position's value at risk is exact but for interpolation.
+        assert (ratios < 1.4).all() and (ratios[:: 1 if len(positions) > 1 else -2] > 0.6).all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("positions", [POSITIONS, dict.fromkeys("abc", 1e6), {"a": 1e6, "b": -1e6}])
 def test_ten_days_joined_once_are_near_to_ten_days_joined_daily(positions):
     variance = GARCH["omega"] / (1 - GARCH["alpha"] - GARCH["beta"])

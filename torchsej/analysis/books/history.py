@@ -28,8 +28,9 @@ from torchsej.threads import torch_threads
 
 OURS = "torchsej"
 _DRAWS = 1024  # from the copula, for each date
-#: A window's paths, of all the assets together and at least of each. Their errors average out in a book.
-_PATHS, _LEAST_PATHS = 4096, 512
+#: All the windows of a horizon share so many path-steps, within these limits on an asset's paths in each.
+_STEPS, _LEAST_PATHS, _MOST_PATHS = 2**23, 512, 2**15
+_HALVES = 8  # random halves of a window's paths, whose figures' spread is that of the paths
 _BATCH = 2**15  # paths at a time
 
 
@@ -42,6 +43,7 @@ class Backtest(pd.DataFrame):
 
     Attributes:
         by_date: by horizon, method and the last date of each window, its `loss` and the figures for it.
+            Each has its Monte Carlo `_error`, which is zero for the standard methods.
     """
 
     _metadata = ["by_date"]  # noqa: RUF012
@@ -93,14 +95,21 @@ def backtest_of(
     for horizon, firsts in counted(windows.items()):
         lost = -np.expm1(totals[firsts + horizon] - totals[firsts]) @ amounts
         past, rows = daily[known_from:], firsts - known_from
+        dates, (ours, errors) = (
+            book.returns.index[firsts + horizon - 1],
+            _ours(book, firsts, horizon, wanted, seed),
+        )
         methods = {
-            OURS: _ours(book, firsts, horizon, wanted, seed),
-            "historical simulation": math.sqrt(horizon) * historical_simulation(past, rows, wanted),
-            "RiskMetrics": math.sqrt(horizon) * riskmetrics(past, rows, wanted),
+            OURS: (ours, errors),
+            "historical simulation": (
+                math.sqrt(horizon) * historical_simulation(past, rows, wanted),
+                0 * errors,
+            ),
+            "RiskMetrics": (math.sqrt(horizon) * riskmetrics(past, rows, wanted), 0 * errors),
         }
         for method, figures in methods.items():
-            dates, names = book.returns.index[firsts + horizon - 1], ["loss", *losses.columns(wanted)]
-            tables[horizon, method] = pd.DataFrame(np.column_stack([lost, figures]), dates, names)
+            tables[horizon, method] = losses.with_errors(*figures, losses.columns(wanted), dates)
+            tables[horizon, method].insert(0, "loss", lost)
     tests = {key: {"observations": len(x), **risk_tests(x.loss, x)} for key, x in tables.items()}
     result = Backtest(pd.DataFrame.from_dict(tests, "index").rename_axis(["horizon", "method"]))
     longer = result.index.get_level_values("horizon") > 1  # Basel's zones are for one period
@@ -133,36 +142,44 @@ def _judged(book: Book, start: Any, end: Any) -> range:
 
 
 def _ours(book: Book, firsts: np.ndarray, horizon: int, levels: Mapping[str, float], seed: int) -> np.ndarray:
-    """`[windows, figures]`, for the windows that begin on the rows `firsts`."""
-    tables = np.stack(book.each(lambda name: _quantiles(book, name, firsts, horizon, seed)), 1)
+    """`[2, windows, figures]`: the figures and their errors, for windows that begin on the rows `firsts`."""
+    tables = np.stack(book.each(lambda name: _quantiles(book, name, firsts, horizon, seed)), 2)
     amounts, figures = book.amounts.to_numpy(), []
-    for row, quantiles, belief in zip(firsts, tables, book.copula.before(firsts.tolist()), strict=True):
+    for row, laws, belief in zip(firsts, tables, book.copula.before(firsts.tolist()), strict=True):
         rng = np.random.default_rng(derive_seed(seed, "copula", horizon, int(row)))
-        places = losses.drawn_places(belief.over(horizon), amounts * margins.spread(quantiles), _DRAWS, rng)
-        lost = losses.position_losses(places, quantiles, amounts)
-        figures.append(losses.tail_risk(lost.sum(0, keepdims=True), levels)[:, 0])
-    return np.array(figures)
+        places = losses.drawn_places(belief.over(horizon), amounts * margins.spread(laws[0]), _DRAWS, rng)
+        totals = [losses.position_losses(places, x, amounts).sum(0) for x in laws]
+        whole, *halves = (losses.tail_risk(x[None], levels)[:, 0] for x in totals)
+        of_paths = np.square(np.array(halves) - whole).mean(0) if halves else 0.0
+        figures.append([whole, np.sqrt(losses.stratified_errors(totals[0], levels) ** 2 + of_paths)])
+    return np.array(figures).swapaxes(0, 1)
 
 
 def _quantiles(book: Book, asset: str, firsts: np.ndarray, horizon: int, seed: int) -> np.ndarray:
-    """`[windows, scores]`: an asset's law over as many periods as its market was open in each window."""
+    """`[windows, 1 + halves, scores]`: an asset's law over the periods when its market was open.
+
+    One period's law is integrated. A longer one is from all of a window's paths, and then from halves.
+    """
     outcome, begins = book.outcomes[asset], book.rows[asset].searchsorted(firsts)
     periods = book.rows[asset].searchsorted(firsts + horizon) - begins
-    table, opened = np.zeros((len(firsts), len(margins.SCORES)), np.float32), np.flatnonzero(periods)
+    table = np.zeros((len(firsts), 1 + _HALVES * (horizon > 1), len(margins.SCORES)), np.float32)
+    opened = np.flatnonzero(periods)
     if not len(opened):
         return table
     first = int(begins[opened[0]])
     before = believed(book.runs[asset], "I", first).draws
     if horizon == 1:
         laws = margins.laws_by_date(outcome, before, first)
-        table[opened] = np.vstack([margins.quantiles_of(law) for _, law in laws])[begins[opened] - first]
+        table[opened, 0] = np.vstack([margins.quantiles_of(law) for _, law in laws])[begins[opened] - first]
         return table
-    repeats = math.ceil(
-        max(_PATHS // len(book.runs), _LEAST_PATHS) / (kept := next(iter(before.values())).shape[1])
-    )
+    paths = min(max(_STEPS // (len(book.runs) * len(firsts) * horizon), _LEAST_PATHS), _MOST_PATHS)
+    repeats = math.ceil(paths / (kept := next(iter(before.values())).shape[1]))
+    rng = np.random.default_rng(book.seed_of(asset, seed))
+    halves = np.array([rng.permutation(repeats * kept)[::2] for _ in range(_HALVES)])
     for part in np.array_split(opened, min(math.ceil(len(opened) * repeats * kept / _BATCH), len(opened))):
         draws = {name: x[begins[part] - first].repeat_interleave(repeats, 1) for name, x in before.items()}
         lengths, own = np.unique(periods[part], return_inverse=True)
         returns = margins.simulated(outcome, draws, lengths.tolist(), book.seed_of(asset, seed, int(part[0])))
-        table[part] = margins.sample_quantiles(returns[own, np.arange(len(part))])
+        returns = returns[own, np.arange(len(part))]
+        table[part, 0], table[part, 1:] = map(margins.sample_quantiles, (returns, returns[:, halves]))
     return table

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import special
 
@@ -23,6 +24,7 @@ _SLOTS = 2**16  # of the table that leads from a t score to its place among `SCO
 #: A position's part in the value at risk is its mean loss where the book's loss has between 1 - x and 1 + x
 #: times the level as its chance of being exceeded.
 _NEIGHBOURHOOD = 0.5
+_THRESHOLDS = 5  # in that neighbourhood, over which the variance of a breach's chance is averaged
 
 
 def drawn_places(copula: Copula, exposures: np.ndarray, size: int, rng: np.random.Generator) -> torch.Tensor:
@@ -78,6 +80,23 @@ def tail_risk(losses: np.ndarray, levels: Mapping[str, float]) -> np.ndarray:
     return parts
 
 
+def stratified_errors(total: np.ndarray, levels: Mapping[str, float]) -> np.ndarray:
+    """`[2 levels]`: the Monte Carlo errors of `tail_risk` for a book's `total` loss in each of the `strata`.
+
+    Each stratum has one draw, so its variance is judged by how it departs from its two neighbours.
+    """
+    weights, order, errors = strata(len(total)), np.argsort(-total), []
+    reached = weights[order].cumsum() - weights[order] / 2
+    for level in levels.values():
+        chances = level * (1 + _NEIGHBOURHOOD * np.array([-1, 0, 1]))
+        high, risk, low = np.interp(chances, reached, total[order])
+        thresholds = np.linspace(low, high, _THRESHOLDS)[:, None]
+        breaches = np.square(weights[1:-1] * np.diff(1.0 * (total > thresholds), 2)).sum(1).mean() / 6
+        excess = np.square(weights[1:-1] * np.diff((total - risk).clip(min=0), 2)).sum() / 6
+        errors += [breaches**0.5 * (high - low) / (2 * _NEIGHBOURHOOD * level), excess**0.5 / level]
+    return np.array(errors)
+
+
 def alone(quantiles: np.ndarray, amounts: np.ndarray, levels: Mapping[str, float]) -> np.ndarray:
     """`[assets, 2 levels]`: the `columns` of each position held alone."""
     weights = strata(_ALONE)
@@ -88,6 +107,12 @@ def alone(quantiles: np.ndarray, amounts: np.ndarray, levels: Mapping[str, float
 
 def columns(levels: Mapping[str, float]) -> list[str]:
     return [f"{name}_{suffix}" for suffix in levels for name in ("value_at_risk", "expected_shortfall")]
+
+
+def with_errors(values: np.ndarray, errors: np.ndarray, names: list[str], index: pd.Index) -> pd.DataFrame:
+    """Each of the figures `[rows, names]`, and its `_error` beside it."""
+    headings = [name + end for name in names for end in ("", "_error")]
+    return pd.DataFrame(np.stack([values, errors], 2).reshape(len(index), -1), index, headings)
 
 
 def _root(correlation: np.ndarray) -> np.ndarray:

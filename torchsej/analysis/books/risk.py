@@ -124,9 +124,9 @@ def risk_of(
 
     names, index = losses.columns(wanted), pd.Index(asked, name="horizon")
     by_asset = pd.MultiIndex.from_product([index, amounts.index.rename("asset")])
-    table = Risk(_with_errors(totals, errors, names, index))
+    table = Risk(losses.with_errors(totals, errors, names, index))
     shares, noise = (x.transpose(0, 2, 1).reshape(len(by_asset), -1) for x in (parts, _error(by_group)))
-    table.contributions = _with_errors(shares, noise, names, by_asset)
+    table.contributions = losses.with_errors(shares, noise, names, by_asset)
     table.alone = pd.DataFrame(
         np.vstack([losses.alone(tables[x][0], held, wanted) for x in asked]), by_asset, names
     )
@@ -196,8 +196,3 @@ def _figures(
 def _error(by_group: np.ndarray) -> np.ndarray:
     """From `[horizons, groups, ...]`."""
     return by_group.std(1, ddof=1) / math.sqrt(_GROUPS)
-
-
-def _with_errors(values: np.ndarray, errors: np.ndarray, names: list[str], index: pd.Index) -> pd.DataFrame:
-    headings = [name + end for name in names for end in ("", "_error")]
-    return pd.DataFrame(np.stack([values, errors], 2).reshape(len(index), -1), index, headings)
