@@ -13,10 +13,15 @@ from tests.known import SV_2007, sp500
 from torchsej.filters import devices
 from torchsej.filters.devices import Workload, device_for
 from torchsej.filters.triton import availability
+from torchsej.inference.execution import memory
 from torchsej.inference.execution.ranks import Ranks
 from torchsej.inference.methods.registry import learner_class, workload
 from torchsej.inference.options import METHODS, method_options
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
+from torchsej.runs.checkpoint import Checkpoint
+from torchsej.runs.cluster import Cluster
+from torchsej.runs.posterior import wrapped
+from torchsej.runs.work import Work
 from torchsej.threads import torch_threads
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning", "ignore:The triton engine")
@@ -144,6 +149,20 @@ def test_auto_never_takes_an_eager_gpu_over_the_cpu_kernel(gpu):
     assert chosen(default("particle-learning"), "merton") == "cpu"
     assert chosen(Workload(4096, 1024, engine="torch")) == "cuda"
     assert chosen(Workload(8, 128, engine="torch")) == "cpu"
+
+
+def test_several_processes_take_gpus_only_if_each_has_one_that_runs_the_kernel(gpu, monkeypatch):
+    model, returns, options = sej.get_model("se-m1"), sp500("1980", "2012"), {"draws": 8192}
+    saved = Checkpoint.before({}, returns, "resample-move", options, 0, model)
+    work = Work(wrapped, Cluster(devices=2))
+    monkeypatch.setattr(memory, "capacity", lambda _: 1e12)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    with pytest.warns(UserWarning, match="without Triton, so the CPU is used"):
+        assert work.placed(saved, model).device.type == "cpu"
+    monkeypatch.setattr(devices, "_kernel_runs", lambda *_: True)
+    assert work.placed(saved, model).device.type == "cuda"
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    assert work.placed(saved, model).device.type == "cpu"
 
 
 def test_auto_takes_the_gpu_kernel_for_many_filters_only(gpu, monkeypatch):

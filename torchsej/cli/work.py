@@ -30,7 +30,7 @@ def on_first_rank(arguments: Namespace, lead: Callable[[Namespace], dict[str, An
     """Start the processes, before torch is loaded. Rank 0 does `lead`, and sends the others the data."""
     cluster = Cluster.of(arguments.devices, arguments.num_nodes)
     with (
-        launched(cluster.devices, cluster.nodes, arguments.device, arguments.model),
+        launched(cluster.devices, cluster.nodes, arguments.model),
         warnings.catch_warnings(),
     ):
         if cluster.rank == 0:

@@ -37,6 +37,7 @@ class Workload:
     Attributes:
         engine: the one that was asked for.
         gpu_kernel: False for a job that a GPU would do in eager torch whatever the model, as for gradients.
+        processes, machines: so many processes on each machine share the filters, and would need a GPU each.
     """
 
     filters: int
@@ -44,6 +45,8 @@ class Workload:
     passes: float = 1
     engine: str = "auto"
     gpu_kernel: bool = True
+    processes: int = 1
+    machines: int = 1
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -64,19 +67,20 @@ def device_for(choice: str | torch.device, model: Model, returns: Tensor, work: 
     device = resolve_device(choice)
     if choice != "auto" or device == _CPU or work.engine == "triton":
         return device
-    if work.engine == "fused":
+    if work.engine == "fused" or work.processes > torch.cuda.device_count():
         return _CPU
+    filters = math.ceil(work.filters / work.machines)
     with warnings.catch_warnings(action="ignore"):  # the job itself will say why it has no kernel
         cpu, p = _trial(model, work.engine, _CPU)
         eager = isinstance(cpu.engine_for(p, returns), TorchEngine)
     particles = cpu.settings.particles if cpu.exact else work.particles
     if eager:
-        return _GPU if work.filters * particles > _EAGER_PARTICLES * available_threads() else _CPU
+        return _GPU if filters * particles > _EAGER_PARTICLES * available_threads() else _CPU
     if (cpu.exact and model.finite_states) or not work.gpu_kernel:
         return _CPU
-    threads = min(available_threads(), work.filters)
-    on_cpu = work.passes * len(returns) * work.filters * particles / (_THREAD_RATE * threads)
-    turns = math.ceil(work.filters / torch.cuda.get_device_properties(_GPU).multi_processor_count)
+    threads = min(available_threads(), filters)
+    on_cpu = work.passes * len(returns) * filters * particles / (_THREAD_RATE * threads)
+    turns = math.ceil(filters / work.processes / torch.cuda.get_device_properties(_GPU).multi_processor_count)
     a_return = work.passes * turns * max(particles, _LEAST_GPU_PARTICLES) / _MULTIPROCESSOR_RATE
     on_gpu = _GPU_START_SECONDS + len(returns) * (a_return + _GPU_SECONDS_A_RETURN)
     return _GPU if on_gpu < on_cpu and _kernel_runs(model, returns) else _CPU

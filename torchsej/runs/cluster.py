@@ -60,12 +60,12 @@ class Cluster:
         return self.devices * self.nodes
 
     @contextmanager
-    def started(self, device: str, model: str | None) -> Iterator[None]:
+    def started(self, model: str | None) -> Iterator[None]:
         """Start this machine's other processes, and end them when the block ends."""
         with ExitStack() as stack:
             if self.size > 1 and not self.elastic:
                 stack.enter_context(_environment(self._meeting(stack) | {"LOCAL_RANK": "0"}))
-                words = [self.devices, self.nodes, device, model or ""]
+                words = [self.devices, self.nodes, model or ""]
                 for local_rank in range(1, self.devices):
                     # It imports from where we do. Without -P, that would be the working directory first.
                     child = subprocess.Popen(
@@ -117,7 +117,7 @@ _running: ContextVar[Cluster | None] = ContextVar("cluster", default=None)
 
 
 @contextmanager
-def launched(devices: int | None, nodes: int | None, device: str, model: str | None) -> Iterator[Cluster]:
+def launched(devices: int | None, nodes: int | None, model: str | None) -> Iterator[Cluster]:
     """The cluster that is asked for, with its processes running, or the one that a command has started.
 
     With nothing asked for it is one process, even under torchrun, whose ranks may be at different work.
@@ -128,7 +128,7 @@ def launched(devices: int | None, nodes: int | None, device: str, model: str | N
     cluster = Cluster.of(devices, nodes)
     if cluster.devices > 1 and not cluster.elastic and (model or "").startswith("__main__:"):
         raise ValueError(f"The other processes cannot import {model}. Put it in a module, or use torchrun.")
-    with cluster.started(device, model):
+    with cluster.started(model):
         token = _running.set(cluster)
         try:
             yield cluster

@@ -84,7 +84,7 @@ def learn(
         )
         saved = Checkpoint.before(config, as_series(returns, model), method, settings, seed, model)
         saved = replace(saved, data_notes=data_notes(returns))
-        work.require_feasible(saved, model)
+        work = work.placed(saved, model)
         if not out:
             return _finished(work.lead(saved, model), None, device)
         require_dates(saved.returns)
@@ -188,7 +188,7 @@ def _working(
 ) -> Iterator[Work]:
     """Gather the options of the work, and start this machine's other processes if any are asked for."""
     name = model.name if isinstance(model, Model) else model
-    with launched(devices, num_nodes, str(device), name) as cluster:
+    with launched(devices, num_nodes, name) as cluster:
         yield Work(wrapped, cluster, device, **how)
 
 
@@ -209,8 +209,7 @@ def _posterior_of(folder: RunFolder, saved: Checkpoint, model: Model) -> Posteri
 
 def _carried_on(work: Work, folder: RunFolder, saved: Checkpoint, model: Model) -> Posterior:
     if not saved.finished:
-        work.require_feasible(saved, model)
-        return work.lead(saved, model, folder)
+        return work.placed(saved, model).lead(saved, model, folder)
     work.dismiss()
     posterior = _posterior_of(folder, saved, model)
     if not folder.published:

@@ -53,7 +53,9 @@ class Posterior(PosteriorData):
             return self
         # A new learner does the work, so that an error or an interrupt leaves this as it was.
         saved = replace(saved, check=check, finished=False)
-        updated = Work(wrapped, Cluster(), self._device, progress).lead(saved, self.model)
+        updated = (
+            Work(wrapped, Cluster(), self._device, progress).placed(saved, self.model).lead(saved, self.model)
+        )
         vars(self).update(vars(updated), run_folder=None, _device=self._device)
         warn_of_problems(self)
         return self

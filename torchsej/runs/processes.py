@@ -9,22 +9,20 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import distributed
 
-from torchsej.filters.devices import resolve_device
 from torchsej.inference.execution.ranks import RankError, Ranks
 from torchsej.runs.cluster import Cluster
 
 
 @contextmanager
-def joined(cluster: Cluster, device: str | torch.device) -> Iterator[tuple[Ranks, torch.device]]:
-    """This process's place among the others, and its own device."""
+def joined(cluster: Cluster) -> Iterator[Ranks]:
+    """This process's place among the others. They meet on the CPU, wherever their filters run."""
     if cluster.size == 1:
-        yield Ranks(), resolve_device(device)
+        yield Ranks()
         return
     from lightning.fabric import Fabric
     from lightning.fabric.plugins.environments import LightningEnvironment, TorchElasticEnvironment
     from lightning.fabric.strategies import DDPStrategy
 
-    kind = resolve_device(device).type
     cluster.wait_for_children()
     with ExitStack() as stack:
         if cluster.listener is not None:
@@ -40,7 +38,7 @@ def joined(cluster: Cluster, device: str | torch.device) -> Iterator[tuple[Ranks
         try:
             with warnings.catch_warnings(action="ignore"):
                 fabric = Fabric(
-                    accelerator=kind,
+                    accelerator="cpu",
                     strategy=DDPStrategy(process_group_backend="gloo"),
                     devices=cluster.devices,
                     num_nodes=cluster.nodes,
@@ -50,4 +48,4 @@ def joined(cluster: Cluster, device: str | torch.device) -> Iterator[tuple[Ranks
             stack.callback(distributed.destroy_process_group)
         except distributed.DistError as error:
             raise RankError(f"The {cluster.size} processes could not meet: {error}") from None
-        yield Ranks(fabric.global_rank, fabric.world_size), fabric.device
+        yield Ranks(fabric.global_rank, fabric.world_size)

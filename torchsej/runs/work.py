@@ -4,12 +4,13 @@ import signal
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 
 from torchsej.filters.devices import device_for, resolve_device
+from torchsej.inference.execution.ranks import Ranks
 from torchsej.inference.methods.registry import require_feasible, workload
 from torchsej.inference.options import method_options
 from torchsej.models.model import Model
@@ -37,9 +38,12 @@ class Work:
         if not self.checkpoint_every > 0:
             raise ValueError(f"checkpoint_every must be positive, not {self.checkpoint_every:g}.")
 
-    def require_feasible(self, saved: Checkpoint, model: Model) -> None:
-        """Refuse, before anything is written, what these devices cannot do."""
-        device, cluster, gpus = self._placed(saved, model), self.cluster, torch.cuda.device_count()
+    def placed(self, saved: Checkpoint, model: Model) -> Self:
+        """This work on the kind of device that suits the job. Refuses what cannot be done there."""
+        cluster, gpus = self.cluster, torch.cuda.device_count()
+        options = method_options(saved.method, saved.options)
+        work = replace(workload(saved.method, options), processes=cluster.devices, machines=cluster.nodes)
+        device = device_for(self.device, model, torch.tensor(saved.returns.to_numpy()), work)
         if cluster.children:
             try:
                 saved.model(model.name)
@@ -47,9 +51,7 @@ class Work:
                 raise ValueError(
                     f"The other processes cannot build this model, so start them with torchrun. {error}"
                 ) from None
-        require_feasible(
-            model, saved.method, method_options(saved.method, saved.options), device, cluster.size
-        )
+        require_feasible(model, saved.method, options, device, cluster.size)
         if (
             cluster.size > 1
             and device.type == "cuda"
@@ -59,14 +61,16 @@ class Work:
                 f"{cluster.devices} processes need a GPU each, and torch finds {gpus}. Use device='cuda' or "
                 "'cpu', and choose among GPUs with CUDA_VISIBLE_DEVICES."
             )
+        return replace(self, device=device)
 
     def lead(self, saved: Checkpoint, model: Model, folder: RunFolder | None = None) -> Any:
-        """Rank 0's part, in a folder that it has locked. Gives the posterior."""
+        """Rank 0's part of `placed` work, in a folder that it has locked. Gives the posterior."""
         try:
-            with joined(self.cluster, self._placed(saved, model)) as (ranks, device):
+            with joined(self.cluster) as ranks:
                 if ranks.size > 1:
                     ranks.from_first(saved.to_bytes())
-                return self._run(Job(saved, model, device, ranks, self.wrap), model, folder)
+                    ranks.from_first(str(self.device).encode())
+                return self._run(self._job(saved, model, self.device, ranks), model, folder)
         except OSError as error:
             if folder is None:
                 raise
@@ -76,25 +80,25 @@ class Work:
 
     def follow(self, named: Model | str | None) -> Any:
         """Another rank's part: receive the checkpoint and run the same job. None if there is no work."""
-        with joined(self.cluster, self.device) as (ranks, device):
+        with joined(self.cluster) as ranks:
             if not (data := ranks.from_first(b"")):
                 return None
-            saved = Checkpoint.from_bytes(data)
+            saved, device = Checkpoint.from_bytes(data), ranks.from_first(b"").decode()
             model = saved.model(named)
-            return self._run(Job(saved, model, device, ranks, self.wrap), model, None)
+            return self._run(self._job(saved, model, device, ranks), model, None)
 
     def dismiss(self) -> None:
         """Tell the other ranks that there is no work. Those that we started just end with us."""
         if self.cluster.size > 1 and (self.cluster.elastic or self.cluster.nodes > 1):
-            with joined(self.cluster, self.device) as (ranks, _):
+            with joined(self.cluster) as ranks:
                 ranks.from_first(b"")
 
-    def _placed(self, saved: Checkpoint, model: Model) -> torch.device:
-        """Several processes take their devices before they know the job, so for them "auto" is any GPU."""
-        if self.cluster.size > 1:
-            return resolve_device(self.device)
-        work = workload(saved.method, method_options(saved.method, saved.options))
-        return device_for(self.device, model, torch.tensor(saved.returns.to_numpy()), work)
+    def _job(self, saved: Checkpoint, model: Model, kind: str | torch.device, ranks: Ranks) -> Job:
+        """Each of a machine's processes has its own GPU."""
+        device = resolve_device(kind)
+        if ranks.size > 1 and device.type == "cuda":
+            torch.cuda.set_device(device := resolve_device(f"cuda:{ranks.rank % self.cluster.devices}"))
+        return Job(saved, model, device, ranks, self.wrap)
 
     def _run(self, job: Job, model: Model, folder: RunFolder | None) -> Any:
         first = job.ranks.rank == 0

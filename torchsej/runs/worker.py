@@ -1,4 +1,4 @@
-"""One of the processes that `Cluster.started` starts: DEVICES NODES DEVICE MODEL."""
+"""One of the processes that `Cluster.started` starts: DEVICES NODES MODEL."""
 
 import os
 import signal
@@ -13,7 +13,7 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
-def main(devices: str, nodes: str, device: str, model: str) -> int:
+def main(devices: str, nodes: str, model: str) -> int:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # until there is a run to stop, that is the parent's to do
     threading.Thread(target=_end_with_parent, daemon=True).start()
     from torchsej.runs.cluster import Cluster
@@ -24,7 +24,7 @@ def main(devices: str, nodes: str, device: str, model: str) -> int:
     print("loaded", flush=True)
     os.dup2(2, 1)  # nobody reads that pipe again
     try:
-        Work(wrapped, Cluster(int(devices), int(nodes)), device).follow(model or None)
+        Work(wrapped, Cluster(int(devices), int(nodes))).follow(model or None)
     except (ValueError, OSError, KeyboardInterrupt):  # rank 0 reports these
         return 1
     return 0
