@@ -21,6 +21,7 @@ from torchsej.models.risk_neutral.form import Affine
 
 _PIVOT = math.log(0.2)  # the volatility at which the log-linear link has its level
 _LEAST_VOLATILITY = 1e-6
+_MEAN_ROOT = 1.3545  # of 1 + z**2, for a standard normal z
 _BELOW_ONE = constraints.half_open_interval(0.0, 1.0)
 
 
@@ -56,6 +57,10 @@ class Link(ABC):
     def to_data(self, log_volatility: Tensor) -> Tensor:
         """The inverse of `from_data`."""
 
+    def lasting(self, p: Params) -> Tensor | float:
+        """The share of the error's t shock that is carried to the next period."""
+        return 1.0
+
     def prepare(self, p: Params) -> Params:
         return p
 
@@ -79,17 +84,24 @@ class Implied(Link):
             "implied_persistence": Beta(8.0, 1.5),
             "implied_noise": LogNormal(-3.6, 0.7),
             "implied_burst": LogNormal(-1.5, 1.2),
+            "implied_lasting": Beta(6.0, 1.5),
+            "implied_convexity": Normal(0.0, 0.015),
         }
 
     def supports(self) -> dict[str, constraints.Constraint]:
-        return {"implied_persistence": _BELOW_ONE, "implied_burst": constraints.nonnegative}
+        shares = {"implied_persistence": _BELOW_ONE, "implied_lasting": constraints.unit_interval}
+        return shares | {"implied_burst": constraints.nonnegative}
+
+    def lasting(self, p: Params) -> Tensor:
+        return p.implied_lasting
 
     def at(self, p: Params, state: State) -> Tensor:
         intercept = p.implied_level + _PIVOT * (1 - p.implied_slope)
         return intercept + p.implied_slope * torch.log(self.volatility(p, state))
 
     def shock(self, p: Params, z: Tensor) -> tuple[Tensor | float, Tensor]:
-        return 0.0, p.implied_noise**2 * (1 + p.implied_burst * z * z)
+        centre = p.implied_convexity * (torch.sqrt(1 + z * z) - _MEAN_ROOT)
+        return centre, p.implied_noise**2 * (1 + p.implied_burst * z * z)
 
     def from_data(self, value: Tensor) -> tuple[Tensor, Tensor]:
         return torch.log(value), -torch.log(value)
@@ -130,7 +142,8 @@ class AffineImplied(Implied):
         return torch.log(self.variance(p, state)) / 2
 
     def shock(self, p: Params, z: Tensor) -> tuple[Tensor | float, Tensor]:
-        return p.implied_leverage * z, super().shock(p, z)[1]
+        centre, spread = super().shock(p, z)
+        return centre + p.implied_leverage * z, spread
 
     def loadings(self, p: Params, years: float) -> dict[str, Tensor]:
         """The coefficient of each of the form's factors in the squared index for `years`."""

@@ -34,10 +34,14 @@ _LOG_PEAK = math.lgamma((_DEGREES + 1) / 2) - math.lgamma(_DEGREES / 2) - math.l
 
 @dataclass(frozen=True)
 class _Forecast:
-    """A measure's log volatility is `centre`, plus a Student t whose squared scale is `spread`."""
+    """A measure's log volatility is `centre`, plus a Student t whose squared scale is `spread`.
+
+    Of that squared scale, `fresh` is due to this period's shock and the rest to shocks that were not seen.
+    """
 
     centre: Tensor
     spread: Tensor
+    fresh: Tensor
 
 
 class Measured(Model):
@@ -112,7 +116,8 @@ class Measured(Model):
         """Each error has its stationary scale."""
         state = self.inner.initial(p, noise)
         for link in self.links:
-            spread = p[f"{link.name}_noise"] ** 2 / (1 - p[f"{link.name}_persistence"] ** 2)
+            lasting = link.lasting(p) * p[f"{link.name}_noise"]
+            spread = lasting**2 / (1 - p[f"{link.name}_persistence"] ** 2)
             state = state.replace(**dict(zip(_fields(link), (link.at(p, state), spread), strict=True)))
         return state
 
@@ -145,7 +150,8 @@ class Measured(Model):
         for link in self.links:
             forecast = self._forecast(link, p, state, after, y)
             value = noise.sample(StudentT(_DEGREES, forecast.centre, forecast.spread.sqrt()))
-            after = after.replace(**dict(zip(_fields(link), (value, torch.zeros_like(value)), strict=True)))
+            kept = _lasting(link, p, forecast, value), torch.zeros_like(value)
+            after = after.replace(**dict(zip(_fields(link), kept, strict=True)))
             columns.append(link.to_data(value))
         return after, torch.stack(torch.broadcast_tensors(*columns), -1)
 
@@ -178,7 +184,7 @@ class Measured(Model):
         persistence, (last, unseen) = p[f"{link.name}_persistence"], (before[x] for x in _fields(link))
         centre, spread = link.shock(p, y * self.dt**-0.5 / link.volatility(p, before))
         error = persistence * (last - link.at(p, before)) + centre
-        return _Forecast(link.at(p, after) + error, spread + persistence**2 * unseen)
+        return _Forecast(link.at(p, after) + error, spread + persistence**2 * unseen, spread)
 
     def _weighed(
         self, p: Params, before: State, y: Tensor, after: State, log_weight: Tensor
@@ -190,9 +196,16 @@ class Measured(Model):
             tail = torch.log(1 + (value - forecast.centre) ** 2 / (_DEGREES * forecast.spread))
             density = _LOG_PEAK + log_slope - (torch.log(forecast.spread) + (_DEGREES + 1) * tail) / 2
             log_weight = log_weight + torch.where(seen, density, 0.0)
-            kept = torch.where(seen, value, forecast.centre), torch.where(seen, 0.0, forecast.spread)
+            unseen = forecast.spread - (1 - link.lasting(p) ** 2) * forecast.fresh
+            last = torch.where(seen, _lasting(link, p, forecast, value), forecast.centre)
+            kept = last, torch.where(seen, 0.0, unseen)
             after = after.replace(**dict(zip(_fields(link), kept, strict=True)))
         return after, log_weight
+
+
+def _lasting(link: Link, p: Params, forecast: _Forecast, value: Tensor) -> Tensor:
+    """A measure's log volatility `value`, less the part of its surprise that is gone by the next period."""
+    return value - (1 - link.lasting(p)) * forecast.fresh / forecast.spread * (value - forecast.centre)
 
 
 def _fields(link: Link) -> tuple[str, str]:

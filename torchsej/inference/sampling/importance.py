@@ -28,6 +28,8 @@ _SPENT = 0.3  # a batch is spent if its share of the ESS is under this much of i
 _DRAGGING = 8  # batches in one renewal
 _FIT_TO_SCOUT = 0.4  # of the ESS that a renewal aims at
 _MOST_BATCHES = 24  # in the pool
+#: With more parameters than this, a renewal's budget grows as the number of terms in their covariance.
+_USUAL_DIMENSION = 11
 _NOISE_AIM = 0.9  # of `max_noise`
 #: The noise is measured again once the series has grown by this factor, and in a long renewal after so many
 #: batches. The look ahead follows the centre twice as often.
@@ -149,7 +151,8 @@ def step(
     if state.searching is not None:
         return population, state, False
     wanting = ess(population.log_weights) < goal or on_trial(state) or scouts_due(state, time)
-    return population, state, not wanting or state.out_of_budget(state.drawn, options.budget * goal)
+    budget = options.budget * goal * max(len(target.bounds) / _USUAL_DIMENSION, 1) ** 2
+    return population, state, not wanting or state.out_of_budget(state.drawn, budget)
 
 
 def _scouts_wanted(state: State, time: int, size: float, goal: float) -> bool:
@@ -169,7 +172,7 @@ def on_trial(state: State) -> bool:
 def _batch_size(state: State, size: float, goal: float) -> int:
     """Larger in a renewal that drags on, where the time would go into fitting. `size` is the present ESS."""
     least = max(goal, _LEAST_BATCH)
-    return int(least if size > goal / 2 else min(max(least, state.drawn / 12), 4 * least))
+    return int(least if size > goal / 2 else max(least, state.drawn / 12))
 
 
 def add_batch(
