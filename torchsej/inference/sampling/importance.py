@@ -124,7 +124,7 @@ def begin(population: Population, state: State, target: Target, options: Options
         due = min(due, max(time + _CRISIS_WAIT, math.ceil(_CRISIS_GROWTH * state.scouted)))
     state = replace(state, batches=0, drawn=0, renewed=time, next_scouting=due)
     state = replace(
-        state, modes=refitted(state.modes, target.bounds, population.points.theta, population.log_weights)
+        state, modes=refitted(state.modes, target.bounds, population.points, population.log_weights)
     )
     return _tuned(population, state, target, options)
 
@@ -221,7 +221,7 @@ def add_batch(
     log_weights = truncated(pool.log_weights(points.log_target()), goal)
     effort = population.effort.after_batch(acceptance(new.log_target() - own) * len(new) / proposal.size)
     population = replace(population, points=points, log_weights=log_weights, effort=effort)
-    modes = refitted(modes, target.bounds, points.theta, log_weights)
+    modes = refitted(modes, target.bounds, points, log_weights)
     return population, replace(state, pool=pool, modes=modes), new
 
 

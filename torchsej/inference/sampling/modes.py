@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchsej.inference.sampling.coordinates import Coordinates
 from torchsej.inference.sampling.proposals import GaussianMixture, StudentT, distinct, weighted_moments
+from torchsej.inference.sampling.target import Points
 from torchsej.inference.sampling.weights import ess, flattened
 
 #: Modes that are fewer sds apart than this are one.
@@ -25,9 +26,7 @@ _SHARE_POWER = 0.5  # draws go to modes by this power of their mass
 _TRIAL_SHARE = 2.0  # as against 1 for the largest mode
 _MOST_MODES = 6
 _FREEDOM = 12
-#: A mode that has moved by more than an sd is on a ridge, and this share of its draws goes on ahead. Its
-#: trail keeps the second figure of its length with each fit.
-_LEAD_SHARE, _TRAIL_MEMORY = 0.4, 0.6
+_AHEAD_SHARE = 0.4  # of a mode's draws, which go to the law that a regression gives
 _FLATTER_BY = 2.2
 _MOST_INFLUENCE = 0.1  # of one row on a fit, whose weights are flattened
 #: The wide copy of each law, which keeps a fit that is too narrow from confirming itself: its share of
@@ -41,7 +40,7 @@ class Mode:
 
     Attributes:
         log_share: of the posterior's mass.
-        trail: `[D]`, parameters where its centre has lately been, which show which way it is moving.
+        ahead: the normal law that fits the log density at its rows, and so may lie well beyond them.
         trial: how many more batches it is kept for, whatever its mass.
     """
 
@@ -50,7 +49,7 @@ class Mode:
     parts: GaussianMixture | None = None
     log_share: float = 0.0
     trial: int = 0
-    trail: Tensor | None = None
+    ahead: StudentT | None = None
 
     @property
     def centre(self) -> Tensor:
@@ -78,19 +77,22 @@ def mode_at(coordinates: Coordinates, mean: Tensor, covariance: Tensor) -> Mode:
     return Mode(coordinates, StudentT(mean, covariance, _FREEDOM), trial=TRIAL_BATCHES)
 
 
-def refitted(modes: Sequence[Mode], bounds: Tensor, theta: Tensor, log_weights: Tensor) -> tuple[Mode, ...]:
-    """Fit each mode to the weighted rows nearest to it, largest first. With no modes, fit one to them all."""
+def refitted(modes: Sequence[Mode], bounds: Tensor, points: Points, log_weights: Tensor) -> tuple[Mode, ...]:
+    """Fit each mode to the weighted points nearest to it, largest first. With no modes, fit one to all."""
     alive = log_weights.isfinite()
-    theta, log_weights = theta[alive], log_weights[alive].log_softmax(0)
+    theta, heights, log_weights = (
+        points.theta[alive],
+        points.log_target()[alive],
+        log_weights[alive].log_softmax(0),
+    )
     if not modes:  # the rows may be copies, from a resampling
         theta, weights = distinct(theta, log_weights.exp().clamp(min=1e-300))
-        log_weights = weights.log()
-    if len(modes) < 2:
-        fitted = [_fitted(modes[0] if modes else None, bounds, theta, log_weights)]
+        fitted = [_fitted(None, bounds, theta, weights.log(), None)]
     else:
         nearest = torch.stack([mode.log_density(theta) for mode in modes]).argmax(0)
         fitted = [
-            _fitted(x, bounds, theta[nearest == k], log_weights[nearest == k]) for k, x in enumerate(modes)
+            _fitted(x, bounds, theta[own := nearest == k], log_weights[own], heights[own])
+            for k, x in enumerate(modes)
         ]
     kept: list[Mode] = []
     for mode in sorted((part for whole in fitted for part in _separated(whole)), key=lambda x: -x.log_share):
@@ -99,7 +101,9 @@ def refitted(modes: Sequence[Mode], bounds: Tensor, theta: Tensor, log_weights: 
     return tuple(kept[:_MOST_MODES])
 
 
-def _fitted(before: Mode | None, bounds: Tensor, theta: Tensor, log_weights: Tensor) -> Mode:
+def _fitted(
+    before: Mode | None, bounds: Tensor, theta: Tensor, log_weights: Tensor, heights: Tensor | None
+) -> Mode:
     """Weights that are too uneven to fit to are flattened, which moves the mode only part of the way."""
     dimension, log_share = theta.shape[1], float(log_weights.logsumexp(0))
     if before is not None and len(theta) < dimension + 2:
@@ -115,10 +119,10 @@ def _fitted(before: Mode | None, bounds: Tensor, theta: Tensor, log_weights: Ten
     mixture = GaussianMixture.fit(z[weights > 1e-6 / size], weights[weights > 1e-6 / size])
     parts = mixture if len(mixture.shares) > 1 else None
     mode = Mode(coordinates, StudentT(mean, covariance, _FREEDOM), parts, log_share)
-    if before is None:
+    if before is None or heights is None:
         return mode
-    trail = before.centre if before.trail is None else torch.lerp(before.centre, before.trail, _TRAIL_MEMORY)
-    return replace(mode, trial=before.trial, trail=trail)
+    ahead = mode.shape.regressed(z, heights + coordinates.log_jacobian(z), flattened(log_weights, len(z)))
+    return replace(mode, trial=before.trial, ahead=ahead)
 
 
 def fit_weights(log_weights: Tensor, dimension: int) -> Tensor:
@@ -134,7 +138,7 @@ def _separated(mode: Mode) -> list[Mode]:
     if mode.parts is None:
         return [mode]
     pieces = [
-        replace(mode, shape=law, parts=None, trail=None, log_share=mode.log_share + math.log(share))
+        replace(mode, shape=law, parts=None, ahead=None, log_share=mode.log_share + math.log(share))
         for share, law in _laws(mode)
     ]
     apart = all(a.distance(b) > 2 * APART for k, a in enumerate(pieces) for b in pieces[:k])
@@ -204,10 +208,7 @@ def _components(mode: Mode, size: float, wide: float) -> tuple[Component, ...]:
     shape, mass = mode.shape, math.exp(mode.log_share) or math.inf  # a scout's find was fitted to no row
     widening = (1 + _WIDER_BY / math.sqrt(len(shape.mean))) ** 2
     others = [Component(replace(shape, scale=shape.scale * widening), math.ceil(wide * size), mass)]
-    behind = shape.mean[None] if mode.trail is None else mode.coordinates.forward(mode.trail[None])
-    if shape.distances(behind) > 1:
-        drift = shape.mean - behind[0]
-        ahead = replace(shape, mean=shape.mean + drift / 2, scale=shape.scale + drift.outer(drift) / 2)
-        others.append(Component(ahead, math.ceil(_LEAD_SHARE * size), mass))
+    if mode.ahead is not None:
+        others.append(Component(mode.ahead, math.ceil(_AHEAD_SHARE * size), mass))
     left = max(size - sum(x.count for x in others), 1)
     return *(Component(law, math.ceil(left * part), mass * part) for part, law in _laws(mode)), *others

@@ -1,7 +1,7 @@
 """Proposal densities fitted to weighted points `z` `[N, D]`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -9,6 +9,11 @@ import torch
 from torch import Tensor
 
 _MOST_NARROWING = 0.3  # of a variance by leaving one row out, since a fit also keeps part of the one before
+#: A regression's curvature is drawn to the law's own as if by so many rows. With more parameters than the
+#: second figure, it leaves the correlations as they are.
+_RIDGE, _MOST_CROSSED = 40.0, 32
+#: It is trusted to change a variance by this factor, and to move the mean by so many sds.
+_MOST_RESCALING, _LONGEST_STEP = 3.0, 2.5
 
 
 def weighted_moments(z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -130,6 +135,32 @@ class StudentT:
     def distances(self, z: Tensor) -> Tensor:
         """From the mean, in units of the scale."""
         return _squared_distances(z, self.mean, self.factor).sqrt()
+
+    def regressed(self, z: Tensor, heights: Tensor, weights: Tensor) -> Self:
+        """The law whose normal best fits the log densities `heights` at weighted rows, by ridge regression.
+
+        Moments stay among the rows that they are taken from, so refitting by them creeps up a slope and
+        narrows as it goes. A regression reads the slope and the curvature (Salimans and Knowles, 2013).
+        """
+        u = torch.linalg.solve_triangular(self.factor, (z - self.mean).T, upper=False).T
+        dimension, counts = u.shape[1], weights / weights.square().sum()
+        i, j = torch.triu_indices(dimension, dimension)
+        if dimension > _MOST_CROSSED:
+            i = j = torch.arange(dimension)
+        design, gaps = torch.cat([u, u[:, i] * u[:, j]], 1), heights + u.square().sum(1) / 2
+        design, gaps = design - weights @ design, gaps - weights @ gaps
+        ridge = torch.cat([u.new_ones(dimension), u.new_full((len(i),), _RIDGE)]).diag()
+        terms = torch.linalg.solve_ex(
+            design.T @ (counts[:, None] * design) + ridge, design.T @ (counts * gaps)
+        ).result
+        if not terms.isfinite().all():
+            return self
+        bend = u.new_zeros(dimension, dimension).index_put((i, j), terms[dimension:])
+        precisions, axes = torch.linalg.eigh(torch.eye(dimension) - bend - bend.T)
+        root = axes * precisions.clamp(1 / _MOST_RESCALING, _MOST_RESCALING).rsqrt()
+        step = root.T @ terms[:dimension]
+        root, step = self.factor @ root, step * (_LONGEST_STEP / step.norm()).clamp(max=1)
+        return replace(self, mean=self.mean + root @ step, scale=root @ root.T)
 
     def refresh(self, z: Tensor, steps: Tensor, generator: torch.Generator) -> Tensor:
         """Crank-Nicolson moves of `z`, reversible under this law (Grumitt, Karamanis and Seljak, 2024).
