@@ -6,6 +6,7 @@ torch inside `run`, so that help comes at once.
 """
 
 import atexit
+import ctypes
 import gc
 import io
 import os
@@ -40,6 +41,7 @@ COMMANDS = {
     "doctor": "Show the devices, their engines and their speed, for a bug report.",
 }
 _CLOSED_PIPE = 141  # What a shell reports for a program that SIGPIPE has ended.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
 
 
 class _Parser(ArgumentParser):
@@ -105,12 +107,25 @@ def _spare_the_collector() -> None:
     atexit.register(lambda: None if "triton" in sys.modules else gc.freeze())
 
 
+def _keep_freed_memory() -> None:
+    """Each date frees and allocates the same megabytes, which glibc would hand back and fault in again."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_TRIM_THRESHOLD, 2**27)
+        mallopt(_M_MMAP_THRESHOLD, 2**25)
+
+
+def take_over_process() -> None:
+    """Settings for a process that runs one command and nothing else."""
+    _spare_the_collector()
+    _keep_freed_memory()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
-    if argv is None:  # the process is ours
-        _spare_the_collector()
-        if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the terminal's encoding
-            sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is None:
+        take_over_process()
     try:
         try:
             return _run(*((sys.argv[1:] if argv is None else argv) or ["--help"]))

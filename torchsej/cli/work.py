@@ -43,15 +43,17 @@ def on_first_rank(arguments: Namespace, lead: Callable[[Namespace], dict[str, An
 
 def how(arguments: Namespace, opening: str | None = None) -> dict[str, Any]:
     """The keywords that the three functions share. `opening` is printed once the work has begun."""
-    from lightning.pytorch.callbacks import LambdaCallback
-
     from torchsej import ConvergenceWarning
 
     def announce(_: Any, module: Any) -> None:
         print(f"{opening} Watch with: {_watch_command(module.run_folder)}", file=sys.stderr)
 
     warnings.simplefilter("ignore", ConvergenceWarning)  # the printed posterior has them
-    callbacks = [LambdaCallback(on_train_start=announce)] if opening else []
+    callbacks = []
+    if opening:
+        from lightning.pytorch.callbacks import LambdaCallback
+
+        callbacks.append(LambdaCallback(on_train_start=announce))
     return {
         "device": arguments.device,
         "checkpoint_every": arguments.checkpoint_every,

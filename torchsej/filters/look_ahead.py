@@ -15,7 +15,6 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.interpolate import CubicHermiteSpline
 from torch import Tensor
 
 from torchsej.filters.results import FilterResult
@@ -94,6 +93,8 @@ class Axis:
 
     def refinement(self) -> np.ndarray:
         """float32 `[entries, nodes]`: the matrix that takes values at the nodes to all the entries."""
+        from scipy.interpolate import CubicHermiteSpline  # slow to load, and a day's update needs no table
+
         nodes, unit = np.arange(self.nodes), np.eye(self.nodes)
         spline = CubicHermiteSpline(nodes, unit, np.gradient(unit, axis=0))
         return spline(np.linspace(0, self.nodes - 1, self.entries)).astype(np.float32)

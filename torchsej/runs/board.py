@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import RecordWriter
@@ -18,8 +17,8 @@ from torchsej.inference.methods.learner import Progress
 _POINTS_A_CHART = 2000  # TensorBoard shows no more than half of these
 
 
-class Board(Callback, AbstractContextManager):
-    """A Lightning callback that writes a new event file in `directory`.
+class Board(AbstractContextManager):
+    """Writes a new event file in `directory`.
 
     The x-axis is the learner's own step, such as the observation, never Lightning's `global_step`. Events are
     written as they come: `SummaryWriter` has a thread for that, which a full disk kills with a traceback.
@@ -40,11 +39,9 @@ class Board(Callback, AbstractContextManager):
     def __exit__(self, *_: object) -> None:
         self._records.close()
 
-    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
-        if module.progress is not None:
-            self.write(module.progress)
-
-    def write(self, progress: Progress) -> None:
+    def write(self, progress: Progress | None) -> None:
+        if progress is None:
+            return
         for name, draws in progress.draws.items():
             if len(finite := draws[draws.isfinite()]):
                 self._write(summary=histogram(f"posterior/{name}", finite, bins=30), step=progress.step)

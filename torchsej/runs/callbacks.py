@@ -4,10 +4,11 @@ import sys
 import time
 from typing import Any
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from tqdm import tqdm
 
+from torchsej.runs.board import Board
 from torchsej.runs.folder import RunFolder
 from torchsej.runs.stopping import Alarm, StoppedError
 
@@ -55,6 +56,16 @@ class FolderCheckpoint(Checkpoint):
             self.folder.publish(saved, posterior)
         elif self.folder is not None:
             saved.write(self.folder.checkpoint_path)
+
+
+class BoardLog(Callback):
+    """Writes each step's figures to the run's TensorBoard events."""
+
+    def __init__(self, board: Board) -> None:
+        self.board = board
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        self.board.write(module.progress)
 
 
 class StageBar(ProgressBar):

@@ -2,8 +2,9 @@
 
 import signal
 import sys
+import time
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -20,6 +21,8 @@ from torchsej.runs.folder import RunFolder
 from torchsej.runs.job import Job, Wrap
 from torchsej.runs.processes import joined
 from torchsej.runs.stopping import StoppedError, deferred_signals
+
+_BRIEF_UPDATE = 4.0  # seconds, within which an update needs no progress bar and no checkpoint
 
 
 @dataclass(frozen=True)
@@ -101,31 +104,39 @@ class Work:
         return Job(saved, model, device, ranks, self.wrap)
 
     def _run(self, job: Job, model: Model, folder: RunFolder | None) -> Any:
-        first = job.ranks.rank == 0
+        """Lightning takes seconds to load, so it is left out of a job that needs none of its callbacks."""
+        first, plain = job.ranks.rank == 0, not (self.callbacks or self.logger or job.ranks.size > 1)
         shown = first and (_is_watched() if self.progress is None else self.progress)
-        if not (folder or shown or self.callbacks or self.logger or job.ranks.size > 1):
-            while job.step():  # with nothing to call back, the seconds that Lightning takes to load are saved
+        if plain and not (folder or shown):
+            while job.step():
                 pass
             return job.snapshot()[1]
-
         from torchsej.runs.board import Board
-        from torchsej.runs.callbacks import FolderCheckpoint, StageBar
+
+        with Board(folder.tensorboard, list(model.priors)) if folder else nullcontext() as board:
+            patience = time.monotonic() + min(_BRIEF_UPDATE, self.checkpoint_every)
+            while plain and folder and board and job.saved.reached and time.monotonic() < patience:
+                board.write(job.step())
+                if job.finished:
+                    saved, posterior = job.snapshot()
+                    folder.publish(saved, posterior)
+                    return posterior
+            return self._fit(job, folder, board, shown=shown)
+
+    def _fit(self, job: Job, folder: RunFolder | None, board: Any, *, shown: bool) -> Any:
+        from torchsej.runs.callbacks import BoardLog, FolderCheckpoint, StageBar
         from torchsej.runs.module import Learning, fit
 
         callbacks = [*self.callbacks] if isinstance(self.callbacks, Sequence) else [self.callbacks]
         callbacks = [x for x in callbacks if x is not None]  # Lightning also takes one alone, or None
         module = Learning(job, folder.path if folder else None, watched=bool(callbacks))
+        callbacks += ([StageBar()] if shown else []) + ([BoardLog(board)] if board else [])
         with ExitStack() as stack:
-            callbacks += [StageBar()] if shown else []
-            callbacks += (
-                [stack.enter_context(Board(folder.tensorboard, list(model.priors)))] if folder else []
-            )
             if folder or job.ranks.size > 1:
-                callbacks.append(
-                    FolderCheckpoint(folder, stack.enter_context(deferred_signals()), self.checkpoint_every)
-                )
+                alarm = stack.enter_context(deferred_signals())
+                callbacks.append(FolderCheckpoint(folder, alarm, self.checkpoint_every))
             try:
-                fit(module, callbacks, self.logger if first else None)
+                fit(module, callbacks, None if job.ranks.rank else self.logger)
             except StoppedError as stop:
                 if folder:
                     print(f"Saved. Go on with {folder.resume_command}.", file=sys.stderr)

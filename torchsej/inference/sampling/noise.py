@@ -18,7 +18,7 @@ _CLOSE_ENOUGH = (0.7, 1.3)  # variances over the aim that a measurement cannot t
 #: M changes by this power of the excess variance, and by no more than the second figure at one time. The
 #: measurement is rough, and the variance falls faster than 1 / M.
 _DAMPING, _MOST_GROWTH = 0.75, 3
-_VECTOR = 32  # particles that the kernel steps for the price of one
+VECTOR = 32  # particles that the kernel steps for the price of one
 
 
 def centre_of(theta: Tensor, log_weights: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ def particles_for(aim: float, noise: float, particles: int, least: int, most: in
     """The M, from `least` to `most`, that should turn a `noise` measured at `particles` into `aim`."""
     excess = (noise / aim) ** 2
     if not _CLOSE_ENOUGH[0] < excess < _CLOSE_ENOUGH[1]:
-        particles = _VECTOR * math.ceil(
-            particles * min(max(excess**_DAMPING, 0.5), _MOST_GROWTH) / _VECTOR - 0.25
+        particles = VECTOR * math.ceil(
+            particles * min(max(excess**_DAMPING, 0.5), _MOST_GROWTH) / VECTOR - 0.25
         )
-    return min(max(particles, least, min(_VECTOR, most) if excess > 1 else 1), most)
+    return min(max(particles, least, min(VECTOR, most) if excess > 1 else 1), most)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 from torch import Tensor
@@ -78,7 +79,7 @@ class Population:
     streams: int = 0
     effort: Effort = Effort()
 
-    @property
+    @cached_property
     def log_evidence(self) -> float:
         return float(self.log_weights.logsumexp(0))
 

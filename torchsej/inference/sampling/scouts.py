@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchsej.inference.sampling.coordinates import Coordinates
 from torchsej.inference.sampling.modes import APART, Mode, mode_at
+from torchsej.inference.sampling.noise import VECTOR
 from torchsej.inference.sampling.proposals import normals
 from torchsej.inference.sampling.target import Estimator, Target
 from torchsej.seeds import derive_seed, make_generator
@@ -56,8 +57,9 @@ _STRIDE_DECAY = 0.7
 #: The length of the first steps in sds, the rate at which their shape adapts, and how many times as far as
 #: the mean of its better tries a scout moves.
 _FIRST_STEP, _RESHAPING, _OVERSHOOT = 0.8, 0.4, 1.5
-#: M for a rough and for a careful estimate: at least so many, or the sampler's over the second figure.
-_ROUGH, _CAREFUL = (64, 4), (128, 2)
+#: M for a rough and for a careful estimate: the sampler's over the second figure, but over no more than the
+#: third if that would be fewer than the first.
+_ROUGH, _CAREFUL = (64, 4, 2), (128, 2, 1)
 _PER_SCOUT = ("places", "shapes", "held", "strides", "heights", "slopes", "anchors")
 
 
@@ -191,8 +193,12 @@ def _promising(scouts: Scouts, known: Sequence[Mode], stage: _Stage) -> Scouts:
     return replace(scouts, **{name: getattr(scouts, name)[rows] for name in _PER_SCOUT})
 
 
-def _cheaper(estimator: Estimator, least: int, divisor: int) -> Estimator:
-    particles = max(estimator.particles // divisor // 32 * 32, least)
+def _cheaper(estimator: Estimator, few: int, divisor: int, gentler: int) -> Estimator:
+    particles = (
+        max(estimator.particles // divisor, min(estimator.particles // gentler, few), VECTOR)
+        // VECTOR
+        * VECTOR
+    )
     return replace(estimator, particles=min(particles, estimator.particles))
 
 
