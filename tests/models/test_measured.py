@@ -24,6 +24,7 @@ from torchsej.models.fields import State
 from torchsej.models.measured import Measured
 
 ERRORS = {"implied_persistence": 0.9, "implied_noise": 0.02, "implied_burst": 0.3}
+ERRORS |= {"implied_lasting": 1.0, "implied_convexity": 0.0}
 LINE = ERRORS | {"implied_level": 0.2, "implied_slope": 0.8}
 PRICED = ERRORS | {"implied_leverage": -0.01, "gamma_V": -2.0}
 RANGE = {"realised_level": -0.2, "realised_share": 0.4, "realised_persistence": 0.2, "realised_noise": 0.25}
@@ -52,24 +53,25 @@ def densities(row, centres, spreads):
 
 def test_a_deterministic_model_stays_exact_through_missing_dates():
     garch = {"mu": 0.0, "omega": 2e-6, "alpha": 0.08, "beta": 0.9}
-    model, table = simulated("garch+implied+realised", garch | LINE | RANGE, 40)
+    params = garch | LINE | RANGE | {"implied_lasting": 0.7, "implied_convexity": 0.02}
+    model, table = simulated("garch+implied+realised", params, 40)
     table.loc[[0, 1, 2, 10, 20, 21], "implied"] = table.loc[[10, 30], "realised"] = math.nan
-    persistence, noise = np.array([0.9, 0.2]), np.array([0.02, 0.25])
-    variance, errors, unseen, total = 1e-4, np.zeros(2), noise**2 / (1 - persistence**2), 0.0
+    persistence, noise, lasting = np.array([0.9, 0.2]), np.array([0.02, 0.25]), np.array([0.7, 1.0])
+    variance, errors, unseen, total = 1e-4, np.zeros(2), (lasting * noise) ** 2 / (1 - persistence**2), 0.0
     for _, row in table.iterrows():
         squares = row["return"] ** 2 / variance
         total += stats.norm.logpdf(row["return"], 0, math.sqrt(variance))
         variance = 2e-6 + 0.08 * row["return"] ** 2 + 0.9 * variance
         line = np.array(links(math.sqrt(252 * variance)))
-        errors = persistence * errors + [0, math.log(0.6 + 0.4 * squares) / 2]
-        unseen = persistence**2 * unseen + noise**2 * [1 + 0.3 * squares, 1]
-        total += np.nansum(np.log(densities(row, line + errors, unseen)))
-        found = np.log([row.implied, math.sqrt(252 * row.realised)]) - line
-        errors, unseen = np.where(np.isnan(found), errors, found), np.where(np.isnan(found), unseen, 0)
+        explained = 0.02 * (math.sqrt(1 + squares) - 1.3545), math.log(0.6 + 0.4 * squares) / 2
+        errors, old = persistence * errors + explained, persistence**2 * unseen
+        fresh = noise**2 * [1 + 0.3 * squares, 1]
+        total += np.nansum(np.log(densities(row, line + errors, old + fresh)))
+        surprises = np.log([row.implied, math.sqrt(252 * row.realised)]) - line - errors
+        errors = errors + np.nan_to_num(surprises) * (old + lasting * fresh) / (old + fresh)  # Kalman's gain
+        unseen = np.where(np.isnan(surprises), old + lasting**2 * fresh, 0)
     pf = sej.ParticleFilter(model, engine="fused")
-    assert pf.exact and float(pf(table, garch | LINE | RANGE).log_likelihood) == pytest.approx(
-        total, abs=2e-3
-    )
+    assert pf.exact and float(pf(table, params).log_likelihood) == pytest.approx(total, abs=2e-3)
 
 
 @pytest.mark.parametrize("options", [{"engine": "torch"}, {"engine": "fused"}, {"twisted": True}])

@@ -4,6 +4,7 @@ With `m` the measure as a volatility per year, `log m = link + error`, and
 
     error = persistence * (the last error) + (what the period's return explains) + noise * (a Student t).
 
+Of an implied volatility's t shock, only a share is carried on, and the rest is gone by the next period.
 Where a date has no value, the error keeps its expected value, and the next t is wider by the shocks unseen.
 """
 
@@ -13,10 +14,11 @@ from collections.abc import Mapping
 
 import torch
 from torch import Tensor
-from torch.distributions import Beta, Distribution, LogNormal, Normal, StudentT, constraints
+from torch.distributions import AffineTransform, Beta, Distribution, LogNormal, Normal, StudentT, constraints
 
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
+from torchsej.models.priors import Transformed, Truncated
 from torchsej.models.risk_neutral.form import Affine
 
 _PIVOT = math.log(0.2)  # the volatility at which the log-linear link has its level
@@ -74,7 +76,8 @@ class Link(ABC):
 class Implied(Link):
     """An index of implied volatility, per year and in decimals, whose log is linear in the model's own.
 
-    The index moves more erratically on a day with a large return, by `implied_burst`.
+    On a day with a large return of either sign the index rises, by `implied_convexity`, and moves more
+    erratically, by `implied_burst`.
     """
 
     name = "implied"
@@ -128,8 +131,13 @@ class AffineImplied(Implied):
         self.form, self.years = form, years
 
     def priors(self) -> dict[str, Distribution]:
-        """With no level of its own, the error carries all of the formula's misfit, which lasts for months."""
-        return super().priors() | {"implied_persistence": Beta(30.0, 1.2)}
+        """With no level of its own, the error carries all of the formula's misfit, which lasts for months.
+
+        Its half-life is near 35 periods. Were it free to be far longer, the premia would be all but
+        unidentified there and sharp elsewhere, and no proposal fits a posterior with such a funnel.
+        """
+        persistence = Transformed(LogNormal(-3.9, 0.35), [AffineTransform(1.0, -1.0)])
+        return super().priors() | {"implied_persistence": Truncated(persistence, low=0.0)}
 
     def prepare(self, p: Params) -> Params:
         return p.replace(**self.loadings(p, self.years))

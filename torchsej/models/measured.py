@@ -48,7 +48,8 @@ class Measured(Model):
     """`model`, observing `measures` beside the return: "implied", "realised" or both.
 
     The state gains two fields for each. `log_<measure>` is the log of its last value as a volatility per
-    year, or what was expected if that is missing. `<measure>_unseen` is then the error's squared scale.
+    year, less the part that passes in a period, or what was expected if the value is missing.
+    `<measure>_unseen` is then the error's squared scale.
 
     Args:
         priors: those of the links' parameters. The model keeps its own.
@@ -162,7 +163,7 @@ class Measured(Model):
         return self.inner.when_stale(p, state).replace(**{name: state[name] for name in self.remembered})
 
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
-        """`<measure>_error` is the log of the measure's ratio to its link."""
+        """`<measure>_error` is the lasting part of the log of the measure's ratio to its link."""
         errors = {f"{x.name}_error": state[f"log_{x.name}"] - x.at(p, state) for x in self.links}
         return self.inner.derived(p, state) | errors
 

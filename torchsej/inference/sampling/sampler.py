@@ -21,8 +21,8 @@ from torchsej.inference.sampling.weights import ess, log_sum_error, tail_index
 from torchsej.seeds import derive_seed
 
 _PRIOR_DRAWS = 2  # for each effective draw that importance sampling aims at
-#: After a renewal that failed, the next waits until the series has grown by this share, and twice as long
-#: after each further failure. That bounds the work of a run that cannot reach its ESS.
+#: After a renewal that left the ESS below its threshold, the next waits until the series has grown by this
+#: share, and twice as long after each further one. That bounds the work of a run that cannot reach its ESS.
 _FIRST_WAIT = 0.02
 
 
@@ -113,7 +113,7 @@ def _renew(state: State, target: Target, options: Options) -> State:
     if not done:
         return replace(state, population=population, move=move)
     size = ess(population.log_weights)
-    failures = 0 if size >= options.draws else state.failures + 1
+    failures = 0 if size >= options.least_ess else state.failures + 1
     resting = state.time + math.ceil(_FIRST_WAIT * 2 ** (failures - 1) * state.time) if failures else 0
     return State(
         replace(population, effort=population.effort.after_renewal(size)), move, False, failures, resting
