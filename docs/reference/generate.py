@@ -1,4 +1,4 @@
-"""`make reference` writes the two pages in this folder, from the docstrings and the argument parsers."""
+"""`make reference` writes the pages in this folder, from the docstrings, the priors and the parsers."""
 
 import inspect
 import textwrap
@@ -9,7 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import torchsej as sej
+from torchsej.analysis.books.history import Backtest
+from torchsej.analysis.books.risk import Risk
+from torchsej.analysis.calibration import Calibration
+from torchsej.analysis.comparison import Comparison
+from torchsej.analysis.evaluation import Evaluation
+from torchsej.analysis.forecast import Forecast
+from torchsej.analysis.option_book import OptionBook
+from torchsej.analysis.predictions import Predictions
+from torchsej.analysis.smoothed import Smoothed
 from torchsej.cli.main import COMMANDS, parser_of
+from torchsej.filters.results import FilterResult
+from torchsej.models.priors import prior_text
+from torchsej.models.registry import model_names
 
 HERE = Path(__file__).resolve().parent
 _NOTICE = "<!-- written by make reference -->"
@@ -26,6 +38,26 @@ _INTERNAL = {
     "State": ("broadcast", "components"),
     "RiskNeutral": ("unused", "may_vanish", "premium_ranges"),
 }
+#: What some of the public functions return. These classes are read by users, but not built by them.
+_RESULTS = {
+    "ParticleFilter": FilterResult,
+    "Posterior.smooth": Smoothed,
+    "forecast": Forecast,
+    "predictions": Predictions,
+    "compare": Comparison,
+    "evaluate": Evaluation,
+    "risk": Risk,
+    "backtest": Backtest,
+    "calibrate": Calibration,
+    "value_options": OptionBook,
+}
+_MOMENTS = (
+    "conditional_mean",
+    "conditional_variance",
+    "long_run_mean",
+    "long_run_variance",
+    "jump_count_probabilities",
+)
 
 
 def _signature(name: str, function: Any) -> str:
@@ -58,15 +90,42 @@ def _entries(name: str) -> Iterator[str]:
 
 def python_page() -> str:
     sections = [f"## {name}\n\n```text\n" + "\n\n".join(_entries(name)) + "\n```" for name in sej.__all__]
+    sections += [
+        f"## The result of {name}\n\n```text\n{inspect.getdoc(x)}\n```" for name, x in _RESULTS.items()
+    ]
     opening = "Every name in `torchsej`. A mistake in an argument raises a `ValueError` that names it."
     return "\n\n".join([_NOTICE, "# Python reference", opening, *sections]) + "\n"
+
+
+def _model_section(name: str) -> str:
+    model = sej.get_model(name)
+    own = [(x, member) for x, member in vars(type(model)).items() if x in _MOMENTS]
+    entries = [
+        inspect.getdoc(model) or "",
+        *(_entry(_signature(f".{x}", member), member) for x, member in own),
+    ]
+    by_prior: dict[str, list[str]] = {}
+    for parameter, prior in model.priors.items():
+        by_prior.setdefault(str(prior_text(prior)), []).append(f"`{parameter}`")
+    rows = [f"| {', '.join(names)} | `{text}` |" for text, names in by_prior.items()]
+    table = "\n".join(["| Parameter | Default prior |", "| --- | --- |", *rows])
+    return f"## {name}\n\n```text\n" + "\n\n".join(entries) + f"\n```\n\n{table}"
+
+
+def models_page() -> str:
+    opening = (
+        "`y` is a decimal log return, `dt` is 1 / `periods_per_year`, and Z and W are independent standard\n"
+        "normals. The priors are those for daily returns; the scales of jumps and of parameters per period\n"
+        "follow `dt`. A `VolatilityScaled` prior [shrinks on a very calm asset](../hard-series.md)."
+    )
+    return "\n\n".join([_NOTICE, "# Model reference", opening, *map(_model_section, model_names())]) + "\n"
 
 
 def _row(action: Action) -> str:
     flag = action.option_strings[-1] if action.option_strings else action.dest.upper()
     default = f"`{action.default}`" if action.default or type(action.default) in (int, float) else ""
     choices = f" One of {action.metavar}." if str(action.metavar).startswith("{") else ""
-    meaning = f"{action.help or ''}{choices}".replace("%%", "%").replace("|", "\\|")
+    meaning = f"{action.help or ''}{choices}".replace("%%", "%").replace("|", "\\|").replace("\n", " ")
     return f"| `{flag}` | {default} | {meaning} |"
 
 
@@ -95,7 +154,7 @@ def flags_page() -> str:
     return "\n\n".join([_NOTICE, "# Command and config reference", opening, *sections, closing])
 
 
-PAGES = {HERE / "python.md": python_page, HERE / "commands.md": flags_page}
+PAGES = {HERE / "python.md": python_page, HERE / "commands.md": flags_page, HERE / "models.md": models_page}
 
 if __name__ == "__main__":
     for path, page in PAGES.items():

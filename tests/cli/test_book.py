@@ -199,7 +199,7 @@ def test_a_revised_run_has_the_risk_of_one_learned_on_the_corrected_file(tmp_pat
 
 @pytest.mark.slow
 def test_the_tutorials_evening_gives_the_backtest_that_it_shows(tmp_path, monkeypatch, capsys):
-    page = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text("utf-8").partition("## 6.")[2]
+    page = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text("utf-8").partition("## A book")[2]
     monkeypatch.chdir(tmp_path)
     exec(re.search("```python(.*?)```", page, re.DOTALL)[1], {"np": np, "sej": sej})
     said = [

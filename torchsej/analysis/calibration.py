@@ -47,6 +47,10 @@ _KEPT = (
 class Calibration(SavedCalibration):
     """The fitted `premia`, and the `free` parameters and states. Errors are in yearly decimal volatility.
 
+    A quote is an outlier if its error is over three robust sds, 0.3 points and its own spread, both from zero
+    and from its neighbours' trend; or if it is over 20 such sds and 15 points. `save` writes `quotes.csv`,
+    `errors.csv` by expiry and moneyness, and `calibration.json` with the fitted values and the markets.
+
     Attributes:
         quotes: each usable quote, with its `model_price`, its `error`, which is the model's implied
             volatility less the market's, and whether it is an `outlier`. No figure below counts the outliers.
@@ -162,6 +166,11 @@ def calibrate(
     **options: Any,
 ) -> Calibration:
     """Fit the risk premia, and the parameters and states named in `free`, to quotes on one date or many.
+
+    A quote is taken at its mid. It is dropped, and counted, if it is dated outside the run, is outside the
+    days or the delta below, has a zero or crossed bid or no forward, is in the money beside a quote that is
+    out of it, or has no time value within the no-arbitrage bounds. Put-call parity gives each forward from
+    the ten strikes nearest the money, and the discount factors from one Nelson-Siegel curve.
 
     Args:
         quotes: a result of `load_quotes`, or a file or DataFrame for it to read with `options`.

@@ -22,6 +22,11 @@ _NESTED = ["run", "restriction", "log_bayes_factor", "error", "upper_bound", "fr
 class Comparison(pd.DataFrame):
     """One row per run: `log_evidence` and its `error`, and the `log_bayes_factor` against the best run.
 
+    The `error` combines the closing check's standard error with any distance between its estimate and the
+    reported one. Without a reliable check it is the sampler's own, and `error_from` says which. The figures
+    by date are sequential ones. On Jeffreys' scale a log Bayes factor is substantial from 1.15, strong from
+    2.3, very strong from 3.45 and decisive from 4.6.
+
     Attributes:
         log_bayes_factors: by date, each run against the first that has an evidence by date.
         probabilities: by date, the posterior probability of each model.

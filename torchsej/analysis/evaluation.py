@@ -34,6 +34,25 @@ _NEEDED = [
 class Evaluation(pd.DataFrame):
     """One row per run: the log score, the backtests of value at risk, and the calibration.
 
+    A table of your own needs `return`, `variance`, `volatility`, `log_score`, `pit`, `value_at_risk_01` and
+    `value_at_risk_05`. The tests of `accuracy` have Newey-West errors, over one month or for the last target
+    two. The targets are the realised volatility of the `trailing` month, which rewards any average of past
+    squares; the squared return of the `next_day`; and the realised volatility of the `next_month`.
+
+    Columns:
+        log_score: the mean log predictive density; higher is better.
+        breach_rate_*, kupiec_p_*: how often the value at risk was breached, and the test of that rate.
+        independence_p_*, christoffersen_p_*: the test that breaches do not cluster, and both tests together.
+        shortfall_ratio_*: the mean of a breach's loss over its expected shortfall; 1 is right.
+        shortfall_z_*, shortfall_p_*: test 2 of Acerbi and Székely (2014), with exponential excesses.
+        traffic_light, recent_breaches: Basel's zone, by the 1% breaches of the last 250 dates.
+        uniformity_p, berkowitz_p: Kolmogorov-Smirnov on the transforms, and Berkowitz on their normal scores.
+        rmse, qlike: in `accuracy`; lower is better. QLIKE is `log(f) + x / f`, for yearly variances.
+        mz_*: the Mincer-Zarnowitz regression of outcome on forecast; `mz_p` tests intercept 0 and slope 1.
+        dm_*: Diebold-Mariano against the first run; above 2 is better. `dm_mz` is on those residuals.
+        premium, variance_premium, over_realised: in `premium`, the mean of the implied volatility less the
+            one-period forecast, the same in variances, and less the next month's realised volatility.
+
     Attributes:
         accuracy: by target and run, the losses and tests of the volatility forecasts.
         components: by run, the mean volatility and its parts, per year.

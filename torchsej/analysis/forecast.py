@@ -43,6 +43,11 @@ class Forecast(pd.DataFrame):
     volatility has `implied_volatility` beside it. A model that names its columns also gets `value`, the
     column's own value in the period at the horizon. Each figure's Monte Carlo error is `<column>_error`.
 
+    The first period is integrated, and the rest are simulated within a budget of 2 million paths, or 67
+    million paths times periods. Where part of a posterior is explosive, rely on the quantiles, as a note will
+    say. With t errors a short position's expected shortfall is infinite, so a price above ten times the one
+    at the value at risk counts as ten times it.
+
     Attributes:
         fan: the same at many horizons up to the longest, for drawing.
         history: the recent `return` and filtered `volatility`, by date, for drawing.

@@ -27,7 +27,22 @@ _BLOCK = 64  # dates at a time
 
 
 class Predictions(pd.DataFrame):
-    """By date: the `return`, and what had been forecast of it. Only the volatilities are per year."""
+    """By date: the `return`, and what had been forecast of it. Only the volatilities are per year.
+
+    A row is a mixture over the day before's 64 joint draws, each with 16 quasi-random shocks. An observation
+    that is neither normal nor t is sampled and smoothed. The skewness, kurtosis and long-run quantiles rest
+    on few of those draws, so read their level over a month.
+
+    Columns:
+        mean, variance, skewness, kurtosis, volatility: of the predictive law. A normal has kurtosis 3.
+        diffusion_variance, jump_variance: the variance's parts. The rest is from the uncertain drift.
+        value_at_risk_01, expected_shortfall_01, ...: as positive losses.
+        pit: the probability integral transform, which is the chance of a lower return than the one that came.
+        log_score: the log predictive density of the return.
+        long_run_<name>_q05, _q50, _q95: the volatilities and the intensity at their stationary means.
+        explosive: the share of the posterior that has no finite long-run volatility.
+        left_tail_index_*, right_tail_index_*: the rate at which the density of jump sizes decays.
+    """
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """The returns with their value at risk, and the volatility."""

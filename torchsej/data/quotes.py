@@ -49,6 +49,12 @@ def load_quotes(
     columns; if the file has expiries, `expiry` keeps the quotes of that one. Strikes in thousandths and
     premiums given as shares of the underlying are converted, with a warning. `rate_units` is "decimal" or
     "percent". `options` are date_order, decimal_mark, separator, encoding and sheet, as in `ReadOptions`.
+
+    The terms may come from a symbol, such as SPX210521C03700000 or BTC-21MAY21-35000-C, and the date, expiry
+    and spot from the lines above the table, though an argument overrules those. Rates are divided by 100 if
+    they are marked as percent, and an unmarked one above 0.25 is refused. A chain is refused if its strikes
+    lie far from the spot, or if most of it breaks put-call parity or the no-arbitrage bounds. Parity needs a
+    call and a put at three strikes.
     """
     chosen = read_options(options)
     if rate_units not in (None, "decimal", "percent"):

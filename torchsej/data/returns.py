@@ -54,6 +54,27 @@ def load_returns(
     tickers, or "all", gives a DataFrame with a column for each, NaN where it has no return. `options` are
     the other fields of `ReadOptions`. What cannot be read with certainty is a ValueError. What looks wrong
     is a warning, and is also listed in `attrs["warnings"]`. `attrs["file"]` says which file was read and how.
+
+    A table may have up to four header rows, or none, and its rows may be in any order. Text may be separated
+    by commas, semicolons, tabs, bars or spaces, in Unicode or a common code page, and in gzip or zip. A
+    workbook's formulas count as their saved values. The limits are 100 MB after decompression, 2,000,000 rows
+    and 20,000,000 cells. Old `.xls` workbooks, JSON and pickles are refused.
+
+    Reading:
+        column: the adjusted close, then the close, the last price or the price, under their names in over a
+            dozen languages; or the only column of numbers, unless it is named volume, change or return.
+        numbers: such as 1,234.5, 1.234,5, 1'234.5, $12, 12 EUR and (12). Marks such as null, n/a and ".",
+            and -99.99 or -999 among returns, are blanks. The next return spans a blank price.
+        negative prices: an error, but for CRSP's mark of a day without trades, which is dropped.
+        dates: such as 2020-01-31, 20200131, 31 Jan 2020, a serial number or a Unix time. Day and month take
+            the one order that suits every row. A two-digit year is the latest up to next year. A month,
+            quarter or year is its last day. Times are kept if most days have several, in UTC if offset.
+        periods a year: 252 for trading days, 365 if weekends have values, or 52, 12 or 4. For intraday data,
+            252 or 365 times the usual rows a day.
+        returns: kind and units are never guessed, and values that look like another kind are refused.
+            Without `units`, they are taken as decimals only up to a yearly volatility of about 120%.
+        ticker: an entry, in any letter case, of a column that tells the assets apart. Only the lower-case
+            "all" means every asset. A PERMNO or SECID carries an asset through a change of ticker.
     """
     import pandas as pd
 

@@ -32,6 +32,10 @@ from torchsej.spelling import require_known
 class ParticleFilter(nn.Module):
     """One particle filter for each of N parameter sets. It computes on its own device, in its own dtype.
 
+    A row that breaks a joint condition of the model, or cannot produce a return, has a log-likelihood of -inf
+    and NaN means from that day on. Changing one row changes no other, but for the noise of a twisted filter,
+    and of a torch step that draws from a gamma or Poisson law.
+
     Args:
         particles: M, the state particles of each filter.
         engine: "fused" is the compiled CPU kernel and "triton" the GPU's. "torch" runs anywhere and has

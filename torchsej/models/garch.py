@@ -35,9 +35,14 @@ _MASS_DRAWS = 2**18
 
 
 class Garch(Model):
-    """The state is the variance of the coming return, which the returns so far determine.
+    """GARCH(1, 1) with normal errors. Its likelihood is exact, and its parameters are per period.
 
-    The prior is the product of the parameters' own, restricted to `alpha + beta < 1` and renormalised.
+        y        = mu + sqrt(variance) Z
+        variance = omega + alpha (y - mu)^2 + beta variance
+
+    A date's `variance` is that of the coming return; `arch` dates the same value one period later. The first
+    is `omega / (1 - alpha - beta)`. The prior is the product of the parameters' own, restricted to
+    `alpha + beta < 1` and renormalised. Priors with under 1% of their mass there are refused.
     """
 
     deterministic = plain_returns = True
@@ -113,7 +118,15 @@ class Garch(Model):
 
 
 class Gjr(Garch):
-    """A fall adds `gamma` to the weight of its square, and the errors are Hansen's skewed t."""
+    """GJR-GARCH with the skewed t errors E of Hansen (1994), which have mean 0 and variance 1.
+
+        y        = mu + sqrt(variance) E
+        variance = omega + (alpha + gamma [y < mu]) (y - mu)^2 + beta variance
+
+    It is `arch`'s `GARCH(1, 1, o=1)` with `SkewStudent` errors, whose `eta` and `lambda` are `nu` and `skew`.
+    The first variance is `omega / (1 - alpha - gamma / 2 - beta)`. The prior is restricted to where that is
+    positive and `alpha + gamma` is not negative. The long-run volatility also allows for the skew.
+    """
 
     _condition = "alpha + gamma >= 0 and alpha + gamma / 2 + beta < 1"
 

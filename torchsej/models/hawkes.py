@@ -32,7 +32,16 @@ _GUESS_FLOOR = 1e-6
 
 
 class SEJD(Model):
-    """The self-exciting jump diffusion. Its filter step is fully adapted."""
+    """The self-exciting jump diffusion of Hainaut and Moraux (2018). Parameters are per year.
+
+        jump      = J with probability min(intensity dt, 1), or else 0
+        y         = (mu - sigma^2 / 2 - intensity E[exp(J) - 1]) dt + sigma sqrt(dt) Z + jump    (21)
+        intensity = intensity + alpha (theta - intensity) dt + eta |jump|                       (22)
+
+    J is exponential: with probability `p` it has the mean `1 / rho_plus`, and otherwise `1 / rho_minus`,
+    which is negative. The first intensity is `theta`. The filter weighs with the jump integrated out, and
+    then draws it given the return, by approximations that are good to about 0.2% of its size.
+    """
 
     plain_returns = True
     regimes = 1
@@ -175,7 +184,10 @@ class SEJD(Model):
 
 
 class SSEJD(RegimeSwitching, SEJD):
-    """The switching SEJD, in which a hidden Markov chain sets `mu`, `sigma` and `theta`."""
+    """The switching SEJD, in which a hidden Markov chain sets `mu`, `sigma` and `theta`.
+
+    The chain is that of `switching-gbm`, and the filter draws the regime knowing the return.
+    """
 
     def default_priors(self) -> dict[str, Distribution]:
         priors = super().default_priors()

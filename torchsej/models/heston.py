@@ -21,9 +21,14 @@ from torchsej.models.risk_neutral.jump_diffusions import BatesForm, HestonForm
 
 
 class Heston(Model):
-    """The variance's shock has correlation `rho` with the return's. `mu` is the expected rate of return.
+    """Heston's model, by one Euler step a period. Parameters are per year.
 
-    The plain step is fully adapted: it weighs by the exact predictive, and then draws given the return.
+        y        = (mu - variance / 2) dt + sqrt(variance dt) Z
+        variance = variance + kappa (theta - variance) dt + sigma sqrt(variance dt) (rho Z + sqrt(1-rho^2) W)
+
+    `mu` is the expected rate of return, and a date's `variance` is that of the coming return. The first is
+    log-normal with the stationary mean and variance, and an sd of at most `3 theta`. It is floored at 1e-6,
+    or at 1% of a very low `theta`, and the step overshoots where `kappa dt > 1`. The filter is fully adapted.
     """
 
     plain_returns = True
@@ -98,7 +103,12 @@ def _from_log(p: Params, log_variance: Tensor) -> State:
 
 
 class Bates(Heston):
-    """Heston's model plus a Poisson number of normal jumps in the return, with the drift compensated."""
+    """Heston's model plus a Poisson number of normal jumps in the return, with the drift compensated.
+
+    There are `jump_rate` jumps a year, of mean `jump_mean` and sd `jump_sd`, and the drift is lower by
+    `jump_rate (exp(jump_mean + jump_sd^2 / 2) - 1)`. The filter sums over no jump and one, and draws a
+    weighted count for the rest. That is unbiased, but noisier where a period has several jumps.
+    """
 
     def default_priors(self) -> dict[str, Distribution]:
         return super().default_priors() | normal_jumps.poisson_priors(self.dt)

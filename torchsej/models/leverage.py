@@ -26,7 +26,14 @@ from torchsej.models.stochastic_volatility import LOG_VARIANCE_FLOOR, Stochastic
 
 
 class StochasticVolatilityLeverage(StochasticVolatility):
-    """The state is the log-variance of the coming return."""
+    """SV with leverage and t errors, which is the model of stochvol's `svtlsample`.
+
+        y            = mu + exp(log_variance / 2) sqrt(tau) Z
+        log_variance = alpha + beta log_variance + sigma (rho Z + sqrt(1 - rho^2) W)
+
+    `sqrt(tau) Z` is a Student t with `nu > 2` degrees of freedom and unit variance. Parameters are per
+    period, and a date's `log_variance` is that of the coming return.
+    """
 
     def default_priors(self) -> dict[str, Distribution]:
         rho = TransformedDistribution(Beta(2.0, 2.0), AffineTransform(-1.0, 2.0))

@@ -17,9 +17,13 @@ _TERMS, _LARGEST_MEAN = 32, 10
 
 
 class Merton(ConjugateJumps):
-    """Independent returns: a diffusion plus a Poisson number of normal jumps, exact for any period.
+    """Independent returns: a diffusion plus a Poisson number of normal jumps. Parameters are per year.
 
-    `mu` is the expected rate of return: E[exp(y)] = exp(mu dt).
+        y = (mu - sigma^2 / 2 - jump_rate k) dt + sigma sqrt(dt) Z + the sum of Poisson(jump_rate dt) jumps
+
+    A jump has mean `jump_mean` and sd `jump_sd`, and `k = exp(jump_mean + jump_sd^2 / 2) - 1`, so that
+    E[exp(y)] = exp(mu dt). The likelihood is exact but for over 31 jumps a period, which have a probability
+    under 3e-8 while `jump_rate dt <= 10`. A higher rate has zero likelihood.
     """
 
     deterministic = plain_returns = True

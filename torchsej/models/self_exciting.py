@@ -25,6 +25,22 @@ _INTENSITY_FLOOR = 1e-6  # binds only if kappa2 dt > 1, where the Euler step (A3
 class SelfExciting(Model):
     """SE-M1, in which downward jumps excite both the variance and the jump intensity.
 
+        y   = (mu - v1/2 - k v2) dt + sqrt(dt v1) w + jump_up + jump_down
+        v1' = v1 + kappa1 (theta1 - v1) dt + sigma11 sqrt(dt v1) z - sigma12 jump_down
+        v2' = v2 + kappa2 (1 - v2) dt - sigma2 jump_down
+        jump_up   ~  Gamma(shape dt v2 / nu, scale mu_u nu)    mu_u = (sqrt(omega^2 + 2 eta^2/nu) + omega) / 2
+        jump_down ~ -Gamma(shape dt v2 / nu, scale mu_d nu)    mu_d = mu_u - omega
+        k = -log(1 - omega nu - eta^2 nu / 2) / nu
+
+    The normals w and z have correlation `rho`, and parameters are per year. `mu` is the expected rate of
+    return. `omega`, `eta` and `nu` are the jumps' drift, volatility and variance rate. The first return sees
+    `v1 = theta1` and `v2 = 1`, and a date's state is that at its close. `v1` is floored at 1e-6, or at 1% of
+    a very low `theta1`. The reported `volatility` is `sqrt(v1 + (eta^2 + omega^2 nu) v2)`, and
+    `diffusion_volatility` is `sqrt(v1)`.
+
+    The filter proposes the jump on the return's side from the return. Its weights are bounded, but grow
+    noisier where the gamma's shape is above 5. Simulation uses exact gamma draws.
+
     Args:
         mixture: how the filter shares particles between "no large jump" and "today was a jump":
             "adaptive", near each particle's posterior odds, or the paper's "equal".

@@ -21,7 +21,15 @@ _EQUATIONS = "transition", "observation", "proposal_law"
 
 
 class StochasticVolatility(Model):
-    """Returns are normal given a log-variance that follows an AR(1) (Lopes and Polson, 2.1)."""
+    """Returns are normal given a log-variance that follows an AR(1) (Lopes and Polson, 2.1).
+
+        log_variance = alpha + beta log_variance + sigma W
+        y            = mu + exp(log_variance / 2) Z
+
+    Parameters are per period, and a date's `log_variance` is that of its own return. The first has the
+    stationary law, so `|beta| < 1`. A return's variance is at least exp(-24). The filter draws the
+    log-variance near its mode given the return.
+    """
 
     plain_returns = True
 
@@ -79,7 +87,11 @@ class StochasticVolatility(Model):
 
 
 class StochasticVolatilityJumps(StochasticVolatility):
-    """SV with at most one normal jump a period in the return (Lopes and Polson, 2.2)."""
+    """SV with at most one normal jump a period in the return (Lopes and Polson, 2.2).
+
+    With probability `jump_prob`, the return of `sv` gains a normal of mean `jump_mean` and sd `jump_sd`. The
+    filter integrates the jump out.
+    """
 
     def default_priors(self) -> dict[str, Distribution]:
         return super().default_priors() | {"jump_prob": Beta(1.0, 30.0)} | normal_jumps.size_priors(self.dt)

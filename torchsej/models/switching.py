@@ -10,7 +10,14 @@ from torchsej.models.risk_neutral.switching import SwitchingForm
 
 
 class SwitchingGBM(HiddenMarkov):
-    """The price has drift `mu_i` and volatility `sigma_i` while a hidden Markov chain is in regime i."""
+    """The price has drift `mu_i` and volatility `sigma_i` while a hidden Markov chain is in regime i.
+
+    The chain starts from its stationary law, and moves from i to j at the yearly rate `q_ij`. The option
+    `regimes` is from 1 to 64; from ten on, the rates are named `q_i_j`. The prior is conditioned on
+    `sigma_1 <= sigma_2 <= ...` and renormalised, so that labels cannot switch. A date's `regime` is the one
+    that gave its return, and the filtered means of `regime_1`, `regime_2`, ... are the regimes' chances.
+    Hamilton's filter gives the exact likelihood, also for a subclass with another `observation`.
+    """
 
     plain_returns = True
 

@@ -43,6 +43,11 @@ def greeks(
     """The derivatives of `price`. `sensitivities` names the inputs wanted beside the Greeks: by default all.
 
     A model with no transform is simulated, with `paths` and `seed`.
+
+    Theta is per year, and vega and rho are per 100 points. Vega moves the root of today's variance; in the
+    self-exciting models v1 and v2 in proportion, and in the Merton and switching ones every `sigma`. A
+    simulated theta is the change over one period, and `stderr` has the errors under the same names. `gjr` has
+    no Greeks here: take differences of its prices at one seed.
     """
     form, p, start = checked(model, params, state, premia)
     groups = [

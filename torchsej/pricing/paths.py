@@ -97,6 +97,10 @@ def simulate_paths(
 
     Only the values at the maturities are kept, so memory does not grow with the number of steps.
 
+    Gamma and Poisson draws are exact, a square-root variance takes Andersen's quadratic-exponential step, and
+    each step is a martingale. A price's `stderr` leaves out the bias of the steps. A warning says if the
+    paths' mean misses the forward by six standard errors, as it does where the intensity explodes.
+
     Args:
         steps_per_year: for a continuous model. By default 504, or two a period if that is more, and
             always at least 16 up to any maturity.

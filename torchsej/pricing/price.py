@@ -55,6 +55,10 @@ def price(
 ) -> Prices:
     """Option prices `[N, maturities, strikes]`.
 
+    A drift that no price depends on may be left out, and limits such as no diffusion or no jumps are
+    accepted. A transform's error is under 2e-9 of the forward, so a smaller price has no meaningful implied
+    volatility. "carr-madan" suits thousands of strikes, and "paths-fft" a grid of strikes in any model.
+
     Args:
         params, state, premia: by name, each a number or of shape `[N]`. Premia default to those among
             `params`, if the model learns any, and otherwise to zero.
