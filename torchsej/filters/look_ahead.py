@@ -36,6 +36,7 @@ _NODES = (15, 9)  # from which the step is run, along a continuous first and sec
 # Straight lines between so few nodes would blur the table a little more on each date, so a cubic fills in
 # this many entries from one node to the next.
 _ENTRIES_A_NODE = 3
+_LEAST_WEIGHT = 1e-5
 _MOST_LABELS = 8  # whole numbers that can each have a node, as regimes do
 # Shares of the range that the pilot filter covered, by which the grid goes beyond it: on a geometric axis,
 # whose last nodes lie far out already, and on an even one.
@@ -125,14 +126,15 @@ class LookAhead:
 def axes_for(pilot: Sequence[FilterResult], skipped: Collection[str] = ()) -> tuple[Axis, ...]:
     """An axis for each scalar of the state that varies, from one filter's run in consecutive pieces.
 
-    The fields in `skipped` get none.
+    The fields in `skipped` get none. A particle of next to no weight may be far off, and does not count.
     """
     carried, axes = [name for name in pilot[0].state.carried if name not in skipped], list[Axis]()
     means = State({name: torch.cat([x.means[name] for x in pilot], 1) for name in carried}).components()
     clouds = State({name: torch.cat([x.state.values[name] for x in pilot], 1) for name in carried})
+    weighty = torch.cat([x.state.weights[0] for x in pilot]) > _LEAST_WEIGHT
     for name, particles in clouds.components().items():
         nodes = _NODES[any(axis.nodes > _MOST_LABELS + 1 for axis in axes)]
-        if axis := Axis.covering(name, means[name][0].cpu(), particles[0].cpu(), nodes):
+        if axis := Axis.covering(name, means[name][0].cpu(), particles[0].cpu()[weighty.cpu()], nodes):
             axes.append(axis)
     return tuple(sorted(axes, key=lambda axis: -axis.nodes))
 
