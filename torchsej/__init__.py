@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from torchsej.analysis.predictions import predictions as predictions
     from torchsej.data import load_returns as load_returns
     from torchsej.data.quotes import load_quotes as load_quotes
+    from torchsej.filters.filter_likelihood import FilterLikelihood as FilterLikelihood
     from torchsej.filters.particle_filter import ParticleFilter as ParticleFilter
     from torchsej.filters.smoothing import smooth as smooth
-    from torchsej.inference.filter_likelihood import FilterLikelihood as FilterLikelihood
     from torchsej.inference.posterior import ConvergenceWarning as ConvergenceWarning
     from torchsej.models.fields import Params as Params
     from torchsej.models.fields import State as State
@@ -70,7 +70,7 @@ _HOMES = {
     "calibrate": "torchsej.analysis.calibration",
     "value_options": "torchsej.analysis.option_book",
     "vix": "torchsej.pricing.vix",
-    "FilterLikelihood": "torchsej.inference.filter_likelihood",
+    "FilterLikelihood": "torchsej.filters.filter_likelihood",
     "predictions": "torchsej.analysis.predictions",
     "forecast": "torchsej.analysis.forecast",
     "compare": "torchsej.analysis.comparison",

@@ -21,6 +21,7 @@ NAMES = (
     "pricing",
     "options",
     "gradients",
+    "mle",
     "recording",
     "book",
     "upkeep",

@@ -1,8 +1,8 @@
 """Gradients of the likelihood.
 
 `python -m experiments.benchmarks gradients` times forward plus backward beside the forward pass alone, the
-torch engine and `pydpf`, which needs `make peers`. Then it times `mle`. The figures of docs/gradients.md,
-which are no timings, come from
+torch engine and `pydpf`, which needs `make peers`. These
+commands give the score's noise, bias and memory, which are no timings:
 
     python -m experiments.benchmarks.gradients noise
     python -m experiments.benchmarks.gradients bias
@@ -33,11 +33,6 @@ _POINT = {"mu": 0.0, "alpha": -0.5, "beta": 0.95, "sigma": 0.2}
 #: At that point on the returns of 2007, by quadrature.
 _EXACT = {"alpha": 140.98, "beta": -1293.49, "sigma": 43.854}
 _EXACT_LOG_LIKELIHOOD = 816.5415
-_POSTERIOR_MEAN = (0.05, 17.3, 0.0092, 0.312, -0.685, 0.89, -0.05, 0.024, 0.27, 8.5, 98.0)
-_STARTS = {
-    "the paper's estimates": PARAMS["se-m1"],
-    "the posterior mean": dict(zip(PARAMS["se-m1"], _POSTERIOR_MEAN, strict=True)),
-}
 
 
 def differentiate(
@@ -49,13 +44,7 @@ def differentiate(
     return values.detach(), dict(zip(p, torch.autograd.grad(values.sum(), list(p.values())), strict=True))
 
 
-def measure() -> Rows:
-    yield from passes()
-    for start in _STARTS:
-        yield from maximum_likelihood(start)
-
-
-def passes(filters: int = 16, particles: int = 1024) -> Rows:
+def measure(filters: int = 16, particles: int = 1024) -> Rows:
     returns, python = _year(), _HERE.parents[1] / ".venv-peers" / "pydpf" / "bin" / "python"
     if not python.exists():
         raise SystemExit("pydpf is not installed: run `make peers`.")
@@ -86,18 +75,6 @@ def passes(filters: int = 16, particles: int = 1024) -> Rows:
             f"{1000 * took:.0f} ms, **{took / seconds['sv']:.0f} times the fused time**"
             + _estimates(*results),
         )
-
-
-def maximum_likelihood(start: str) -> Rows:
-    model, returns = sej.get_model("se-m1"), _long_series()
-    seconds, fit = timed(partial(sej.learn, model, returns, method="mle", initial=_STARTS[start], seed=0), 1)
-    params = {key: torch.full((16,), value) for key, value in _STARTS[start].items()}
-    first = _filter("se-m1", 1024, twisted=True)(returns, params, seed=0).log_likelihood
-    yield (
-        f"`mle` for `se-m1`, 1980-2012, from {start}",
-        f"{seconds:.0f} s, {fit.diagnostics['rounds']} rounds; log-likelihood from "
-        f"{first.logsumexp(0) - math.log(len(first)):.1f} to {fit.diagnostics['log_likelihood']:.1f}",
-    )
 
 
 def memory() -> None:

@@ -24,7 +24,7 @@ from tests.own_models import LINEAR, Linear, kalman, linear_table
 from torchsej.filters import torch_engine
 from torchsej.filters.fused import driver
 from torchsej.filters.fused import engine as fused_engine
-from torchsej.filters.look_ahead import Axis, LookAhead, interpolated
+from torchsej.filters.look_ahead import Axis, LookAhead, axes_for, interpolated
 from torchsej.filters.particle_filter import filtering_of
 from torchsej.models.stochastic_volatility import StochasticVolatility
 
@@ -38,6 +38,13 @@ SEJD = {"mu": 0.1118, "sigma": 0.1172, "theta": 6.89, "alpha": 8.52, "eta": 549.
 SEJD |= {"rho_plus": 75.85, "rho_minus": -69.18}
 JUMPS = {"jump_prob": 0.005, "jump_mean": -0.03, "jump_sd": 0.02}
 GARCH = {"mu": 3e-4, "omega": 1e-6, "alpha": 0.06, "beta": 0.93}
+
+
+def test_a_wild_particle_of_no_weight_does_not_stretch_the_grid():
+    result = sej.ParticleFilter(sej.get_model("se-m1"), 128)(sp500("2007", "2007"), SE_MEAN, seed=0)
+    (usual, _), cloud = axes_for([result]), result.state
+    cloud.values["v1"][0, 0], cloud.log_weights[0, 0] = 40.0, cloud.log_weights.max() - 30
+    assert axes_for([result])[0].node_values().max() < 1.5 * usual.node_values().max() < 1
 
 
 def estimates(model, returns, params, rows, particles, **options):

@@ -56,3 +56,18 @@ def test_a_crank_nicolson_move_is_reversible_under_its_t(step):
     assert stats.kstest(after.sum(1), stats.t(6, -1, 4.8**0.5).cdf).pvalue > 1e-3
     was, now = (torch.stack([x[:, 0].abs() > 4, x[:, 1] < -2]).double() for x in (before, after))
     assert_mean(was[0] * now[1] - now[0] * was[1], 0.0)
+
+
+@pytest.mark.parametrize("dimension", [4, 40])
+def test_a_regression_finds_a_normal_law_beyond_its_rows_despite_noise(dimension):
+    generator, unit = torch.Generator().manual_seed(0), torch.eye(dimension, dtype=torch.float64)
+    mean, scale = 2.5 * unit[0], unit + unit[0].diag() - 0.5 * unit[1].diag()
+    if dimension == 4:  # with many parameters, correlations are left alone
+        scale[2, 3] = scale[3, 2] = 0.4
+    law = StudentT(0 * mean, unit, 50)
+    z = law.sample(4000, generator)
+    noise = torch.randn(len(z), generator=generator, dtype=z.dtype)
+    heights = torch.distributions.MultivariateNormal(mean, scale).log_prob(z) + noise
+    found = law.regressed(z, heights, torch.full_like(heights, 1 / len(z)))
+    # A curvature has an sd of 0.022, and so the first variance one of 0.09 and the first mean one of 0.12.
+    assert (found.mean - mean).abs().max() < 0.4 and (found.scale - scale).abs().max() < 0.3

@@ -15,11 +15,11 @@ from torchsej.cli import evening, work
 from torchsej.cli.data_arguments import read_options
 from torchsej.cli.model_arguments import chosen_model, chosen_seed
 from torchsej.cli.output import shown
+from torchsej.cli.pool import completed
 from torchsej.data.options import ALL_TICKERS, ReadOptions
+from torchsej.data.source_settings import source_settings
 from torchsej.quoting import command
 from torchsej.runs.cluster import Cluster
-from torchsej.runs.pool import completed
-from torchsej.runs.source import source_settings
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,8 +14,8 @@ from torchsej.cli.counts import whole_number
 from torchsej.cli.data_arguments import add_data_arguments, add_measure_arguments, read_options
 from torchsej.cli.model_arguments import add_model_arguments, chosen_seed
 from torchsej.cli.model_data import model_and_data
+from torchsej.data.source_settings import source_settings
 from torchsej.inference.options import METHODS
-from torchsej.runs.source import source_settings
 
 
 def add_arguments(parser: ArgumentParser) -> None:

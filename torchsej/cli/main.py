@@ -114,7 +114,7 @@ def _keep_freed_memory() -> None:
         mallopt(_M_MMAP_THRESHOLD, 2**25)
 
 
-def take_over_process() -> None:
+def _take_over_process() -> None:
     """Settings for a process that runs one command and nothing else."""
     _spare_the_collector()
     _keep_freed_memory()
@@ -125,7 +125,7 @@ def take_over_process() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     if argv is None:
-        take_over_process()
+        _take_over_process()
     try:
         try:
             return _run(*((sys.argv[1:] if argv is None else argv) or ["--help"]))

@@ -21,6 +21,7 @@ from torch.distributions import Distribution, Independent, constraints
 from torchsej.models.calm import Scaling, VolatilityScaled, marked_scaling
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
+from torchsej.models.parameter_values import checked_value
 from torchsej.models.priors import Prior, bounds, log_density, make_prior, with_true_support
 from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.seeds import derive_seed, global_stream, resolve_seed
@@ -289,9 +290,9 @@ class Model(nn.Module):
             require_known(f"{self.name} parameter", name, self.priors)
         if missing := [name for name in self.free_priors if name not in given]:
             raise ValueError(f"Missing {self.name} parameters: {', '.join(missing)}. Give a value for each.")
+        supports = self._supports | dict.fromkeys(may_vanish, constraints.nonnegative)
         values = {
-            name: self._check_value(name, given.get(name, fix), name in may_vanish)
-            for name, fix in self.priors.items()
+            name: checked_value(name, given.get(name, x), supports[name]) for name, x in self.priors.items()
         }
         sizes = {name: len(value) for name, value in values.items() if len(value) != 1}
         if len(set(sizes.values())) > 1:
@@ -309,35 +310,7 @@ class Model(nn.Module):
         borrowed = isinstance(given, VolatilityScaled) and not may_scale  # another model's default
         prior = make_prior(name, given.base if borrowed else given, self._supports[name])
         if isinstance(prior, float):
-            self._check_value(name, prior)
+            checked_value(name, prior, self._supports[name])
         elif isinstance(prior, VolatilityScaled) and not may_scale:
             raise ValueError(f"The prior of {name} cannot be VolatilityScaled, since its default is not.")
         return prior
-
-    def _check_value(self, name: str, given: Any, may_vanish: bool = False) -> Tensor:
-        if isinstance(given, Tensor) and given.is_complex():
-            raise ValueError(f"Parameter {name} must have a real dtype, not {given.dtype}.")
-        try:
-            value = (
-                given.double()
-                if isinstance(given, Tensor)
-                else torch.tensor(_plain(given), dtype=torch.float64)
-            )
-        except (TypeError, ValueError, RuntimeError):
-            raise ValueError(f"Parameter {name} must be a number or a tensor, not {given!r}.") from None
-        if value.ndim > 1 or value.numel() == 0:
-            raise ValueError(f"Parameter {name} must be a number or have shape [N], not {list(value.shape)}.")
-        support, value = self._supports[name], value.reshape(-1)
-        support = constraints.nonnegative if may_vanish else support
-        if not value.is_meta and (outside := ~(support.check(value) & value.isfinite())).any():
-            low, high = bounds(support)
-            raise ValueError(
-                f"Parameter {name} = {float(value.detach()[outside][0]):g} is outside its support: "
-                f"it must be finite and between {low:g} and {high:g}."
-            )
-        return value
-
-
-def _plain(value: Any) -> Any:
-    """Numbers from an array or a pandas column."""
-    return value.tolist() if hasattr(value, "tolist") else value

@@ -12,6 +12,7 @@ from torchsej.data.carried import data_notes
 from torchsej.data.history import read_history
 from torchsej.data.measure_sources import PriceFile
 from torchsej.data.options import ReadOptions
+from torchsej.data.source_settings import source_settings
 from torchsej.data.sources import read_table
 from torchsej.filters.continuation import OVERLAP_CURE, RevisedError, later_returns
 from torchsej.filters.measured_data import with_later_measures
@@ -20,7 +21,6 @@ from torchsej.inference.methods.registry import learner_class
 from torchsej.models.measured import unwrapped
 from torchsej.models.model import Model
 from torchsej.runs.checkpoint import Checkpoint
-from torchsej.runs.source import source_settings
 
 
 def require_sequential(method: str, what: str) -> None:

@@ -115,7 +115,7 @@ def step(state: State, target: Target, options: Options, goal: Goal, time: int) 
         population = replace(population, points=replace(population.points, memory=None))  # `batches` have it
         state = replace(state, population=population, move=move, least=least)
         if new is None:
-            return replace(state, done=move.drawn >= _BUDGET * goal.ess)
+            return replace(state, done=move.out_of_budget(move.drawn, _BUDGET * goal.ess))
         batches = (*batches, new)
     later = extended(target, batches[used], time, _thinned(population), derive_seed(population.seed, used))
     state = replace(state, batches=(*batches[:used], later, *batches[used + 1 :]), used=used + 1)
