@@ -38,10 +38,16 @@ runs:
     priors: &sp500 {<<: *google, jump_sd: 0.0084}
   sp500-merton-mcmc: {<<: *mcmc, data: sp500_open, priors: *sp500}
   sp500-merton-sv: {<<: *with-sv, data: sp500_open}
+  # Particle learning degenerates on so long a sample, so the figures by date come from resample-move.
+  google-merton-by-date: {<<: *particle-learning, method: resample-move, draws: 128}
+  google-merton-sv-by-date: {<<: *with-sv, method: resample-move, draws: 128}
+  sp500-merton-by-date: {data: sp500_open, model: merton, draws: 128, priors: *sp500}
+  sp500-merton-sv-by-date: {<<: *with-sv, data: sp500_open, method: resample-move, draws: 128}
 
 quick:
   runs:
     "*": {start: 2008-09-02, end: 2008-10-31}
     "*-merton": {draws: 256, closing_check: false}
     "*-sv": {draws: 256, closing_check: false}
+    "*-by-date": {draws: 32, closing_check: false}
     "*-mcmc": {warmup: 20, iterations: 40}

@@ -10,7 +10,14 @@ PAPER = "jacquier-polson-sokolov"
 
 
 def test_the_quick_study_without_downloads(tmp_path, capsys):
-    assert study(PAPER, tmp_path, "--runs", "google-merton", "sp500-merton", "sp500-merton-sv") == 0
+    runs = (
+        "google-merton",
+        "sp500-merton",
+        "sp500-merton-sv",
+        "sp500-merton-by-date",
+        "sp500-merton-sv-by-date",
+    )
+    assert study(PAPER, tmp_path, "--runs", *runs) == 0
     assert "Skipped in estimates: all that needs googl_open.csv" in capsys.readouterr().out
     assert figures(tmp_path) == {"figure-2", "figure-3", "figure-3-sv"}
     assert list(table(tmp_path, "estimates/table-2", 2)) == ["mean: printed", "sd: printed"]

@@ -71,13 +71,13 @@ def jumps(work: Workspace) -> Iterator[Table | Plot]:
         content = {}
         for series, (label, _) in SERIES.items():
             with work.optional():
-                states = work.run(f"{series}-{model}").states
+                states = work.run(f"{series}-{model}-by-date").states
                 content[f"{label}: probability of a jump, J"] = states.jump_probability_mean
                 content[f"{label}: expected jump, J Z"] = states.jump_mean
                 likely = states.jump_probability_mean > 0.5
                 counts[series, model] = likely.groupby(likely.index.year.astype(str)).sum()
         if content:
-            note = "Each date's figures use the returns up to that date."
+            note = "By resample-move. Each date's figures use the returns up to that date."
             yield Plot(name, f"Figure 3: the filtered jumps of {model}", chart(content, 2), note)
     if counts:
         title = "Days that were more likely than not to have a jump"
