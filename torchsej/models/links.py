@@ -165,7 +165,8 @@ class AffineImplied(Implied):
         return sum(terms[1:], terms[0]).clamp(min=_LEAST_VOLATILITY**2)
 
     def _own_priors(self) -> dict[str, Distribution]:
-        premia: dict[str, Distribution] = {name: StudentT(4, 0.0, 5.0) for name in self.form.premia}
+        """Under heavy tails a premium runs far off, so that small jumps can fit the index's daily moves."""
+        premia: dict[str, Distribution] = {name: Normal(0.0, 5.0) for name in self.form.premia}
         return premia | {"implied_leverage": Normal(0.0, 0.02)}
 
 
