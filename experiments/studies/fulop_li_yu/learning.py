@@ -34,7 +34,7 @@ def learning(work: Workspace) -> Iterator[Plot]:
     figure, axes = panels([*_LONG_RUN.values(), "Share of the posterior that is explosive"])
     for panel, name in zip(axes, _LONG_RUN, strict=False):
         median = known[f"{name}_q50"].replace(np.inf, np.nan)
-        top = 3 * median.median()
+        top = max(3 * median.median(), 1.3 * median.quantile(0.95))
         band(panel, known.filter(like=f"{name}_q").clip(upper=2 * top), name, "q50")
         panel.set_ylim(0, top)
     lines(axes[-1], known.explosive)
