@@ -33,6 +33,12 @@ def _private_global_state():
 
 
 @pytest.mark.filterwarnings("error")
+def test_a_t_whose_error_overflows_has_no_weight_in_the_kernel():
+    params = repeated({"level": -12, "phi": 0.9999999, "sd": 0.6, "nu": 3}, 16)  # h starts in the thousands
+    values = sej.ParticleFilter(new_model.HeavyTails(), 256, "fused")([0.01, -0.02], params, seed=0)
+    assert (values.log_likelihood < -math.log(0.01 * 0.02)).all()  # a density at y is under 1 / |y|
+
+
 def test_the_new_model_is_learned_on_the_fused_engine():
     posterior = new_model.main(end="2007-03")
     assert posterior.converged and posterior.summary().loc["nu", "q50"] < 16  # the prior's, after 27 February

@@ -151,18 +151,19 @@ def test_auto_never_takes_an_eager_gpu_over_the_cpu_kernel(gpu):
     assert chosen(Workload(8, 128, engine="torch")) == "cpu"
 
 
-def test_several_processes_take_gpus_only_if_each_has_one_that_runs_the_kernel(gpu, monkeypatch):
+def test_several_processes_take_gpus_only_if_each_has_one_that_runs_the_kernel(gpu):
     model, returns, options = sej.get_model("se-m1"), sp500("1980", "2012"), {"draws": 8192}
     saved = Checkpoint.before({}, returns, "resample-move", options, 0, model)
     work = Work(wrapped, Cluster(devices=2))
-    monkeypatch.setattr(memory, "capacity", lambda _: 1e12)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    with pytest.warns(UserWarning, match="without Triton, so the CPU is used"):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(memory, "capacity", lambda _: 1e12)
+        patch.setattr(torch.cuda, "device_count", lambda: 2)
+        with pytest.warns(UserWarning, match="without Triton, so the CPU is used"):
+            assert work.placed(saved, model).device.type == "cpu"
+        patch.setattr(devices, "_kernel_runs", lambda *_: True)
+        assert work.placed(saved, model).device.type == "cuda"
+        patch.setattr(torch.cuda, "device_count", lambda: 1)
         assert work.placed(saved, model).device.type == "cpu"
-    monkeypatch.setattr(devices, "_kernel_runs", lambda *_: True)
-    assert work.placed(saved, model).device.type == "cuda"
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    assert work.placed(saved, model).device.type == "cpu"
 
 
 def test_auto_takes_the_gpu_kernel_for_many_filters_only(gpu, monkeypatch):

@@ -4,7 +4,7 @@ import signal
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -20,7 +20,7 @@ from torchsej.runs.cluster import Cluster
 from torchsej.runs.folder import RunFolder
 from torchsej.runs.job import Job, Wrap
 from torchsej.runs.processes import joined
-from torchsej.runs.stopping import StoppedError, deferred_signals
+from torchsej.runs.stopping import Alarm, StoppedError, deferred_signals
 
 _BRIEF_UPDATE = 4.0  # seconds, within which an update needs no progress bar and no checkpoint
 
@@ -113,17 +113,22 @@ class Work:
             return job.snapshot()[1]
         from torchsej.runs.board import Board
 
-        with Board(folder.tensorboard, list(model.priors)) if folder else nullcontext() as board:
-            patience = time.monotonic() + min(_BRIEF_UPDATE, self.checkpoint_every)
-            while plain and folder and board and job.saved.reached and time.monotonic() < patience:
-                board.write(job.step())
+        with ExitStack() as stack:
+            board = stack.enter_context(Board(folder.tensorboard, list(model.priors))) if folder else None
+            alarm = stack.enter_context(deferred_signals()) if folder or job.ranks.size > 1 else None
+            if plain and folder and board and alarm and job.saved.reached:
+                patience = time.monotonic() + min(_BRIEF_UPDATE, self.checkpoint_every)
+                while not (job.finished or alarm.signal) and time.monotonic() < patience:
+                    board.write(job.step())
                 if job.finished:
                     saved, posterior = job.snapshot()
                     folder.publish(saved, posterior)
                     return posterior
-            return self._fit(job, folder, board, shown=shown)
+            return self._fit(job, folder, board, alarm, shown=shown)
 
-    def _fit(self, job: Job, folder: RunFolder | None, board: Any, *, shown: bool) -> Any:
+    def _fit(
+        self, job: Job, folder: RunFolder | None, board: Any, alarm: Alarm | None, *, shown: bool
+    ) -> Any:
         from torchsej.runs.callbacks import BoardLog, FolderCheckpoint, StageBar
         from torchsej.runs.module import Learning, fit
 
@@ -131,18 +136,15 @@ class Work:
         callbacks = [x for x in callbacks if x is not None]  # Lightning also takes one alone, or None
         module = Learning(job, folder.path if folder else None, watched=bool(callbacks))
         callbacks += ([StageBar()] if shown else []) + ([BoardLog(board)] if board else [])
-        with ExitStack() as stack:
-            if folder or job.ranks.size > 1:
-                alarm = stack.enter_context(deferred_signals())
-                callbacks.append(FolderCheckpoint(folder, alarm, self.checkpoint_every))
-            try:
-                fit(module, callbacks, None if job.ranks.rank else self.logger)
-            except StoppedError as stop:
-                if folder:
-                    print(f"Saved. Go on with {folder.resume_command}.", file=sys.stderr)
-                raise (
-                    KeyboardInterrupt if stop.signal == signal.SIGINT else SystemExit(128 + stop.signal)
-                ) from None
+        callbacks += [FolderCheckpoint(folder, alarm, self.checkpoint_every)] if alarm else []
+        try:
+            fit(module, callbacks, None if job.ranks.rank else self.logger)
+        except StoppedError as stop:
+            if folder:
+                print(f"Saved. Go on with {folder.resume_command}.", file=sys.stderr)
+            raise (
+                KeyboardInterrupt if stop.signal == signal.SIGINT else SystemExit(128 + stop.signal)
+            ) from None
         if (posterior := module.snapshot[1]) is None:
             raise ValueError(f"A callback stopped {job.saved.method} before it had a posterior.")
         if not job.finished:

@@ -70,8 +70,9 @@ def expm1(x: V) -> V:
 
 
 def log(x: V) -> V:
-    """The logarithm, which saturates at 88.7 for an infinite argument."""
-    return (x > 0).select(_log_of_positive(x.floats()), x.equals(0).select(-math.inf, math.nan))
+    """Infinite at infinity, or a Student t whose squared error overflows would get an enormous density."""
+    positive = (x < math.inf).select(_log_of_positive(x.floats()), math.inf)
+    return (x > 0).select(positive, x.equals(0).select(-math.inf, math.nan))
 
 
 def _log_of_positive(x: V) -> V:
