@@ -15,7 +15,7 @@ from experiments.gjr_rival import gjr_forecasts
 from torchsej.cli.main import main as torchsej
 
 BENCHMARK = "GJR-GARCH, skewed t"
-MODELS = ("svlt", "svlt+implied", "svlt+realised", "svlt+implied+realised")
+MODELS = ("gjr", "svlt", "se-m1", "svlt+implied", "svlt+realised", "svlt+implied+realised")
 _INPUTS = {"implied": "VIX", "realised": "range"}
 
 
