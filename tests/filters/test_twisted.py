@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import interpolate, stats
 
 import torchsej as sej
 from tests.known import (
@@ -194,6 +194,14 @@ def test_an_axis_covers_its_values_and_places_its_own_nodes_evenly(low, log_widt
         )
         even = torch.linspace(0, axis.entries - 1, axis.nodes)
         torch.testing.assert_close(axis.positions(axis.node_values()), even, atol=0.6, rtol=0)
+
+
+@pytest.mark.parametrize(("nodes", "entries"), [(2, 2), (3, 3), (6, 16), (13, 37)])
+def test_the_entries_between_the_nodes_are_those_of_scipys_cubic(nodes, entries):
+    values = np.random.default_rng(0).standard_normal(nodes)
+    spline = interpolate.CubicHermiteSpline(np.arange(nodes), values, np.gradient(values))
+    refined = Axis("x", 1.0, 0.0, 1.0, nodes, entries).refinement() @ values
+    assert refined == pytest.approx(spline(np.linspace(0, nodes - 1, entries)), abs=1e-6)
 
 
 @pytest.mark.slow

@@ -32,7 +32,7 @@ BANDS, BANDS_AN_SD = 8, 1.5
 SORTED_SDS = 6
 #: A kernel fills the table in stretches of so many dates, each from so many returns beyond its end.
 TABLE_STRETCH, TABLE_LEAD = 512, 96
-_NODES = (15, 9)  # from which the step is run, along a continuous first and second axis
+_NODES = (13, 6)  # from which the step is run, along a continuous first and second axis
 # Straight lines between so few nodes would blur the table a little more on each date, so a cubic fills in
 # this many entries from one node to the next.
 _ENTRIES_A_NODE = 3
@@ -93,12 +93,15 @@ class Axis:
         return torch.from_numpy(2 ** np.floor(logs) * (1 + logs % 1) - self.shift).float()
 
     def refinement(self) -> np.ndarray:
-        """float32 `[entries, nodes]`: the matrix that takes values at the nodes to all the entries."""
-        from scipy.interpolate import CubicHermiteSpline  # slow to load, and a day's update needs no table
+        """float32 `[entries, nodes]`: the matrix that takes values at the nodes to all the entries.
 
-        nodes, unit = np.arange(self.nodes), np.eye(self.nodes)
-        spline = CubicHermiteSpline(nodes, unit, np.gradient(unit, axis=0))
-        return spline(np.linspace(0, self.nodes - 1, self.entries)).astype(np.float32)
+        It is a cubic Hermite spline. scipy's would add a third of a second to each command, to load.
+        """
+        places, values = np.linspace(0, self.nodes - 1, self.entries), np.eye(self.nodes)
+        left, slopes = places.astype(int).clip(max=self.nodes - 2), np.gradient(values, axis=0)
+        t, rise = (places - left)[:, None], values[left + 1] - values[left]
+        bend = (1 - t) * (slopes[left] - rise) - t * (slopes[left + 1] - rise)
+        return (values[left] + t * rise + t * (1 - t) * bend).astype(np.float32)
 
 
 def rough_log(x: Tensor) -> Tensor:
