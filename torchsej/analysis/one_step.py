@@ -67,7 +67,8 @@ class NextReturn:
         conditions = outcome.model.admissible(p).values()
         usable = reduce(torch.logical_and, conditions, loc.isfinite() & scale.isfinite() & (scale > 0))
         weights = torch.where(usable, noise.log_weight.exp().nan_to_num(0.0), 0.0)
-        weights = weights.expand(torch.broadcast_shapes(weights.shape, jump.shape, (noise.shape[0], 1)))
+        # torch's own `broadcast_shapes` loads sympy, which takes a third of a second.
+        weights = weights.expand(np.broadcast_shapes(weights.shape, jump.shape, (noise.shape[0], 1)))
         kept = None if (weights > 0).all() else weights > 0
 
         def by_row(x: Tensor, otherwise: float = 0.0) -> Tensor:

@@ -134,6 +134,8 @@ def _shift_and_scale(transform: Any) -> tuple[float, float] | None:
 
 def log_density(prior: Distribution, value: Tensor, support: constraints.Constraint | None = None) -> Tensor:
     """`prior.log_prob(value)`, but -inf and no error outside the open support."""
+    if isinstance(prior, Truncated) and support is None:  # which makes this very test itself
+        return prior.log_prob(value)
     low, high = bounds(prior.support if support is None else support)
     inside = (value > low) & (value < high)
     near = (low + high) / 2 if math.isfinite(high - low) else min(max(0.0, low + 1), high - 1)

@@ -17,11 +17,12 @@ _MOST_RESCALING, _LONGEST_STEP = 3.0, 2.5
 
 
 def weighted_moments(z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and a positive definite covariance, under weights that sum to one."""
+    """The mean and a positive definite covariance, under each row of `weights` `[..., N]` that sum to one."""
     mean = weights @ z
-    centred = z - mean
-    covariance = centred.T @ (weights[:, None] * centred)
-    return mean, covariance + torch.diag(1e-9 * covariance.diagonal() + 1e-14 * mean**2 + 1e-40)
+    centred = z - mean[..., None, :]
+    covariance = centred.mT @ (weights[..., None] * centred)
+    covariance.diagonal(0, -2, -1).mul_(1 + 1e-9).add_(1e-14 * mean**2 + 1e-40)
+    return mean, covariance
 
 
 def distinct(z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,15 +79,14 @@ class GaussianMixture:
     @classmethod
     def _from_membership(cls, z: Tensor, weights: Tensor, membership: Tensor) -> Self:
         size, dimension = 1 / float(weights.square().sum()), z.shape[1]
-        overall = weighted_moments(z, weights)[1]
-        # Too few points cannot span the space, and a small component would collapse onto its points.
-        overall = overall + torch.diag(overall.diagonal()) * max(1 - size / (2 * dimension), 0)
         joint = (membership + 1e-12) * weights
         shares = joint.sum(1)
-        means, covariances = zip(*(weighted_moments(z, row / row.sum()) for row in joint), strict=True)
+        means, covariances = weighted_moments(z, torch.cat([weights[None], joint / shares[:, None]]))
+        # Too few points cannot span the space, and a small component would collapse onto its points.
+        covariances[0].diagonal().mul_(1 + max(1 - size / (2 * dimension), 0))
         pull = (dimension / (dimension + size * shares))[:, None, None]
-        factors = torch.linalg.cholesky(torch.lerp(torch.stack(covariances), overall, pull))
-        return cls(shares / shares.sum(), torch.stack(means), factors)
+        factors = torch.linalg.cholesky(torch.lerp(covariances[1:], covariances[0], pull))
+        return cls(shares / shares.sum(), means[1:], factors)
 
     def with_tails(self) -> Self:
         """The same, with some of the mass spread wider. A chain sticks where its proposal is thin."""
