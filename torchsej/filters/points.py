@@ -30,7 +30,7 @@ def shuffled_points(dimensions: int, particles: int, stride: int) -> np.ndarray:
     """
     counts = particles, stride // 2, stride // 4
     orders = [np.resize(np.random.RandomState(0).permutation(n), 2 * stride) for n in counts]
-    return (np.multiply.outer(np.sqrt(_primes(dimensions)), orders) % 1 * 2**32).astype(np.uint32)[None]
+    return (np.multiply.outer(spacings(dimensions), orders) % 1 * 2**32).astype(np.uint32)[None]
 
 
 @lru_cache(maxsize=32)
@@ -69,11 +69,12 @@ def _rank_one(dimensions: int, count: int, length: int) -> np.ndarray:
     return points
 
 
-def _primes(count: int) -> list[int]:
+def spacings(count: int) -> np.ndarray:
+    """The roots of the first primes. The multiples of each lie evenly modulo 1, and unlike the others'."""
     primes: list[int] = []
     candidate = 2
     while len(primes) < max(count, 1):
         if all(candidate % prime for prime in primes):
             primes.append(candidate)
         candidate += 1
-    return primes
+    return np.sqrt(primes)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torchsej.filters.first_order import first_order
 from torchsej.filters.flat import Named, group_of, named, named_result, named_state, state_from
 from torchsej.filters.look_ahead import NODE_DRAWS, Axis, interpolated, places_of, refinements, table_row
 from torchsej.filters.periods import periods
+from torchsej.filters.points import spacings
 from torchsej.filters.results import FilterResult, FilterState, aligned, in_sequence
 from torchsej.filters.torch_step import Resampled, Weights, propagate, resample, shaped
 from torchsej.models.fields import Params, State
@@ -26,6 +28,7 @@ from torchsej.threads import available_threads, torch_threads
 # Left to itself, the engine holds the whole graph if that is within the first figure, in bytes, and otherwise
 # pieces of the second. It weighs the graph of a few periods, allowing so much for each node.
 _WHOLE_GRAPH, _GRAPH_PIECE, _WEIGHED_PERIODS, _NODE_BYTES = 2**29, 2**27, 4, 1024
+_SPACINGS = (spacings(16) % 1).tolist()
 
 
 def needs_gradient(model: Model, p: Params, returns: Tensor, state: FilterState | None) -> bool:
@@ -193,8 +196,8 @@ class TorchEngine:
         return named_result(self._run(settings, p, inputs["table", ""], state, seed, means, ends))
 
     def _noise(self, like: Tensor, seed: int, time: int) -> ScoredNoise:
-        return ScoredNoise(
-            like.shape, make_generator(seed, "torch", time, device=like.device), self.dtype, like.device
+        return _StratifiedNoise(
+            like, make_generator(seed, "torch", time, device=like.device), self.dtype, time
         )
 
     def _module_stream(self, seed: int, time: int, like: Tensor) -> AbstractContextManager[None]:
@@ -202,6 +205,21 @@ class TorchEngine:
         if not any(module.training for module in self.model.children()):
             return nullcontext()
         return global_stream(derive_seed(seed, "modules", time), like.device)
+
+
+class _StratifiedNoise(ScoredNoise):
+    """Spreads each uniform draw evenly over a filter's particles, as the kernels do (see `points`)."""
+
+    def __init__(self, like: Tensor, generator: torch.Generator, dtype: torch.dtype, time: int) -> None:
+        super().__init__(like.shape, generator, dtype, like.device)
+        # Each date starts elsewhere among the spacings, so that no two particles stay a fixed distance apart.
+        self._turns = count(time)
+        self._places = torch.arange(like.shape[1], dtype=dtype, device=like.device)
+
+    def uniform(self) -> Tensor:
+        shift = torch.rand(self.shape[0], 1, generator=self.generator, dtype=self.dtype, device=self.device)
+        points = (self._places * _SPACINGS[next(self._turns) % len(_SPACINGS)]).frac_()
+        return (points + shift).frac_().clamp_(min=torch.finfo(self.dtype).eps / 4)
 
 
 class _CommonNoise(ScoredNoise):
