@@ -16,6 +16,7 @@ NAMES = (
     "gpu",
     "peers",
     "stochvol",
+    "forecasts",
     "switching_noise",
     "pmmh",
     "pricing",

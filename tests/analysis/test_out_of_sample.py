@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from arch import arch_model
 
+from experiments.benchmarks.forecasts import arch_forecasts
 from experiments.gjr_rival import gjr_forecasts
 from tests.known import sp500
 
@@ -31,6 +32,11 @@ def test_the_benchmark_is_the_recursion_at_the_earlier_years_estimates():
     density = b * c * (1 + (x / (1 + skew * np.sign(x))) ** 2 / (eta - 2)) ** (-(eta + 1) / 2) / sd
     assert list(table.log_score) == pytest.approx(list(np.log(density)), abs=0.01)
     assert (table.pit < 0.05).equals(table["return"] < -table.value_at_risk_05) and (table.pit < 0.05).any()
+
+
+def test_archs_own_forecasts_are_those_of_the_benchmark_on_the_same_dates():
+    theirs, ours = arch_forecasts(RETURNS, 2000), gjr_forecasts(RETURNS, 2000)["2000":]
+    pd.testing.assert_frame_equal(theirs, ours[theirs.columns], rtol=0.01)
 
 
 def test_the_benchmark_does_not_see_the_future():
