@@ -32,7 +32,9 @@ BANDS, BANDS_AN_SD = 8, 1.5
 SORTED_SDS = 6
 #: A kernel fills the table in stretches of so many dates, each from so many returns beyond its end.
 TABLE_STRETCH, TABLE_LEAD = 512, 96
-_NODES = (13, 6)  # from which the step is run, along a continuous first and second axis
+#: Nodes from which the step is run, along a continuous first and second axis. With half as many, the variance
+#: of a likelihood is a quarter higher for some placings of the grid.
+_NODES = (15, 9)
 # Straight lines between so few nodes would blur the table a little more on each date, so a cubic fills in
 # this many entries from one node to the next.
 _ENTRIES_A_NODE = 3
