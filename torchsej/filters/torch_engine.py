@@ -208,7 +208,7 @@ class TorchEngine:
 
 
 class _StratifiedNoise(ScoredNoise):
-    """Spreads each uniform draw evenly over a filter's particles, as the kernels do (see `points`)."""
+    """Spreads each draw evenly over a filter's particles, as the kernels do (see `points`)."""
 
     def __init__(self, like: Tensor, generator: torch.Generator, dtype: torch.dtype, time: int) -> None:
         super().__init__(like.shape, generator, dtype, like.device)
@@ -220,6 +220,9 @@ class _StratifiedNoise(ScoredNoise):
         shift = torch.rand(self.shape[0], 1, generator=self.generator, dtype=self.dtype, device=self.device)
         points = (self._places * _SPACINGS[next(self._turns) % len(_SPACINGS)]).frac_()
         return (points + shift).frac_().clamp_(min=torch.finfo(self.dtype).eps / 4)
+
+    def normal(self) -> Tensor:
+        return torch.erfinv(2 * self.uniform() - 1) * math.sqrt(2)
 
 
 class _CommonNoise(ScoredNoise):
