@@ -19,7 +19,7 @@ def peg(size=0.00015):
 
 
 def as_written(name, **priors):
-    """The model with the priors that release 0.1.0 had."""
+    """The model with default priors that do not follow the volatility, as in release 0.1.0."""
     texts = {key: str(prior_text(x)) for key, x in sej.get_model(name).priors.items()}
     plain = {key: x[len("VolatilityScaled(") : -1] if "Scaled" in x else x for key, x in texts.items()}
     return sej.get_model(name, priors=plain | priors)
@@ -67,7 +67,8 @@ def test_parameters_outside_the_support_have_no_density_and_a_users_prior_is_not
 
 @pytest.mark.parametrize("name", ["se-m1", "ssejd", "merton-sv"])
 def test_an_older_run_keeps_the_priors_that_it_was_saved_with(name):
-    old, new = as_written(name), sej.get_model(name)
+    new = sej.get_model(name)
+    old = as_written(name, **{key: "Cauchy(0, 60)" for key in ("rho_plus", "rho_minus") if key in new.priors})
     draws = old.sample_prior(200, seed=0)
     assert not torch.equal(old.log_prior(draws), new.log_prior(draws))
     for saved in (old, new):
@@ -75,6 +76,15 @@ def test_an_older_run_keeps_the_priors_that_it_was_saved_with(name):
         config = {"model": name, "model_options": {}, "periods_per_year": 252, "priors": texts}
         for named in (None, name, new):
             assert torch.equal(model_of(config, named).log_prior(draws), saved.log_prior(draws))
+
+
+@pytest.mark.parametrize("name", ["sejd", "ssejd"])
+def test_the_default_prior_gives_the_variance_of_a_jump_a_finite_mean(name):
+    """For a log-normal with the parameters m and s, the mean of the inverse square is exp(2 s² - 2 m)."""
+    sigmas = {"sigma": 0.2} if name == "sejd" else {"sigma_1": 0.1, "sigma_2": 0.2, "sigma_3": 0.3}
+    rates = sej.get_model(name, priors=sigmas).sample_prior(200_000, seed=0)["rho_minus"]
+    mean = math.exp(2 - 2 * 4.1)
+    assert abs(rates.pow(-2).mean() / mean - 1) < 4 * math.sqrt((math.exp(4) - 1) / len(rates))
 
 
 def assert_fits(name, returns, **options):

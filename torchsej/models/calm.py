@@ -30,15 +30,19 @@ def variance_floor(level: Tensor) -> Tensor:
 
 
 class VolatilityScaled(Distribution):
-    """The mark. On its own it is the distribution `base`, which holds at an ordinary volatility."""
+    """The mark. On its own it is the distribution `base`, which holds at an ordinary volatility.
+
+    Attributes:
+        earlier: the default prior that runs of format 1 have in this one's place. Usually that is `base`.
+    """
 
     arg_constraints = {}  # noqa: RUF012
 
-    def __init__(self, base: Distribution) -> None:
+    def __init__(self, base: Distribution, earlier: Distribution | None = None) -> None:
         if not isinstance(base, Distribution) or isinstance(base, VolatilityScaled):
             raise ValueError("VolatilityScaled takes one plain distribution")
         super().__init__(base.batch_shape, base.event_shape, validate_args=False)
-        self.base = base
+        self.base, self.earlier = base, base if earlier is None else earlier
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint | None:

@@ -10,7 +10,7 @@ from operator import add
 
 import torch
 from torch import Tensor
-from torch.distributions import Beta, Cauchy, Distribution, LogNormal, Normal, constraints
+from torch.distributions import AffineTransform, Beta, Cauchy, Distribution, LogNormal, Normal, constraints
 
 from torchsej.models.calm import Scaling, VolatilityScaled
 from torchsej.models.double_exponential import NoisyJump, absolute_moment, draw_jump, psi
@@ -18,7 +18,7 @@ from torchsej.models.fields import Params, State
 from torchsej.models.intensity import Intensity
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
-from torchsej.models.priors import Truncated
+from torchsej.models.priors import Transformed, Truncated
 from torchsej.models.regimes import RegimeSwitching, brownian_priors, brownian_return, pick
 from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.models.risk_neutral.switching import HawkesForm
@@ -51,13 +51,17 @@ class SEJD(Model):
         return [symbol]
 
     def default_priors(self) -> dict[str, Distribution]:
+        # The density of a rate must vanish at zero. Otherwise a series with few jumps leaves the variance of
+        # a jump, and so that of every forecast, with an infinite mean.
+        rate, earlier = LogNormal(4.1, 1.0), Cauchy(0.0, 60.0)
+        falling = Transformed(rate, [AffineTransform(0.0, -1.0)])
         return brownian_priors() | {
             "theta": LogNormal(1.6, 1.5),
             "alpha": LogNormal(2.8, 1.0),
             "eta": VolatilityScaled(LogNormal(5.5, 1.5)),
             "p": Beta(2.0, 2.0),
-            "rho_plus": VolatilityScaled(Truncated(Cauchy(0.0, 60.0), low=1.0)),
-            "rho_minus": VolatilityScaled(Truncated(Cauchy(0.0, 60.0), high=0.0)),
+            "rho_plus": VolatilityScaled(Truncated(rate, low=1.0), Truncated(earlier, low=1.0)),
+            "rho_minus": VolatilityScaled(falling, Truncated(earlier, high=0.0)),
         }
 
     def supports(self) -> dict[str, constraints.Constraint]:

@@ -199,7 +199,10 @@ def _parse(name: str, text: str) -> Prior:
     with suppress(ValueError):
         return float(text)
     families: dict[str, Any] = {family: partial(_torch_family, family) for family in _FAMILIES}
-    families |= {"TruncatedNormal": _truncated_normal, "VolatilityScaled": VolatilityScaled}
+    families |= {
+        "TruncatedNormal": _truncated_normal,
+        "VolatilityScaled": lambda base: VolatilityScaled(base),
+    }
     try:
         return parse_prior(text, families)
     except ValueError as error:
@@ -239,10 +242,10 @@ def prior_text(prior: Prior) -> str | float:
 
 
 def as_saved(prior: Prior, text: str | float) -> Prior | None:
-    """`prior`, or the one that it marks, if this or an earlier release writes that as `text`; else None."""
+    """`prior`, or the one that it replaced, if some release writes that as `text`; else None."""
     if text in (prior_text(prior), repr(prior)):
         return prior
-    return as_saved(prior.base, text) if isinstance(prior, VolatilityScaled) else None
+    return as_saved(prior.earlier, text) if isinstance(prior, VolatilityScaled) else None
 
 
 def _shortest(value: Tensor) -> str:

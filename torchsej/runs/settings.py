@@ -53,7 +53,7 @@ def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
             "config.yaml, or give its name, as 'package.module:Class'."
         )
     if older := {key: x for key, x in saved.items() if x is not None and x is not model.priors[key]}:
-        model = copy.copy(model)  # the run is from before these priors followed the volatility
+        model = copy.copy(model)  # the run is from before these defaults changed
         model.priors = model.priors | older
     return model
 
