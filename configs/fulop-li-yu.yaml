@@ -20,7 +20,7 @@ settings:
   pricing_draws: 32
   options_every: 4  # Wednesdays
   options_draws: 8
-  replications: 8  # the paper has 50
+  replications: 30  # the paper has 50
   simulated_returns: 6000
 
 quick:

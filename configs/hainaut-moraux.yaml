@@ -21,7 +21,7 @@ runs:
   ssejd: {config: ssejd.yaml}
   recovery-switching-gbm-pot: &simulated {data: simulated, model: switching-gbm, method: pot, seed: 0}
   recovery-ssejd-pot: {<<: *simulated, model: ssejd}
-  recovery-ssejd: {<<: *simulated, model: ssejd, method: pmmh, warmup: 700, iterations: 2000, particles: 128}
+  recovery-ssejd: {<<: *simulated, model: ssejd, method: pmmh, warmup: 2000, iterations: 8000}
 
 settings:
   seed: 0  # of the simulations
