@@ -133,10 +133,11 @@ class AffineImplied(Implied):
     def priors(self) -> dict[str, Distribution]:
         """With no level of its own, the error carries all of the formula's misfit, which lasts for months.
 
-        Its half-life is near 35 periods. Were it free to be far longer, the premia would be all but
-        unidentified there and sharp elsewhere, and no proposal fits a posterior with such a funnel.
+        Its half-life is typically 23 periods, may be far shorter, and is at most 138. Were it free to be
+        longer, the premia would be all but unidentified there and sharp elsewhere, and no proposal fits a
+        posterior with such a funnel.
         """
-        persistence = Transformed(LogNormal(-3.9, 0.35), [AffineTransform(1.0, -1.0)])
+        persistence = Transformed(LogNormal(-3.7, 1.4), [AffineTransform(0.995, -1.0)])
         return super().priors() | {"implied_persistence": Truncated(persistence, low=0.0)}
 
     def prepare(self, p: Params) -> Params:
