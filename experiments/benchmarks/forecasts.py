@@ -5,7 +5,6 @@ returns from 1999 up to the day before. A score is the mean log density of the r
 """
 
 import math
-import time
 
 import numpy as np
 import pandas as pd
@@ -39,21 +38,17 @@ def arch_forecasts(returns: pd.Series, first_year: int) -> pd.DataFrame:
 
 
 def measure() -> Rows:
-    returns, started = sej.load_returns("nasdaq", end=str(_LAST_YEAR)), time.perf_counter()
+    returns = sej.load_returns("nasdaq", end=str(_LAST_YEAR))
     tables = {(rival := f"arch {__version__}"): arch_forecasts(returns, _FIRST_YEAR)}
-    seconds = {rival: time.perf_counter() - started}
     for name in ("gjr", "svlt", "se-m1"):
-        started = time.perf_counter()
         run = sej.learn(sej.get_model(name), returns, draws=_DRAWS, closing_check=False, seed=0)
         label = f"`{name}`" + ("" if run.converged else ", not converged")
         tables[label] = sej.predictions(run).loc[str(_FIRST_YEAR) :]
-        seconds[label] = time.perf_counter() - started
     evaluation = sej.evaluate(tables, start=_FIRST_YEAR)
     for label, row in evaluation.iterrows():
         gain = row.log_score - evaluation.log_score[rival]
         against = "" if label == rival else f", **{gain:+.4f}** (Diebold-Mariano {row.dm_log_score:+.1f})"
         yield (
             f"Nasdaq, {_FIRST_YEAR}-{_LAST_YEAR}, {label}",
-            f"log score {row.log_score:.4f}{against}; 1% value at risk breached on "
-            f"{row.breach_rate_01:.2%}; {seconds[label]:.0f} s",
+            f"log score {row.log_score:.4f}{against}; 1% value at risk breached on {row.breach_rate_01:.2%}",
         )
