@@ -19,7 +19,7 @@ SE_PRIORS = yaml.safe_load((Path(__file__).parents[2] / "configs" / "se-m4.yaml"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "priors", "datasets"), [("sv", SV_PRIORS, 60), ("se-m4", SE_PRIORS, 30)])
+@pytest.mark.parametrize(("name", "priors", "datasets"), [("sv", SV_PRIORS, 960), ("se-m4", SE_PRIORS, 30)])
 def test_credible_intervals_cover_at_their_stated_rate(name, priors, datasets):
     model, ranks = sej.get_model(name, priors=priors), []
     for seed in range(datasets):
