@@ -121,6 +121,15 @@ def test_a_likelihood_too_noisy_to_sample_costs_a_bounded_amount():
     assert target.evaluations < tries * 1.5 * options.budget * options.draws
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_renewal_that_needs_thousands_of_draws_keeps_most_of_them(seed):
+    target = Toy(Hump((0.0, 0.0)), noise=4.0)  # so that one draw in some fifty is effective
+    options = Options(draws=256, particles=1, max_particles=1)
+    (state,) = states(target, options, seed, 1)
+    assert ess(state.population.log_weights) >= options.draws
+    assert target.evaluations < 2 * len(state.population.points)
+
+
 def test_the_noise_is_measured_without_bias():
     target, theta = Toy(Hump((0.0,)), noise=2.0), torch.zeros(5, 1).double()
     found = [measure_noise(target, theta, theta[:, 0], 16, Estimator(8), seed) for seed in range(100)]

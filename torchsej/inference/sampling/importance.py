@@ -170,9 +170,13 @@ def on_trial(state: State) -> bool:
 
 
 def _batch_size(state: State, size: float, goal: float) -> int:
-    """Larger in a renewal that drags on, where the time would go into fitting. `size` is the present ESS."""
-    least = max(goal, _LEAST_BATCH)
-    return int(least if size > goal / 2 else max(least, state.drawn / 12))
+    """Larger in a renewal that drags on, where the time would go into fitting. `size` is the present ESS.
+
+    In a full pool a batch takes the place of the oldest, so it must be larger for the ESS to rise.
+    """
+    dragging = state.drawn if size <= goal / 2 else 0
+    full = sum(state.pool.drawn) if state.pool and len(state.pool.drawn) >= _MOST_BATCHES else 0
+    return int(max(goal, _LEAST_BATCH, max(dragging, full) * 2 / _MOST_BATCHES))
 
 
 def add_batch(
