@@ -24,7 +24,7 @@ from tests.own_models import LINEAR, Linear, kalman, linear_table
 from torchsej.filters import torch_engine
 from torchsej.filters.fused import driver
 from torchsej.filters.fused import engine as fused_engine
-from torchsej.filters.look_ahead import Axis, LookAhead, axes_for, interpolated
+from torchsej.filters.look_ahead import TABLE_POWER, Axis, LookAhead, axes_for, interpolated
 from torchsej.filters.particle_filter import filtering_of
 from torchsej.models.stochastic_volatility import StochasticVolatility
 
@@ -94,7 +94,13 @@ def test_the_table_is_the_likelihood_of_the_later_returns(engine, monkeypatch):
     inside = abs(grid + 9.7) < 0.7
     found = interpolated(ahead.axes, ahead.row(0), [ahead.axes[0].positions(torch.tensor(grid[inside]))])
     exact = np.log(later[inside])
-    assert np.ptp(exact) > 2 and np.std(found.numpy() - exact) < 0.05 * np.std(exact)
+    assert np.ptp(exact) > 2 and np.std(found.numpy() / TABLE_POWER - exact) < 0.05 * np.std(exact)
+
+
+def test_a_variance_that_often_falls_to_its_floor_keeps_its_nodes_where_it_spends_its_time():
+    variances = torch.cat([torch.full((100,), 1e-6), torch.logspace(-2.5, -0.5, 900)])
+    nodes = Axis.covering("variance", variances, variances, 15).node_values()
+    assert (nodes < 1e-3).sum() <= 2 and nodes[0] < 1e-3 and nodes[-1] > variances.max()
 
 
 @ENGINES

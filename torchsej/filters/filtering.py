@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchsej.filters.engine import ADMISSIBLE, Engine, ParticleEngine, Settings
 from torchsej.filters.hamilton import FiniteChain, HamiltonEngine
-from torchsej.filters.look_ahead import Axis, LookAhead, axes_for, grid_states
+from torchsej.filters.look_ahead import TABLE_POWER, Axis, LookAhead, axes_for, grid_states
 from torchsej.filters.periods import COMPLETE, has_feedback, kinds_of
 from torchsej.filters.remembered import Reminded
 from torchsej.filters.results import FilterResult, FilterState
@@ -134,7 +134,8 @@ class Filtering:
         nodes = grid_states(axes, State({name: last.values[name] for name in last.carried}))
         twisted = replace(self.settings, particles=_PILOT_PARTICLES, look_ahead=LookAhead(axes))
         engine = filling._particle_engine(p, returns, None, twisted)
-        return LookAhead(axes, engine.look_ahead_table(self.settings, p, returns, axes, nodes), start)
+        table = engine.look_ahead_table(self.settings, p, returns, axes, nodes)
+        return LookAhead(axes, (table * TABLE_POWER).to(table.dtype), start)
 
     def sorting(self, p: Params, returns: Tensor) -> LookAhead | None:
         """The grid of `look_ahead` without its table, for the dates after `returns`."""

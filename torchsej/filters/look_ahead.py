@@ -26,6 +26,9 @@ NODE_DRAWS = 32
 TABLE_UNIT = 1 / 256
 #: No entry is further below the highest, so that the inverse weights stay within float32.
 TABLE_DEPTH = 60.0
+#: The filter goes by this power of the likelihood. A table is never exact, least of all for other parameters
+#: than its own, and it does more harm to starve a state that matters than to keep one that does not.
+TABLE_POWER = 0.7
 #: Particles are sorted into bands of the second axis, so many to its sd, and within a band along the first.
 BANDS, BANDS_AN_SD = 8, 1.5
 #: The range of the first axis, in sds, that has bins of its own in a kernel's sort.
@@ -43,6 +46,9 @@ _MOST_LABELS = 8  # whole numbers that can each have a node, as regimes do
 # Shares of the range that the pilot filter covered, by which the grid goes beyond it: on a geometric axis,
 # whose last nodes lie far out already, and on an even one.
 _GEOMETRIC_MARGIN, _EVEN_MARGIN = 0.04, 0.2
+# A geometric axis is even below this share of the median. A variance that often falls to its floor would
+# otherwise have half of the nodes there, and too few where it spends its time.
+_LEAST_SHIFT = 0.25
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,8 @@ class Axis:
             high = max(high, low + 1)
             nodes = high - low + 1
         if low >= 0 and not labelled:  # such as a variance, whose effect goes by its ratio
-            shift = float(seen.kthvalue(len(seen) // 100 + 1).values) or high / 100
+            lowest = float(seen.kthvalue(len(seen) // 100 + 1).values)
+            shift = max(lowest, _LEAST_SHIFT * float(seen.median())) or high / 100
             least = max(0.9 * low, shift / 16)  # at zero itself, a model's step may have no value
         else:  # within one power of two, where the rough logarithm is a straight line
             shift = 2.0 ** math.ceil(math.log2(2 * (high - low))) * 1.25 - low
