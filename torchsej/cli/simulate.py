@@ -23,7 +23,7 @@ _LAST_YEAR = 9999  # that a date can be written with
 def add_arguments(parser: ArgumentParser) -> None:
     add_model_arguments(parser, with_params=True)
     parser.add_argument("--periods", type=whole_number, default=2520, help="How many returns.")
-    parser.add_argument("--periods-per-year", type=float, default=252, help="Returns in a year.")
+    parser.add_argument("--periods-per-year", type=float, default=252.0, help="Returns in a year.")
     parser.add_argument("--start", type=str, default="2000-01-03", help="The date of the first price.")
     parser.add_argument("--spot", type=float, default=100.0, help="The first price.")
     parser.add_argument(

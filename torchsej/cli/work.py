@@ -17,7 +17,7 @@ def add_work_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("Processes and checkpoints")
     group.add_argument("--devices", type=int | None, help="Processes on each machine; on CUDA, one to a GPU.")
     group.add_argument("--num-nodes", type=int | None, help="Machines, each of which runs this command.")
-    group.add_argument("--checkpoint-every", type=float, default=60, help="Seconds between checkpoints.")
+    group.add_argument("--checkpoint-every", type=float, default=60.0, help="Seconds between checkpoints.")
 
 
 def add_existing_run_arguments(parser: ArgumentParser) -> None:
