@@ -15,7 +15,10 @@ from experiments.gjr_rival import gjr_forecasts
 from torchsej.cli.main import main as torchsej
 
 BENCHMARK = "GJR-GARCH, skewed t"
-MODELS = ("gjr", "svlt", "se-m1", "svlt+implied", "svlt+realised", "svlt+implied+realised")
+MODELS = (
+    "gjr",
+    *(x + y for y in ("", "+implied", "+realised", "+implied+realised") for x in ("svlt", "se-m1")),
+)
 _INPUTS = {"implied": "VIX", "realised": "range"}
 
 

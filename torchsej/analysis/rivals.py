@@ -11,6 +11,7 @@ import pandas as pd
 from torchsej.filters.zero_returns import HALF_TICK
 from torchsej.inference.posterior import PosteriorData
 from torchsej.models.columns import observed_columns
+from torchsej.models.measured import Measured
 from torchsej.spelling import require_known
 
 
@@ -59,7 +60,8 @@ def forecast_columns(runs: Mapping[str, PosteriorData], column: str | None) -> d
 def by_data(runs: Mapping[str, PosteriorData]) -> list[list[str]]:
     """The runs' names in groups that observed the same data. Only within a group do evidences compare.
 
-    An evidence is conditional on the covariates, so those may differ.
+    An evidence is conditional on the covariates, so those may differ. Data that count for less in one run
+    than in another are not the same.
     """
     groups: list[list[str]] = []
     for name, run in runs.items():
@@ -67,8 +69,9 @@ def by_data(runs: Mapping[str, PosteriorData]) -> list[list[str]]:
         for group in groups:
             with suppress(ValueError):
                 require_same_data({name: ours, group[0]: _observations(runs[group[0]]).sort_index(axis=1)})
-                group.append(name)
-                break
+                if _weights(run) == _weights(runs[group[0]]):
+                    group.append(name)
+                    break
         else:
             groups.append([name])
     return groups
@@ -76,8 +79,22 @@ def by_data(runs: Mapping[str, PosteriorData]) -> list[list[str]]:
 
 def no_bayes_factor(runs: Mapping[str, PosteriorData], groups: Sequence[Sequence[str]]) -> str:
     """Why there is none between the `groups` of `by_data`."""
-    seen = [f"{' and '.join(x)} observed {', '.join(observed_columns(runs[x[0]].model))}" for x in groups]
+    seen = [f"{' and '.join(x)} observed {_observed_text(runs[x[0]])}" for x in groups]
     return f"There is no Bayes factor between runs that saw different data: {'; '.join(seen)}."
+
+
+def _weights(run: PosteriorData) -> dict[str, float]:
+    """For how much a value counts in the likelihood, in each column where that is less than one."""
+    errors = run.model.errors if isinstance(run.model, Measured) else {}
+    return {name: law.weight for name, law in errors.items() if law.weight < 1}
+
+
+def _observed_text(run: PosteriorData) -> str:
+    weights = _weights(run)
+    return ", ".join(
+        f"{name} at a weight of {weights[name]:.3g}" if name in weights else name
+        for name in observed_columns(run.model)
+    )
 
 
 def _observations(run: PosteriorData) -> pd.DataFrame:

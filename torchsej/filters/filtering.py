@@ -7,7 +7,7 @@ filter many times, so they call it directly.
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
@@ -19,7 +19,6 @@ from torchsej.filters.engine import ADMISSIBLE, Engine, ParticleEngine, Settings
 from torchsej.filters.hamilton import FiniteChain, HamiltonEngine
 from torchsej.filters.look_ahead import TABLE_POWER, Axis, LookAhead, axes_for, grid_states
 from torchsej.filters.periods import COMPLETE, has_feedback, kinds_of
-from torchsej.filters.remembered import Reminded
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.filters.torch_engine import TorchEngine, needs_gradient
 from torchsej.filters.tracing.graph import UntraceableError
@@ -127,13 +126,10 @@ class Filtering:
         axes, pilot = self._pilot_run(p, returns)
         if not 1 <= len(axes) <= 2:
             return LookAhead(axes[:2], start=start) if axes else None
-        last, filling = pilot[-1].state, self
-        if self.model.remembered:
-            filling = self._reminded
-            returns = cast(Reminded, filling.model).table(returns, pilot)
+        last = pilot[-1].state
         nodes = grid_states(axes, State({name: last.values[name] for name in last.carried}))
         twisted = replace(self.settings, particles=_PILOT_PARTICLES, look_ahead=LookAhead(axes))
-        engine = filling._particle_engine(p, returns, None, twisted)
+        engine = self._particle_engine(p, returns, None, twisted)
         table = engine.look_ahead_table(self.settings, p, returns, axes, nodes)
         return LookAhead(axes, (table * TABLE_POWER).to(table.dtype), start)
 
@@ -141,10 +137,6 @@ class Filtering:
         """The grid of `look_ahead` without its table, for the dates after `returns`."""
         axes = self._pilot_run(p, returns)[0]
         return LookAhead(axes[:2]) if axes else None
-
-    @cached_property
-    def _reminded(self) -> "Filtering":
-        return Filtering(Reminded(self.model), self.settings, self.engine, self.device, self.dtype)
 
     @torch.no_grad()
     def _pilot_run(self, p: Params, returns: Tensor) -> tuple[tuple[Axis, ...], list[FilterResult]]:
@@ -155,7 +147,7 @@ class Filtering:
         for piece in returns.chunk(_PILOT_CLOUDS):
             state = pilot[-1].state if pilot else None
             pilot.append(self.advance(p, piece, state, 0, means=True, particles=_PILOT_PARTICLES))
-        return axes_for(pilot, self.model.remembered), pilot
+        return axes_for(pilot, self.model.residuals), pilot
 
     def engine_for(
         self, p: Params, returns: Tensor, state: FilterState | None = None, settings: Settings | None = None

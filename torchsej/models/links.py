@@ -1,11 +1,7 @@
-"""How a measure of volatility follows a model's state: a link, plus an error that persists.
+"""How a measure of volatility follows a model's state.
 
-With `m` the measure as a volatility per year, `log m = link + error`, and
-
-    error = persistence * (the last error) + (what the period's return explains) + noise * (a Student t).
-
-Of an implied volatility's t shock, only a share is carried on, and the rest is gone by the next period.
-Where a date has no value, the error keeps its expected value, and the next t is wider by the shocks unseen.
+With `m` the measure as a volatility per year, `log m = link + error`. The link is a function of the state at
+the period's close, and the error is a Student t whose sd is `<name>_noise`.
 """
 
 import math
@@ -14,21 +10,18 @@ from collections.abc import Mapping
 
 import torch
 from torch import Tensor
-from torch.distributions import AffineTransform, Beta, Distribution, LogNormal, Normal, StudentT, constraints
+from torch.distributions import Beta, Distribution, LogNormal, Normal, StudentT, constraints
 
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
-from torchsej.models.priors import Transformed, Truncated
 from torchsej.models.risk_neutral.form import Affine
 
 _PIVOT = math.log(0.2)  # the volatility at which the log-linear link has its level
 _LEAST_VOLATILITY = 1e-6
-_MEAN_ROOT = 1.3545  # of 1 + z**2, for a standard normal z
-_BELOW_ONE = constraints.half_open_interval(0.0, 1.0)
 
 
 class Link(ABC):
-    """One measure of the wrapped `model`. It has the parameters `<name>_persistence` and `<name>_noise`."""
+    """One measure of the wrapped `model`. It has the parameter `<name>_noise`."""
 
     name: str
 
@@ -40,16 +33,8 @@ class Link(ABC):
         """Those of the link's parameters."""
 
     @abstractmethod
-    def supports(self) -> dict[str, constraints.Constraint]:
-        """As for a model."""
-
-    @abstractmethod
-    def at(self, p: Params, state: State) -> Tensor:
-        """The log of the volatility that the measure would show with no error."""
-
-    @abstractmethod
-    def shock(self, p: Params, z: Tensor) -> tuple[Tensor | float, Tensor]:
-        """The centre and squared scale of the error's shock, given a return of `z` standard deviations."""
+    def at(self, p: Params, before: State, after: State, y: Tensor) -> Tensor:
+        """The log volatility that the measure would show with no error, after a period with return `y`."""
 
     @abstractmethod
     def from_data(self, value: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,9 +44,8 @@ class Link(ABC):
     def to_data(self, log_volatility: Tensor) -> Tensor:
         """The inverse of `from_data`."""
 
-    def lasting(self, p: Params) -> Tensor | float:
-        """The share of the error's t shock that is carried to the next period."""
-        return 1.0
+    def supports(self) -> dict[str, constraints.Constraint]:
+        return {}
 
     def prepare(self, p: Params) -> Params:
         return p
@@ -74,37 +58,16 @@ class Link(ABC):
 
 
 class Implied(Link):
-    """An index of implied volatility, per year and in decimals, whose log is linear in the model's own.
-
-    On a day with a large return of either sign the index rises, by `implied_convexity`, and moves more
-    erratically, by `implied_burst`.
-    """
+    """An index of implied volatility, per year and in decimals, whose log is linear in the model's own."""
 
     name = "implied"
 
     def priors(self) -> dict[str, Distribution]:
-        return self._own_priors() | {
-            "implied_persistence": Beta(8.0, 1.5),
-            "implied_noise": LogNormal(-3.6, 0.7),
-            "implied_burst": LogNormal(-1.5, 1.2),
-            "implied_lasting": Beta(6.0, 1.5),
-            "implied_convexity": Normal(0.0, 0.015),
-        }
+        return self._own_priors() | {"implied_noise": LogNormal(-2.3, 0.7)}
 
-    def supports(self) -> dict[str, constraints.Constraint]:
-        shares = {"implied_persistence": _BELOW_ONE, "implied_lasting": constraints.unit_interval}
-        return shares | {"implied_burst": constraints.nonnegative}
-
-    def lasting(self, p: Params) -> Tensor:
-        return p.implied_lasting
-
-    def at(self, p: Params, state: State) -> Tensor:
+    def at(self, p: Params, before: State, after: State, y: Tensor) -> Tensor:
         intercept = p.implied_level + _PIVOT * (1 - p.implied_slope)
-        return intercept + p.implied_slope * torch.log(self.volatility(p, state))
-
-    def shock(self, p: Params, z: Tensor) -> tuple[Tensor | float, Tensor]:
-        centre = p.implied_convexity * (torch.sqrt(1 + z * z) - _MEAN_ROOT)
-        return centre, p.implied_noise**2 * (1 + p.implied_burst * z * z)
+        return intercept + p.implied_slope * torch.log(self.volatility(p, after))
 
     def from_data(self, value: Tensor) -> tuple[Tensor, Tensor]:
         return torch.log(value), -torch.log(value)
@@ -119,9 +82,6 @@ class Implied(Link):
 class AffineImplied(Implied):
     """The index as an affine model prices it, so that the link's parameters are the risk premia.
 
-    The pricing formula leaves no slope to learn. The error therefore follows the return, by
-    `implied_leverage`, where the index responds to it more than the model's variance does.
-
     Args:
         years: how far the index looks ahead.
     """
@@ -130,16 +90,6 @@ class AffineImplied(Implied):
         super().__init__(model)
         self.form, self.years = form, years
 
-    def priors(self) -> dict[str, Distribution]:
-        """With no level of its own, the error carries all of the formula's misfit, which lasts for months.
-
-        Its half-life is typically 23 periods, may be far shorter, and is at most 138. Were it free to be
-        longer, the premia would be all but unidentified there and sharp elsewhere, and no proposal fits a
-        posterior with such a funnel.
-        """
-        persistence = Transformed(LogNormal(-3.7, 1.4), [AffineTransform(0.995, -1.0)])
-        return super().priors() | {"implied_persistence": Truncated(persistence, low=0.0)}
-
     def prepare(self, p: Params) -> Params:
         return p.replace(**self.loadings(p, self.years))
 
@@ -147,12 +97,8 @@ class AffineImplied(Implied):
         ranges = self.form.premium_ranges(p).items()
         return {f"{name} in range ({x.reason})": (x.low < p[name]) & (p[name] < x.high) for name, x in ranges}
 
-    def at(self, p: Params, state: State) -> Tensor:
-        return torch.log(self.variance(p, state)) / 2
-
-    def shock(self, p: Params, z: Tensor) -> tuple[Tensor | float, Tensor]:
-        centre, spread = super().shock(p, z)
-        return centre + p.implied_leverage * z, spread
+    def at(self, p: Params, before: State, after: State, y: Tensor) -> Tensor:
+        return torch.log(self.variance(p, after)) / 2
 
     def loadings(self, p: Params, years: float) -> dict[str, Tensor]:
         """The coefficient of each of the form's factors in the squared index for `years`."""
@@ -166,9 +112,8 @@ class AffineImplied(Implied):
         return sum(terms[1:], terms[0]).clamp(min=_LEAST_VOLATILITY**2)
 
     def _own_priors(self) -> dict[str, Distribution]:
-        """Under heavy tails a premium runs far off, so that small jumps can fit the index's daily moves."""
-        premia: dict[str, Distribution] = {name: Normal(0.0, 5.0) for name in self.form.premia}
-        return premia | {"implied_leverage": Normal(0.0, 0.02)}
+        """One index barely tells two premia apart, so heavy tails would let them run off together."""
+        return {name: Normal(0.0, 5.0) for name in self.form.premia}
 
 
 class Realised(Link):
@@ -184,18 +129,16 @@ class Realised(Link):
         return {
             "realised_level": StudentT(4, -0.1, 0.3),
             "realised_share": Beta(1.5, 2.5),
-            "realised_persistence": Beta(1.2, 4.0),
-            "realised_noise": LogNormal(-1.6, 0.5),
+            "realised_noise": LogNormal(-1.35, 0.5),
         }
 
     def supports(self) -> dict[str, constraints.Constraint]:
-        return dict.fromkeys(("realised_share", "realised_persistence"), _BELOW_ONE)
+        return {"realised_share": constraints.half_open_interval(0.0, 1.0)}
 
-    def at(self, p: Params, state: State) -> Tensor:
-        return p.realised_level + torch.log(self.volatility(p, state))
-
-    def shock(self, p: Params, z: Tensor) -> tuple[Tensor | float, Tensor]:
-        return torch.log(1 - p.realised_share + p.realised_share * z * z) / 2, p.realised_noise**2
+    def at(self, p: Params, before: State, after: State, y: Tensor) -> Tensor:
+        z = y * self.model.dt**-0.5 / self.volatility(p, before)
+        stretch = torch.sqrt(1 - p.realised_share + p.realised_share * z * z)
+        return p.realised_level + torch.log(self.volatility(p, after) * stretch)
 
     def from_data(self, value: Tensor) -> tuple[Tensor, Tensor]:
         return torch.log(value / self.model.dt) / 2, -torch.log(2 * value)

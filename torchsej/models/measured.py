@@ -1,59 +1,44 @@
 """Any model of returns, with an implied volatility or a realised variance as further observations.
 
-The returns keep the wrapped model's law. Each measure follows the state at the period's close, as `links`
-describes. A precise measure would leave weight on few of the particles that the model's own step proposes,
-so the filter draws the normal shock that moves the volatility from its law given the measures.
+The returns keep the wrapped model's law. Each measure follows the state as `links` describes, with errors as
+in `measure_errors`. A precise measure would leave weight on few of the particles that the model's own step
+proposes, so the filter draws the normal shock that moves the volatility from its law given the measures.
 """
 
-import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, StudentT, constraints
+from torch.distributions import Distribution, constraints
 
 from torchsej.models.columns import RETURN
 from torchsej.models.fields import Params, State
 from torchsej.models.links import AffineImplied, Implied, Link, Realised
+from torchsej.models.measure_errors import DEGREES, ErrorLaw, bias_correction
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
 from torchsej.models.priors import log_density, prior_text
 from torchsej.models.risk_neutral.form import Affine, RiskNeutral
-from torchsej.models.steering import Reading, SteeredNoise, Trial, informed_shock
+from torchsej.models.steering import Reading, ShockProposal, SteeredNoise, Trial, blind_shock, informed_shock
 from torchsej.seeds import derive_seed, resolve_seed
 from torchsej.spelling import require_known
 
 MEASURES = ("implied", "realised")
+_OPTIONS = ("implied_days", "implied_persistence", "realised_persistence")
 _INDEX_DAYS = 30  # the calendar days that the VIX looks ahead
-#: The degrees of freedom of the errors. Such tails keep one wild value from dragging the state with it.
-_DEGREES = 5.0
-_LOG_PEAK = math.lgamma((_DEGREES + 1) / 2) - math.lgamma(_DEGREES / 2) - math.log(_DEGREES * math.pi) / 2
-
-
-@dataclass(frozen=True)
-class _Forecast:
-    """A measure's log volatility is `centre`, plus a Student t whose squared scale is `spread`.
-
-    Of that squared scale, `fresh` is due to this period's shock and the rest to shocks that were not seen.
-    """
-
-    centre: Tensor
-    spread: Tensor
-    fresh: Tensor
 
 
 class Measured(Model):
     """`model`, observing `measures` beside the return: "implied", "realised" or both.
 
-    The state gains two fields for each. `log_<measure>` is the log of its last value as a volatility per
-    year, less the part that passes in a period, or what was expected if the value is missing.
-    `<measure>_unseen` is then the error's squared scale.
+    The state gains `<measure>_error`, the log of the measure's ratio to its link.
 
     Args:
         priors: those of the links' parameters. The model keeps its own.
         implied_days: the calendar days that the implied volatility looks ahead.
+        implied_persistence, realised_persistence: the correlation of a measure's error with the one before.
+            By default a month of an index's values count as one, and a realised variance's are independent.
     """
 
     def __init__(
@@ -61,31 +46,37 @@ class Measured(Model):
         model: Model,
         measures: Sequence[str],
         priors: Mapping[str, Any] | None = None,
-        implied_days: float = _INDEX_DAYS,
+        implied_days: float | None = None,
+        implied_persistence: float | None = None,
+        realised_persistence: float | None = None,
     ) -> None:
         for name in measures:
             require_known("measure", name, MEASURES)
         if model.observed is not None:
             raise ValueError(f"{model.name} names its own observed columns, so it can take no {measures[0]}.")
-        if not (isinstance(implied_days, int | float) and 0 < implied_days < float("inf")):
-            raise ValueError(f"implied_days must be a positive number, not {implied_days!r}.")
+        days = _INDEX_DAYS if implied_days is None else implied_days
+        if not (isinstance(days, int | float) and 0 < days < float("inf")):
+            raise ValueError(f"implied_days must be a positive number, not {days!r}.")
         self.measures = tuple(name for name in MEASURES if name in measures)
+        given = {"implied": implied_persistence, "realised": realised_persistence}
+        self.errors = {name: ErrorLaw.of(name, given[name], model.periods_per_year) for name in self.measures}
         trial = Trial(model)
         self.links = [
-            _implied_link(model, trial.p, implied_days / 365) if name == "implied" else Realised(model)
+            _implied_link(model, trial.p, days / 365) if name == "implied" else Realised(model)
             for name in self.measures
         ]
         super().__init__(model.periods_per_year, priors)
         if shared := [name for name in self.priors if name in model.priors]:
             raise ValueError(f"{model.name} has a parameter {shared[0]}, as the measures do. Rename it.")
-        self.inner, self._steered = model, trial.shock_to_volatility()
+        self.inner = model
+        self._shocks = {name: trial.shock_to_volatility(name) for name in ("step", "bootstrap_step")}
         self.priors = model.priors | self.priors
         self._supports = model._supports | self._supports
         self.name = "+".join([model.name, *self.measures])
-        days = {} if implied_days == _INDEX_DAYS else {"implied_days": implied_days}
-        self.model_options = getattr(model, "model_options", {}) | days
+        options = zip(_OPTIONS, (implied_days, implied_persistence, realised_persistence), strict=True)
+        self.model_options = getattr(model, "model_options", {}) | {k: x for k, x in options if x is not None}
         self.observed, self.covariates = (RETURN, *self.measures), model.covariates
-        self.remembered = tuple(field for link in self.links for field in _fields(link))
+        self.residuals = tuple(f"{name}_error" for name in self.measures)
         self.deterministic, self.plain_returns = model.deterministic, True
 
     def default_priors(self) -> dict[str, Distribution]:
@@ -114,58 +105,33 @@ class Measured(Model):
         return self.inner.admissible(p) | own
 
     def initial(self, p: Params, noise: Noise) -> State:
-        """Each error has its stationary scale."""
-        state = self.inner.initial(p, noise)
-        for link in self.links:
-            lasting = link.lasting(p) * p[f"{link.name}_noise"]
-            spread = lasting**2 / (1 - p[f"{link.name}_persistence"] ** 2)
-            state = state.replace(**dict(zip(_fields(link), (link.at(p, state), spread), strict=True)))
-        return state
+        errors = {f"{name}_error": torch.zeros_like(p[f"{name}_noise"]) for name in self.measures}
+        return self.inner.initial(p, noise).replace(**errors)
 
     def step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
         """The model's own step, with the volatility's shock drawn as if the links were linear in it."""
-        if self._steered is None:
-            return self._weighed(p, state, y, *self.inner.step(p, state, y[..., 0], noise))
-        steered, kept, draw = self._steered, list[Tensor | None](), noise.normal()
-
-        def stepped(shock: Tensor) -> tuple[State, Tensor]:
-            return self.inner.step(p, state, y[..., 0], SteeredNoise(noise, kept, steered, shock))
-
-        still, pushed = (stepped(torch.full_like(draw, x))[0] for x in (0.0, 1.0))
-        readings = []
-        for k, link in enumerate(self.links, 1):
-            forecast, seen = self._forecast(link, p, state, still, y[..., 0]), ~y[..., k].isnan()
-            miss = link.from_data(torch.where(seen, y[..., k], 1.0))[0] - forecast.centre
-            slope = torch.where(seen, link.at(p, pushed) - link.at(p, still), 0.0)
-            readings.append(Reading(miss, slope, forecast.spread))
-        shock, log_ratio = informed_shock(draw, readings, _DEGREES)
-        after, log_weight = stepped(shock)
-        return self._weighed(p, state, y, after, log_weight + log_ratio)
+        return self._stepped("step", informed_shock, p, state, y, noise)
 
     def bootstrap_step(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
-        return self._weighed(p, state, y, *self.inner.bootstrap_step(p, state, y[..., 0], noise))
+        return self._stepped("bootstrap_step", blind_shock, p, state, y, noise)
 
     def simulate(self, p: Params, state: State, noise: Noise) -> tuple[State, Tensor]:
         after, y = self.inner.simulate(p, state, noise)
-        columns = [y]
-        for link in self.links:
-            forecast = self._forecast(link, p, state, after, y)
-            value = noise.sample(StudentT(_DEGREES, forecast.centre, forecast.spread.sqrt()))
-            kept = _lasting(link, p, forecast, value), torch.zeros_like(value)
-            after = after.replace(**dict(zip(_fields(link), kept, strict=True)))
-            columns.append(link.to_data(value))
-        return after, torch.stack(torch.broadcast_tensors(*columns), -1)
+        columns, errors = [y], {}
+        for link, field in zip(self.links, self.residuals, strict=True):
+            law = self.errors[link.name].following(state[field], p[f"{link.name}_noise"])
+            errors[field] = noise.sample(law)
+            columns.append(link.to_data(link.at(p, state, after, y) + errors[field]))
+        return after.replace(**errors), torch.stack(torch.broadcast_tensors(*columns), -1)
 
     def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
         return self.inner.lookahead(p, state, y[..., 0])
 
     def when_stale(self, p: Params, state: State) -> State:
-        return self.inner.when_stale(p, state).replace(**{name: state[name] for name in self.remembered})
+        return self.inner.when_stale(p, state).replace(**{name: state[name] for name in self.residuals})
 
     def derived(self, p: Params, state: State) -> dict[str, Tensor]:
-        """`<measure>_error` is the lasting part of the log of the measure's ratio to its link."""
-        errors = {f"{x.name}_error": state[f"log_{x.name}"] - x.at(p, state) for x in self.links}
-        return self.inner.derived(p, state) | errors
+        return self.inner.derived(p, state)
 
     def long_run_figures(self, p: Params) -> dict[str, Tensor]:
         return self.inner.long_run_figures(p)
@@ -181,36 +147,41 @@ class Measured(Model):
             return None
         return link.variance(link.loadings(p, periods * self.dt), state).sqrt()
 
-    def _forecast(self, link: Link, p: Params, before: State, after: State, y: Tensor) -> _Forecast:
-        persistence, (last, unseen) = p[f"{link.name}_persistence"], (before[x] for x in _fields(link))
-        centre, spread = link.shock(p, y * self.dt**-0.5 / link.volatility(p, before))
-        error = persistence * (last - link.at(p, before)) + centre
-        return _Forecast(link.at(p, after) + error, spread + persistence**2 * unseen, spread)
+    def _stepped(
+        self, method: str, choose: ShockProposal, p: Params, state: State, y: Tensor, noise: Noise
+    ) -> tuple[State, Tensor]:
+        """Run that `method` of the model with two trial shocks to its volatility, and then a chosen one."""
+        step, number = getattr(self.inner, method), self._shocks[method]
+        if number is None:
+            return self._weighed(p, state, y, *step(p, state, y[..., 0], noise))
+        kept, draw = list[Tensor | None](), noise.normal()
+
+        def given(shock: Tensor) -> tuple[State, Tensor]:
+            return step(p, state, y[..., 0], SteeredNoise(noise, kept, number, shock))
+
+        trials, readings = [given(torch.full_like(draw, x))[0] for x in (0.0, 1.0)], []
+        for k, link in enumerate(self.links, 1):
+            (still, pushed), seen = (link.at(p, state, x, y[..., 0]) for x in trials), ~y[..., k].isnan()
+            miss = link.from_data(torch.where(seen, y[..., k], 1.0))[0] - still
+            spread = self.errors[link.name].spread(p[f"{link.name}_noise"])
+            readings.append(Reading(miss, torch.where(seen, pushed - still, 0.0), spread))
+        shock, log_ratio = choose(draw, readings, DEGREES)
+        after, log_weight = given(shock)
+        correction = bias_correction(readings, list(self.errors.values()))
+        return self._weighed(p, state, y, after, log_weight + log_ratio + correction)
 
     def _weighed(
         self, p: Params, before: State, y: Tensor, after: State, log_weight: Tensor
     ) -> tuple[State, Tensor]:
-        """Add the density of each measure that the period has, and remember it."""
-        for k, link in enumerate(self.links, 1):
-            forecast, seen = self._forecast(link, p, before, after, y[..., 0]), ~y[..., k].isnan()
-            value, log_slope = link.from_data(torch.where(seen, y[..., k], 1.0))
-            tail = torch.log(1 + (value - forecast.centre) ** 2 / (_DEGREES * forecast.spread))
-            density = _LOG_PEAK + log_slope - (torch.log(forecast.spread) + (_DEGREES + 1) * tail) / 2
-            log_weight = log_weight + torch.where(seen, density, 0.0)
-            unseen = forecast.spread - (1 - link.lasting(p) ** 2) * forecast.fresh
-            last = torch.where(seen, _lasting(link, p, forecast, value), forecast.centre)
-            kept = last, torch.where(seen, 0.0, unseen)
-            after = after.replace(**dict(zip(_fields(link), kept, strict=True)))
-        return after, log_weight
-
-
-def _lasting(link: Link, p: Params, forecast: _Forecast, value: Tensor) -> Tensor:
-    """A measure's log volatility `value`, less the part of its surprise that is gone by the next period."""
-    return value - (1 - link.lasting(p)) * forecast.fresh / forecast.spread * (value - forecast.centre)
-
-
-def _fields(link: Link) -> tuple[str, str]:
-    return f"log_{link.name}", f"{link.name}_unseen"
+        """Add the weighted log density of each measure that the period has."""
+        errors = {}
+        for k, (link, field) in enumerate(zip(self.links, self.residuals, strict=True), 1):
+            value, log_slope = link.from_data(torch.where(seen := ~y[..., k].isnan(), y[..., k], 1.0))
+            error, law = value - link.at(p, before, after, y[..., 0]), self.errors[link.name]
+            density = law.log_density(error, p[f"{link.name}_noise"]) + log_slope
+            log_weight = log_weight + torch.where(seen, law.weight * density, 0.0)
+            errors[field] = torch.where(seen, error, law.persistence * before[field])
+        return after.replace(**errors), log_weight
 
 
 def _implied_link(model: Model, p: Params, years: float) -> Link:
@@ -229,12 +200,12 @@ def measured_model(
 ) -> Measured:
     """The model of a name such as "se-m1+implied", where `build` makes the one that is wrapped."""
     base, *measures = name.split("+")
-    days = options.pop("implied_days", _INDEX_DAYS)
+    own = {key: options.pop(key) for key in _OPTIONS if key in options}
     plain = Measured(build(base, **options), measures)
     for parameter in (priors := dict(priors or {})):
         require_known("parameter", parameter, plain.priors)
     inner = {key: priors.pop(key) for key in plain.inner.priors if key in priors}
-    return Measured(build(base, priors=inner, **options), measures, priors, days)
+    return Measured(build(base, priors=inner, **options), measures, priors, **own)
 
 
 def wrapped_as(config: Mapping[str, Any], named: Model | str | None) -> Model | str | None:
@@ -247,7 +218,8 @@ def wrapped_as(config: Mapping[str, Any], named: Model | str | None) -> Model | 
     defaults = Measured(named, measures).default_priors()
     saved = {name: config["priors"][name] for name in defaults.keys() & config["priors"].keys()}
     changed = {name: text for name, text in saved.items() if text != prior_text(defaults[name])}
-    return Measured(named, measures, changed, config["model_options"].get("implied_days", _INDEX_DAYS))
+    own = {key: x for key, x in config["model_options"].items() if key in _OPTIONS}
+    return Measured(named, measures, changed, **own)
 
 
 def unwrapped(model: Model) -> Model:

@@ -51,8 +51,8 @@ class Model(nn.Module):
     covariates: tuple[str, ...] = ()
     #: The last of the observed columns, if they are no returns. They may be NaN, which `step` must allow for.
     measures: tuple[str, ...] = ()
-    #: Carried fields that the data determine, such as the last observation. No look ahead goes by them.
-    remembered: tuple[str, ...] = ()
+    #: Carried fields on which no later weight depends, so that a twisted filter can ignore them.
+    residuals: tuple[str, ...] = ()
 
     def __init__(self, periods_per_year: float = 252, priors: Mapping[str, Any] | None = None) -> None:
         super().__init__()

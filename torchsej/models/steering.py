@@ -31,6 +31,14 @@ class Reading:
     spread: Tensor
 
 
+#: From a normal draw, the readings and their degrees of freedom, to a shock and the log of its weight.
+ShockProposal = Callable[[Tensor, Sequence[Reading], float], tuple[Tensor, Tensor | float]]
+
+
+def blind_shock(draw: Tensor, readings: Sequence[Reading], degrees: float) -> tuple[Tensor, float]:
+    return draw, 0.0
+
+
 def informed_shock(draw: Tensor, readings: Sequence[Reading], degrees: float) -> tuple[Tensor, Tensor]:
     """From a normal `draw`, a shock from near its law given the `readings`; and log(normal / that law).
 
@@ -114,15 +122,18 @@ class Trial:
         p = model.bind(model.sample_prior(rows, seed=0), self.like.device)
         self.p = Params({name: x.to(self.like) if x.is_floating_point() else x for name, x in p.items()})
 
-    def shock_to_volatility(self) -> int | None:
-        """The number of the step's last normal draw that moves the volatility, if any does."""
-        for k in reversed(range(self._step(-1, 0.0)[1])):
-            if not torch.allclose(self._step(k, 0.0)[0], self._step(k, 1.0)[0], equal_nan=True):
+    def shock_to_volatility(self, method: str) -> int | None:
+        """The number of the last normal draw that moves the volatility in this kind of step, if any does."""
+        step = partial(self._step, getattr(self.model, method))
+        for k in reversed(range(step(-1, 0.0)[1])):
+            if not torch.allclose(step(k, 0.0)[0], step(k, 1.0)[0], equal_nan=True):
                 return k
         return None
 
     @torch.no_grad()
-    def _step(self, steered: int, value: float) -> tuple[Tensor, int]:
+    def _step(
+        self, step: Callable[..., tuple[State, Tensor]], steered: int, value: float
+    ) -> tuple[Tensor, int]:
         """The volatility after the step, and how many normal draws it made."""
         model, device, shock = self.model, self.like.device, self.like.new_full(self.shape, value)
         noise = TorchNoise(self.shape, make_generator(0, device=device), self.like.dtype, device)
@@ -132,7 +143,7 @@ class Trial:
         )
         with unvalidated_distributions():
             state = model.initial(Params(p), noise).broadcast(self.shape)
-            after = model.step(Params(p), state, self.like.new_tensor(-0.01), passing)[0]
+            after = step(Params(p), state, self.like.new_tensor(-0.01), passing)[0]
             derived = model.derived(self.p, State({name: after[name] for name in state}))
         if "volatility" not in derived:
             raise ValueError(

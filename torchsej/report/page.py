@@ -69,7 +69,7 @@ def _content(
         "densities": sections.prior_and_posterior(posterior),
         "learning": sections.learning(parameters, free) if by_date else [],
         "long_run": sections.long_run(forecasts) if forecasts is not None and by_date else [],
-        "states": sections.states(returns, states, posterior.model.remembered),
+        "states": sections.states(returns, states),
         "premium": [] if premium is None else sections.premium(premium),
         "backtest": None,
         "sampler": sections.sampler(evidence),
@@ -89,7 +89,7 @@ def _hindsight(posterior: PosteriorData, engine: str) -> dict[str, Any]:
     charts = []
     if smoother.fused or len(posterior.returns) <= _MOST_TORCH_PERIODS:
         with suppress(ValueError):  # no filter of so few particles got through the series
-            charts = sections.hindsight(smoother.run(), posterior.model.remembered)
+            charts = sections.hindsight(smoother.run())
     return {"hindsight": charts, "hindsight_paths": paths}
 
 

@@ -99,17 +99,17 @@ def long_run(forecasts: pd.DataFrame) -> list[Chart]:
     return charts
 
 
-def states(returns: pd.DataFrame, table: pd.DataFrame, hidden: Collection[str]) -> list[Chart]:
+def states(returns: pd.DataFrame, table: pd.DataFrame) -> list[Chart]:
     charts = []
     for name, values in returns.items():
         title, percent = _OBSERVED.get(name, (name, False))
         charts.append(Chart.over(title, returns.index, values, percent=percent).line(values, "data"))
-    return charts + _by_state(table, _state_names(table, hidden))
+    return charts + _by_state(table, _state_names(table))
 
 
-def hindsight(smoothed: Smoothed, hidden: Collection[str]) -> list[Chart]:
+def hindsight(smoothed: Smoothed) -> list[Chart]:
     """The states that last, and in place of the day's jumps the chance of one."""
-    names = _state_names(smoothed, (*hidden, *_TOLD_BY_VOLATILITY * ("volatility_mean" in smoothed)))
+    names = _state_names(smoothed, _TOLD_BY_VOLATILITY * ("volatility_mean" in smoothed))
     charts = _by_state(smoothed, [name for name in names if not name.startswith("jump")])
     if (chance := smoothed.jump_probability) is not None:
         counted = "jump_probability" in smoothed.paths
@@ -128,7 +128,7 @@ def premium(table: pd.DataFrame) -> list[Chart]:
     ]
 
 
-def _state_names(table: pd.DataFrame, hidden: Collection[str]) -> list[str]:
+def _state_names(table: pd.DataFrame, hidden: Collection[str] = ()) -> list[str]:
     names = [column.removesuffix("_mean") for column in table.columns if column.endswith("_mean")]
     return sorted(
         [name for name in names if name not in hidden], key=lambda name: not name.endswith("volatility")
