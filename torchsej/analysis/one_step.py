@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Self
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal, StudentT
 
-from torchsej.analysis.levels import LARGEST_EXCESS, RISK_LEVELS
+from torchsej.analysis.levels import LARGEST_EXCESS, RISK_LEVELS, risk_levels
 from torchsej.analysis.mixture import Mixture
 from torchsej.analysis.outcome import Outcome
 from torchsej.analysis.shapes import SkewedTShape
@@ -124,6 +125,18 @@ class NextReturn:
             "skewness": moments["skewness"],
             "kurtosis": moments["kurtosis"],
         } | risk_figures(law, levels, position)
+
+
+def next_risk(posterior: PosteriorData) -> dict[str, float] | None:
+    """The `risk_figures` of the period after the last, at 1%, 2.5% and 5%.
+
+    None for a model that needs that period's covariates, or has no forecasts.
+    """
+    if not posterior.model.covariates:
+        with suppress(ValueError, NotImplementedError):
+            coming = risk_figures(NextReturn.after(posterior).law, risk_levels([0.025]))
+            return {name: float(value) for name, value in coming.items()}
+    return None
 
 
 def risk_figures(

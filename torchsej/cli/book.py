@@ -185,7 +185,7 @@ def _row(posterior: Any, known: evening.Known | None = None) -> dict[str, Any]:
     from torchsej.runs.folder import RunFolder
 
     summary = RunFolder(posterior.run_folder).summary()
-    return {"run": str(posterior.run_folder), **summary, **evening.figures(posterior, known)}
+    return {"run": str(posterior.run_folder), **summary, **evening.figures(posterior, summary, known)}
 
 
 def _reported(

@@ -1,5 +1,7 @@
 """What `update` says of a run: each new return against its value at risk, and the risk of the next."""
 
+import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -36,13 +38,13 @@ def known_returns(path: "str | Path", model: "Model | str | None" = None) -> Kno
 
     folder, coming = RunFolder.find(path), None
     returns = folder.table("returns").iloc[:, 0].tolist() if (folder.path / "returns.csv").is_file() else []
-    with suppress(ValueError):  # the update will say what is wrong
-        if len((posterior := load_run(path, model=model)).returns) == len(returns):
-            coming = _next_risk(posterior)
+    with suppress(ValueError, OSError):  # the update will say what is wrong
+        if (summary := folder.summary())["observations"] == len(returns):
+            coming = _next_risk(summary, lambda: load_run(path, model=model))
     return Known(returns, coming["value_at_risk_01"] if coming else None)
 
 
-def figures(posterior: "PosteriorData", known: Known | None) -> dict[str, Any]:
+def figures(posterior: "PosteriorData", summary: dict[str, Any], known: Known | None) -> dict[str, Any]:
     """A row in `new_returns` for each return from the first that was not `known`, and the `next_risk`.
 
     The return that follows the known ones is set against the figure that was given for it. Later ones, for
@@ -65,19 +67,18 @@ def figures(posterior: "PosteriorData", known: Known | None) -> dict[str, Any]:
                 table.iloc[0, 1] = known.value_at_risk
             new = records(table.assign(breached=table["return"] < -table.value_at_risk_01))
     revised = f"{posterior.returns.index[first]:%Y-%m-%d}" if first < len(old) else None
-    return {"revised_from": revised, "new_returns": new, "next_risk": _next_risk(posterior)}
+    return {"revised_from": revised, "new_returns": new, "next_risk": _next_risk(summary, lambda: posterior)}
 
 
-def _next_risk(posterior: "PosteriorData") -> dict[str, float] | None:
-    """None for a model that needs the next period's covariates, or has no forecasts."""
-    from torchsej.analysis.levels import risk_levels
-    from torchsej.analysis.one_step import NextReturn, risk_figures
+def _next_risk(summary: dict[str, Any], opened: Callable[[], "PosteriorData"]) -> dict[str, float] | None:
+    """From a run's `summary.json`. That of an earlier release lacks it, and the run is then `opened`."""
+    from torchsej.analysis.one_step import next_risk
 
-    if not posterior.model.covariates:
-        with suppress(ValueError, NotImplementedError):
-            coming = risk_figures(NextReturn.after(posterior).law, risk_levels([0.025]))
-            return {name: float(value) for name, value in coming.items()}
-    return None
+    if "next_risk" in summary:
+        given = summary["next_risk"]
+        return given and {name: math.nan if x is None else x for name, x in given.items()}
+    posterior = opened()
+    return next_risk(posterior) if len(posterior.returns) == summary["observations"] else None
 
 
 def text(found: dict[str, Any]) -> str:

@@ -45,6 +45,7 @@ def _update(arguments: Namespace) -> dict[str, Any]:
         f"Nothing new: the run ends on {posterior.returns.index[-1]:%Y-%m-%d}.",
     )
     unchanged = whole and not (added or arguments.check or arguments.revise)
-    result, risk = work.outcome(posterior, news if unchanged else None), evening.figures(posterior, known)
+    result = work.outcome(posterior, news if unchanged else None)
+    risk = evening.figures(posterior, result, known)
     print(f"\n{evening.text(risk)}")
     return result | {"added": added, **risk}

@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from torchsej.analysis.evidence import evidence_error
-from torchsej.analysis.one_step import NextReturn, risk_figures
 from torchsej.data.carried import ABOUT_THE_DATA
 from torchsej.inference.posterior import PosteriorData
 
@@ -41,9 +40,10 @@ def volatility_now(states: pd.DataFrame, forecasts: pd.DataFrame | None) -> Find
     return Finding("Volatility now", f"{last.volatility_mean:.1%} a year", text)
 
 
-def next_risk(posterior: PosteriorData) -> Finding:
-    risk = {name: -float(value) for name, value in risk_figures(NextReturn.after(posterior).law).items()}
-    daily = 240 <= posterior.model.periods_per_year <= 366
+def next_risk(summary: dict[str, Any]) -> Finding | None:
+    if not (losses := summary["next_risk"]) or None in losses.values():
+        return None
+    risk, daily = {name: -loss for name, loss in losses.items()}, 240 <= summary["periods_per_year"] <= 366
     return Finding(
         "Tomorrow's risk" if daily else "The next period's risk",
         f"{-risk['value_at_risk_01']:.2%} value at risk",

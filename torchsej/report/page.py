@@ -57,8 +57,7 @@ def _content(
     free = list(posterior.model.free_priors)
     found = [findings.volatility_now(states, forecasts)]
     if (first := returns.columns[0]) in ("log_return", RETURN) or isinstance(posterior.returns, pd.Series):
-        with suppress(NotImplementedError):  # a model need only be filtered
-            found += [] if posterior.model.covariates else [findings.next_risk(posterior)]
+        found.append(findings.next_risk(summary))
     if first in ("log_return", RETURN):
         found.append(findings.largest_jumps(returns[first], states))
     premium = variance_premium(posterior)

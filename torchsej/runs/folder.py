@@ -18,6 +18,7 @@ import yaml
 from filelock import FileLock, Timeout
 
 from torchsej import __version__
+from torchsej.analysis.one_step import next_risk
 from torchsej.analysis.predictions import predictions
 from torchsej.files import csv_text, partial_target, write_text
 from torchsej.inference.posterior import PosteriorData
@@ -225,6 +226,7 @@ def _summary(posterior: PosteriorData, seconds: float) -> dict[str, Any]:
         "seconds": round(seconds, 1),
         "diagnostics": posterior.diagnostics,
         "parameters": posterior.summary().to_dict("index"),
+        "next_risk": next_risk(posterior),
     }
 
 
