@@ -17,7 +17,8 @@ from torchsej.cli.main import main as torchsej
 BENCHMARK = "GJR-GARCH, skewed t"
 MODELS = (
     "gjr",
-    *(x + y for y in ("", "+implied", "+realised", "+implied+realised") for x in ("svlt", "se-m1")),
+    *(model + series for series in ("", "+implied", "+realised") for model in ("svlt", "se-m1")),
+    "svlt+implied+realised",
 )
 _INPUTS = {"implied": "VIX", "realised": "range"}
 

@@ -133,3 +133,24 @@ def test_a_mistake_in_the_model_or_its_table_names_its_cause(model, table, messa
 def test_a_wrong_name_of_an_own_model_says_how_to_write_it(name, message):
     with pytest.raises(ValueError, match=message):
         sej.get_model(name)
+
+
+def test_feedback_may_return_a_plain_dict():
+    class Leveraged(sej.Model):
+        def initial_law(self, p):
+            return {"h": Normal(p.level, 0.1)}
+
+        def default_priors(self):
+            return {"level": Normal(-4.6, 1.0)}
+
+        def observation(self, p, state):
+            return Normal(0.0, state.h.exp())
+
+        def feedback(self, p, state, y, noise):
+            return {"h": state.h - y}
+
+        def derived(self, p, state):
+            return {"volatility": state.h.exp()}
+
+    path = sej.simulate(Leveraged(), {"level": -4.6}, 5, seed=0)
+    torch.testing.assert_close(path.states["h"].diff(), -path.returns[:, 1:])

@@ -81,7 +81,7 @@ def test_a_run_keeps_its_persistence_and_has_no_bayes_factor_against_another(who
     model = sej.get_model("sv+implied+realised", priors=FIXED, implied_persistence=0.6)
     with brief_reports():
         sej.learn(model, RETURNS, implied=INDEX, realised=VARIANCE, out=tmp_path, **OPTIONS)
-    with pytest.raises(ValueError, match=r"no Bayes factor.*weight of 0\.0476.*weight of 0\.25"):
+    with pytest.raises(ValueError, match=r"no Bayes factor.*persistence of 0\.909.*persistence of 0\.6\)"):
         sej.compare(whole, sej.load_run(tmp_path))
 
 

@@ -55,7 +55,8 @@ class Evaluation(pd.DataFrame):
 
     Attributes:
         accuracy: by target and run, the losses and tests of the volatility forecasts.
-        components: by run, the mean volatility and its parts, per year.
+        components: by run, the mean volatility and its parts, per year. The whole also includes the
+            uncertainty of the mean return.
         premium: by run, the mean volatility risk premium; empty without `implied`.
         forecasts: name -> the rows of predictions that were judged.
         implied: the implied volatility in decimals, on the dates that it shares with them, or None.

@@ -69,7 +69,7 @@ def by_data(runs: Mapping[str, PosteriorData]) -> list[list[str]]:
         for group in groups:
             with suppress(ValueError):
                 require_same_data({name: ours, group[0]: _observations(runs[group[0]]).sort_index(axis=1)})
-                if _weights(run) == _weights(runs[group[0]]):
+                if _persistences(run) == _persistences(runs[group[0]]):
                     group.append(name)
                     break
         else:
@@ -83,16 +83,16 @@ def no_bayes_factor(runs: Mapping[str, PosteriorData], groups: Sequence[Sequence
     return f"There is no Bayes factor between runs that saw different data: {'; '.join(seen)}."
 
 
-def _weights(run: PosteriorData) -> dict[str, float]:
-    """For how much a value counts in the likelihood, in each column where that is less than one."""
+def _persistences(run: PosteriorData) -> dict[str, float]:
+    """Those of the measures whose errors persist, and whose values therefore count for less."""
     errors = run.model.errors if isinstance(run.model, Measured) else {}
-    return {name: law.weight for name, law in errors.items() if law.weight < 1}
+    return {name: law.persistence for name, law in errors.items() if law.persistence}
 
 
 def _observed_text(run: PosteriorData) -> str:
-    weights = _weights(run)
+    known = _persistences(run)
     return ", ".join(
-        f"{name} at a weight of {weights[name]:.3g}" if name in weights else name
+        f"{name} (with a persistence of {known[name]:.3g})" if name in known else name
         for name in observed_columns(run.model)
     )
 

@@ -86,6 +86,12 @@ def _shown(fit: "Calibration") -> str:
     when = f"{dates:,} dates" if dates > 1 else f"{fit.last_date:%Y-%m-%d}"
     lines = [f"Using {used:,} of {used + sum(fit.dropped.values()):,} quotes, on {when}."]
     lines += [f"  dropped {count:>6,} {reason}" for reason, count in fit.dropped.items()]
+    market = fit.markets[fit.last_date]
+    terms = market.curve.at(market.longest)
+    lines.append(
+        f"At the last date's longest expiry the spot is {market.curve.spot:g}, the rate {terms.rate:.2%} and "
+        f"the dividend yield {terms.dividend:.2%}."
+    )
     lines.append(f"\n{fit!r}")
     if len(junk := fit.outliers):
         worst = junk.loc[junk.error.abs().nlargest(_MOST_OUTLIERS).index].set_index("line").sort_index()

@@ -95,6 +95,7 @@ def text(found: dict[str, Any]) -> str:
         lines += [
             f"New log returns: {len(new):,}, of which {count} breached the value at risk from the day before."
         ]
+        lines += [f"The last {_LISTED} are shown, and every breach."] * (len(table) < len(new))
         lines += [shown(table, NEW), ""]
     if coming := found["next_risk"]:
         losses = ", ".join(f"{heading} {coming[name]:.2%}" for name, heading in NEXT.items())

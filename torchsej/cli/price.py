@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # The grid of Table 4 in Fulop, Li and Yu (2015).
 _DAYS, _MONEYNESS = (7, 30, 90, 250), (0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.15)
 _DRAWS, _PATHS, _AMERICAN_PATHS, _PLUG_IN_PATHS = 256, 4096, 256, 2**17
+_CASES = {"I": "the posterior of that date", "II": "the final posterior", "III": "the posterior means"}
 _LONGEST_LISTED = 5  # years: exchanges list no longer option
 _GRID_FLAGS = ("strikes", "maturities", "days", "kind", "method")
 _BOOK_FLAGS = ("spot_shocks", "volatility_shocks", "extrapolate", *READING)
@@ -142,9 +143,11 @@ def _run_grid(arguments: Namespace, given: dict[str, Any]) -> dict[str, Any]:
     )
     options = f"{'American ' * (exercise == 'american')}{kind}s"
     print(f"{title}: {options} at a spot of {curve.spot:g} by {terms['method']}, with {used}.")
-    print(f"Case {cases[0]}, with 5-95% bands. Implied volatilities (vol) are in percent.\n")
+    print(*(f"Case {case} uses {_CASES[case]}." for case in cases))
+    twins = ", and are those of European options with the same terms" * (exercise == "american")
+    print(f"Case {cases[0]}, with 5-95% bands. Implied volatilities (vol) are in percent{twins}.\n")
     levels = ", ".join(f"{level:.2f} (Case {case})" for case, level in indices.items())
-    print(f"{_shown(surfaces)}\n\nVIX: {levels}")
+    print(f"{_shown(surfaces)}\n\nThe model's own VIX: {levels}")
     print(f"\nTable:  {out / 'surface.csv'}\nFigure: {out / 'surface.png'}")
     longest = curve.at(max(grid["maturities"]))
     return {

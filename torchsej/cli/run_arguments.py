@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 def add_run_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("run", type=str, help="A run folder.")
+    parser.add_argument("--model", type=str | None, help="For a run of your own model: package.module:Class.")
     parser.add_argument("--seed", type=int, default=0, help="For the posterior draws and any paths.")
     add_device_argument(parser)
     parser.add_argument("--out", type=str | None, help="A new or empty folder. Otherwise a new one in RUN.")
@@ -28,7 +29,7 @@ def open_run(arguments: Namespace) -> tuple["RunFolder", "PosteriorData"]:
     require_new(arguments.out)
     for problem in folder.summary()["problems"]:
         warnings.warn(f"About this run: {problem}", stacklevel=2)
-    return folder, load_run(folder.path)
+    return folder, load_run(folder.path, model=arguments.model)
 
 
 def add_runs_arguments(parser: ArgumentParser) -> None:

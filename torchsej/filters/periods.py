@@ -100,7 +100,7 @@ def blind_step(
         filled = noise.sample(law)
     if gap.partial:
         filled, log_weight = _conditioned(model, law, y, filled)
-    return model.feedback(p, state, filled, noise), log_weight
+    return State(model.feedback(p, state, filled, noise)), log_weight
 
 
 def _conditioned(model: Model, law: Distribution, y: Tensor, draw: Tensor) -> tuple[Tensor, Tensor]:

@@ -89,7 +89,7 @@ class Model(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define observation.")
 
     def feedback(self, p: Params, state: State, y: Tensor, noise: Noise) -> State:
-        """Move the state once the return `y` is known."""
+        """Move the state once the return `y` is known, as in `return state.replace(h=...)`."""
         return state
 
     # The same by distributions, each field's under its name. A vector has an event shape, or is `[N, M, d]`.
@@ -188,7 +188,7 @@ class Model(nn.Module):
         """One period: the next state and the log return."""
         state = self.transition(p, state, noise)
         y = noise.sample(self.joint_observation(p, state))
-        return self.feedback(p, state, y, noise), y
+        return State(self.feedback(p, state, y, noise)), y
 
     def joint_observation(self, p: Params, state: State) -> Distribution:
         """`observation`, as one law for all the observed columns."""
@@ -210,7 +210,7 @@ class Model(nn.Module):
         return {f"long_run_{name}": x for name, x in derived.items() if name.endswith("volatility")}
 
     def _observe(self, p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
-        return self.feedback(p, state, y, noise), self.joint_observation(p, state).log_prob(y)
+        return State(self.feedback(p, state, y, noise)), self.joint_observation(p, state).log_prob(y)
 
     def _draws(self, laws: Mapping[str, Distribution], noise: Noise) -> dict[str, Tensor]:
         if not isinstance(laws, Mapping):
