@@ -15,11 +15,7 @@ from experiments.gjr_rival import gjr_forecasts
 from torchsej.cli.main import main as torchsej
 
 BENCHMARK = "GJR-GARCH, skewed t"
-MODELS = (
-    "gjr",
-    *(model + series for series in ("", "+implied", "+realised") for model in ("svlt", "se-m1")),
-    "svlt+implied+realised",
-)
+MODELS = ("gjr", "svlt", "se-m1", "svlt+implied", "se-m1+implied", "svlt+realised", "svlt+implied+realised")
 _INPUTS = {"implied": "VIX", "realised": "range"}
 
 
