@@ -1,13 +1,14 @@
 import ast
+import re
 from functools import cache
 from graphlib import TopologicalSorter
+from itertools import permutations
 from pathlib import Path
 
 import torchsej as sej
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "torchsej"
-LAYERS = ["data", "models", "filters", "inference", "pricing", "analysis", "report", "runs", "cli"]
 
 
 def imported(folder):
@@ -20,10 +21,13 @@ def imported(folder):
                     yield path, f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".")
 
 
-def test_imports_point_one_way():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
-    for level, layer in enumerate(LAYERS):
-        above = ("experiments", "tests", *(f"torchsej.{name}" for name in LAYERS[level + 1 :]))
+def test_imports_point_down_the_list_in_the_manual():
+    listed = re.findall(
+        r"^\| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE
+    )
+    assert sorted(listed) == sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
+    for level, layer in enumerate(listed):
+        above = ("experiments", "tests", *(f"torchsej.{name}" for name in listed[:level]))
         assert not [(path, name) for path, name in imported(PACKAGE / layer) if name.startswith(above)]
 
 
@@ -57,9 +61,19 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(TopologicalSorter(graph).static_order()) == set(graph)  # a circle raises, and is named
 
 
+def test_no_folders_side_by_side_import_each_other_in_a_circle():
+    folders = {module_name(path) for path in PACKAGE.rglob("__init__.py")} - {"torchsej"}
+    graph = {folder: set() for folder in folders}
+    for source, target in permutations(folders, 2):
+        if source.rpartition(".")[0] == target.rpartition(".")[0] and imports_between(
+            *(f"{name.removeprefix('torchsej.')}." for name in (source, target))
+        ):
+            graph[source].add(target)
+    assert any(graph.values()) and set(TopologicalSorter(graph).static_order()) == folders
+
+
 def test_the_folders_inside_inference_point_one_way():
     order = ["", "sampling", "execution", "methods"]  # the first stands for the layer's own modules
-    assert {path.parent.name for path in PACKAGE.glob("inference/*/__init__.py")} == set(order[1:])
 
     def level(module):
         folder = module.removeprefix("torchsej.inference").strip(".").partition(".")[0]
@@ -74,15 +88,12 @@ def test_the_sampler_sees_no_model_and_no_filter():
     assert used <= {"torchsej.filters.resampling"}
 
 
-def test_a_back_end_knows_nothing_of_its_callers_and_the_trace_nothing_of_a_back_end():
-    back_ends = ("fused", "triton")
-    assert {path.parent.name for path in PACKAGE.glob("filters/*/__init__.py")} == {"tracing", *back_ends}
-    for back_end in back_ends:
-        for other in ("filtering", "particle_filter", *({*back_ends} - {back_end})):
-            importers = {module for module, _ in imports_between(f"filters.{back_end}", f"filters.{other}")}
-            assert importers <= {"torchsej.filters.triton.offline"}  # a tool that calls the back end
-        assert not imports_between("filters.tracing", f"filters.{back_end}")
-    callers = {module for module, _ in imports_between("", "filters.fused") if ".fused" not in module}
+def test_a_kernel_knows_nothing_of_its_callers_or_of_the_other_kernel():
+    for kernel, other in permutations(("engines.cpu", "engines.gpu")):
+        for unknown in ("filtering", "particle_filter", other):
+            importers = {module for module, _ in imports_between(f"filters.{kernel}", f"filters.{unknown}")}
+            assert importers <= {"torchsej.filters.engines.gpu.offline"}  # a tool that calls the kernel
+    callers = {module for module, _ in imports_between("", "filters.engines.cpu") if ".cpu" not in module}
     assert callers == {"torchsej.filters.filtering"}
 
 

@@ -8,15 +8,15 @@ import pytest
 import torch
 
 import torchsej as sej
-from tests.analysis.cases import learned_garch
+from tests.forecasting.cases import learned_garch
 from tests.known import SV_2007
 from torchsej import limits, progress
 from torchsej.cli.main import main
-from torchsej.pricing.calibration import fit_quotes
+from torchsej.pricing.calibration.fit import fit_quotes
+from torchsej.pricing.calibration.misfit import Misfit
 from torchsej.pricing.curves import Curve
 from torchsej.pricing.draws import Draws
 from torchsej.pricing.european import Accuracy
-from torchsej.pricing.misfit import Misfit
 
 HESTON = sej.get_model("heston"), {"kappa": 2, "theta": 0.04, "sigma": 0.3, "rho": -0.5}, {"variance": 0.04}
 SV = sej.get_model("sv"), SV_2007, {"log_variance": -10.0}

@@ -13,7 +13,7 @@ import pytest
 from numba.core.caching import _CacheLocator
 
 from tests.known import SV_2007, SV_2007_LOG_LIKELIHOOD
-from torchsej.filters.compilation import compiled
+from torchsej.filters.engines.compilation import compiled
 from torchsej.quoting import command
 
 ROOT = Path(__file__).parents[1]

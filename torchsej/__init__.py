@@ -1,22 +1,22 @@
 """Learn jump and volatility models from a price history, one observation at a time."""
 
+import ast
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+# The public names. Each is imported on first use, so that reading a file or asking for help loads no torch.
 if TYPE_CHECKING:
-    from torchsej.analysis.books.history import backtest as backtest
-    from torchsej.analysis.books.risk import risk as risk
-    from torchsej.analysis.calibration import calibrate as calibrate
-    from torchsej.analysis.comparison import compare as compare
-    from torchsej.analysis.evaluation import evaluate as evaluate
-    from torchsej.analysis.forecast import forecast as forecast
-    from torchsej.analysis.option_book import value_options as value_options
-    from torchsej.analysis.predictions import predictions as predictions
-    from torchsej.data import load_returns as load_returns
-    from torchsej.data.quotes import load_quotes as load_quotes
+    from torchsej.book_risk.history import backtest as backtest
+    from torchsej.book_risk.risk import risk as risk
+    from torchsej.data.options.quotes import load_quotes as load_quotes
+    from torchsej.evaluation.comparison import compare as compare
+    from torchsej.evaluation.scores import evaluate as evaluate
     from torchsej.filters.filter_likelihood import FilterLikelihood as FilterLikelihood
     from torchsej.filters.particle_filter import ParticleFilter as ParticleFilter
     from torchsej.filters.smoothing import smooth as smooth
+    from torchsej.forecasting.forecast import forecast as forecast
+    from torchsej.forecasting.predictions import predictions as predictions
     from torchsej.inference.posterior import ConvergenceWarning as ConvergenceWarning
     from torchsej.models.fields import Params as Params
     from torchsej.models.fields import State as State
@@ -25,14 +25,17 @@ if TYPE_CHECKING:
     from torchsej.models.registry import get_model as get_model
     from torchsej.models.risk_neutral.form import RiskNeutral as RiskNeutral
     from torchsej.models.simulation import simulate as simulate
+    from torchsej.observations.loading import load_returns as load_returns
     from torchsej.pricing.black_scholes import black_scholes as black_scholes
     from torchsej.pricing.black_scholes import implied_volatility as implied_volatility
+    from torchsej.pricing.calibration.calibrate import calibrate as calibrate
     from torchsej.pricing.contracts import Prices as Prices
     from torchsej.pricing.greeks import greeks as greeks
-    from torchsej.pricing.paths import Paths as Paths
-    from torchsej.pricing.paths import simulate_paths as simulate_paths
+    from torchsej.pricing.option_book import value_options as value_options
     from torchsej.pricing.price import price as price
     from torchsej.pricing.price import price_paths as price_paths
+    from torchsej.pricing.simulation.paths import Paths as Paths
+    from torchsej.pricing.simulation.paths import simulate_paths as simulate_paths
     from torchsej.pricing.vix import vix as vix
     from torchsej.runs.book import load_book as load_book
     from torchsej.runs.entry import learn as learn
@@ -43,44 +46,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-# Each name is imported on first use, so that reading a file or asking for help does not load torch.
 _HOMES = {
-    "load_returns": "torchsej.data",
-    "load_quotes": "torchsej.data.quotes",
-    "learn": "torchsej.runs.entry",
-    "Posterior": "torchsej.runs.posterior",
-    "ConvergenceWarning": "torchsej.inference.posterior",
-    "ParticleFilter": "torchsej.filters.particle_filter",
-    "smooth": "torchsej.filters.smoothing",
-    "Model": "torchsej.models.model",
-    "State": "torchsej.models.fields",
-    "Params": "torchsej.models.fields",
-    "Noise": "torchsej.models.noise",
-    "get_model": "torchsej.models.registry",
-    "simulate": "torchsej.models.simulation",
-    "RiskNeutral": "torchsej.models.risk_neutral.form",
-    "price": "torchsej.pricing.price",
-    "Prices": "torchsej.pricing.contracts",
-    "simulate_paths": "torchsej.pricing.paths",
-    "Paths": "torchsej.pricing.paths",
-    "price_paths": "torchsej.pricing.price",
-    "black_scholes": "torchsej.pricing.black_scholes",
-    "implied_volatility": "torchsej.pricing.black_scholes",
-    "greeks": "torchsej.pricing.greeks",
-    "calibrate": "torchsej.analysis.calibration",
-    "value_options": "torchsej.analysis.option_book",
-    "vix": "torchsej.pricing.vix",
-    "FilterLikelihood": "torchsej.filters.filter_likelihood",
-    "predictions": "torchsej.analysis.predictions",
-    "forecast": "torchsej.analysis.forecast",
-    "compare": "torchsej.analysis.comparison",
-    "evaluate": "torchsej.analysis.evaluation",
-    "risk": "torchsej.analysis.books.risk",
-    "backtest": "torchsej.analysis.books.history",
-    "load_book": "torchsej.runs.book",
-    "load_run": "torchsej.runs.entry",
-    "resume": "torchsej.runs.entry",
-    "update": "torchsej.runs.entry",
+    alias.name: node.module or ""
+    for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
+    if isinstance(node, ast.ImportFrom)
+    for alias in node.names
+    if alias.asname
 }
 __all__ = list(_HOMES)
 

@@ -9,19 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import torchsej as sej
-from torchsej.analysis.books.history import Backtest
-from torchsej.analysis.books.risk import Risk
-from torchsej.analysis.calibration import Calibration
-from torchsej.analysis.comparison import Comparison
-from torchsej.analysis.evaluation import Evaluation
-from torchsej.analysis.forecast import Forecast
-from torchsej.analysis.option_book import OptionBook
-from torchsej.analysis.predictions import Predictions
-from torchsej.analysis.smoothed import Smoothed
+from torchsej.book_risk.history import Backtest
+from torchsej.book_risk.risk import Risk
 from torchsej.cli.main import COMMANDS, parser_of
+from torchsej.evaluation.comparison import Comparison
+from torchsej.evaluation.scores import Evaluation
 from torchsej.filters.results import FilterResult
-from torchsej.models.priors import prior_text
+from torchsej.forecasting.forecast import Forecast
+from torchsej.forecasting.predictions import Predictions
+from torchsej.inference.smoothed import Smoothed
+from torchsej.models.priors.prior import prior_text
 from torchsej.models.registry import model_names
+from torchsej.pricing.calibration.calibrate import Calibration
+from torchsej.pricing.option_book import OptionBook
 
 HERE = Path(__file__).resolve().parent
 _NOTICE = "<!-- written by make reference -->"

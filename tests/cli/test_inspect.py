@@ -6,10 +6,10 @@ import pytest
 from jsonargparse import ArgumentParser
 from scipy import stats
 
-from torchsej.cli.data_arguments import add_data_arguments, read_options
+from torchsej.cli.arguments.data import add_data_arguments, read_options
 from torchsej.cli.main import main
-from torchsej.data import load_returns
-from torchsej.data.options import ReadOptions
+from torchsej.data.read_options import ReadOptions
+from torchsej.observations.loading import load_returns
 
 
 def rows(output):
@@ -72,10 +72,10 @@ import contextlib, sys
 from torchsej.cli.main import main
 with contextlib.suppress(SystemExit):
     main(["inspect", "--help"])
-import torchsej.data.checks
+import torchsej.data.prices.checks
 assert main(["inspect", "sp500"]) == main(["inspect", sys.argv[1]]) == 0
 assert "pandas" not in sys.modules
-import torchsej.data.quotes
+import torchsej.data.options.quotes
 assert not {"torch", "scipy", "arch", "great_tables"} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True)

@@ -154,7 +154,9 @@ def test_a_mistake_ends_with_code_2_and_its_cause(words, message, capsys, tmp_pa
 
 def test_a_run_of_your_own_model_is_priced_once_the_model_is_named(tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(tmp_path)
-    (tmp_path / "priced.py").write_text("from torchsej.models.garch import Garch\nclass Mine(Garch): pass\n")
+    (tmp_path / "priced.py").write_text(
+        "from torchsej.models.builtin.garch import Garch\nclass Mine(Garch): pass\n"
+    )
     sample, prices = ["sp500", "--start", "2007-01", "--end", "2007-02", "--draws", "16", "--seed", "0"], []
     for run, model in (("own", "priced:Mine"), ("built-in", "garch")):
         assert main(["learn", *sample, "--model", model, "--closing-check", "false", "--out", run]) == 0

@@ -12,8 +12,8 @@ import torchsej as sej
 from tests.known import sp500
 from tests.pricing.cases import EVERY, without
 from tests.runs.cases import brief_reports
-from torchsej.analysis.cases import RunDraws
 from torchsej.cli.main import main
+from torchsej.pricing.cases import RunDraws
 
 PRIORS = {"mu": 0.0, "kappa": "Uniform(4, 6)", "theta": 0.04, "sigma": 0.4, "rho": -0.6}
 EARLIER, LAST = pd.Timestamp("2008-09-17"), pd.Timestamp("2008-10-10")

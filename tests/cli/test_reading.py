@@ -10,10 +10,10 @@ import pytest
 import yaml
 
 from tests.own_models import Linear, Tilted, linear_table
-from torchsej.cli.flags import with_flags
 from torchsej.cli.main import main
-from torchsej.data.options import ReadOptions
-from torchsej.filters.reading import read_for
+from torchsej.cli.output.flags import with_flags
+from torchsej.data.read_options import ReadOptions
+from torchsej.runs.reading import read_for
 
 FIRMS = str(Path(__file__).parents[1] / "data" / "awkward" / "two_firms_long.csv")
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from tests.data.chains import black
-from torchsej.data import load_returns
-from torchsej.data.quotes import load_quotes
+from torchsej.data.options.quotes import load_quotes
+from torchsej.observations.loading import load_returns
 
 pytestmark = pytest.mark.filterwarnings("error")
 

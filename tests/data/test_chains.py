@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from tests.data.chains import chain
-from torchsej.data.quotes import load_quotes
+from torchsej.data.options.quotes import load_quotes
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchsej.data.checks import check_returns
+from torchsej.data.prices.checks import check_returns
 
 pytestmark = pytest.mark.filterwarnings("error")
 

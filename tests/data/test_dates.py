@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchsej.data import load_returns
-from torchsej.data.frequency import later_bars
+from torchsej.data.prices.frequency import later_bars
+from torchsej.observations.loading import load_returns
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from torchsej.data import load_returns
+from torchsej.observations.loading import load_returns
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from torchsej.data import load_returns
+from torchsej.observations.loading import load_returns
 
 pytestmark = pytest.mark.filterwarnings("error")
 

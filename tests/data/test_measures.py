@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import torchsej as sej
-from torchsej.data.measure_sources import PriceFile, read_measure
-from torchsej.data.measures import aligned, in_decimals
+from torchsej.data.prices.measure_sources import PriceFile, read_measure
+from torchsej.data.prices.measures import aligned, in_decimals
 
 DATES = pd.bdate_range("2021-01-04", periods=101)
 RNG = np.random.default_rng(0)

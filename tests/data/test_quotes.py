@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchsej.data.quotes import load_quotes
+from torchsej.data.options.quotes import load_quotes
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 
 from tests.data.chains import chain
 from tests.data.test_dialects import QUICK
-from torchsej.data import load_returns
-from torchsej.data.quotes import load_quotes
+from torchsej.data.options.quotes import load_quotes
+from torchsej.observations.loading import load_returns
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

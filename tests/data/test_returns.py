@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchsej.data import builtin, load_returns
-from torchsej.data.options import ReadOptions
+from torchsej.data.prices import builtin
+from torchsej.data.read_options import ReadOptions
+from torchsej.observations.loading import load_returns
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 from openpyxl.utils.datetime import MAC_EPOCH
 
-from torchsej.data import cells, load_returns
+from torchsej.data.table import cells
+from torchsej.observations.loading import load_returns
 
 pytestmark = pytest.mark.filterwarnings("error")
 

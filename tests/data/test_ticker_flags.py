@@ -5,7 +5,7 @@ from argparse import Namespace
 import pandas as pd
 import pytest
 
-from torchsej.cli.compare import _implied
+from torchsej.cli.commands.compare import _implied
 from torchsej.cli.main import main, parser_of
 
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from torchsej import load_returns
-from torchsej.data.options import ReadOptions
 from torchsej.data.positions import read_positions
+from torchsej.data.read_options import ReadOptions
 
 DATES = pd.bdate_range("2021-03-01", periods=40, name="Date")
 PRICES = pd.DataFrame(

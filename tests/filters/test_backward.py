@@ -8,15 +8,15 @@ import torch
 from torch.distributions import Normal, Uniform
 
 import torchsej as sej
+from tests.filters.gpu.pretend import pretend_gpu
 from tests.filters.test_gradients import assert_scores, gradients_of, leaves, point_of, scores
-from tests.gpu.pretend import pretend_gpu
 from tests.known import SE_PAPER, SV_2007, assert_mean, sp500, sv_grid_filter
 from tests.own_models import LINEAR, Linear, kalman, linear_table
-from torchsej.filters.engine import Settings
-from torchsej.filters.fused import projection as compiled
-from torchsej.filters.projection import basis_for, project
-from torchsej.filters.tracing.adjoint import Layout, adjoint
-from torchsej.filters.tracing.graph import FLAG_OPERATIONS, PRIMITIVES, Builder
+from torchsej.filters.engines.cpu import projection as compiled
+from torchsej.filters.engines.engine import Settings
+from torchsej.filters.gradients.projection import basis_for, project
+from torchsej.tracing.adjoint import Layout, adjoint
+from torchsej.tracing.graph import FLAG_OPERATIONS, PRIMITIVES, Builder
 
 ENGINES = ["fused", "torch"]
 

@@ -10,10 +10,10 @@ from torch.distributions import Beta, Binomial, Normal, StudentT
 
 import torchsej as sej
 from tests.known import SE_PAPER, SV_2007, assert_mean, assert_unbiased, repeated, sp500
-from torchsej.filters.fused.codegen import step_library
+from torchsej.filters.engines.cpu.codegen import step_library
+from torchsej.filters.engines.periods import COMPLETE
 from torchsej.filters.particle_filter import filtering_of
-from torchsej.filters.periods import COMPLETE
-from torchsej.models.stochastic_volatility import StochasticVolatility
+from torchsej.models.builtin.stochastic_volatility import StochasticVolatility
 
 
 class Probe(sej.Model):

@@ -10,7 +10,7 @@ import torchsej as sej
 from tests.known import SE_PAPER, SV_2007, assert_mean, assert_unbiased, repeated, sp500, sv_grid_filter
 from tests.models.test_every_model import typical
 from tests.own_models import LINEAR, Guided, Linear, Networked, Unrelated, kalman, linear_table
-from torchsej.filters.transport import transport
+from torchsej.filters.engines.torch.transport import transport
 from torchsej.models.registry import model_names
 
 SV_2007_SCORE = {"alpha": 140.98, "beta": -1293.49, "sigma": 43.854}

@@ -12,7 +12,7 @@ from torch.distributions import StudentT
 import torchsej as sej
 from experiments.benchmarks.switching_noise import ESTIMATES, RATES, WINDOW, repeated
 from torchsej.filters.particle_filter import filtering_of
-from torchsej.models.switching import SwitchingGBM
+from torchsej.models.builtin.switching import SwitchingGBM
 
 ENGINES = ["fused", "torch"]
 GBM, MODEL = ESTIMATES["switching-gbm"], sej.get_model("switching-gbm")

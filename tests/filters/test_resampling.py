@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from tests.known import assert_mean
 from torchsej.filters import resampling
-from torchsej.filters.fused.driver import choose_ancestors
+from torchsej.filters.engines.cpu.driver import choose_ancestors
 
 
 def fused(stratified):

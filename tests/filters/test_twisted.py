@@ -21,12 +21,12 @@ from tests.known import (
     sv_grid_filter,
 )
 from tests.own_models import LINEAR, Linear, kalman, linear_table
-from torchsej.filters import torch_engine
-from torchsej.filters.fused import driver
-from torchsej.filters.fused import engine as fused_engine
+from torchsej.filters.engines.cpu import driver
+from torchsej.filters.engines.cpu import engine as fused_engine
+from torchsej.filters.engines.torch import engine as torch_engine
 from torchsej.filters.look_ahead import TABLE_POWER, Axis, LookAhead, axes_for, interpolated
 from torchsej.filters.particle_filter import filtering_of
-from torchsej.models.stochastic_volatility import StochasticVolatility
+from torchsej.models.builtin.stochastic_volatility import StochasticVolatility
 
 ENGINES = pytest.mark.parametrize("engine", ["fused", "torch"])
 SV = {"mu": 0, "alpha": -0.14, "beta": 0.985, "sigma": 0.15}

@@ -12,8 +12,8 @@ from torch.distributions import LogNormal, Normal
 import torchsej as sej
 from tests.known import SE_PAPER, SV_2007, assert_unbiased, repeated, sv_grid_filter
 from torchsej.filters.inputs import as_series
-from torchsej.filters.zero_returns import HALF_TICK
 from torchsej.models.registry import model_names
+from torchsej.models.zero_returns import HALF_TICK
 
 pytestmark = pytest.mark.filterwarnings("error:The fused engine", "ignore:Stale prices")
 

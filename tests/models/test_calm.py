@@ -9,7 +9,7 @@ from scipy import stats
 
 import torchsej as sej
 from tests.known import assert_mean
-from torchsej.models.priors import prior_text
+from torchsej.models.priors.prior import prior_text
 from torchsej.models.registry import model_names
 from torchsej.runs.settings import model_of
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from torchsej import Params
-from torchsej.models.double_exponential import NoisyJump, absolute_moment, psi
+from torchsej.models.laws.double_exponential import NoisyJump, absolute_moment, psi
 
 
 def sizes(p=0.36, rho_plus=72.38, rho_minus=-58.34, dtype=torch.float64):

@@ -9,7 +9,7 @@ import torch
 import torchsej as sej
 from tests.known import SE_PAPER, SV_2007, assert_mean, log_mean_likelihood, repeated, sp500
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
-from torchsej.models.priors import prior_text
+from torchsej.models.priors.prior import prior_text
 from torchsej.models.registry import model_names
 
 pytestmark = pytest.mark.parametrize("name", model_names())

@@ -14,7 +14,7 @@ import torchsej as sej
 from experiments.benchmarks import stochvol
 from tests.known import sp500
 from tests.quadrature import RETURNS, Grid, assert_fields, assert_means, assert_unbiased, normal, repeated
-from torchsej.models import skewed_t
+from torchsej.models.laws import skewed_t
 from torchsej.models.noise import TorchNoise
 
 SVLT = {"mu": 2e-4, "alpha": -0.46, "beta": 0.95, "sigma": 0.25, "nu": 6.0, "rho": -0.7}

@@ -21,7 +21,7 @@ from tests.known import (
 )
 from tests.pricing.cases import AFFINE, HESTON, JUMPS
 from torchsej.models.fields import State
-from torchsej.models.measured import Measured
+from torchsej.models.measures.measured import Measured
 
 LINE = {"implied_noise": 0.05, "implied_level": 0.2, "implied_slope": 0.8}
 PRICED = {"implied_noise": 0.05, "gamma_V": -2.0}

@@ -9,7 +9,7 @@ from scipy import stats
 from torch.distributions import Bernoulli, Normal, StudentT
 
 import torchsej as sej
-from torchsej.models.priors import log_density, prior_text
+from torchsej.models.priors.prior import log_density, prior_text
 
 
 def sigma_prior(given):

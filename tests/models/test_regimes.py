@@ -9,8 +9,8 @@ from scipy import linalg, stats
 
 import torchsej as sej
 from experiments.benchmarks.switching_noise import ESTIMATES, RATES, repeated
-from torchsej.models.calm import marked_scaling
-from torchsej.models.priors import log_density, prior_text
+from torchsej.models.priors.calm import marked_scaling
+from torchsej.models.priors.prior import log_density, prior_text
 
 GBM = ESTIMATES["switching-gbm"]
 MODEL = sej.get_model("switching-gbm")

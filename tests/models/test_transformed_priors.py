@@ -16,7 +16,7 @@ from torch.distributions import TransformedDistribution as Transformed
 
 import torchsej as sej
 from torchsej.cli.main import main
-from torchsej.models.priors import bounds, log_density, prior_text
+from torchsej.models.priors.prior import bounds, log_density, prior_text
 
 PERSISTENCE, EXACT = Transformed(d.Beta(20.0, 1.5), Affine(-1, 2)), stats.beta(20, 1.5, -1, 2)
 

@@ -6,7 +6,7 @@ import torch
 import torchsej as sej
 from tests.pricing.cases import EVERY, HESTON, on
 from tests.pricing.peer import Peer
-from torchsej.pricing.chains import Screen, usable_quotes
+from torchsej.pricing.calibration.chains import Screen, usable_quotes
 
 FLAT = HESTON | {"kappa": 0, "sigma": 0}
 WILD = HESTON | {"sigma": 0.6}

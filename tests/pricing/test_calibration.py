@@ -7,11 +7,11 @@ import torch
 
 import torchsej as sej
 from tests.pricing.cases import EVERY
-from torchsej.pricing.calibration import fit_quotes, rms
-from torchsej.pricing.chains import Screen, usable_quotes
+from torchsej.pricing.calibration.chains import Screen, usable_quotes
+from torchsej.pricing.calibration.fit import fit_quotes, rms
+from torchsej.pricing.calibration.misfit import Misfit
 from torchsej.pricing.draws import Draws
 from torchsej.pricing.european import Accuracy
-from torchsej.pricing.misfit import Misfit
 
 DATES = pd.date_range("2020-01-01", periods=2)
 STRIKES, MATURITIES = [88.0, 94, 98, 100, 103, 106], [0.08, 0.2]
@@ -64,7 +64,7 @@ def test_a_pilot_search_leaves_the_answer_to_the_whole_panel(monkeypatch):
     beliefs = dict.fromkeys(dates, draws_of("heston"))
     odd, usual = (chain("heston", draws_of("heston"), {"gamma_V": x}) for x in (2, -2))
     panel = pd.concat([odd, odd[3:4], *(usual.assign(date=date) for date in dates[1:])])
-    monkeypatch.setattr("torchsej.pricing.misfit._PILOT_DATES", 1)
+    monkeypatch.setattr("torchsej.pricing.calibration.misfit._PILOT_DATES", 1)
     result = fit("heston", panel.assign(rate=0.04, dividend=0.01), beliefs, dates=dates)
     assert not result.quotes.outlier.any()
     assert result.premia["gamma_V"] == pytest.approx(-1.05, abs=0.15)  # near the dates' mean

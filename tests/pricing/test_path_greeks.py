@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 import torchsej as sej
 from tests.pricing.cases import EVERY, on
-from torchsej.models.stochastic_volatility import StochasticVolatility
+from torchsej.models.builtin.stochastic_volatility import StochasticVolatility
 
 RATE, DIVIDEND, STRIKES = 0.5, 0.2, np.array([97, 100, 102.0])
 MARKET = {"spot": 100, "strikes": STRIKES, "rate": RATE, "dividend": DIVIDEND}

@@ -8,7 +8,7 @@ from scipy import stats
 import torchsej as sej
 from tests.known import assert_mean
 from tests.pricing.cases import AFFINE, EVERY, KNOWN, on
-from torchsej.pricing.paths import CommonNoise
+from torchsej.pricing.simulation.paths import CommonNoise
 
 STRIKES = torch.tensor([90, 95, 100, 103, 106], dtype=torch.float64)
 MARKET = {"spot": 100, "maturities": [0.03, 0.1], "rate": 0.03, "dividend": 0.01}
@@ -150,7 +150,7 @@ def test_a_seed_gives_the_same_paths_to_both_pricers_and_spares_the_global_gener
     ["meta", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))],
 )
 def test_paths_stay_on_their_device(name, device, monkeypatch):
-    monkeypatch.setattr("torchsej.pricing.paths._FEWEST_STEPS", 1)
+    monkeypatch.setattr("torchsej.pricing.simulation.paths._FEWEST_STEPS", 1)
     params, state, _ = EVERY[name]
     params = {key: torch.full((2,), value, device=device) for key, value in params.items()}
     paths = sej.simulate_paths(

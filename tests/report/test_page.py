@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 
 import torchsej as sej
-from tests.analysis.cases import Gaussian, dated, held
+from tests.forecasting.cases import Gaussian, dated, held
 from tests.known import sp500
 from tests.report.cases import COLUMN, FILE, Page, learn, write_prices
 from torchsej.report import findings, sections

@@ -10,7 +10,7 @@ import yaml
 import torchsej as sej
 from tests.models.test_measured import LINE, RANGE, SV, TwoFactors, simulated
 from tests.runs.cases import brief_reports, torchsej
-from torchsej.filters.measured_data import with_measures
+from torchsej.runs.measured_data import with_measures
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning")
 

@@ -229,7 +229,7 @@ run.main([f"--master-addr={host}", f"--master-port={port}", f"--local-addr={host
 @pytest.mark.slow
 def test_torchrun_with_a_users_own_model(tmp_path):
     (tmp_path / "mine.py").write_text(
-        "from torchsej.models.stochastic_volatility import StochasticVolatility\n"
+        "from torchsej.models.builtin.stochastic_volatility import StochasticVolatility\n"
         "class Mine(StochasticVolatility): pass\n"
     )
     words = ["learn", *SHORT, *SMALL, "--model", "mine:Mine", "--json", "--out", "two"]

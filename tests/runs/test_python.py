@@ -19,8 +19,8 @@ import torchsej as sej
 from tests.known import sp500
 from tests.own_models import Linear, linear_table
 from tests.runs.cases import assert_same_posterior, brief_reports, contents, summary
-from torchsej.filters.fused import codegen
-from torchsej.models.stochastic_volatility import StochasticVolatility
+from torchsej.filters.engines.cpu import codegen
+from torchsej.models.builtin.stochastic_volatility import StochasticVolatility
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning")
 PRIORS = {"mu": 0, "alpha": -0.5, "beta": Uniform(0.9, 0.99), "sigma": Uniform(0.05, 0.5)}

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from torchsej.cli import evening, work
-from torchsej.cli.data_arguments import read_options
-from torchsej.cli.model_arguments import chosen_model, chosen_seed
-from torchsej.cli.output import shown
+from torchsej.cli import work
+from torchsej.cli.arguments.data import read_options
+from torchsej.cli.arguments.model import chosen_model, chosen_seed
+from torchsej.cli.output import evening
+from torchsej.cli.output.tables import shown
 from torchsej.cli.pool import completed
-from torchsej.data.options import ALL_TICKERS, ReadOptions
-from torchsej.data.source_settings import source_settings
+from torchsej.data.prices.source_settings import source_settings
+from torchsej.data.read_options import ALL_TICKERS, ReadOptions
 from torchsej.quoting import command
 from torchsej.runs.cluster import Cluster
 
@@ -69,7 +70,7 @@ def learn_book(arguments: Namespace, options: dict[str, Any]) -> dict[str, Any] 
 
 def update_book(arguments: Namespace) -> dict[str, Any] | None:
     """Update every asset, or those of --ticker. None if RUN is no book."""
-    from torchsej.data.wide import same_name
+    from torchsej.data.table.wide import same_name
     from torchsej.runs.book import BookFolder
 
     if (book := BookFolder.at(arguments.run)) is None:
@@ -111,7 +112,7 @@ def _read(data: str, options: ReadOptions, *, say: bool) -> "dict[str, pd.Series
     """Each asset's returns, as if it had been read alone. `say` gives the warnings if there are several."""
     import pandas as pd
 
-    from torchsej.data.returns import read_returns
+    from torchsej.data.prices.returns import read_returns
 
     readings, found = read_returns(data, options)
     assets = {}
@@ -192,7 +193,7 @@ def _reported(
     book: "BookFolder", jobs: Mapping[str, Callable[[], Any]], processes: int | None
 ) -> dict[str, Any]:
     """Do the jobs and print a row for each asset. One that fails stops no other, and is named at the end."""
-    from torchsej.data.cells import list_names
+    from torchsej.data.table.cells import list_names
 
     rows, faults = {}, dict[str, list[str]]()
     for number, (asset, done) in enumerate(completed(jobs, processes), 1):

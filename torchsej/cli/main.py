@@ -23,8 +23,8 @@ from typing import NoReturn
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej import __version__
-from torchsej.cli.flags import with_flags
-from torchsej.cli.output import json_text
+from torchsej.cli.output.flags import with_flags
+from torchsej.cli.output.tables import json_text
 
 COMMANDS = {
     "inspect": "Show how a file was read, and its summary statistics.",
@@ -64,13 +64,13 @@ def parser_of(name: str) -> _Parser:
     if name not in COMMANDS:
         raise ValueError(f"Unknown command {name!r}. Choose from: {', '.join(COMMANDS)}.")
     parser = _Parser(prog=f"torchsej {name}", description=COMMANDS[name])
-    import_module(f"torchsej.cli.{name}").add_arguments(parser)
+    import_module(f"torchsej.cli.commands.{name}").add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="Print the result as JSON, and nothing else.")
     return parser
 
 
 def _dispatch(name: str, arguments: Namespace) -> None:
-    command = import_module(f"torchsej.cli.{name}")
+    command = import_module(f"torchsej.cli.commands.{name}")
     if not arguments.json:
         command.run(arguments)
         return

@@ -7,7 +7,7 @@ from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchsej.cli.model_arguments import add_device_argument
+from torchsej.cli.arguments.model import add_device_argument
 from torchsej.quoting import command
 from torchsej.runs.cluster import Cluster, launched
 

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchsej.data import names
-from torchsej.data.cells import Cell, Grid, Row, Table, is_blank, is_empty, list_lines, list_names
-from torchsej.data.columns import holds
-from torchsej.data.date_spellings import is_date
-from torchsej.data.numbers import is_number, read_numbers
-from torchsej.data.options import ReadOptions
-from torchsej.data.sources import read_whole_table
-from torchsej.data.table import NoTableError
-from torchsej.data.wide import same_name
+from torchsej.data.read_options import ReadOptions
+from torchsej.data.table import names
+from torchsej.data.table.cells import Cell, Grid, Row, Table, is_blank, is_empty, list_lines, list_names
+from torchsej.data.table.columns import holds
+from torchsej.data.table.date_spellings import is_date
+from torchsej.data.table.layout import NoTableError
+from torchsej.data.table.numbers import is_number, read_numbers
+from torchsej.data.table.sources import read_whole_table
+from torchsej.data.table.wide import same_name
 
 
 def _vocabulary(text: str) -> frozenset[str]:

@@ -1,1 +1,1 @@
-"""Particle filters, their two engines, and resampling."""
+"""Particle filters as torch modules, their twisting and smoothing, and the engines that run them."""

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsej.filters.engine import Settings
+from torchsej.filters.engines.engine import Settings
+from torchsej.filters.engines.torch.engine import TorchEngine
 from torchsej.filters.filtering import Filtering
-from torchsej.filters.torch_engine import TorchEngine
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
 from torchsej.threads import available_threads

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.devices import trial_run
-from torchsej.filters.engine import Settings
+from torchsej.filters.engines.engine import Settings
 from torchsej.filters.filtering import Filtering
 from torchsej.models.fields import Params
 from torchsej.models.model import Model

@@ -15,18 +15,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.filters.engine import ADMISSIBLE, Engine, ParticleEngine, Settings
-from torchsej.filters.hamilton import FiniteChain, HamiltonEngine
+from torchsej.filters.engines.engine import ADMISSIBLE, Engine, ParticleEngine, Settings
+from torchsej.filters.engines.exact.hamilton import FiniteChain, HamiltonEngine
+from torchsej.filters.engines.gpu import availability
+from torchsej.filters.engines.periods import COMPLETE, has_feedback, kinds_of
+from torchsej.filters.engines.torch.engine import TorchEngine, needs_gradient
+from torchsej.filters.engines.traced_model import TracedModel
 from torchsej.filters.look_ahead import TABLE_POWER, Axis, LookAhead, axes_for, grid_states
-from torchsej.filters.periods import COMPLETE, has_feedback, kinds_of
 from torchsej.filters.results import FilterResult, FilterState
-from torchsej.filters.torch_engine import TorchEngine, needs_gradient
-from torchsej.filters.tracing.graph import UntraceableError
-from torchsej.filters.tracing.model import TracedModel
-from torchsej.filters.triton import availability
 from torchsej.models.columns import table_columns
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
+from torchsej.tracing.graph import UntraceableError
 
 # The plain filter that shows what range the state covers: its particles, and the clouds that it keeps.
 _PILOT_PARTICLES, _PILOT_CLOUDS = 128, 8
@@ -198,7 +198,7 @@ class Filtering:
         """The GPU's kernel gives way to the torch engine if it fails its check, even if it was asked for."""
         traced = self.traced(p, returns)
         if self.kernel_name == "triton":
-            from torchsej.filters.triton.checking import checked_engine  # loads Triton
+            from torchsej.filters.engines.gpu.checking import checked_engine  # loads Triton
 
             if not isinstance(found := checked_engine(traced, settings, p, returns), str):
                 return found
@@ -207,11 +207,11 @@ class Filtering:
             )
             return TorchEngine(self.model, self.dtype)
         if needs_gradient(self.model, p, returns, state):
-            from torchsej.filters.fused.gradient_engine import GradientEngine  # loads numba
+            from torchsej.filters.engines.cpu.gradient_engine import GradientEngine  # loads numba
 
             return GradientEngine(traced)
         if traced not in self._kernels:
-            from torchsej.filters.fused.engine import FusedEngine  # loads numba
+            from torchsej.filters.engines.cpu.engine import FusedEngine  # loads numba
 
             self._kernels[traced] = FusedEngine(traced)
         return self._kernels[traced]

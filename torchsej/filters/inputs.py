@@ -8,8 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.data.checks import check_returns
-from torchsej.filters.zero_returns import mark_stale, recent_zeros
+from torchsej.data.prices.checks import check_returns
 from torchsej.models.columns import (
     RETURN,
     as_columns,
@@ -19,6 +18,7 @@ from torchsej.models.columns import (
     table_columns,
 )
 from torchsej.models.model import Model
+from torchsej.models.zero_returns import mark_stale, recent_zeros
 
 _CPU = torch.device("cpu")
 

@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsej.filters.engine import ADMISSIBLE, SORTED_THRESHOLD, BatchEngine, Settings
+from torchsej.filters.engines.engine import ADMISSIBLE, SORTED_THRESHOLD, BatchEngine, Settings
+from torchsej.filters.engines.torch.engine import TorchEngine
+from torchsej.filters.engines.torch.step import shaped
 from torchsej.filters.filtering import Filtering
 from torchsej.filters.inputs import as_batch, as_table, require_device
 from torchsej.filters.look_ahead import LookAhead
@@ -20,11 +22,9 @@ from torchsej.filters.results import (
     weighted_mean,
     weighted_quantiles,
 )
-from torchsej.filters.torch_engine import TorchEngine
-from torchsej.filters.torch_step import shaped
-from torchsej.filters.zero_returns import recent_zeros
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
+from torchsej.models.zero_returns import recent_zeros
 from torchsej.seeds import derive_seed, resolve_seed
 from torchsej.spelling import require_known
 
@@ -141,7 +141,7 @@ class ParticleFilter(nn.Module):
             raise ValueError(f"quantiles must lie strictly between 0 and 1, not {quantiles!r}.")
         params, levels = {} if params is None else params, tuple(quantiles)
         if torch.compiler.is_dynamo_compiling() or torch._C._are_functorch_transforms_active():
-            from torchsej.filters.operators import as_operator  # loads torch's compiler
+            from torchsej.filters.gradients.operators import as_operator  # loads torch's compiler
 
             return as_operator(self, returns, params, seed, state, levels)
         self._check_placement(params, state)

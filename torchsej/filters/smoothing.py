@@ -9,13 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchsej.filters.engine import Engine
-from torchsej.filters.hamilton import HamiltonEngine
+from torchsej.filters.engines.engine import Engine
+from torchsej.filters.engines.exact.hamilton import HamiltonEngine
 from torchsej.filters.inputs import as_table
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of, look_ahead_of
 from torchsej.filters.results import FilterState, aligned, weighted_mean
-from torchsej.filters.zero_returns import is_stale
 from torchsej.models.fields import Params, State
+from torchsej.models.zero_returns import is_stale
 from torchsej.seeds import resolve_seed
 
 #: From weights `[N, M]` on one day's cloud to the weights that they imply on the cloud of the day before.

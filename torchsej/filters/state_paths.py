@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.filters.engine import ADMISSIBLE
+from torchsej.filters.engines.engine import ADMISSIBLE
+from torchsej.filters.engines.torch.engine import TorchEngine
 from torchsej.filters.filtering import Filtering
 from torchsej.filters.look_ahead import LookAhead
 from torchsej.filters.resampling import multinomial
 from torchsej.filters.results import FilterState
-from torchsej.filters.torch_engine import TorchEngine
 from torchsej.models.fields import Params, State
 from torchsej.progress import counted
 from torchsej.seeds import derive_seed, make_generator

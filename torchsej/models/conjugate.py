@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.distributions import Gamma, Normal
 
 from torchsej.models.fields import Params, State
+from torchsej.models.laws.normal_jumps import JumpMixture
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
-from torchsej.models.normal_jumps import JumpMixture
 
 #: Poisson terms that the predictive sums; one more is drawn for the rest.
 PREDICTIVE_TERMS = 3

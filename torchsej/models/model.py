@@ -18,11 +18,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, constraints
 
-from torchsej.models.calm import Scaling, VolatilityScaled, marked_scaling
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
 from torchsej.models.parameter_values import checked_value
-from torchsej.models.priors import Prior, bounds, log_density, make_prior, with_true_support
+from torchsej.models.priors.calm import Scaling, VolatilityScaled, marked_scaling
+from torchsej.models.priors.prior import Prior, bounds, log_density, make_prior, with_true_support
 from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.seeds import derive_seed, global_stream, resolve_seed
 from torchsej.spelling import require_known

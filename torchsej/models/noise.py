@@ -11,7 +11,7 @@ from torch import Tensor
 from torch import distributions as laws
 from torch.distributions import Distribution
 
-from torchsej.models.skewed_t import SkewedT, signed_width
+from torchsej.models.laws.skewed_t import SkewedT, signed_width
 from torchsej.seeds import derive_seed, global_stream
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsej.models.priors import bounds
+from torchsej.models.priors.prior import bounds
 
 
 def checked_value(name: str, given: Any, support: constraints.Constraint) -> Tensor:

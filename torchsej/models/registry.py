@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-from torchsej.models.measured import measured_model
+from torchsej.models.measures.measured import measured_model
 from torchsej.models.model import Model
 from torchsej.spelling import require_known
 
@@ -53,7 +53,7 @@ def get_model(
         return measured_model(name, get_model, priors, periods_per_year=periods_per_year, **options)
     if ":" not in str(name):
         require_known("model", name, _MODELS)
-    model_class = _import_class(f"torchsej.models.{_MODELS[name]}" if name in _MODELS else name)
+    model_class = _import_class(f"torchsej.models.builtin.{_MODELS[name]}" if name in _MODELS else name)
     for option in options:
         require_known(f"{name} option", option, _option_names(model_class))
     model = model_class(periods_per_year=periods_per_year, priors=priors, **options)

@@ -13,7 +13,7 @@ from torchsej.models.columns import as_columns, as_tensor
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
-from torchsej.models.priors import bounds
+from torchsej.models.priors.prior import bounds
 from torchsej.progress import counted, progress
 from torchsej.seeds import make_generator, resolve_seed
 from torchsej.spelling import require_known

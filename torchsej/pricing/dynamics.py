@@ -10,7 +10,7 @@ from torch.distributions import constraints
 
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
-from torchsej.models.priors import bounds
+from torchsej.models.priors.prior import bounds
 from torchsej.models.risk_neutral.form import Affine, RiskNeutral
 from torchsej.pricing.contracts import numbers
 from torchsej.spelling import require_known

@@ -12,12 +12,13 @@ from torch import Tensor
 
 from torchsej.limits import Cost
 from torchsej.models.risk_neutral.form import Affine, RiskNeutral
-from torchsej.pricing import costs, fourier
+from torchsej.pricing import costs
 from torchsej.pricing.contracts import Market
 from torchsej.pricing.curves import Curve
 from torchsej.pricing.dynamics import Dynamics
-from torchsej.pricing.monte_carlo import check_martingale
-from torchsej.pricing.paths import Sampling, path_blocks
+from torchsej.pricing.simulation.monte_carlo import check_martingale
+from torchsej.pricing.simulation.paths import Sampling, path_blocks
+from torchsej.pricing.transform import fourier
 from torchsej.progress import counted
 
 _FEWEST_PATHS = 256  # for one draw

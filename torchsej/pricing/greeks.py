@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from torchsej.models.model import Model
-from torchsej.models.priors import bounds
+from torchsej.models.priors.prior import bounds
 from torchsej.models.risk_neutral.form import Affine
-from torchsej.pricing import costs, fourier
+from torchsej.pricing import costs
 from torchsej.pricing.contracts import Greeks, Market, numbers, one_sign, positive_list
 from torchsej.pricing.dynamics import Dynamics, Values, checked
-from torchsej.pricing.path_greeks import path_greeks
-from torchsej.pricing.paths import PATHS, Sampling
 from torchsej.pricing.price import with_intrinsic
+from torchsej.pricing.simulation.path_greeks import path_greeks
+from torchsej.pricing.simulation.paths import PATHS, Sampling
+from torchsej.pricing.transform import fourier
 from torchsej.progress import progress
 from torchsej.spelling import require_known
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsej.limits import Cost
 from torchsej.models.model import Model
 from torchsej.models.risk_neutral.form import Affine
-from torchsej.pricing import american, carr_madan, costs, fourier, monte_carlo, paths_fft
+from torchsej.pricing import costs
 from torchsej.pricing.black_scholes import intrinsic
 from torchsej.pricing.contracts import (
     EXERCISES,
@@ -23,8 +23,10 @@ from torchsej.pricing.contracts import (
 )
 from torchsej.pricing.curves import Curve, Expiry, up_to
 from torchsej.pricing.dynamics import Dynamics, Values
-from torchsej.pricing.monte_carlo import Payoff
-from torchsej.pricing.paths import PATHS, Paths, Sampling, path_blocks
+from torchsej.pricing.simulation import american, monte_carlo, paths_fft
+from torchsej.pricing.simulation.monte_carlo import Payoff
+from torchsej.pricing.simulation.paths import PATHS, Paths, Sampling, path_blocks
+from torchsej.pricing.transform import carr_madan, fourier
 from torchsej.progress import counted, progress
 from torchsej.seeds import derive_seed, resolve_seed
 from torchsej.spelling import require_known

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 
 from torchsej.models.risk_neutral.form import Affine
-from torchsej.pricing import american
 from torchsej.pricing.black_scholes import implied_sd
 from torchsej.pricing.curves import Curve
 from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.european import Accuracy, Grid
 from torchsej.pricing.scenarios import Book, Scenario
+from torchsej.pricing.simulation import american
 from torchsej.progress import counted
 
 

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from torchsej.limits import Cost
 from torchsej.models.risk_neutral.form import Affine
-from torchsej.pricing import american
 from torchsej.pricing.black_scholes import intrinsic
 from torchsej.pricing.curves import Curve, Expiry
 from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.european import Accuracy, Grid
+from torchsej.pricing.simulation import american
 from torchsej.progress import counted
 
 

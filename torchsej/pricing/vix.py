@@ -10,7 +10,7 @@ from torchsej.models.risk_neutral.form import Affine
 from torchsej.pricing import costs
 from torchsej.pricing.contracts import Market, positive
 from torchsej.pricing.dynamics import Dynamics, Values
-from torchsej.pricing.paths import PATHS, Sampling, path_blocks
+from torchsej.pricing.simulation.paths import PATHS, Sampling, path_blocks
 from torchsej.progress import progress
 
 _COMPLEX_STEP = 1e-4

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from torchsej import __version__
-from torchsej.analysis.backtest import BASEL_DATES
-from torchsej.analysis.books.book import Book
-from torchsej.analysis.books.history import OURS, Backtest
-from torchsej.analysis.books.risk import Risk
-from torchsej.analysis.levels import levels_in, money_format
-from torchsej.analysis.rivals import day
+from torchsej.book_risk.book import Book
+from torchsej.book_risk.history import OURS, Backtest
+from torchsej.book_risk.risk import Risk
+from torchsej.evaluation.backtest import BASEL_DATES
+from torchsej.forecasting.levels import levels_in, money_format
+from torchsej.forecasting.rivals import day
 from torchsej.report.chart import Chart
 from torchsej.report.findings import Finding
 from torchsej.report.templates import template

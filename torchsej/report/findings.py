@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from torchsej.analysis.evidence import evidence_error
-from torchsej.data.carried import ABOUT_THE_DATA
+from torchsej.data.prices.carried import ABOUT_THE_DATA
+from torchsej.forecasting.evidence import evidence_error
 from torchsej.inference.posterior import PosteriorData
 
 _JUMPS = ["jump_mean", "jump_up_mean", "jump_down_mean"]

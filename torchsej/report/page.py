@@ -7,11 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from torchsej.analysis.backtest import backtest, burn_in
-from torchsej.analysis.levels import RISK_LEVELS
-from torchsej.analysis.smoothed import Smoother
-from torchsej.analysis.term_structure import variance_premium
+from torchsej.evaluation.backtest import backtest
+from torchsej.forecasting.horizons import burn_in
+from torchsej.forecasting.levels import RISK_LEVELS
+from torchsej.forecasting.term_structure import variance_premium
 from torchsej.inference.posterior import PosteriorData
+from torchsej.inference.smoothed import Smoother
 from torchsej.models.columns import RETURN
 from torchsej.models.registry import model_names
 from torchsej.report import findings, sections

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 
-from torchsej.analysis.backtest import breaches
-from torchsej.analysis.smoothed import Smoothed
+from torchsej.evaluation.backtest import breaches
 from torchsej.filters.results import weighted_quantiles
 from torchsej.inference.posterior import PosteriorData
+from torchsej.inference.smoothed import Smoothed
 from torchsej.report.chart import Chart
 
 _PRIOR_DRAWS, _CELLS = 20_000, 128

@@ -9,16 +9,16 @@ from typing import Any
 
 import torch
 
-from torchsej.data.carried import data_notes
+from torchsej.data.prices.carried import data_notes
 from torchsej.filters.devices import resolve_device
 from torchsej.filters.inputs import as_series
-from torchsej.filters.measured_data import with_measures
 from torchsej.inference.options import method_options
 from torchsej.models.model import Model
 from torchsej.runs.checkpoint import Checkpoint, undamaged
 from torchsej.runs.cluster import launched
 from torchsej.runs.folder import RunFolder, require_dates
-from torchsej.runs.format_1 import migrated
+from torchsej.runs.measured_data import with_measures
+from torchsej.runs.migrations.format_1 import migrated
 from torchsej.runs.posterior import Posterior, placed, warn_of_problems, wrapped
 from torchsej.runs.settings import config_of
 from torchsej.runs.updating import require_sequential, with_new_data

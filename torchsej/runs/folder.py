@@ -18,9 +18,9 @@ import yaml
 from filelock import FileLock, Timeout
 
 from torchsej import __version__
-from torchsej.analysis.one_step import next_risk
-from torchsej.analysis.predictions import predictions
 from torchsej.files import csv_text, partial_target, write_text
+from torchsej.forecasting.one_step import next_risk
+from torchsej.forecasting.predictions import predictions
 from torchsej.inference.posterior import PosteriorData
 from torchsej.quoting import command
 from torchsej.runs.checkpoint import FORMAT_VERSION, Checkpoint, require_format

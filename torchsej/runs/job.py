@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchsej.analysis.fit_check import checked
+from torchsej.evaluation.fit_check import checked
 from torchsej.filters.devices import model_on
 from torchsej.inference.execution.ranks import Ranks
 from torchsej.inference.methods.learner import Progress

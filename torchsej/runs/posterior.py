@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from torchsej.analysis.export import to_arviz
-from torchsej.analysis.smoothed import Smoothed, smoothed
+from torchsej.inference.export import to_arviz
 from torchsej.inference.posterior import ConvergenceWarning, PosteriorData
+from torchsej.inference.smoothed import Smoothed, smoothed
 from torchsej.runs.checkpoint import Checkpoint
 from torchsej.runs.cluster import Cluster
 from torchsej.runs.folder import RunFolder, require_dates
@@ -92,7 +92,7 @@ class Posterior(PosteriorData):
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Each parameter's density, and from a sequential method its mean and 90% band by date."""
-        from torchsej.analysis.charts import posterior_chart
+        from torchsej.forecasting.charts import posterior_chart
 
         return posterior_chart(self, figure)
 

@@ -6,10 +6,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from torchsej.data.options import ReadOptions
-from torchsej.models.measured import wrapped_as
+from torchsej.data.read_options import ReadOptions
+from torchsej.models.measures.measured import wrapped_as
 from torchsej.models.model import Model
-from torchsej.models.priors import Prior, as_saved, prior_text
+from torchsej.models.priors.prior import Prior, as_saved, prior_text
 from torchsej.models.registry import get_model, model_names
 
 #: Those that `model_of` reads.

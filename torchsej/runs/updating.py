@@ -7,20 +7,20 @@ from typing import Any
 
 import pandas as pd
 
-from torchsej.data.builtin import NAMES
-from torchsej.data.carried import data_notes
-from torchsej.data.history import read_history
-from torchsej.data.measure_sources import PriceFile
-from torchsej.data.options import ReadOptions
-from torchsej.data.source_settings import source_settings
-from torchsej.data.sources import read_table
-from torchsej.filters.continuation import OVERLAP_CURE, RevisedError, later_returns
-from torchsej.filters.measured_data import with_later_measures
-from torchsej.filters.reading import read_for
+from torchsej.data.prices.builtin import NAMES
+from torchsej.data.prices.carried import data_notes
+from torchsej.data.prices.history import read_history
+from torchsej.data.prices.measure_sources import PriceFile
+from torchsej.data.prices.source_settings import source_settings
+from torchsej.data.read_options import ReadOptions
+from torchsej.data.table.sources import read_table
 from torchsej.inference.methods.registry import learner_class
-from torchsej.models.measured import unwrapped
+from torchsej.models.measures.measured import unwrapped
 from torchsej.models.model import Model
 from torchsej.runs.checkpoint import Checkpoint
+from torchsej.runs.continuation import OVERLAP_CURE, RevisedError, later_returns
+from torchsej.runs.measured_data import with_later_measures
+from torchsej.runs.reading import read_for
 
 
 def require_sequential(method: str, what: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.filters.engine import SORTED_THRESHOLD, Settings
+from torchsej.filters.engines.engine import SORTED_THRESHOLD, Settings
 from torchsej.filters.filtering import Filtering
 from torchsej.filters.look_ahead import LookAhead
 from torchsej.filters.results import FilterState
@@ -19,7 +19,7 @@ from torchsej.inference.execution.ranks import Ranks
 from torchsej.inference.sampling.target import Estimator
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
-from torchsej.models.priors import bounds
+from torchsej.models.priors.prior import bounds
 from torchsej.seeds import derive_seed
 
 _REMEMBERED = 6  # look-ahead tables and grids: an exchange uses two of each, and scouts have their own

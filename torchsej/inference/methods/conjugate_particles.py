@@ -19,10 +19,10 @@ from torch import Tensor
 from torchsej.filters.devices import on_host
 from torchsej.filters.resampling import effective_sample_size, systematic
 from torchsej.filters.results import FilterState
-from torchsej.filters.zero_returns import is_stale
 from torchsej.models.conjugate import ConjugateJumps, Kernel, Scale
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
+from torchsej.models.zero_returns import is_stale
 from torchsej.seeds import derive_seed, make_generator
 
 _RESAMPLE_BELOW = 0.5  # of the particles, in effective sample size

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal, constraints
 
-from torchsej.models import normal_jumps
 from torchsej.models.fields import Params, State
+from torchsej.models.laws import normal_jumps
 from torchsej.models.noise import Noise
 from torchsej.models.risk_neutral.form import ConditionallyNormal, Step
 

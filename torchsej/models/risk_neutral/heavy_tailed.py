@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.distributions import StudentT, constraints
 
 from torchsej.models.fields import Params, State
+from torchsej.models.laws.skewed_t import SkewedT, signed_width
 from torchsej.models.noise import Noise
 from torchsej.models.risk_neutral.form import ConditionallyNormal, RiskNeutral, Step
-from torchsej.models.skewed_t import SkewedT, signed_width
 
 # A period's scale is cut off here, where the price is lost for good, so that no path overflows.
 _LARGEST_SCALE = 1e3

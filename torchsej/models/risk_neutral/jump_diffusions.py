@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsej.models import normal_jumps
 from torchsej.models.fields import Params, State
+from torchsej.models.laws import normal_jumps
 from torchsej.models.noise import Noise
 from torchsej.models.risk_neutral import square_root
 from torchsej.models.risk_neutral.complex_functions import exp, expm1

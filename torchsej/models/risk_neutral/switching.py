@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsej.models.double_exponential import absolute_moment, psi
 from torchsej.models.fields import Params, State
+from torchsej.models.laws.double_exponential import absolute_moment, psi
+from torchsej.models.laws.regimes import pick
 from torchsej.models.noise import Noise
-from torchsej.models.regimes import pick
 from torchsej.models.risk_neutral import riccati
 from torchsej.models.risk_neutral.complex_functions import exp
 from torchsej.models.risk_neutral.form import Affine, PhysicalModel, Step, shifted

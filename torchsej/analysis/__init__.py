@@ -1,1 +1,0 @@
-"""From a posterior to decisions: predictions, forecasts, model comparison and backtests."""

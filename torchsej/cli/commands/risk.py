@@ -1,0 +1,183 @@
+"""`torchsej risk`: the risk of a book of positions, in money, with scenarios and a backtest."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jsonargparse import ArgumentParser, Namespace
+
+from torchsej.cli.arguments.counts import whole_number
+from torchsej.cli.output.tables import records, write_csv
+from torchsej.data.read_options import ReadOptions
+
+if TYPE_CHECKING:
+    from torchsej.book_risk.book import Book
+    from torchsej.report.book import Listing
+
+_READING = ("decimal_mark", "separator", "encoding", "sheet")
+_LISTED = 20  # positions in the terminal, the largest contributions first
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("runs", type=str, nargs="+", help="Books, or run folders that are named after their assets.")
+    add("--positions", type=str | None, help="A table of assets and amounts of money, negative if short.")
+    add("--position", type=float | None, help="In place of a table, the amount held of the only run's asset.")
+    add("--horizons", type=whole_number, nargs="+", default=[1, 10], help="In periods.")
+    add("--levels", type=float, nargs="+", default=[0.025], help="Tail probabilities besides 0.01 and 0.05.")
+    add("--paths", type=whole_number, help="For each asset. Otherwise enough for errors under 1%%.")
+    add("--seed", type=int, default=0, help="For the posterior draws and the paths.")
+    add("--model", type=str, nargs="+", default=[], help="Your own models among the runs, as they name them.")
+    add("--out", type=str | None, help="A new or empty folder. Otherwise a new one in the first of RUNS.")
+    add = parser.add_argument_group("Scenarios").add_argument
+    add(
+        "--shock",
+        type=str,
+        nargs="+",
+        help="The next price move: -10%% for every asset, or AAA=-10%% BBB=5%%.",
+    )
+    add("--replay", type=str, nargs=2, metavar="DATE", help="The first and last date of returns to replay.")
+    add("--replay-data", type=str | None, help="A price file that has those dates, if the runs do not.")
+    add = parser.add_argument_group("The backtest").add_argument
+    add("--start", type=str | None, help="Its first date. Otherwise when every run has had a year.")
+    add("--end", type=str | None, help="Its last date.")
+    add("--no-backtest", action="store_true", help="Leave it out.")
+    add = parser.add_argument_group("Reading the positions").add_argument
+    add("--column", type=str | None, help="The column of amounts.")
+    for option in (option for option in fields(ReadOptions) if option.name in _READING):
+        add(f"--{option.name.replace('_', '-')}", type=str | None, help=option.metadata["help"])
+
+
+def run(arguments: Namespace) -> dict[str, Any]:
+    from torchsej.book_risk.history import NoHistoryError, backtest_of
+    from torchsej.book_risk.risk import risk_of
+    from torchsej.cli.arguments.result_folders import new_folder, require_new
+    from torchsej.files import write_text
+    from torchsej.report.book import BookReport
+    from torchsej.runs.folder import RunFolder
+
+    require_new(arguments.out)
+    shock, book = _shock(arguments.shock), _book(arguments)
+    replay, asked = _replay(arguments, book), (book, arguments.horizons, arguments.levels)
+    how, stressed, past = {"paths": arguments.paths, "seed": arguments.seed}, None, None
+    if shock is not None or replay is not None:
+        stressed = risk_of(*asked, shock=shock, replay=replay, **how)
+    now = risk_of(*asked, shock=None, replay=None, **how)
+    try:
+        if not arguments.no_backtest:
+            past = backtest_of(*asked, start=arguments.start, end=arguments.end, seed=arguments.seed)
+    except NoHistoryError as reason:
+        now.notes.append(f"There is no backtest. {reason}")
+
+    tables = {"risk": now, "contributions": now.contributions, "alone": now.alone}
+    if stressed is not None:
+        losses = stressed.scenario.stack().rename("loss").to_frame()
+        tables |= {
+            "scenario": losses,
+            "scenario_risk": stressed,
+            "scenario_contributions": stressed.contributions,
+        }
+    if past is not None:
+        tables["backtest"] = past
+    report = BookReport(book, now, stressed, past)
+    out = new_folder(RunFolder(Path(arguments.runs[0]).expanduser()), arguments.out, "risk")
+    for name, table in (tables | ({} if past is None else {"backtest_by_date": past.by_date})).items():
+        write_csv(table, out / f"{name}.csv")
+    write_csv(now.correlation.rename_axis(index="correlation with"), out / "correlation.csv")
+    write_text(out / "risk.html", report.page())
+
+    said = [report.opening(), *(f"{x.headline}. {x.text}" for x in report.record())]
+    listed = [_text(listing) for listing in report.listings().values()]
+    print(*said, *listed, *report.notes(), f"Page:   {out / 'risk.html'}\nTables: {out}", sep="\n\n")
+    return {
+        "last_date": book.returns.index[-1],
+        **{name: records(table) for name, table in tables.items()},
+        "degrees_of_freedom": now.degrees_of_freedom,
+        "notes": report.notes(),
+        "out": str(out),
+    }
+
+
+def _folders(paths: list[str]) -> dict[str, Path]:
+    """By asset."""
+    from torchsej.runs.book import BookFolder
+    from torchsej.runs.folder import RunFolder
+
+    found: dict[str, Path] = {}
+    for path in paths:
+        book = BookFolder.at(path)
+        folders = book.folders if book else {(run := RunFolder.find(path).path).resolve().name: run}
+        if twice := sorted(found.keys() & folders.keys()):
+            raise ValueError(f"There are two runs of {twice[0]!r}. Give each asset once.")
+        found |= folders
+    return found
+
+
+def _book(arguments: Namespace) -> "Book":
+    from torchsej.book_risk.book import Book
+    from torchsej.data.positions import read_positions
+    from torchsej.runs.entry import load_run
+    from torchsej.runs.folder import RunFolder
+
+    folders = _folders(arguments.runs)
+    if (arguments.positions is None) == (arguments.position is None or len(folders) > 1):
+        raise ValueError(
+            "Give --positions FILE, a table of assets and amounts, or for one run --position AMOUNT."
+        )
+    if arguments.positions is None:
+        positions = dict.fromkeys(folders, arguments.position)
+    else:
+        options = ReadOptions(**{name: arguments[name] for name in ("column", *_READING)})
+        positions = read_positions(arguments.positions, options, folders)
+    runs = {}
+    for asset, path in folders.items():
+        with suppress(*() if positions.get(asset) else (ValueError,)):  # the others only tell the latest date
+            model = RunFolder.open(path).config()["model"]
+            runs[asset] = load_run(path, model=model if model in arguments.model else None)
+    for message in (book := Book.of(runs, positions)).out_of_date():
+        warnings.warn(message, stacklevel=1)
+    return book
+
+
+def _shock(words: list[str] | None) -> float | dict[str, list[float]] | None:
+    """An asset that is named several times moves in as many periods."""
+    if words is None:
+        return None
+    moves: dict[str, list[float]] = {}
+    for word in words:
+        asset, _, number = word.rpartition("=")
+        try:
+            move = float(number.removesuffix("%")) / (100 if number.endswith("%") else 1)
+        except ValueError:
+            raise ValueError(f"--shock takes a price move such as -10% or AAA=-0.1, not {word!r}.") from None
+        moves.setdefault(asset, []).append(move)
+    if "" in moves and len(words) > 1:
+        raise ValueError("Give --shock one move for every asset, or moves by name such as AAA=-10%.")
+    return moves[""][0] if "" in moves else moves
+
+
+def _replay(arguments: Namespace, book: "Book") -> Any:
+    from torchsej.book_risk.scenario import stretch_of
+    from torchsej.observations.loading import load_returns
+
+    if arguments.replay_data is None:
+        return arguments.replay
+    if arguments.replay is None:
+        raise ValueError("--replay-data needs the dates to replay: add --replay FIRST LAST.")
+    returns = load_returns(arguments.replay_data, ticker="all")
+    if returns.shape[1] == len(book.runs) == 1:
+        returns = returns.set_axis(list(book.runs), axis=1)
+    return stretch_of(returns, arguments.replay)
+
+
+def _text(listing: "Listing") -> str:
+    rows, more = [listing.headings, *listing.rows[:_LISTED]], len(listing.rows) - _LISTED
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.ljust if k < listing.labels else str.rjust for k in range(len(widths))]
+    lines = [
+        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)).rstrip()
+        for row in rows
+    ]
+    return "\n".join([f"{listing.title}:", *lines, *[f"and {more:,} more"] * (more > 0)])

@@ -1,0 +1,1 @@
+"""Results as the terminal, a spreadsheet or JSON shows them."""

@@ -1,0 +1,158 @@
+"""Read an implied volatility or a realised variance by date, as it is written in the user's source."""
+
+import math
+import os
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from torchsej.data.prices.builtin import NAMES, WITH_RANGE, builtin_prices
+from torchsej.data.prices.checks import day
+from torchsej.data.prices.history import read_history
+from torchsej.data.read_options import ReadOptions
+from torchsej.data.table import names
+from torchsej.data.table.cells import Table
+from torchsej.data.table.columns import date_column, value_column
+from torchsej.data.table.sources import read_table
+
+#: As a source of realised variance: the high and low in the prices' own file.
+RANGE = "range"
+
+
+@dataclass(frozen=True)
+class PriceFile:
+    """The file or built-in series that some returns were read from, and how. `data` is None if unknown."""
+
+    data: str | None = None
+    options: ReadOptions = field(default_factory=ReadOptions)
+
+    @classmethod
+    def of(cls, returns: Any) -> Self:
+        """As `load_returns` noted it. A built-in series is known by its values."""
+        if noted := dict(getattr(returns, "attrs", {}).get("file", {})):
+            return cls(noted.pop("data"), ReadOptions(**noted))
+        if isinstance(returns, pd.Series) and isinstance(returns.index, pd.DatetimeIndex):
+            for name in WITH_RANGE:
+                theirs = np.log(_builtin(name)).diff().reindex(returns.index.tz_localize(None))
+                if np.allclose(theirs.to_numpy(), returns.to_numpy(float), rtol=0, atol=1e-9):
+                    return cls(name)
+        return cls()
+
+
+def read_measure(name: str, source: Any, prices: PriceFile) -> tuple[Any, str | None]:
+    """The values of "implied" or "realised", and the text by which a later call finds them again, if any.
+
+    Args:
+        source: the values themselves; a DataFrame; a file, `FILE:COLUMN` or a built-in series; a column of
+            the prices' file; or "range". A table with highs and lows gives a realised variance from those.
+    """
+    if isinstance(source, pd.DataFrame):
+        return _from_table(name, source, None, prices.options), None
+    if not isinstance(source, str | os.PathLike):
+        return source, None
+    text = os.fspath(source)
+    if text == RANGE and name != "realised":
+        raise ValueError("The range is a realised variance. Give it as realised, not as implied.")
+    if text in NAMES:
+        return _from_builtin(name, text), text
+    for file, column in ((text, None), text.rpartition(":")[::2]):
+        if text != RANGE and (path := Path(file).expanduser()).is_file():
+            found = _from_table(name, path, column, prices.options)
+            return found, str(path.resolve()) + (f":{column}" if column else "")
+    if text == RANGE and prices.data is None:
+        raise ValueError(
+            "These returns do not say which file their highs and lows are in. Read them with load_returns, "
+            "or give that file, or a DataFrame with the columns high and low, as realised."
+        )
+    if text == RANGE and prices.data in NAMES:
+        return _from_builtin(name, prices.data), text
+    if prices.data is None or prices.data in NAMES:
+        raise ValueError(f"There is no file {text!r} for the {name} series. Check the path.")
+    table = read_table(prices.data, prices.options)
+    if text == RANGE:
+        return _range_in(table, prices.options), text
+    try:
+        return _column_in(table, text, prices.options), text
+    except ValueError as error:
+        cause = str(error).replace("--column", f"--{name}")
+        raise ValueError(
+            f"{text!r} is no file, so it was sought among the prices' columns. {cause}"
+        ) from None
+
+
+def _from_builtin(name: str, series: str) -> pd.Series:
+    if name == "realised" and series in WITH_RANGE:
+        return _parkinson(_builtin(series, "high"), _builtin(series, "low"))
+    if name == "implied" and series == "vix":
+        return _builtin(series)
+    wanted = "highs and lows" if name == "realised" else "implied volatility"
+    raise ValueError(f"The built-in series {series} has no {wanted}. Give a file as {name}.")
+
+
+def _builtin(name: str, which: str | None = None) -> pd.Series:
+    dates, values = builtin_prices(name, which)
+    return pd.Series(values, pd.DatetimeIndex(dates))
+
+
+def _from_table(name: str, source: Any, column: str | None, of_prices: ReadOptions) -> pd.Series:
+    """A table of its own is read as it describes itself, or failing that as the prices were."""
+
+    def read(options: ReadOptions) -> pd.Series:
+        table = read_table(source, options)
+        if name == "realised" and column is None and _extreme_columns(table, "high"):
+            return _range_in(table, options)
+        return _column_in(table, column, options)
+
+    try:
+        return read(ReadOptions())
+    except ValueError as error:
+        try:
+            return read(of_prices)
+        except ValueError:
+            cause = str(error).replace("--column", f"--{name} FILE:COLUMN")
+            raise ValueError(f"In the {name} series: {cause}") from None
+
+
+def _column_in(table: Table, column: str | None, options: ReadOptions) -> pd.Series:
+    kind = "prices" if any(map(names.price_rank, table.headers)) else "log-returns"  # an index has a close
+    return _dated(table, value_column(table, date_column(table, options.date_column), column, kind), options)
+
+
+def _dated(table: Table, column: int, options: ReadOptions) -> pd.Series:
+    """A column's numbers as they stand, on all of its dates."""
+    whole = replace(options, kind="log-returns", units=None, start=None, end=None)
+    history = read_history(table, whole, column)
+    return pd.Series(history.values, pd.DatetimeIndex(history.dates))
+
+
+def _extreme_columns(table: Table, which: str) -> list[int]:
+    ranks = [names.extreme_rank(header, which) for header in table.headers]
+    return [index for index, rank in enumerate(ranks) if rank and rank == max(ranks)]
+
+
+def _range_in(table: Table, options: ReadOptions) -> pd.Series:
+    found = [_extreme_columns(table, which) for which in ("high", "low")]
+    if options.column and any(len(columns) > 1 for columns in found):  # those of the asset that was chosen
+        chosen = value_column(table, date_column(table, options.date_column), options.column, options.kind)
+        asset = names.subject(table.headers[chosen])
+        found = [[k for k in columns if names.subject(table.headers[k]) == asset] for columns in found]
+    if any(len(columns) != 1 for columns in found):
+        raise ValueError(
+            "The range needs one column of highs and one of lows, but the columns are "
+            f"{table.labels(range(len(table.headers)))}. Name them high and low, or give a realised variance."
+        )
+    return _parkinson(*(_dated(table, columns[0], options) for columns in found))
+
+
+def _parkinson(high: pd.Series, low: pd.Series) -> pd.Series:
+    """Parkinson's (1980) variance of each period. Vendors write an unknown high or low as zero."""
+    ratio = (high.where(high > 0) / low.where(low > 0)).dropna()
+    if (ratio < 1).any():
+        raise ValueError(
+            f"The high is below the low on {(ratio < 1).sum():,} of {len(ratio):,} dates, first on "
+            f"{day(ratio.index[ratio < 1].to_numpy()[0])}. Correct those rows, or leave their cells blank."
+        )
+    return np.log(ratio) ** 2 / (4 * math.log(2))

@@ -1,0 +1,103 @@
+"""Tables with a row per day and a column, or a group of columns, for each asset."""
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
+from torchsej.data.read_options import ALL_TICKERS, ReadOptions
+from torchsej.data.table import names
+from torchsej.data.table.cells import Table, is_blank, list_names
+from torchsej.data.table.columns import clock_columns, date_column, holds
+from torchsej.data.table.date_spellings import is_date
+from torchsej.data.table.numbers import is_number
+
+
+def wide_assets(table: Table, options: ReadOptions) -> dict[str, Table]:
+    """A table for each ticker asked for. Empty if none is, or the columns are not of several assets."""
+    if options.ticker is None:
+        return {}
+    clocks = sorted({date_column(table, options.date_column), *clock_columns(table)})
+    values = [
+        index
+        for index, parts in enumerate(table.headers)
+        if index not in clocks
+        and any(parts)
+        and not table.label(index).startswith("Unnamed: ")
+        and holds(table, index, is_number)
+        and not holds(table, index, is_date)
+    ]
+    groups = _groups(table, values)
+    if len(groups) < 2 or (options.column is not None and len(groups) == len(values)):
+        return {}
+    asked = [options.ticker] if isinstance(options.ticker, str) else options.ticker
+    chosen = list(groups) if options.ticker == ALL_TICKERS else [_find(list(groups), x) for x in asked]
+    return {name: _part(table, clocks, groups[name], options) for name in chosen}
+
+
+def same_name(asked: str, known: Collection[str]) -> str | None:
+    """The one known name that is meant: as written, else but for case, punctuation and leading zeros."""
+    for spelling in (str, names.fold, lambda text: "".join(names.words(text)).lstrip("0")):
+        if spelling(asked) and (found := [name for name in known if spelling(name) == spelling(asked)]):
+            return found[0] if len(found) == 1 else None
+    return None
+
+
+def _is_field(text: str) -> bool:
+    """Whether a header names what a column holds, such as "Adj Close", and no asset."""
+    return bool(names.known_words(text)) and not names.subject([text])
+
+
+def _groups(table: Table, values: list[int]) -> dict[str, list[int]]:
+    """Each asset's columns. Of several header rows, the one that names the assets has the fewest fields."""
+    rows = [_carried(row) for row in zip(*(table.headers[index] for index in values), strict=True)]
+    if not (rows := [row for row in rows if len(set(row)) > 1]):
+        return {}
+    row = min(rows, key=lambda row: sum(map(_is_field, row)))
+    closes = any(_is_field(text) and names.price_rank([text]) >= 3 for text in row)
+    if closes or 2 * sum(map(_is_field, row)) > len(row):
+        return {}
+    groups: dict[str, list[int]] = {}
+    for index, text in zip(values, row, strict=True):
+        groups.setdefault(_without_field(text), []).append(index)
+    return groups
+
+
+def _carried(row: tuple[str, ...]) -> list[str]:
+    """A name above several columns may stand above the first alone."""
+    filled: list[str] = []
+    for text in row:
+        filled.append(text or next(reversed(filled), ""))
+    return filled
+
+
+def _without_field(text: str) -> str:
+    """The asset in a header such as "AAA Adj Close", "AAA.Volume" or "Close_AAA"."""
+    while (match := re.fullmatch(r"(.+?)[\s._:/-]+([^\W\d_]+)", text)) and _is_field(match[2]):
+        text = match[1]
+    while (match := re.fullmatch(r"([^\W\d_]+)[\s._:/-]+(.+)", text)) and _is_field(match[1]):
+        text = match[2]
+    return text
+
+
+def _find(tickers: list[str], asked: str) -> str:
+    if (found := same_name(asked, tickers)) is None:
+        raise ValueError(f"There is no ticker {asked!r}. Pass --ticker with one of {list_names(tickers)}.")
+    return found
+
+
+def _part(table: Table, clocks: list[int], own: list[int], options: ReadOptions) -> Table:
+    """The dates and one asset's columns, without the rows that are there for other assets."""
+    headers = [table.headers[index] for index in (*clocks, *own)]
+    if len(own) == 1 and options.kind == "prices" and _is_field(table.label(own[0])):
+        headers[-1] = (*headers[-1], "close")  # LOW and VOL are tickers too
+    rows = list(zip(*map(table.column, (*clocks, *own)), strict=True))
+    kept = [at for at, row in enumerate(rows) if not all(map(is_blank, row[len(clocks) :]))]
+    notes = [*table.notes, f"Read the {len(kept):,} rows with a value in {table.labels(own)}."]
+    return replace(
+        table,
+        headers=headers,
+        rows=[rows[at] for at in kept],
+        lines=[table.lines[at] for at in kept],
+        notes=notes,
+        warnings=list(table.warnings),
+    )

@@ -1,0 +1,85 @@
+"""Backtest one table of predictions: its value at risk and expected shortfall, and its transforms."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import special
+
+from torchsej.evaluation import statistics
+from torchsej.forecasting.levels import levels_in
+from torchsej.models.zero_returns import is_stale
+
+#: The Basel Committee (1996) counts the breaches of the 1% value at risk on so many last dates. The light
+#: turns yellow, and then red, where a right model would have no more breaches with these probabilities.
+BASEL_DATES, _YELLOW, _RED = 250, 0.95, 0.9999
+
+
+def observed(table: pd.DataFrame) -> pd.Series:
+    """The dates with a return to judge a forecast by. A filter skips those that are missing or stale."""
+    return table["return"].notna() & ~is_stale(torch.tensor(table["return"].to_numpy(float).copy())).numpy()
+
+
+def breaches(table: pd.DataFrame, suffix: str) -> pd.Series:
+    """The dates on which the loss exceeded the value at risk."""
+    return table["return"] < -table[f"value_at_risk_{suffix}"]
+
+
+def backtest(table: pd.DataFrame) -> dict[str, Any]:
+    """The `risk_tests` of log returns, and the p-values of the transforms."""
+    table = table[observed(table)]
+    transforms = table.pit.to_numpy()
+    return risk_tests(-table["return"], table) | {
+        "uniformity_p": statistics.kolmogorov_smirnov(transforms).p,
+        "berkowitz_p": statistics.berkowitz(transforms).p,
+    }
+
+
+def risk_tests(losses: pd.Series, table: pd.DataFrame) -> dict[str, Any]:
+    """Breaches and p-values at each level of the table's risk figures, and the Basel traffic light."""
+    figures: dict[str, Any] = {}
+    for suffix, level in levels_in(table).items():
+        risk = table[f"value_at_risk_{suffix}"]
+        shortfall = table.get(f"expected_shortfall_{suffix}", risk * math.nan)
+        hits = (losses > risk).to_numpy()
+        independence, coverage = statistics.christoffersen(hits, level)
+        figures |= {
+            f"breaches_{suffix}": int(hits.sum()),
+            f"breach_rate_{suffix}": float(hits.mean()),
+            f"kupiec_p_{suffix}": statistics.kupiec(hits, level).p,
+            f"independence_p_{suffix}": independence.p,
+            f"christoffersen_p_{suffix}": coverage.p,
+            f"shortfall_ratio_{suffix}": float((losses / shortfall)[hits].mean()),
+        }
+        verdict = acerbi_szekely(losses.to_numpy(), risk.to_numpy(), shortfall.to_numpy(float), level)
+        figures |= {f"shortfall_z_{suffix}": verdict.statistic, f"shortfall_p_{suffix}": verdict.p}
+    recent = (losses > table.value_at_risk_01).iloc[-BASEL_DATES:]
+    light = traffic_light(int(recent.sum()), len(recent))
+    return figures | {"recent_breaches": int(recent.sum()), "traffic_light": light}
+
+
+def traffic_light(count: int, dates: int = BASEL_DATES) -> str:
+    """For 250 dates: green up to 4 breaches, yellow up to 9, and red from 10."""
+    chance = special.bdtr(count, dates, 0.01) if count else 0.0
+    return "green" if chance < _YELLOW else "yellow" if chance < _RED else "red"
+
+
+def acerbi_szekely(
+    losses: np.ndarray, risk: np.ndarray, shortfall: np.ndarray, level: float
+) -> statistics.Verdict:
+    """Test 2 of Acerbi and Székely (2014). The statistic is negative if the risk is understated.
+
+    The p-value is one-sided. Under it the breaches are binomial, and their excesses exponential with the mean
+    that the forecasts give. The authors show that the tail's exact shape hardly matters.
+    """
+    if not (len(losses) and np.isfinite(shortfall).all() and (shortfall > 0).all()):
+        return statistics.Verdict()
+    total, size = float((losses / shortfall)[losses > risk].sum()), len(losses)
+    excess = max(math.sqrt(np.mean((1 - risk / shortfall) ** 2)), 1e-9)  # as a share of the shortfall
+    counts = np.arange(1, size + 1)
+    chances = -np.diff(special.bdtrc(np.arange(size + 1), size, level))
+    beyond = special.gammaincc(counts, np.maximum(total - counts * (1 - excess), 0) / excess)
+    p = float(chances @ beyond) + (total <= 0) * (1 - level) ** size
+    return statistics.Verdict(1 - total / (size * level), min(p, 1.0))

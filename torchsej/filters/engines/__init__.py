@@ -1,0 +1,1 @@
+"""The engines that run a filter, one folder for each, and what they share."""

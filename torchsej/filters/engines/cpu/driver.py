@@ -1,0 +1,256 @@
+"""One filter's whole series, in numba, while its particles sit in cache.
+
+The model's loops arrive as addresses, so this is compiled once for all models and cached on disk.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from torchsej.filters.engines.compilation import compiled_inner
+from torchsej.filters.engines.cpu.ancestors import Workspace, choose_ancestors, choose_sorted_ancestors
+from torchsej.filters.engines.cpu.codegen import FLUSH_TYPE, STEP_TYPE, WEIGH_TYPE
+from torchsej.filters.engines.cpu.randomness import mix, shift_points
+from torchsej.filters.engines.cpu.twisting import KEYS_TYPE, LOOK_TYPE
+from torchsej.filters.engines.periods import COMPLETE
+from torchsej.filters.look_ahead import BANDS
+
+_CACHED_DATES, _CACHE_LINE = 64, 64
+
+
+class Program(NamedTuple):
+    """What is the same for every filter of a call. An address of 0 means that there is no such loop."""
+
+    initial: int
+    lookahead: int
+    steps: tuple[int, ...]  # by the kind of date
+    flush: int
+    weigh: int
+    weigh_and_average: int
+    carried: int
+    particles: int
+    ess_threshold: float
+    stratified: bool
+    look: int = 0
+    keys: int = 0
+
+
+class Series(NamedTuple):
+    """`TracedModel.columns` and `TracedModel.kinds`. Those of a batch follow one another."""
+
+    columns: np.ndarray
+    kinds: np.ndarray
+
+
+class Twist(NamedTuple):
+    """A `LookAhead`, whose `table` has a row for each of the first returns of a call.
+
+    `lattices` has the points for sorted particles, by the kind of date.
+    """
+
+    geometry: np.ndarray
+    lattices: np.ndarray
+    table: np.ndarray
+
+
+def _caller(function_type: Any, result: Any) -> Any:
+    """A numba function of (address, arguments) that calls compiled code; a pointer is an array or an int."""
+
+    @intrinsic
+    def call(_: Any, address: Any, arguments: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            passed = []
+            for position, (kind, wanted) in enumerate(zip(arguments, function_type.args, strict=True)):
+                value = builder.extract_value(values[1], position)
+                if isinstance(kind, types.Array):
+                    value = builder.bitcast(context.make_array(kind)(context, builder, value).data, wanted)
+                elif isinstance(wanted, ir.PointerType):
+                    value = builder.inttoptr(value, wanted)
+                passed.append(value)
+            returned = builder.call(builder.inttoptr(values[0], function_type.as_pointer()), passed)
+            return context.get_dummy_value() if result is types.none else returned
+
+        return result(address, arguments), emit
+
+    return call
+
+
+call_step: Any = _caller(STEP_TYPE, types.float32)
+call_weigh: Any = _caller(WEIGH_TYPE, types.none)
+call_flush: Any = _caller(FLUSH_TYPE, types.int32)
+call_look: Any = _caller(LOOK_TYPE, types.float32)
+call_keys: Any = _caller(KEYS_TYPE, types.none)
+
+
+def _copy_words(_: Any, address: Any, array: Any, count: Any) -> Any:
+    """Copy the first `count` 32-bit words of `array` to `address`, and give the address after them."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = context.make_array(array)(context, builder, values[1]).data
+        cgutils.raw_memcpy(builder, builder.inttoptr(values[0], source.type), source, values[2], 4)
+        return builder.add(values[0], builder.mul(values[2], values[2].type(4)))
+
+    return types.int64(types.int64, array, types.int64), emit
+
+
+copy_words: Any = intrinsic(_copy_words)
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
+    """Beginning on a cache line, so that no load or store of a vector straddles two."""
+    size = math.prod(shape if isinstance(shape, tuple) else [shape]) * np.dtype(dtype).itemsize
+    room = np.zeros(size + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % _CACHE_LINE)
+
+
+def workspace(fields: int, dimensions: int, stride: int) -> Workspace:
+    gathered, scratch = aligned_zeros((fields, stride)), aligned_zeros((dimensions + 2, stride))
+    weights, guided, inverse = aligned_zeros((3, stride))
+    shifts, sums, keys = (
+        np.zeros(dimensions, np.uint32),
+        np.zeros(2 + fields),
+        aligned_zeros(stride, np.uint32),
+    )
+    shares, edges = aligned_zeros((2, stride), np.uint64), aligned_zeros(stride, np.uint64)
+    return Workspace(gathered, scratch, weights, guided, inverse, shifts, sums, keys, shares, edges)
+
+
+@compiled_inner
+def run_filter(
+    program: Program,
+    twist: Twist,
+    space: Workspace,
+    key: np.uint64,
+    points: np.ndarray,
+    series: Series,
+    dates: tuple[int, int, int, int],
+    n: int,
+    each: Any,
+) -> None:
+    """Advance filter `n` in place. `each` holds the arrays that have one row per filter.
+
+    `dates` has the time of the call's first date, that date's place in `series`, and the first of the
+    call's dates to take now and the one after the last.
+
+    `increments` and `ess` `[N, T]`, and `means` `[N, T, K]` or `[N, 0, K]`, are left as they are from the day
+    on which every particle has zero weight. Resampling opens a step, so the cloud that is left is weighted.
+    `history` is `[N, T + 1, K + 2, stride]` or empty: the fields, the log weights and the ancestors.
+
+    With a table and no `means`, the days before the last that it covers now are not weighed for their own
+    sake. Their increments are then zero, and that last day has their sum.
+    """
+    _, _, _, constants, clouds, cloud_weights, parents, increments, ess, means, history = each
+    parameters, fields, log_weights, ancestors = constants[n], clouds[n], cloud_weights[n], parents[n]
+    size, stride, zero = program.particles, len(log_weights), np.float32(0)
+    gathered, scratch, weights, guided, inverse, shifts, sums, keys, _, _ = space
+    (geometry, lattices, table), (columns, kinds), (time, place, first, end) = twist, series, dates
+    bins, averaged, recorded = max(size // BANDS, 1) * BANDS, means.shape[1] > 0, history.shape[1] > 0
+    shuffled, rows = np.int64(points.ctypes.data), np.int64(table.ctypes.data)
+    observed = np.int64(columns.ctypes.data) + place * columns.strides[0]
+    record = np.int64(history.ctypes.data) + n * history.strides[0]
+    if time + first == 0:
+        given = parameters, scratch, shuffled + 4 * shift_points(mix(key, -1), shifts, size), shifts, observed
+        call_step(program.initial, (fields, fields, log_weights, log_weights, *given, zero, stride))
+    if recorded and first == 0:
+        copy_words(copy_words(record, fields, fields.size), log_weights, stride)
+    largest = np.float32(-np.inf)
+    for i in range(size):
+        largest = max(largest, log_weights[i])
+    call_weigh(program.weigh, (log_weights, weights, fields, sums, largest, stride))
+    # The likelihood since the last increment, over the sum of the weights. The first draws may have weights.
+    log_scale = -np.log(sums[0]) if time + first else largest - np.log(np.float64(size))
+
+    for t in range(first, end):
+        if largest == -np.inf:
+            return
+        day, source, top, twisted = mix(key, time + t), fields, zero, t < len(table)
+        kind, y = np.int64(kinds[place + t]), observed + t * columns.strides[0]
+        auxiliary = program.lookahead != 0 and kind == COMPLETE
+        given = parameters, scratch, shuffled + 4 * shift_points(mix(day, 0), shifts, size), shifts, y
+        if twisted:
+            row = rows + t * table.strides[0]
+            top = call_look(program.look, (fields, geometry, row, log_weights, guided, inverse, stride))
+            call_weigh(program.weigh, (guided, weights, fields, sums, top, stride))
+            top -= largest
+        elif auxiliary:
+            top = call_step(program.lookahead, (fields, fields, log_weights, guided, *given, largest, stride))
+            call_weigh(program.weigh, (guided, weights, fields, sums, top, stride))
+        if sums[0] * sums[0] < program.ess_threshold * size * sums[1]:
+            if program.keys:
+                total = np.float32(sums[0])
+                call_keys(
+                    program.keys, (fields, geometry, weights, scratch, keys, total, np.float32(bins), stride)
+                )
+                choose_sorted_ancestors(
+                    space, sums[0], size, bins, mix(day, 1), program.stratified, ancestors
+                )
+                lattice = np.int64(lattices.ctypes.data) + kind * lattices.strides[0]
+                given = parameters, scratch, lattice, shifts, y
+            else:
+                choose_ancestors(weights, sums[0], size, mix(day, 1), program.stratified, ancestors)
+            for k in range(program.carried):
+                for i in range(size):
+                    gathered[k, i] = fields[k, ancestors[i]]
+            # What the particles were favoured by is taken out of their weights again.
+            if twisted:
+                for i in range(size):
+                    log_weights[i] = inverse[ancestors[i]]
+            elif auxiliary:
+                for i in range(size):
+                    weights[i] = log_weights[ancestors[i]] - largest - guided[ancestors[i]]
+                for i in range(size):
+                    log_weights[i] = weights[i]
+            else:
+                for i in range(size):
+                    log_weights[i] = zero
+            source, largest, log_scale = gathered, zero, log_scale + top + np.log(sums[0] / size)
+        elif recorded or t == end - 1:
+            for i in range(size):
+                ancestors[i] = i
+        step = program.steps[kind]
+        largest = call_step(step, (source, fields, log_weights, log_weights, *given, largest, stride))
+        if recorded:
+            following = copy_words(record + (t + 1) * history.strides[1], fields, fields.size)
+            copy_words(copy_words(following, log_weights, stride), ancestors, size)
+        if largest == -np.inf:
+            return
+        log_scale += largest
+        if t + 1 < min(len(table), end) and not averaged:
+            increments[n, t] = 0
+            continue
+        weigh = program.weigh_and_average if averaged else program.weigh
+        call_weigh(weigh, (log_weights, weights, fields, sums, largest, stride))
+        log_total = np.log(sums[0])
+        increments[n, t], log_scale = log_scale + log_total, -log_total
+        ess[n, t] = sums[0] * sums[0] / sums[1]
+        for k in range(len(fields) if averaged else 0):
+            means[n, t, k] = sums[2 + k] / sums[0]
+
+
+@compiled_inner
+def run_filters(
+    rows: np.ndarray,
+    program: Program,
+    twist: Twist,
+    space: Workspace,
+    points: np.ndarray,
+    series: Series,
+    time: int,
+    each: Any,
+) -> None:
+    """Run the filters in `rows`. `each` opens with their seeds, their keys, and the `[N, 2]` place in
+    `series` and number of their dates."""
+    seeds, keys, spans, days = each[0], each[1], each[2], each[7].shape[1]
+    before = call_flush(program.flush, (np.int32(-1),))
+    # All the filters take one stretch of the table after another, so that it stays in cache.
+    length = _CACHED_DATES if len(twist.table) else max(days, 1)
+    for first in range(0, days, length):
+        for n in rows:
+            dates = time, spans[n, 0], first, min(first + length, spans[n, 1])
+            run_filter(program, twist, space, mix(seeds[n], keys[n]), points, series, dates, n, each)
+    call_flush(program.flush, (before,))

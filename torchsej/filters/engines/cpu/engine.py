@@ -1,0 +1,213 @@
+"""The fused engine: packs tensors for the kernel and spreads the filters over threads."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsej.filters.engines.cpu import codegen, driver, twisting
+from torchsej.filters.engines.cpu.table import Grid, empty_rows, fill_table
+from torchsej.filters.engines.cpu.vectors import WIDTH
+from torchsej.filters.engines.engine import Settings, series_of, starting_log_weights
+from torchsej.filters.engines.periods import COMPLETE, MISSING, PARTIAL
+from torchsej.filters.engines.points import dimensions, lattices, shuffled_points
+from torchsej.filters.engines.traced_model import TracedModel
+from torchsej.filters.look_ahead import NODE_DRAWS, TABLE_LEAD, TABLE_STRETCH, Axis, geometry, refinements
+from torchsej.filters.results import FilterResult, FilterState, History
+from torchsej.models.fields import Params, State
+from torchsej.seeds import derive_seed
+from torchsej.threads import available_threads, torch_threads
+from torchsej.tracing.graph import Graph
+
+_STEPS_WORTH_A_THREAD = 30_000
+_NO_TWIST = driver.Twist(np.zeros(0, np.float32), np.zeros((0,) * 4, np.uint32), np.zeros((0, 0), np.int16))
+
+
+class Call(NamedTuple):
+    """The arguments of `driver.run_filters` for N filters, with what makes a thread's workspace."""
+
+    program: driver.Program
+    twist: driver.Twist
+    workspace: Callable[[], driver.Workspace]
+    points: np.ndarray
+    series: driver.Series
+    time: int
+    each: tuple[np.ndarray, ...]
+
+    def run_rows(self, rows: np.ndarray) -> None:
+        driver.run_filters(rows, self.program, self.twist, self.workspace(), *self[3:])
+
+    def run(self) -> None:
+        filters, days = self.each[7].shape
+        spread(filters, self.program.particles * days, self.run_rows)
+
+
+class FusedEngine:
+    """Runs a traced model on the CPU. Each loop is compiled when it is first needed."""
+
+    def __init__(self, traced: TracedModel) -> None:
+        self.traced = traced
+        self.dimensions = max(1, *(dimensions(graph.draws) for graph in traced.graphs))
+        self._steps = [traced.steps.get(kind) for kind in (COMPLETE, MISSING, PARTIAL)]
+        self._draws = tuple(graph.draws if graph else () for graph in self._steps)
+
+    def advance(
+        self,
+        settings: Settings,
+        p: Params,
+        returns: Tensor,
+        state: FilterState | None,
+        seed: int,
+        means: bool,
+    ) -> FilterResult:
+        """See `Engine.advance`."""
+        return self.advance_batch(settings, p, [returns], state, [seed], means)
+
+    @torch.no_grad()
+    @torch_threads(1)
+    def advance_batch(
+        self,
+        settings: Settings,
+        p: Params,
+        batch: Sequence[Tensor],
+        state: FilterState | None,
+        seeds: Sequence[int],
+        means: bool,
+        run: Callable[[Call], None] = Call.run,
+    ) -> FilterResult:
+        """`advance` for one series and seed that the filters share, or for one of each to a filter."""
+        traced, before = self.traced, starting_log_weights(settings, p, state, torch.float32)
+        (filters, size), days, rows = before.shape, max(map(len, batch)), len(traced.scalars)
+        stride, time = math.ceil(size / WIDTH) * WIDTH, 0 if state is None else state.time
+        fields = driver.aligned_zeros((filters, rows, stride))
+        log_weights = driver.aligned_zeros((filters, stride))
+        log_weights[:, :size], log_weights[:, size:] = before.detach().numpy(), -np.inf
+        if state is not None and traced.carried:
+            fields[:, : traced.carried, :size] = traced.pack(state.values).detach().numpy()
+        ancestors = np.zeros((filters, size + 1), np.uint32)
+        increments, ess = np.full((filters, days), -np.inf), np.zeros((filters, days), np.float32)
+        averages = np.full((filters, days * means, rows), np.nan, np.float32)
+        history = np.zeros((filters, (days + 1) * settings.history, rows + 2, stride), np.float32)
+        places = series_of(settings, filters, batch, seeds)
+        hashed, keys, spans = places[:, 0].astype(np.uint64), places[:, 1].copy(), places[:, 2:].copy()
+        if len(batch) > 1:
+            increments[np.arange(days) >= spans[:, 1:]] = 0
+        twist, points = _NO_TWIST, shuffled_points(self.dimensions, size, stride)
+        if (ahead := settings.look_ahead) is not None:
+            table = ahead.table.numpy()[time - ahead.start :][:days]
+            sorted_points = lattices(self.dimensions, self._draws, size, stride)
+            twist = driver.Twist(geometry(ahead.axes, traced.scalars), sorted_points, table)
+        program = self._program(settings, size, ahead.axes if ahead else ())
+        series = self._series(batch[0] if len(batch) == 1 else torch.cat(list(batch)))
+        clouds = fields, log_weights, ancestors
+        each = hashed, keys, spans, self._parameters(p), *clouds, increments, ess, averages, history
+        run(Call(program, twist, partial(self._workspace, stride), points, series, time, each))
+
+        last = [torch.from_numpy(x[..., :size]) for x in (fields, log_weights, ancestors.view(np.int32))]
+        by_date = torch.from_numpy(increments), torch.from_numpy(ess)
+        result = traced.result(
+            "fused", last, time + days, *by_date, torch.from_numpy(averages) if means else None
+        )
+        if not settings.history:
+            return result
+        kept = torch.from_numpy(history)[..., :size]
+        return replace(
+            result, history=History(kept[:, :, :-2], kept[:, :, -2], kept[:, 1:, -1].view(torch.int32))
+        )
+
+    def look_ahead_table(
+        self, settings: Settings, p: Params, returns: Tensor, axes: Sequence[Axis], nodes: State
+    ) -> Tensor:
+        """See `ParticleEngine.look_ahead_table`."""
+        size, entries = math.prod(axis.nodes for axis in axes), math.prod(axis.entries for axis in axes)
+        states = driver.aligned_zeros((len(self.traced.scalars), size * NODE_DRAWS))
+        states[: self.traced.carried] = self.traced.pack(nodes)[..., 0].T.numpy().repeat(NODE_DRAWS, 1)
+        program, stride = self._program(settings, NODE_DRAWS, axes), states.shape[1]
+        grid = Grid(geometry(axes, self.traced.scalars), states, *refinements(axes))
+        given = self._parameters(p)[0], lattices(self.dimensions, self._draws, NODE_DRAWS, stride)
+        series, table = self._series(returns), np.empty((len(returns), entries), np.int16)
+
+        def fill(stretches: np.ndarray) -> None:
+            for first in (stretches * TABLE_STRETCH).tolist():
+                key, end = np.uint64(derive_seed(first, "table")), first + TABLE_STRETCH
+                later = driver.Series(*(x[first : end + TABLE_LEAD] for x in series))
+                fill_table(
+                    program,
+                    grid,
+                    self._workspace(stride),
+                    empty_rows(grid),
+                    key,
+                    *given,
+                    later,
+                    table[first:end],
+                )
+
+        spread(math.ceil(len(returns) / TABLE_STRETCH), TABLE_STRETCH * stride, fill)
+        return torch.from_numpy(table)
+
+    def _workspace(self, stride: int) -> driver.Workspace:
+        return driver.workspace(len(self.traced.scalars), self.dimensions, stride)
+
+    def _parameters(self, p: Params) -> np.ndarray:
+        return np.ascontiguousarray(self.traced.parameters(p).detach().numpy())
+
+    def _series(self, returns: Tensor) -> driver.Series:
+        return driver.Series(
+            np.array(self.traced.columns(returns).detach().numpy()), self.traced.kinds(returns)
+        )
+
+    def _program(self, settings: Settings, particles: int, axes: Sequence[Axis]) -> driver.Program:
+        def address(graph: Graph | None) -> int:
+            return step_address(graph, bool(axes))
+
+        return driver.Program(
+            initial=address(self.traced.initial),
+            lookahead=address(self.traced.lookahead),
+            steps=tuple(map(address, self._steps)),
+            flush=codegen.weigh_library(0).address("flush"),
+            weigh=codegen.weigh_library(0).address("weigh"),
+            weigh_and_average=codegen.weigh_library(len(self.traced.scalars)).address("weigh"),
+            carried=self.traced.carried,
+            particles=particles,
+            ess_threshold=settings.resampling_level,
+            stratified=settings.resampling == "stratified",
+            look=twisting.library(len(axes)).address("look") if axes else 0,
+            keys=twisting.library(len(axes)).address("keys") if axes else 0,
+        )
+
+
+def step_address(graph: Graph | None, sorting: bool) -> int:
+    """The compiled loop of `graph` for a filter that sorts its particles or does not, or 0 for no graph."""
+    if graph is None:
+        return 0
+    return codegen.step_library(graph, not sorting and graph.draws.count("exponential") > 1).address("step")
+
+
+def spread(filters: int, steps_each: int, run: Callable[[np.ndarray], None]) -> None:
+    """Run all filters on torch's number of threads.
+
+    Plain threads, since numba's `parallel` would load a second OpenMP runtime. The pieces are short, so
+    that threads finish together and Ctrl-C is heard.
+    """
+    steps = filters * steps_each
+    threads = max(1, min(available_threads(), filters, steps // _STEPS_WORTH_A_THREAD))
+    turns = max(1, steps // (1000 * _STEPS_WORTH_A_THREAD * threads))
+    pieces = np.array_split(np.arange(filters), min(filters, turns * threads))
+    if threads == 1:
+        for piece in pieces:
+            run(piece)
+        return
+    list(_pool(threads, os.getpid()).map(run, pieces))
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked child inherits no threads."""
+    return ThreadPoolExecutor(threads, "torchsej")

@@ -1,0 +1,151 @@
+"""All that a kernel needs of a model: its graphs, and the arrays that their leaves read."""
+
+import math
+from collections.abc import Collection, Sequence
+from itertools import accumulate
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsej.filters.engines.engine import Settings
+from torchsej.filters.engines.periods import COMPLETE, PARTIAL, Gap, blind_step, kinds_of
+from torchsej.filters.results import FilterResult, FilterState
+from torchsej.models.columns import observed_columns
+from torchsej.models.fields import Params, State
+from torchsej.models.model import Model
+from torchsej.models.zero_returns import Step
+from torchsej.tracing.function import Input, Shapes, Trace, trace
+from torchsej.tracing.graph import Graph, UntraceableError
+from torchsej.tracing.tape import Slot, Tape
+
+
+class TracedModel:
+    """A model's filter as graphs, for series with these `kinds` of dates. Raises `UntraceableError`.
+
+    Attributes:
+        initial: gives the carried scalars, and reads the first date's columns.
+        steps: by the kind of date. All report the same scalars, with NaN for one that a gap does not have.
+        lookahead: the auxiliary filter's log weight, for complete dates.
+        scalars: the names of the reported scalars, of which the first `carried` are the "state" leaves.
+    """
+
+    def __init__(self, model: Model, settings: Settings, p: Params, kinds: Collection[int] = ()) -> None:
+        self.model, self._tape = model, Tape()
+        self._observed = len(observed_columns(model))
+        # The number of each leaf.
+        self._parameters: dict[Input, int] = {}
+        self._columns: dict[Input, int] = {}
+        self._sizes: dict[str | Slot, int] = {name: x[0].numel() for name, x in p.items()}
+
+        def traced(function: Step, carried: Shapes, reported: Shapes | None = None) -> Trace:
+            return trace(model, function, p, carried, reported, self._tape)
+
+        initial = traced(lambda p, _, y, noise: (model.initial(p, noise), y.new_zeros(())), {})
+        step = traced(settings.step_of(model), initial.shapes)
+        self.carried_fields, self._shapes = tuple(initial.shapes), step.shapes
+        self.carried = len(initial.graph.fields)
+        examples = State(
+            {name: torch.empty(0, 0, *shape, device="cpu") for name, shape in step.shapes.items()}
+        )
+        self.scalars = tuple(examples.components())
+        self.steps, self.initial = {COMPLETE: self._numbered(step)}, self._numbered(initial)
+        self.lookahead = None
+        if settings.auxiliary:
+            guess = traced(lambda p, x, y, _: (x, model.lookahead(p, x, y)), initial.shapes, {})
+            self.lookahead = self._numbered(guess)
+        for kind in sorted(set(kinds) - {COMPLETE}):
+            blind = _with_gap(model, Gap(torch.empty(0), everywhere=True, partial=kind == PARTIAL))
+            self.steps[kind] = self._numbered(traced(blind, initial.shapes, step.shapes))
+        self._parameter_layout, self._column_layout = map(self._layout, (self._parameters, self._columns))
+        try:
+            self.columns(next(iter(p.values())).new_full((2, self._observed + len(model.covariates)), 0.3))
+        except RuntimeError as error:
+            raise UntraceableError("a function of the covariates that `torch.vmap` cannot run") from error
+
+    @property
+    def graphs(self) -> list[Graph]:
+        return [self.initial, *self.steps.values(), *filter(None, [self.lookahead])]
+
+    def kinds(self, returns: Tensor) -> np.ndarray:
+        """uint8 `[T]`: which of `steps` each date takes."""
+        return kinds_of(self.model, returns)
+
+    def parameters(self, p: Params) -> Tensor:
+        """float32 `[N, P]`, for the "parameter" leaves: from `p` and from the model's weights."""
+        (names, slots, places), first = self._parameter_layout, next(iter(p.values()))
+        parts = [x if x.ndim == 2 else x.flatten(1) for x in map(p.__getitem__, names)]
+        if slots:
+            parts.append(self._tape.undated(slots, self.model.own_tensors(), first.device)[None])
+        rows = max(x.shape[0] for x in p.values())
+        parts = [x if x.shape[0] == rows else x.expand(rows, -1) for x in parts or [first[:, :0]]]
+        return _picked(torch.cat(parts, 1).float(), places)
+
+    def columns(self, returns: Tensor) -> Tensor:
+        """float32 `[T, C]`, for the "column" leaves: `returns`, then what is computed from covariates."""
+        table, (_, slots, places) = returns.float().reshape(len(returns), -1), self._column_layout
+        if not slots:
+            return table.contiguous()
+        computed = self._tape.dated(slots, self.model.own_tensors(), table[:, self._observed :])
+        return torch.cat([table, _picked(computed, places)], 1)
+
+    def pack(self, values: State) -> Tensor:
+        """`[N, carried, M]`, from the carried fields."""
+        fields = [values[name] for name in self.carried_fields]
+        return torch.cat(
+            [x[:, None] if x.ndim == 2 else x.flatten(2).mT for x in fields] or [torch.empty(0)], 1
+        )
+
+    def unpack(self, rows: Tensor) -> State:
+        """Views `[N, X]` or `[N, X, d]` of `[N, scalars, X]`, where X runs over particles or dates."""
+        fields, start = State(), 0
+        for name, shape in self._shapes.items():
+            size = math.prod(shape)
+            fields[name] = rows[:, start : start + size].mT.unflatten(2, shape) if shape else rows[:, start]
+            start += size
+        return fields
+
+    def result(
+        self,
+        engine: str,
+        clouds: Sequence[Tensor],
+        time: int,
+        increments: Tensor,
+        ess: Tensor,
+        means: Tensor | None,
+    ) -> FilterResult:
+        """From the last `clouds`, which are fields `[N, scalars, M]`, log weights and ancestors, and from
+        `means` `[N, T, scalars]`."""
+        state = FilterState(self.unpack(clouds[0]), clouds[1], clouds[2], self.carried_fields, time)
+        by_name = {} if means is None else dict(self.unpack(means.mT))
+        return FilterResult(increments, ess, by_name, state, engine=engine)
+
+    def _numbered(self, traced: Trace) -> Graph:
+        """The graph, with the leaves that read parameters and the tape numbered as they are first used."""
+        self._sizes.update(traced.sizes.items())
+        nodes, given = list(traced.graph.nodes), self._observed + len(self.model.covariates)
+        for k, node in enumerate(nodes):
+            if node.op == "input":
+                source = traced.inputs[int(node.value)]
+                dated = isinstance(source[0], Slot) and source[0].dated
+                known = self._columns if dated else self._parameters
+                number = known.setdefault(source, len(known)) + dated * given
+                nodes[k] = node._replace(op="column" if dated else "parameter", value=number)
+        graph = traced.graph
+        return Graph(tuple(nodes), graph.draws, graph.fields, graph.log_weight, graph.score)
+
+    def _layout(self, wanted: Collection[Input]) -> tuple[list[str], list[Slot], list[int]]:
+        """The parameters and slots that `wanted` come from, and their places among all those elements."""
+        sources = dict.fromkeys(source for source, _ in wanted)
+        names, slots = [x for x in sources if isinstance(x, str)], [x for x in sources if isinstance(x, Slot)]
+        ordered: list[str | Slot] = [*names, *slots]
+        starts = dict(zip(ordered, accumulate((self._sizes[x] for x in ordered), initial=0), strict=False))
+        return names, slots, [starts[source] + element for source, element in wanted]
+
+
+def _picked(table: Tensor, places: list[int]) -> Tensor:
+    return table if places == list(range(table.shape[1])) else table[:, places].contiguous()
+
+
+def _with_gap(model: Model, gap: Gap) -> Step:
+    return lambda p, state, y, noise: blind_step(model, p, state, y, gap, noise)

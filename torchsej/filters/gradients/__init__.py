@@ -1,0 +1,1 @@
+"""What makes a filter differentiable, on any engine."""

@@ -1,0 +1,1 @@
+"""The law of the next return, predictions by date, and paths to any horizon."""

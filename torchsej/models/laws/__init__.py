@@ -1,0 +1,1 @@
+"""Laws of errors, jumps and regimes that several models share."""

@@ -1,0 +1,1 @@
+"""An implied volatility or a realised variance as a further observation of any model."""

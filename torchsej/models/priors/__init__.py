@@ -1,0 +1,1 @@
+"""Priors: their text form, their truncation to a parameter's support, and their scale."""

@@ -1,0 +1,71 @@
+"""`load_returns`: what the reader found, as a pandas object."""
+
+import os
+import warnings
+from dataclasses import asdict, fields
+from typing import Any
+
+import pandas as pd
+
+from torchsej.data.prices.builtin import NAMES
+from torchsej.data.prices.returns import read_returns
+from torchsej.data.read_options import ReadOptions
+from torchsej.data.table.sources import Source
+
+
+def load_returns(
+    source: Source,
+    *,
+    start: Any = None,
+    end: Any = None,
+    column: Any = None,
+    ticker: Any = None,
+    **options: Any,
+) -> pd.Series | pd.DataFrame:
+    """Decimal log returns dated `start` to `end` inclusive, with `attrs["periods_per_year"]`.
+
+    `source` is the path of a CSV, TSV, xlsx or Parquet file, a DataFrame, a Series, or one of "sp500",
+    "nasdaq", "vix" and "wti". `ticker` picks an asset from a table with a row per asset and day. A list of
+    tickers, or "all", gives a DataFrame with a column for each, NaN where it has no return. `options` are
+    the other fields of `ReadOptions`. What cannot be read with certainty is a ValueError. What looks wrong
+    is a warning, and is also listed in `attrs["warnings"]`. `attrs["file"]` says which file was read and how.
+
+    A table may have up to four header rows, or none, and its rows may be in any order. Text may be separated
+    by commas, semicolons, tabs, bars or spaces, in Unicode or a common code page, and in gzip or zip. A
+    workbook's formulas count as their saved values. The limits are 100 MB after decompression, 2,000,000 rows
+    and 20,000,000 cells. Old `.xls` workbooks, JSON and pickles are refused.
+
+    Reading:
+        column: the adjusted close, then the close, the last price or the price, under their names in over a
+            dozen languages; or the only column of numbers, unless it is named volume, change or return.
+        numbers: such as 1,234.5, 1.234,5, 1'234.5, $12, 12 EUR and (12). Marks such as null, n/a and ".",
+            and -99.99 or -999 among returns, are blanks. The next return spans a blank price.
+        negative prices: an error, but for CRSP's mark of a day without trades, which is dropped.
+        dates: such as 2020-01-31, 20200131, 31 Jan 2020, a serial number or a Unix time. Day and month take
+            the one order that suits every row. A two-digit year is the latest up to next year. A month,
+            quarter or year is its last day. Times are kept if most days have several, in UTC if offset.
+        periods a year: 252 for trading days, 365 if weekends have values, or 52, 12 or 4. For intraday data,
+            252 or 365 times the usual rows a day.
+        returns: kind and units are never guessed, and values that look like another kind are refused.
+            Without `units`, they are taken as decimals only up to a yearly volatility of about 120%.
+        ticker: an entry, in any letter case, of a column that tells the assets apart. Only the lower-case
+            "all" means every asset. A PERMNO or SECID carries an asset through a change of ticker.
+    """
+    known = [option.name for option in fields(ReadOptions)]
+    if unknown := sorted(set(options) - set(known)):
+        raise ValueError(f"Unknown option {unknown[0]!r}. Choose from: {', '.join(known)}.")
+    chosen = ReadOptions(start=start, end=end, column=column, ticker=ticker, **options)
+    readings, found = read_returns(source, chosen)
+    columns = {
+        name: pd.Series(reading.returns, pd.DatetimeIndex(reading.dates, name="date"), name="log_return")
+        for name, reading in readings.items()
+    }
+    returns = pd.concat(columns, axis=1, sort=True) if chosen.several_tickers else columns.popitem()[1]
+    returns.attrs["periods_per_year"] = max(reading.periods_per_year for reading in readings.values())
+    if isinstance(source, str | os.PathLike) and not chosen.several_tickers and source not in NAMES:
+        returns.attrs["file"] = {"data": os.path.abspath(os.path.expanduser(source)), **asdict(chosen)}
+    if found:
+        returns.attrs["warnings"] = found
+    for message in found:
+        warnings.warn(message, stacklevel=2)
+    return returns

@@ -1,0 +1,133 @@
+"""What options are priced from: a run, perhaps a calibration, and whatever the user gives in their place."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import pandas as pd
+
+from torchsej.data.options.quote_terms import parse_day
+from torchsej.data.prices.history import parse_period
+from torchsej.filters.devices import resolve_device
+from torchsej.inference.posterior import PosteriorData
+from torchsej.models.model import Model
+from torchsej.pricing.calibration.chains import cash_after
+from torchsej.pricing.calibration.saved import QuotedMarket, SavedCalibration, read_calibration
+from torchsej.pricing.cases import RunDraws
+from torchsej.pricing.contracts import positive
+from torchsej.pricing.curves import Curve
+from torchsej.pricing.draws import Draws, require_draws
+
+_NOMINAL_SPOT = 100.0
+
+
+@dataclass(frozen=True)
+class PricingBasis:
+    """`free` holds the calibrated parameters and states, and `quoted` the calibration's market on the date.
+
+    `case`, `size` and the seed are the calibration's, unless given, so that its own draws come back.
+    """
+
+    run: RunDraws
+    date: pd.Timestamp
+    premia: dict[str, float]
+    free: dict[str, float]
+    curve: Curve
+    quoted: QuotedMarket | None
+    case: str
+    size: int
+    exercise: str
+
+    @classmethod
+    def of(
+        cls,
+        run: PosteriorData,
+        calibration: SavedCalibration | str | os.PathLike[str] | None,
+        default_draws: int,
+        *,
+        date: Any = None,
+        spot: float | None = None,
+        rate: float | None = None,
+        dividend: float | None = None,
+        cash_dividends: Mapping[Any, float] | None = None,
+        premia: Mapping[str, float] | None = None,
+        draws: int | None = None,
+        seed: int | None = None,
+        device: Any = "cpu",
+    ) -> Self:
+        saved = (
+            calibration if isinstance(calibration, SavedCalibration | None) else read_calibration(calibration)
+        )
+        whole = saved if saved and saved.markets else None  # a file with no market gives only its values
+        source = run_draws(run, (whole.seed if whole else 0) if seed is None else seed, device)
+        if date:
+            day = pd.Timestamp(parse_period(str(date), "date").astype("M8[D]"))
+        else:
+            day = whole.last_date if whole and len(whole.markets) == 1 else source.dates[-1].normalize()
+        source.position(day)  # checks it
+        quoted, free = (saved.markets.get(day), _fitted_on(day, saved, source.model)) if saved else (None, {})
+        if saved and not quoted and None in (spot, rate, dividend):
+            warnings.warn(
+                f"The calibration holds no market for {day:%Y-%m-%d}, so the spot, the rate and the "
+                "dividends are only those that are given.",
+                stacklevel=3,
+            )
+        curve = quoted.curve if quoted else Curve.flat(_NOMINAL_SPOT)
+        cash = cash_after(day, by_ex_date(cash_dividends))
+        if quoted and cash and cash != curve.cash and dividend is None:
+            raise ValueError(
+                "The calibration's forwards already allow for dividends. Give cash_dividends= when you "
+                "calibrate, or give dividend= too, for the yield that is left."
+            )
+        case, size = (whole.case, whole.draws) if whole and quoted else ("I", default_draws)
+        require_draws(size := size if draws is None else draws)
+        given = (saved.premia if saved else {}) | dict(premia or {})
+        exercise = saved.exercise if saved else "european"
+        curve = curve.overridden(spot, rate, dividend, cash)
+        return cls(source, day, given, free, curve, quoted, case, size, exercise)
+
+    @property
+    def model(self) -> Model:
+        return self.run.model
+
+    def draws(self, case: str | None = None) -> Draws:
+        """With the calibrated values in place, and only one if that leaves nothing uncertain."""
+        case = case or self.case
+        draws = self.run.on([self.date], case, self.size)[self.date].fixing(self.free | self.premia)
+        draws.require_bearable(self.model, self.premia)
+        return draws.collapsed(self.model)
+
+
+def run_draws(run: PosteriorData, seed: int, device: Any) -> RunDraws:
+    if not isinstance(run, PosteriorData):
+        raise ValueError(f"Give a result of learn or load_run, not this {type(run).__name__}.")
+    if not isinstance(run.returns.index, pd.DatetimeIndex):
+        raise ValueError("Options need a run with dates. Learn from returns that have a DatetimeIndex.")
+    return RunDraws(run, seed, resolve_device(device))
+
+
+def by_ex_date(cash_dividends: Mapping[Any, float] | None) -> dict[pd.Timestamp, float]:
+    """Checked amounts by day."""
+    if cash_dividends is not None and not hasattr(cash_dividends, "items"):
+        raise ValueError(
+            f"cash_dividends must map each ex-dividend date to an amount, not be {cash_dividends!r}."
+        )
+    return {
+        pd.Timestamp(parse_day(day, "An ex-dividend date")): float(positive("cash dividend", amount))
+        for day, amount in (() if cash_dividends is None else cash_dividends.items())
+    }
+
+
+def _fitted_on(day: pd.Timestamp, saved: SavedCalibration, model: Model) -> dict[str, float]:
+    """The fitted parameters, and the fitted states if they are this day's."""
+    if saved.model != model.name:
+        raise ValueError(f"That calibration is of {saved.model}, but this run is of {model.name}.")
+    last = f"{saved.last_date:%Y-%m-%d}"
+    if day < saved.last_date:
+        warnings.warn(f"The calibration has seen quotes after {day:%Y-%m-%d}, up to {last}.", stacklevel=4)
+    fitted = {name: x for name, x in saved.free.items() if name in model.priors or day == saved.last_date}
+    if stale := ", ".join(name for name in saved.free if name not in fitted):
+        warnings.warn(f"The fitted {stale} belongs to {last}, and is not used.", stacklevel=4)
+    return fitted
