@@ -25,6 +25,7 @@ from jsonargparse import ArgumentParser, Namespace
 from torchsej import __version__
 from torchsej.cli.output.flags import with_flags
 from torchsej.cli.output.tables import json_text
+from torchsej.messages import Message
 
 COMMANDS = {
     "inspect": "Show how a file was read, and its summary statistics.",
@@ -145,7 +146,7 @@ def _run(name: str, *words: str) -> int:
     flags: list[str] = []
 
     def say(level: str, message: object, *_: object, **__: object) -> None:
-        print(f"{level}: {with_flags(str(message), flags)}", file=sys.stderr)
+        print(f"{level}: {with_flags(Message(message).for_command(flags), flags)}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings():
