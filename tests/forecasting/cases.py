@@ -11,7 +11,7 @@ import torchsej as sej
 from tests.known import repeated, sp500
 from tests.models.test_every_model import typical
 from torchsej.filters.results import FilterState
-from torchsej.pricing.cases import opening_draws
+from torchsej.forecasting.by_date import opening_draws
 
 GARCH = {"mu": 3e-4, "omega": 4e-6, "alpha": 0.1, "beta": 0.85}
 

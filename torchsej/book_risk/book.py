@@ -14,13 +14,12 @@ import pandas as pd
 import torch
 
 from torchsej.book_risk.copula import LEAST_COMMON, MovingCopula, normal_scores
-from torchsej.book_risk.margins import laws_by_date
 from torchsej.data.table.cells import list_names
 from torchsej.evaluation.backtest import observed
+from torchsej.forecasting.by_date import draws_before_each_return
 from torchsej.forecasting.outcome import Outcome
 from torchsej.forecasting.rivals import day
 from torchsej.inference.posterior import PosteriorData
-from torchsej.pricing.cases import believed
 from torchsej.progress import counted
 from torchsej.seeds import derive_seed
 from torchsej.threads import available_threads, torch_threads
@@ -151,9 +150,9 @@ class Book:
         run, outcome = self.runs[asset], self.outcomes[asset]
         returns, transforms = torch.tensor(outcome.values.to_numpy()), np.full(len(outcome.values), math.nan)
         if len(returns) > 1:
-            before = believed(run, "I" if run.draws_by_date else "III", 1).draws
-            for rows, law in laws_by_date(outcome, before, 1):
-                transforms[rows] = law.cdf(returns[rows.start : rows.stop]).numpy()
+            before = draws_before_each_return(run, "I" if run.draws_by_date else "III", 1)
+            for block in before.blocks(outcome):
+                transforms[block.rows] = block.coming.law.cdf(returns[block.rows]).numpy()
         return np.where(observed(outcome.values.to_frame("return")), normal_scores(transforms), math.nan)
 
     def _spans_a_date(self, rows: np.ndarray) -> np.ndarray:

@@ -17,11 +17,11 @@ from torchsej.data.prices.history import date_bounds
 from torchsej.data.read_options import ReadOptions
 from torchsej.data.table.cells import list_names
 from torchsej.evaluation.backtest import risk_tests
+from torchsej.forecasting.by_date import draws_before_each_return
 from torchsej.forecasting.horizons import burn_in, checked_horizons
 from torchsej.forecasting.levels import risk_levels
 from torchsej.forecasting.rivals import day
 from torchsej.inference.posterior import PosteriorData
-from torchsej.pricing.cases import believed
 from torchsej.progress import counted, progress
 from torchsej.seeds import derive_seed, resolve_seed
 from torchsej.threads import torch_threads
@@ -167,17 +167,19 @@ def _quantiles(book: Book, asset: str, firsts: np.ndarray, horizon: int, seed: i
     if not len(opened):
         return table
     first = int(begins[opened[0]])
-    before = believed(book.runs[asset], "I", first).draws
+    before = draws_before_each_return(book.runs[asset], "I", first)
     if horizon == 1:
-        laws = margins.laws_by_date(outcome, before, first)
-        table[opened, 0] = np.vstack([margins.quantiles_of(law) for _, law in laws])[begins[opened] - first]
+        quantiles = [margins.quantiles_of(block.coming.law) for block in before.blocks(outcome)]
+        table[opened, 0] = np.vstack(quantiles)[begins[opened] - first]
         return table
     paths = min(max(_STEPS // (len(book.runs) * len(firsts) * horizon), _LEAST_PATHS), _MOST_PATHS)
-    repeats = math.ceil(paths / (kept := next(iter(before.values())).shape[1]))
+    repeats = math.ceil(paths / (kept := next(iter(before.draws.values())).shape[1]))
     rng = np.random.default_rng(book.seed_of(asset, seed))
     halves = np.array([rng.permutation(repeats * kept)[::2] for _ in range(_HALVES)])
     for part in np.array_split(opened, min(math.ceil(len(opened) * repeats * kept / _BATCH), len(opened))):
-        draws = {name: x[begins[part] - first].repeat_interleave(repeats, 1) for name, x in before.items()}
+        draws = {
+            name: x[begins[part] - first].repeat_interleave(repeats, 1) for name, x in before.draws.items()
+        }
         lengths, own = np.unique(periods[part], return_inverse=True)
         returns = margins.simulated(outcome, draws, lengths.tolist(), book.seed_of(asset, seed, int(part[0])))
         returns = returns[own, np.arange(len(part))]

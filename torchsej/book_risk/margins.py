@@ -1,7 +1,7 @@
 """One asset's law of returns as a table of quantiles, at the fixed normal `SCORES`."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -24,30 +24,15 @@ _STEP = 0.2
 _NODES = torch.arange(-32, 33) * _STEP
 _FINE = torch.arange(-93, 93) * (_STEP / 3)
 _CELLS = 2**18  # densities at a time, which stay in cache
-_POINTS, _SAMPLED_POINTS, _BLOCK = 16, 128, 64  # those of `predictions`, whose transforms these then are
+_POINTS = 32  # shocks for each draw
 _WIPED_OUT = -50.0  # a log return that leaves nothing
-
-
-def laws_by_date(
-    outcome: Outcome, before: Mapping[str, Tensor], first: int
-) -> Iterator[tuple[range, Mixture]]:
-    """Blocks of rows from `first`, with their returns' laws, from the draws `[rows, draws]` before them."""
-
-    def coming(rows: range, points: int) -> NextReturn:
-        draws = {name: x[rows.start - first : rows.stop - first] for name, x in before.items()}
-        return NextReturn.of(outcome, *outcome.bound(draws, torch.empty(len(rows), 0)), rows, points)
-
-    block, points = (1, _SAMPLED_POINTS) if coming(range(first, first + 1), 2).sampled else (_BLOCK, _POINTS)
-    for start in range(first, len(outcome.values), block):
-        rows = range(start, min(start + block, len(outcome.values)))
-        yield rows, coming(rows, points).law
 
 
 def next_quantiles(outcome: Outcome, draws: Mapping[str, Tensor]) -> np.ndarray:
     """`[rows, SCORES]` for the next period, from joint draws `[rows, draws]`."""
     rows = range(len(next(iter(draws.values()))))
     bound = outcome.bound(draws, torch.empty(len(rows), 0))
-    return quantiles_of(NextReturn.of(outcome, *bound, rows, 2 * _POINTS).law)
+    return quantiles_of(NextReturn.of(outcome, *bound, rows, _POINTS).law)
 
 
 def quantiles_of(law: Mixture) -> np.ndarray:

@@ -16,6 +16,7 @@ from torchsej.book_risk.copula import Copula
 from torchsej.book_risk.scenario import Scenario, after
 from torchsej.forecasting.horizons import checked_horizons
 from torchsej.forecasting.levels import risk_levels
+from torchsej.forecasting.precision import MOST_STEPS, PRECISION, paths_for_precision
 from torchsej.inference.posterior import PosteriorData
 from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost
 from torchsej.progress import progress
@@ -29,7 +30,6 @@ HORIZONS, LEVELS = (1, 10), (0.025,)
 _GROUPS = 32
 _FIRST_DRAWS = 4096  # joint draws, over which the first period is integrated
 _BATCH, _MOST_PATHS = 2**15, 2**20  # of one asset
-_AIM, _MOST_STEPS = 0.01, 2**26  # paths are added until the errors are this share, or the path-steps so many
 
 
 class Risk(pd.DataFrame):
@@ -108,7 +108,7 @@ def risk_of(
         lost, amounts = values.shift(1).fillna(amounts) - values, values.iloc[-1].rename("position")
         first, notes = _first_period(book, runs, seed), notes + scenario.notes
 
-    most = max(min(_MOST_STEPS // steps, _MOST_PATHS) // _BATCH, 1) * _BATCH
+    most = paths or min(MOST_STEPS // steps, _MOST_PATHS)
     while True:
         tables = {1: first} | _later_periods(book, runs, [x for x in asked if x > 1], size, seed)
         rng, held = np.random.default_rng(derive_seed(seed, "copula")), amounts.to_numpy()
@@ -116,10 +116,11 @@ def risk_of(
         parts, by_group = map(np.array, zip(*found, strict=True))
         totals, errors = parts.sum(-1), _error(by_group.sum(-1))
         worst = float((errors / np.abs(totals).clip(min=1e-6 * np.abs(held).sum())).max())
-        if paths or worst <= _AIM or size >= most:
+        # The margin is wide, since 32 groups give a rough estimate of an error.
+        if (more := paths_for_precision(size, worst, most=most, batch=_BATCH, margin=1.4)) == size:
             break
-        size = min(math.ceil(1.4 * size * (worst / _AIM) ** 2 / _BATCH) * _BATCH, most)
-    if worst > _AIM and not paths:
+        size = more
+    if worst > PRECISION and not paths:
         notes.append(f"With {size:,} paths the largest Monte Carlo error is {worst:.1%}. More paths cut it.")
 
     names, index = losses.columns(wanted), pd.Index(asked, name="horizon")

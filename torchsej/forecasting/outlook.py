@@ -15,15 +15,14 @@ from torchsej.forecasting import path_figures
 from torchsej.forecasting.mixture import Mixture
 from torchsej.forecasting.one_step import REPLICATES, NextReturn, risk_figures
 from torchsej.forecasting.outcome import Outcome
+from torchsej.forecasting.precision import MOST_STEPS, PRECISION, paths_for_precision
 from torchsej.forecasting.walk import walk
 from torchsej.inference.posterior import PosteriorData
 from torchsej.progress import counted
 from torchsej.seeds import derive_seed
 
-#: The aim for the Monte Carlo error of a value at risk or an expected shortfall, as a share of the figure.
-PRECISION = 0.01
-#: Paths are added in batches of this size, up to so many paths, and so many paths times periods.
-BATCH, _MOST_PATHS, _MOST_STEPS = 2**16, 2**21, 2**26
+#: Paths are added in batches of this size, up to so many.
+BATCH, _MOST_PATHS = 2**16, 2**21
 #: The first period gets this many times the draws, if it needs more.
 _MORE_EFFORT = 8
 
@@ -57,7 +56,7 @@ class Outlook:
         With no number of `paths`, more are added for the returns at the asked horizons that need them.
         """
         size, longest = paths or BATCH, asked[-1]
-        refine = paths is None and 2 * size * longest <= _MOST_STEPS
+        refine = paths is None and 2 * size * longest <= MOST_STEPS
         held = range(1, longest + 1) if keep else asked if refine else ()
         rows, returns = {}, {}
         for horizon, values in self._batch(size, longest, 0, {*asked, *drawn, *held}):
@@ -82,10 +81,10 @@ class Outlook:
         spent, numbers = BATCH * max(returns), count(1)
         while wanting := [x for x in wanting if PRECISION < relative_error(rows[x]) < math.inf]:
             extended, so_far = list(returns) if keep else wanting, len(returns[wanting[0]])
-            # An error falls with the root of the paths. The margin saves stopping on a lucky estimate of it.
-            needed = so_far * 1.2 * (min(relative_error(rows[x]) for x in wanting) / PRECISION) ** 2
-            room = min((_MOST_STEPS - spent) // extended[-1], _MOST_PATHS - so_far) // BATCH
-            if (batches := min(math.ceil((needed - so_far) / BATCH), room)) < 1:
+            error = min(relative_error(rows[x]) for x in wanting)
+            most = min(so_far + (MOST_STEPS - spent) // extended[-1], _MOST_PATHS)
+            paths = paths_for_precision(so_far, error, most=most, batch=BATCH, margin=1.2)
+            if not (batches := (paths - so_far) // BATCH):
                 return
             added = [
                 {

@@ -9,21 +9,18 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.results import quantile_label
+from torchsej.forecasting.by_date import EarlierDraws, draws_before_each_return
 from torchsej.forecasting.levels import checked_position, losses, risk_levels
-from torchsej.forecasting.one_step import NextReturn, log_scores
+from torchsej.forecasting.one_step import log_scores
 from torchsej.forecasting.outcome import Outcome
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.tables import LEVELS
-from torchsej.models.fields import Params, State
+from torchsej.models.fields import Params
 from torchsej.models.model import Model
-from torchsej.pricing.cases import Before, believed
 from torchsej.threads import torch_threads
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_POINTS, _SAMPLED_POINTS = 16, 128  # shocks for each draw
-_BLOCK = 64  # dates at a time
 
 
 class Predictions(pd.DataFrame):
@@ -79,8 +76,7 @@ def predictions(
         raise ValueError(f"start must be a row number from 0 to {len(returns)}, not {start!r}.")
     first = min(start, len(returns) - 1)
     with torch_threads(1):
-        before = believed(posterior, case, first)
-        parts = list(_blocks(outcome, before, first, asked, position))
+        parts = list(_columns(outcome, draws_before_each_return(posterior, case, first), asked, position))
     columns = {name: torch.cat([part[name] for part in parts]).numpy() for name in parts[0]}
     table = pd.DataFrame(columns, returns.index[first:])
     if position is not None:
@@ -88,30 +84,20 @@ def predictions(
     return Predictions(table.iloc[start - first :])
 
 
-def _blocks(
-    outcome: Outcome, before: Before, first: int, levels: Mapping[str, float], position: float | None
+def _columns(
+    outcome: Outcome, before: EarlierDraws, levels: Mapping[str, float], position: float | None
 ) -> Iterator[dict[str, Tensor]]:
-    """The columns, some rows at a time, from what was known before each row from `first`."""
+    """The table's columns, some rows at a time."""
     model, returns = outcome.model, torch.tensor(outcome.values.to_numpy())
-
-    def draws_for(rows: range) -> tuple[Params, State]:
-        draws = {name: x[rows.start - first : rows.stop - first] for name, x in before.draws.items()}
-        return outcome.bound(draws, outcome.covariates[rows.start : rows.stop])
-
-    # Random draws come from one generator a block, so where a model needs any, each date is its own block.
-    sampled = NextReturn.of(outcome, *draws_for(range(first, first + 1)), range(1), 2).sampled
-    block, points = (1, _SAMPLED_POINTS) if sampled else (_BLOCK, _POINTS)
-    for row in range(first, len(returns), block):
-        rows = range(row, min(row + block, len(returns)))
-        (p, state), y = draws_for(rows), returns[rows.start : rows.stop]
-        coming = NextReturn.of(outcome, p, state, rows, points)
+    for block in before.blocks(outcome):
+        rows, y = block.rows, returns[block.rows.start : block.rows.stop]
         if outcome.among_several:  # the filter's own score is that of all the columns together
-            score = log_scores(outcome, p, state, y, rows, points)
+            score = log_scores(outcome, block.params, block.state, y, rows, block.points)
         else:
-            score = torch.tensor(before.log_score[rows.start - first : rows.stop - first])
-        figures = coming.figures(model.periods_per_year, levels, position)
-        figures |= {"pit": coming.law.cdf(y), "log_score": score}
-        yield {"return": y, **figures, **_long_run(model, p, len(rows))}
+            score = torch.tensor(before.log_score[rows.start - before.first : rows.stop - before.first])
+        figures = block.coming.figures(model.periods_per_year, levels, position)
+        figures |= {"pit": block.coming.law.cdf(y), "log_score": score}
+        yield {"return": y, **figures, **_long_run(model, block.params, len(rows))}
 
 
 def _long_run(model: Model, p: Params, rows: int) -> dict[str, Tensor]:
