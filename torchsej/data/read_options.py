@@ -6,7 +6,10 @@ from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
 
+from torchsej.messages import Flag, InputError, Option
+
 ALL_TICKERS = "all"
+COLUMN, TICKER = Flag("column"), Flag("ticker")
 
 
 def _option(purpose: str, default: str | None = None, choices: tuple[str, ...] = ()) -> Any:
@@ -40,18 +43,22 @@ class ReadOptions:
             if value is None:
                 setattr(self, option.name, option.default)
             elif choices and value not in choices:
-                raise ValueError(f"{option.name} must be one of {', '.join(choices)}, not {value!r}.")
+                raise InputError(Option(option.name), f" must be one of {', '.join(choices)}, not {value!r}.")
             elif option.name == "ticker" and isinstance(value, Iterable) and not isinstance(value, str):
                 self.ticker = list(map(str, value))
                 if not self.ticker:
-                    raise ValueError(f"ticker must name at least one asset, or be {ALL_TICKERS!r}.")
+                    raise InputError(
+                        Option("ticker"), f" must name at least one asset, or be {ALL_TICKERS!r}."
+                    )
             elif option.name != "periods_per_year":
                 # YAML reads 2012 as a number and 2012-12-31 as a date; pandas names a column by a tuple.
                 words = value if isinstance(value, tuple) else (value,)
                 setattr(self, option.name, " ".join(map(str, words)))
         periods = self.periods_per_year
         if periods is not None and not (isinstance(periods, Real) and 0 < float(periods) < math.inf):
-            raise ValueError(f"periods_per_year must be a positive number such as 252, not {periods!r}.")
+            raise InputError(
+                Option("periods_per_year"), f" must be a positive number such as 252, not {periods!r}."
+            )
         if self.kind == "prices" and self.units == "percent":
             raise ValueError(
                 "--units percent applies to returns. Add --kind simple-returns or --kind log-returns, "

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchsej.data.prices.checks import looks_like_percent, looks_like_prices, typical_size
-from torchsej.data.prices.history import History
+from torchsej.data.prices.history import DatedColumn
 from torchsej.data.read_options import ReadOptions
 from torchsej.data.table import names
 from torchsej.data.table.cells import Table, is_blank, list_lines
@@ -15,7 +15,9 @@ _UNITS_DIVIDE = 1.2
 _CRSP_NAMES = {"prc", "altprc", "dlyprc", "mthprc", "permno", "permco"}
 
 
-def log_returns(table: Table, history: History, options: ReadOptions, periods_per_year: float) -> np.ndarray:
+def log_returns(
+    table: Table, history: DatedColumn, options: ReadOptions, periods_per_year: float
+) -> np.ndarray:
     """One return a value, or one fewer for prices."""
     if options.kind == "prices":
         history = _with_midpoints(table, history)
@@ -32,7 +34,7 @@ def log_returns(table: Table, history: History, options: ReadOptions, periods_pe
     return np.log1p(values)
 
 
-def _with_midpoints(table: Table, history: History) -> History:
+def _with_midpoints(table: Table, history: DatedColumn) -> DatedColumn:
     """On a day without trades, CRSP gives the midpoint of bid and ask, with a minus sign to mark it."""
     marked, prices = history.positions[history.values < 0].tolist(), np.abs(history.values)
     if not marked or history.percent_signs:
@@ -54,7 +56,7 @@ def _with_midpoints(table: Table, history: History) -> History:
     return replace(history, values=prices)
 
 
-def _check_prices(table: Table, history: History) -> None:
+def _check_prices(table: Table, history: DatedColumn) -> None:
     values, label = history.values, table.label(history.column)
     negative = values < 0
     changes_sign = (negative[1:] != negative[:-1]).sum()
@@ -78,7 +80,7 @@ def _check_prices(table: Table, history: History) -> None:
         )
 
 
-def _check_kind(table: Table, history: History, options: ReadOptions) -> None:
+def _check_kind(table: Table, history: DatedColumn, options: ReadOptions) -> None:
     values, label = history.values, table.label(history.column)
     # A few gains in percent are as large as prices, but not as steady.
     steady = len(values) > 1 and np.abs(np.diff(values)).max() < 0.1 * values.min()
@@ -96,7 +98,7 @@ def _check_kind(table: Table, history: History, options: ReadOptions) -> None:
         )
 
 
-def _check_units(table: Table, history: History, options: ReadOptions, periods_per_year: float) -> None:
+def _check_units(table: Table, history: DatedColumn, options: ReadOptions, periods_per_year: float) -> None:
     values, label = history.values, table.label(history.column)
     typical = f"a typical one has size {typical_size(values):.3g}"
     volatility = float(np.sqrt(np.mean(np.minimum(np.abs(values), 1e6) ** 2) * periods_per_year))

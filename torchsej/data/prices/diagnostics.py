@@ -4,11 +4,12 @@ import numpy as np
 
 from torchsej.data.prices.checks import STALE_TREATMENT, day, looks_like_percent, stale_prices, typical_size
 from torchsej.data.prices.frequency import Frequency
-from torchsej.data.prices.history import History, date_bounds
+from torchsej.data.prices.history import DatedColumn, date_bounds
 from torchsej.data.read_options import ReadOptions
 from torchsej.data.table.cells import Table, is_blank, show
 from torchsej.data.table.columns import holds
 from torchsej.data.table.numbers import is_number
+from torchsej.messages import Message
 
 _SPLITS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100, 1000])
 _SEAM_MOVE = 8  # In typical moves, which is over five standard deviations of a normal.
@@ -17,14 +18,19 @@ LATE_START = "The data begin on"
 
 
 def calendar_warnings(dates: np.ndarray, frequency: Frequency, options: ReadOptions) -> list[str]:
-    """Long gaps, an uneven frequency, and a history that falls well short of the dates asked for."""
-    found = _gaps(dates, frequency) + ([] if options.periods_per_year else _unevenness(dates, frequency))
+    """Long gaps and an uneven frequency."""
+    return _gaps(dates, frequency) + ([] if options.periods_per_year else _unevenness(dates, frequency))
+
+
+def range_warnings(dates: np.ndarray, frequency: Frequency, options: ReadOptions) -> list[Message]:
+    """A history that falls well short of the dates asked for. That says nothing against the returns."""
+    found = []
     start, end = date_bounds(options)
     slack = np.timedelta64(int(frequency.longest_gap) + 31, "D")
     if start is not None and dates[0] - start > slack:
-        found.append(f"{LATE_START} {day(dates[0])}, well after --start {options.start}.")
+        found.append(Message(f"{LATE_START} {day(dates[0])}, well after --start {options.start}."))
     if end is not None and end - dates[-1] > slack:
-        found.append(f"The data stop on {day(dates[-1])}, well before --end {options.end}.")
+        found.append(Message(f"The data stop on {day(dates[-1])}, well before --end {options.end}."))
     return found
 
 
@@ -73,7 +79,7 @@ def return_warnings(dates: np.ndarray, returns: np.ndarray, periods_per_year: fl
     return found
 
 
-def seam_warnings(table: Table, history: History, returns: np.ndarray) -> list[str]:
+def seam_warnings(table: Table, history: DatedColumn, returns: np.ndarray) -> list[str]:
     """A large move just where a column of text changes or the table is interrupted, as between two files."""
     large = np.abs(returns) > _SEAM_MOVE * typical_size(returns)
     if len(returns) == len(history.dates) or not large.any():  # Only prices make a false return at a seam.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchsej.data.prices.checks import day
-from torchsej.data.read_options import ReadOptions
+from torchsej.data.read_options import COLUMN, ReadOptions
 from torchsej.data.table.cells import NoReturnsError, Table, is_blank, list_lines
 from torchsej.data.table.columns import clock_columns, date_column, value_column
 from torchsej.data.table.date_spellings import split_time
@@ -19,7 +19,7 @@ _MISSING_RETURNS = {"-99.99", "-99.990", "-999", "-999.0", "-999.00", "-9999", "
 
 
 @dataclass(frozen=True)
-class History:
+class DatedColumn:
     """Values by increasing date. Prices begin one date before the first return."""
 
     dates: np.ndarray
@@ -31,7 +31,7 @@ class History:
     date_description: str
 
 
-def read_history(table: Table, options: ReadOptions, column: int | None = None) -> History:
+def read_history(table: Table, options: ReadOptions, column: int | None = None) -> DatedColumn:
     """Read the values that the returns from `start` to `end` need. Faults in other values do not matter."""
     key = date_column(table, options.date_column)
     column = value_column(table, key, options.column, options.kind) if column is None else column
@@ -40,7 +40,9 @@ def read_history(table: Table, options: ReadOptions, column: int | None = None) 
     if options.kind != "prices":
         filled &= [str(cell).strip() not in _MISSING_RETURNS for cell in cells]
     if not filled.any():
-        raise NoReturnsError(f"The column {table.label(column)!r} is empty. Choose another with --column.")
+        raise NoReturnsError(
+            f"The column {table.label(column)!r} is empty. Choose another with ", COLUMN, "."
+        )
     times, spelling = _times(table, key, filled, options)
 
     positions = np.flatnonzero(filled)
@@ -68,7 +70,7 @@ def read_history(table: Table, options: ReadOptions, column: int | None = None) 
     keep = _first_of_each_date(table, times[positions], numbers.values, positions)
     positions = positions[keep]
     described = f"{table.label(key)!r}, {spelling}"
-    return History(
+    return DatedColumn(
         times[positions], numbers.values[keep], positions, column, numbers.percent, calendar, described
     )
 

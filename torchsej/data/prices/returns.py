@@ -15,69 +15,84 @@ from torchsej.data.prices.builtin import NAMES, builtin_prices
 from torchsej.data.prices.conversion import log_returns
 from torchsej.data.prices.frequency import Frequency, infer_frequency
 from torchsej.data.prices.history import date_range, read_history
-from torchsej.data.read_options import ALL_TICKERS, ReadOptions
+from torchsej.data.read_options import ALL_TICKERS, COLUMN, TICKER, ReadOptions
 from torchsej.data.table.cells import NoReturnsError, Table, list_names
 from torchsej.data.table.sources import Source, read_whole_table
 from torchsej.data.table.tickers import split_assets
+from torchsej.messages import DataNote, InputError, Message
 
 
 @dataclass(frozen=True)
 class Reading:
-    """Returns, with how their source was understood, what was done to it and what looks wrong."""
+    """Returns, with how their source was understood, what was done to it and what looks wrong.
+
+    A warning that is a `DataNote` describes the returns. Any other concerns only the dates asked for.
+    `opening` is the date of the price before the first return, and None for a file of returns.
+    """
 
     dates: np.ndarray
     returns: np.ndarray
     periods_per_year: float
     facts: dict[str, str]
     notes: list[str]
-    warnings: list[str]
+    warnings: list[Message]
+    opening: np.datetime64 | None = None
 
 
-def read_returns(source: Source | None, options: ReadOptions) -> tuple[dict[str, Reading], list[str]]:
-    """A reading for each asset asked for, by name, and all the warnings."""
+def read_each(
+    source: Source | None, options: ReadOptions
+) -> tuple[dict[str, Reading | ValueError], list[Message]]:
+    """Each asset's reading or its own error, by name, and the warnings about the whole table.
+
+    Only a fault of the whole source is raised.
+    """
     choices = f"Give the path of a file, or one of {', '.join(NAMES)}."
     if source is None:
         raise ValueError(f"No data were given. {choices}")
     if isinstance(source, str) and "://" not in source:
         exists = os.path.exists(os.path.expanduser(source))
         if source in NAMES or (source.lower() in NAMES and not exists):
-            reading = _read_builtin(source.lower(), options)
-            return {source.lower(): reading}, reading.warnings
+            return {source.lower(): _read_builtin(source.lower(), options)}, []
         if not exists:
             raise ValueError(f"There is no file or built-in series {source!r}. {choices}")
 
     table = read_whole_table(source, options)
-    assets = split_assets(table, options)
-    if len(assets) > 1:
-        return _read_several(assets, options, table.warnings)
-    name, rows = assets.popitem()
-    reading = _read_asset(rows, options)
-    return {name: reading}, reading.warnings
-
-
-def _read_several(
-    assets: dict[str, Table], options: ReadOptions, shared: list[str]
-) -> tuple[dict[str, Reading], list[str]]:
-    """`shared` are the warnings about the whole table, which are given once."""
-    readings, empty, found = {}, {}, list(shared)
-    for name, table in assets.items():
+    shared: list[Message] = list(map(DataNote, table.warnings))
+    outcomes: dict[str, Reading | ValueError] = {}
+    for name, rows in split_assets(table, options).items():
         try:
-            readings[name] = _read_asset(table, options)
+            outcomes[name] = _read_asset(rows, options)
         except ValueError as error:
-            if not (isinstance(error, NoReturnsError) and options.ticker == ALL_TICKERS):
-                raise ValueError(f"For {name!r}: {error}") from None
-            empty[name] = error
+            outcomes[name] = error
+    return outcomes, shared
+
+
+def read_returns(source: Source | None, options: ReadOptions) -> tuple[dict[str, Reading], list[Message]]:
+    """A reading for each asset asked for, by name, and all the warnings. One asset's fault stops the read."""
+    outcomes, shared = read_each(source, options)
+    readings, empty, found = {}, {}, list(shared)
+    for name, outcome in outcomes.items():
+        if isinstance(outcome, Reading):
+            readings[name] = outcome
+            prefix = f"For {name!r}: " if len(outcomes) > 1 else ""
+            found += [type(text)(prefix, text) for text in outcome.warnings if text not in shared]
+        elif len(outcomes) == 1:
+            raise outcome
+        elif isinstance(outcome, NoReturnsError) and options.ticker == ALL_TICKERS:
+            empty[name] = outcome
         else:
-            found += [f"For {name!r}: {text}" for text in readings[name].warnings if text not in shared]
+            raise InputError(f"For {name!r}: ", outcome)
     if not readings:
         name, reason = empty.popitem()
-        raise ValueError(f"None of the tickers has a return. For {name!r}: {reason}")
+        raise InputError(f"None of the tickers has a return. For {name!r}: ", reason)
     if empty:
-        found.append(f"Left out the tickers that have no return: {list_names(list(empty))}.")
+        found.append(Message(f"Left out the tickers that have no return: {list_names(list(empty))}."))
     periods = {reading.periods_per_year: name for name, reading in readings.items()}
     if len(periods) > 1:
         listed = ", ".join(f"{count:g} for {name!r}" for count, name in periods.items())
-        found.append(f"The tickers differ in their periods per year: {listed}. The table takes the largest.")
+        found.append(
+            DataNote(f"The tickers differ in their periods per year: {listed}. The table takes the largest.")
+        )
     return readings, found
 
 
@@ -98,9 +113,9 @@ def _read_asset(table: Table, options: ReadOptions) -> Reading:
 
 def _read_builtin(name: str, options: ReadOptions) -> Reading:
     if options.kind != "prices" or (options.column or "close").lower() != "close":
-        raise ValueError(f"{name} is one column of closing prices. Leave out --column and --kind.")
+        raise InputError(f"{name} is one column of closing prices. Leave out ", COLUMN, " and --kind.")
     if options.ticker not in (None, ALL_TICKERS):
-        raise ValueError(f"{name} is one series. Leave out --ticker, or pass --ticker {ALL_TICKERS}.")
+        raise InputError(f"{name} is one series. Leave out ", TICKER, f", or set it to {ALL_TICKERS}.")
     dates, prices = builtin_prices(name)
     wanted = date_range(dates, options)
     facts = {"Format": "built-in series", "Values": "closing prices"}
@@ -125,4 +140,5 @@ def _reading(
     found = found + diagnostics.calendar_warnings(dates, frequency, options)
     found += diagnostics.return_warnings(index, values, periods)
     facts = facts | {"Periods per year": f"{periods:.10g} ({how})"}
-    return Reading(index, values, periods, facts, notes, found)
+    said = [*map(DataNote, found), *diagnostics.range_warnings(dates, frequency, options)]
+    return Reading(index, values, periods, facts, notes, said, dates[0] if len(dates) > len(index) else None)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from torchsej.messages import InputError
+
 Cell = str | float  # A workbook or a frame gives numbers as such, and dates as ISO text.
 Row = tuple[Cell, ...]
 
@@ -42,7 +44,7 @@ def check_size(*, size: int = 0, rows: int = 0, cells: int = 0) -> None:
         )
 
 
-class NoReturnsError(ValueError):
+class NoReturnsError(InputError):
     """A series has too few values for a return, or none within the dates asked for."""
 
 

@@ -3,12 +3,15 @@
 import re
 from collections.abc import Callable, Sequence
 
+from torchsej.data.read_options import COLUMN
 from torchsej.data.table import names
 from torchsej.data.table.cells import Cell, NoReturnsError, Table, is_blank
 from torchsej.data.table.date_spellings import is_date, split_time
 from torchsej.data.table.numbers import is_number, plain
+from torchsej.messages import Flag, InputError
 
 _SAMPLE_ROWS = 60
+_DATE_COLUMN = Flag("date_column")
 
 
 def holds(table: Table, index: int, test: Callable[[Cell], bool]) -> bool:
@@ -45,7 +48,7 @@ def date_column(table: Table, asked: str | None) -> int:
     """The column of dates."""
     every = range(len(table.headers))
     if asked is not None:
-        return _only(table, _matching(table, asked, every, "--date-column"), "--date-column")
+        return _only(table, _matching(table, asked, every, _DATE_COLUMN), _DATE_COLUMN)
     named = [index for index in every if any(map(names.names_dates, table.headers[index]))]
     found = [index for index in every if holds(table, index, is_date)]
     found = found or [index for index in named if holds(table, index, is_number)]
@@ -61,14 +64,14 @@ def date_column(table: Table, asked: str | None) -> int:
     if len(found) == 1 or len({_days(table, index) for index in found}) == 1:
         return found[0]
     simply_date = [index for index in found if names.words(table.label(index)) == ("date",)]
-    return _only(table, simply_date or [index for index in found if index in named] or found, "--date-column")
+    return _only(table, simply_date or [index for index in found if index in named] or found, _DATE_COLUMN)
 
 
 def value_column(table: Table, dates: int, asked: str | None, kind: str) -> int:
     """The column of prices or returns."""
     others = [index for index in range(len(table.headers)) if index != dates]
     if asked is not None:
-        others = _matching(table, asked, others, "--column")
+        others = _matching(table, asked, others, COLUMN)
         if len(others) == 1:
             return others[0]
     filled = [index for index in others if holds(table, index, lambda _: True)]
@@ -85,19 +88,21 @@ def value_column(table: Table, dates: int, asked: str | None, kind: str) -> int:
         top = [index for index in ranked if ranks[index] == best]
         top = _without_derived(table, [index for index in top if index in numeric] or top)
         rivals = [] if asked else _other_assets(table, top[0], numeric, ranks)
-        chosen = _only(table, sorted({*top, *rivals}), "--column")
+        chosen = _only(table, sorted({*top, *rivals}), COLUMN)
         if empty := [index for index in others if ranks[index] > best and index not in filled]:
             table.warnings.append(f"{table.labels(empty)} is empty, so {table.labels(top)} was read.")
         return chosen
     if empty := [index for index in others if ranks[index] and index not in filled]:
-        raise NoReturnsError(f"The column {table.labels(empty)} is empty. Choose another with --column.")
+        raise NoReturnsError(f"The column {table.labels(empty)} is empty. Choose another with ", COLUMN, ".")
     if not filled:
         raise NoReturnsError("The table has dates but no values.")
-    chosen = _only(table, numeric or filled, "--column")
+    chosen = _only(table, numeric or filled, COLUMN)
     if kind == "prices" and names.names_no_price(table.headers[chosen]):
-        raise ValueError(
+        raise InputError(
             f"The only column, {table.label(chosen)!r}, does not sound like prices. For returns pass "
-            "--kind log-returns or --kind simple-returns; for prices name the column with --column."
+            "--kind log-returns or --kind simple-returns; for prices name the column with ",
+            COLUMN,
+            ".",
         )
     if kind == "prices" and names.names_other_price(table.headers[chosen]):
         table.warnings.append(f"There is no closing price, so {table.label(chosen)!r} was read.")
@@ -148,7 +153,7 @@ def _counts_rows(table: Table, index: int) -> bool:
     return index == 0 and unnamed and all(map(_is_whole_number, table.column(index, 20)))
 
 
-def _matching(table: Table, asked: str, indices: Sequence[int], flag: str) -> list[int]:
+def _matching(table: Table, asked: str, indices: Sequence[int], flag: Flag) -> list[int]:
     """The columns that a name means: exactly, else but for case and punctuation, else in one header row."""
     wanted = names.words(asked)
     tests: list[Callable[[int], bool]] = [
@@ -160,12 +165,14 @@ def _matching(table: Table, asked: str, indices: Sequence[int], flag: str) -> li
     for test in tests:
         if found := list(filter(test, indices)):
             return found
-    raise ValueError(f"There is no column {asked!r}. Pass {flag} with one of {table.labels(indices)}.")
+    raise InputError(f"There is no column {asked!r}. Pass ", flag, f" with one of {table.labels(indices)}.")
 
 
-def _only(table: Table, indices: Sequence[int], flag: str) -> int:
+def _only(table: Table, indices: Sequence[int], flag: Flag) -> int:
     if len(indices) == 1:
         return indices[0]
     alike = len({table.label(index) for index in indices}) < len(indices)
     how = f", by its number ({', '.join(str(index + 1) for index in indices[:20])})" if alike else ""
-    raise ValueError(f"Several columns could be meant: {table.labels(indices)}. Choose one with {flag}{how}.")
+    raise InputError(
+        f"Several columns could be meant: {table.labels(indices)}. Choose one with ", flag, how, "."
+    )

@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchsej.data.read_options import ALL_TICKERS, ReadOptions
+from torchsej.data.read_options import ALL_TICKERS, COLUMN, TICKER, ReadOptions
 from torchsej.data.table import names
 from torchsej.data.table.cells import Cell, Table, is_empty, list_names
 from torchsej.data.table.columns import asset_columns, clock_columns, date_column, holds, is_label
 from torchsej.data.table.wide import wide_assets
+from torchsej.messages import Flag, InputError
 
 
 def one_asset(table: Table, options: ReadOptions) -> Table:
@@ -21,9 +22,10 @@ def one_asset(table: Table, options: ReadOptions) -> Table:
 def require_one(tickers: Sequence[str]) -> None:
     """Refuse several tickers where one series is needed."""
     if len(tickers) > 1:
-        raise ValueError(
-            f"This command takes one series, but --ticker selects {len(tickers):,}: {list_names(tickers)}. "
-            "Choose one of them."
+        raise InputError(
+            "This command takes one series, but ",
+            TICKER,
+            f" selects {len(tickers):,}: {list_names(tickers)}. Choose one of them.",
         )
 
 
@@ -37,18 +39,23 @@ def split_assets(table: Table, options: ReadOptions) -> dict[str, Table]:
             return wide
         if every:
             return {"log_return": table}
-        raise ValueError(
+        raise InputError(
             f"Found no column of tickers among {table.labels(range(len(table.headers)))}. If each asset has "
-            f"its own column, choose one with --column. If the file holds only {asked[0]!r}, leave out "
-            f"--ticker or pass --ticker {ALL_TICKERS}."
+            "its own column, choose one with ",
+            COLUMN,
+            f". If the file holds only {asked[0]!r}, pass ",
+            Flag("ticker", ALL_TICKERS),
+            " or leave that option out.",
         )
     groups = _groups(table, key)
     others = [index for index in asset_columns(table) if index != key]
     shown = _shown_names(table, groups, key, others)
     if options.ticker is None and len(groups) > 1:
-        raise ValueError(
-            f"The column {table.label(key)!r} shows {len(groups):,} assets: {list_names(shown)}. Choose one "
-            "with --ticker. If they are one asset under several names, delete that column."
+        raise InputError(
+            f"The column {table.label(key)!r} shows {len(groups):,} assets: {list_names(shown)}. "
+            "Choose one with ",
+            TICKER,
+            ". If they are one asset under several names, delete that column.",
         )
     chosen = range(len(groups)) if every else [_find(table, groups, [key, *others], shown, x) for x in asked]
     return {shown[at]: _part(table, groups[at], shown[at]) for at in chosen}
@@ -158,11 +165,12 @@ def _find(table: Table, groups: list[list[int]], columns: list[int], shown: list
                 return found[0]
             if found:
                 keys = [name for at in found for name in _written(table, groups[at], columns[0])[:1]]
-                raise ValueError(
-                    f"{asked!r} stands for {len(found)} assets. Pass --ticker with one of their entries in "
-                    f"{table.label(columns[0])!r}: {list_names(keys)}."
+                raise InputError(
+                    f"{asked!r} stands for {len(found)} assets. Pass ",
+                    TICKER,
+                    f" with one of their entries in {table.label(columns[0])!r}: {list_names(keys)}.",
                 )
-    raise ValueError(f"There is no ticker {asked!r}. Pass --ticker with one of {list_names(shown)}.")
+    raise InputError(f"There is no ticker {asked!r}. Pass ", TICKER, f" with one of {list_names(shown)}.")
 
 
 def _part(table: Table, positions: list[int], name: str) -> Table:

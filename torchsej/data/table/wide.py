@@ -4,12 +4,13 @@ import re
 from collections.abc import Collection
 from dataclasses import replace
 
-from torchsej.data.read_options import ALL_TICKERS, ReadOptions
+from torchsej.data.read_options import ALL_TICKERS, TICKER, ReadOptions
 from torchsej.data.table import names
 from torchsej.data.table.cells import Table, is_blank, list_names
 from torchsej.data.table.columns import clock_columns, date_column, holds
 from torchsej.data.table.date_spellings import is_date
 from torchsej.data.table.numbers import is_number
+from torchsej.messages import InputError
 
 
 def wide_assets(table: Table, options: ReadOptions) -> dict[str, Table]:
@@ -81,7 +82,9 @@ def _without_field(text: str) -> str:
 
 def _find(tickers: list[str], asked: str) -> str:
     if (found := same_name(asked, tickers)) is None:
-        raise ValueError(f"There is no ticker {asked!r}. Pass --ticker with one of {list_names(tickers)}.")
+        raise InputError(
+            f"There is no ticker {asked!r}. Pass ", TICKER, f" with one of {list_names(tickers)}."
+        )
     return found
 
 
