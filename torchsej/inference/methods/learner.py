@@ -1,8 +1,9 @@
 """The skeleton of every learning method: steps that a runner loops over, and a state that it can save."""
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, ClassVar
 
@@ -47,6 +48,8 @@ _STATE_CLASSES = (
     ),
     *(moves.FoldedKernel, crank_nicolson.CrankNicolson),
 )
+#: Raise it when a saved state's meaning changes while its classes and fields stay the same.
+_CACHE_REVISION = 1
 
 
 @dataclass(frozen=True)
@@ -120,13 +123,24 @@ class Learner(ABC):
         """What has been learned so far; None if there is nothing to show yet."""
         return self._result
 
+    @classmethod
+    def cache_version(cls) -> str:
+        """Differs between any two releases that could not go on from each other's `saved` state."""
+        layout = [(class_name(kind), [x.name for x in fields(kind)]) for kind in _STATE_CLASSES]
+        return f"{_CACHE_REVISION}-{zlib.crc32(repr([cls.state_names, layout]).encode()):08x}"
+
     def saved(self) -> dict[str, Any]:
         """The state, as tensors and plain values. With several processes, every one must ask for it."""
         state = {name: getattr(self, name) for name in self.state_names}
         return stored(state | {"particle_steps": self.target.particle_steps}) if state else {}
 
     def restore(self, saved: dict[str, Any], so_far: PosteriorData | None) -> None:
-        """Put a new learner where `saved` and `posterior` were called, with any number of processes."""
+        """Put a new learner where `saved` and `posterior` were called, with any number of processes.
+
+        If no state was saved, a sequential method goes on from the tables `so_far`, and any other restarts.
+        """
+        if "particle_steps" not in saved:
+            return
         builders: dict[str, Any] = {class_name(kind): kind for kind in _STATE_CLASSES}
         state = restored(saved, builders | {"filters": partial(Filters.shared_out, self.target.ranks)})
         self.target.particle_steps = state["particle_steps"]

@@ -71,6 +71,14 @@ class ParticleLearning(Sequential):
         figures |= {"lineages": lineages, "log_evidence_error": error}
         return self._record(Draws(particles.p, particles.weights, particles.state), figures, renewed=False)
 
+    def _catch_up(self) -> None:
+        """Take in the recorded returns again, since the tables do not hold the sufficient statistics."""
+        for time, value in enumerate(self.target.returns[: self.reached], 1):
+            self.particles.take_in(value)
+            self.target.particle_steps += self.particles.size
+            if final_sample.is_anchor(time):
+                self.final = self._start_of_final_sample()
+
     def _own_draws(self) -> tuple[dict[str, Tensor], Tensor, FilterState]:
         particles = self.particles
         return on_host(particles.params), particles.weights.cpu(), particles.state

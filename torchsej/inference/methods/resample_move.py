@@ -28,7 +28,7 @@ class ResampleMove(Sequential):
         renewal: in the middle of a date, that date's return and the sampler's state.
     """
 
-    distributed = rewinds = True
+    distributed = True
     state_names = (*Sequential.state_names, "settled", "renewal")
     options: ResampleMoveOptions
 
@@ -44,8 +44,6 @@ class ResampleMove(Sequential):
         return options.draws * (_POOL_FACTOR if options.move == "importance" else 1), options.max_particles
 
     def _step(self) -> Progress | None:
-        if self.settled.time < self.reached:
-            self.settled = self._from_recorded_draws()
         before, value = self.settled, self.target.returns[self.reached].nan_to_num(1e300)
         # An update may have brought another return than the one whose renewal was interrupted.
         resumed = self.renewal[1] if self.renewal and self.renewal[0].equal(value) else before
@@ -73,14 +71,16 @@ class ResampleMove(Sequential):
         draws = Draws(self.target.bind(population.points.theta), population.weights, filters)
         return self._record(draws, figures, renewed=effort.renewals > 0)
 
-    def _from_recorded_draws(self) -> sampler.State:
+    def _catch_up(self) -> None:
+        """Start from the last date's recorded draws, which the next return renews."""
         draws = {name: torch.from_numpy(rows[-1]).double() for name, rows in self._draws.arrays().items()}
         last = {name: rows[-1] for name, rows in self._evidence.arrays().items()}
         particles, seed = int(last["particles"]), derive_seed(self.seed, "rewound", self.reached)
         theta, log_evidence = self.target.rows(draws), float(last["log_evidence"])
-        return sampler.restarted(
+        self.settled = sampler.restarted(
             self.target, self.sampling, theta, self.reached, log_evidence, particles, seed
         )
+        self.final = self._start_of_final_sample()
 
     def _own_draws(self) -> tuple[dict[str, Tensor], Tensor, FilterState]:
         population = self.settled.population

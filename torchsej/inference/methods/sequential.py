@@ -18,7 +18,6 @@ from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Learner, Progress
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling import final_sample
-from torchsej.inference.sampling.final_sample import ANCHOR_EVERY
 from torchsej.inference.sampling.population import Options, Population
 from torchsej.inference.sampling.proposals import distinct
 from torchsej.inference.tables import STATE_DRAWS, Columns, Table, reported_states
@@ -52,8 +51,6 @@ class Sequential(Learner):
 
     sequential = True
     state_names: ClassVar[tuple[str, ...]] = ("final",)
-    #: Whether it can go on from a date's recorded draws. If not, a revised series is learned from its start.
-    rewinds: ClassVar[bool] = False
     #: How the final sample chooses M, and the `draws` that its size goes by.
     sampling: Options
 
@@ -69,6 +66,8 @@ class Sequential(Learner):
         return len(self._evidence)
 
     def steps(self, check: bool) -> Iterator[Progress]:
+        if self.reached and self.final is None:  # the tables are there, but not the state that wrote them
+            self._catch_up()
         while self.reached < len(self.returns):
             yield self._step() or Progress("learning", self.reached, len(self.returns))
         aim = max(min(_FINAL_FACTOR * self.sampling.draws, _FINAL_LIMIT), self.sampling.draws)
@@ -93,6 +92,10 @@ class Sequential(Learner):
     @abstractmethod
     def _step(self) -> Progress | None:
         """Work on the next return. The step that completes it gives what `_record` does."""
+
+    @abstractmethod
+    def _catch_up(self) -> None:
+        """Rebuild the method's state, and `final`, as of the last date in the tables."""
 
     @abstractmethod
     def _own_draws(self) -> tuple[dict[str, Tensor], Tensor, FilterState]:
@@ -122,7 +125,7 @@ class Sequential(Learner):
         joint = {name: drawn[name][:, 0] for name in names} | {name: states[name] for name in carried}
         self._draws.append({name: x.cpu().numpy()[kept].astype("float32") for name, x in joint.items()})
         # The final sample starts from the population of an earlier date, so a day's update only extends it.
-        if renewed or time < ANCHOR_EVERY or time % ANCHOR_EVERY == 0 or self.final is None:
+        if renewed or final_sample.is_anchor(time):
             self.final = self._start_of_final_sample()
 
         scalars = self._parameters.bands() | self._states.bands()
@@ -138,10 +141,8 @@ class Sequential(Learner):
         )
 
     def restore(self, saved: dict[str, Any], so_far: PosteriorData | None) -> None:
-        """A run that has been cut back to before a revised return has its tables, but no other state."""
-        if not (rewound := "rewound" in saved):
-            super().restore(saved, so_far)
-        if so_far is not None and (self.rewinds or not rewound):
+        super().restore(saved, so_far)
+        if so_far is not None:
             self.target.particle_steps = so_far.particle_steps
             self._parameters, self._states = map(Table.from_frame, (so_far.parameters, so_far.states))
             self._evidence, self._draws = (

@@ -83,6 +83,11 @@ class Sample:
         }
 
 
+def is_anchor(time: int) -> bool:
+    """Whether the sample starts anew from the population at `time`, even if that was not renewed."""
+    return time < ANCHOR_EVERY or time % ANCHOR_EVERY == 0
+
+
 def init(rough: Population, known: importance.State | None = None, hints: Tensor | None = None) -> State:
     """No work is done yet. `known` has the modes so far. Scouts also set out from any `hints` `[K, D]`."""
     seed = derive_seed(rough.seed, "final sample", rough.points.time)
