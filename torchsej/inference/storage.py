@@ -56,6 +56,8 @@ def stored(value: Any) -> Any:
         return {"_state": stored([*pack(value), value.time])}
     if isinstance(value, pd.Series | pd.DataFrame):
         return stored(_table_parts(value))
+    if isinstance(value, str):
+        return str(value)  # a `Message` becomes its text
     if is_dataclass(value):
         return {
             "_class": class_name(type(value)),
