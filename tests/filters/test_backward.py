@@ -13,7 +13,6 @@ from tests.filters.test_gradients import assert_scores, gradients_of, leaves, po
 from tests.known import SE_PAPER, SV_2007, assert_mean, sp500, sv_grid_filter
 from tests.own_models import LINEAR, Linear, kalman, linear_table
 from torchsej.filters.engines.cpu import projection as compiled
-from torchsej.filters.engines.engine import Settings
 from torchsej.filters.gradients.projection import basis_for, project
 from torchsej.tracing.adjoint import Layout, adjoint
 from torchsej.tracing.graph import FLAG_OPERATIONS, PRIMITIVES, Builder
@@ -169,7 +168,7 @@ def test_both_engines_make_the_same_fit_and_keep_a_polynomial_as_it_is(seed):
     generator, scalars, size = torch.Generator().manual_seed(seed), 1 + seed % 3, 300
     x, slopes = torch.randn(2, 1, scalars, size, generator=generator)
     log_weights, values, table = torch.randn(3, 1, size, generator=generator)
-    basis, ahead = basis_for(Settings(), scalars, size), table if seed % 2 else None
+    basis, ahead = basis_for(scalars, size), table if seed % 2 else None
     weights = log_weights.softmax(1)
     exact = weights[:, None] * 2 * x, weights * (1 + x.square().sum(1))
     torch.testing.assert_close(project(basis, x, log_weights, None, *exact), exact)

@@ -38,8 +38,9 @@ class ParticleFilter(nn.Module):
 
     Args:
         particles: M, the state particles of each filter.
-        engine: "fused" is the compiled CPU kernel and "triton" the GPU's. "torch" runs anywhere and has
-            gradients, and "auto" takes the device's kernel whenever it applies.
+        engine: "fused" is the compiled CPU kernel, with a compiled backward pass. "triton" is the GPU's
+            kernel, which gives no gradients. "torch" runs and differentiates any model on any device, and
+            "auto" takes the device's kernel whenever it applies.
         resampling: "systematic", "stratified", or on the torch engine "residual" or "multinomial". Their
             gradient estimates the score. "soft", "optimal-transport" and "detached" give biased ones.
         ess_threshold: resample when the effective sample size falls below this share of M. By default 0.7,
@@ -57,7 +58,6 @@ class ParticleFilter(nn.Module):
     """
 
     _anchor: Tensor
-    twisted = False  # for a filter that an earlier release pickled
     _filtering: Filtering | None = None
 
     def __init__(

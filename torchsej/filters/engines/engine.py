@@ -72,6 +72,11 @@ class Settings:
         """Resample when ESS / M is below this. A threshold of 1 means always, rounding or not."""
         return 2.0 if self.ess_threshold == 1 else float(self.ess_threshold)
 
+    @property
+    def projects(self) -> bool:
+        """Whether the backward pass projects its gradients. Only one that estimates the score does."""
+        return self.project and self.resampling in SCHEMES and self.ess_threshold > 0
+
     def step_of(self, model: Model) -> Callable[[Params, State, Tensor, Noise], tuple[State, Tensor]]:
         return guarded(model, model.step if self.proposal == "model" else model.bootstrap_step)
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsej.filters.gradients.first_order import final
+from torchsej.filters.gradients.first_order import forbid_second_derivative
 from torchsej.filters.gradients.flat import Named
 from torchsej.models.model import Model
 
@@ -81,4 +81,4 @@ class _Recomputed(torch.autograd.Function):
         wanted = [x for x in tensors if x.requires_grad]
         found = iter(torch.autograd.grad(outputs, wanted, upstream, allow_unused=True))
         own = [next(found) if need else None for need in needed]
-        return None, *final(own, [*gradients, *ctx.saved_tensors])
+        return None, *forbid_second_derivative(own, [*gradients, *ctx.saved_tensors])

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 
-def final(gradients: Sequence[Tensor | None], sources: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
+def forbid_second_derivative(
+    gradients: Sequence[Tensor | None], sources: Sequence[Tensor | None]
+) -> tuple[Tensor | None, ...]:
     """`gradients`, for a backward pass to return. Differentiating them in any of `sources` raises."""
     linked = [x for x in sources if x is not None and x.requires_grad]
     if not (linked and torch.is_grad_enabled()):
         return tuple(gradients)
-    return tuple(None if x is None else _Final.apply(x, *linked) for x in gradients)
+    return tuple(None if x is None else _LastDerivative.apply(x, *linked) for x in gradients)
 
 
 def first_order(result: Tensor) -> Tensor:
@@ -20,7 +22,7 @@ def first_order(result: Tensor) -> Tensor:
     return _FirstOrder.apply(result) if result.requires_grad else result
 
 
-class _Final(torch.autograd.Function):
+class _LastDerivative(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
@@ -47,4 +49,4 @@ class _FirstOrder(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        return final([gradient], [gradient, *ctx.saved_tensors])
+        return forbid_second_derivative([gradient], [gradient, *ctx.saved_tensors])

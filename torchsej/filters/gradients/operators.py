@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
-from torchsej.filters.gradients.first_order import final
+from torchsej.filters.gradients.first_order import forbid_second_derivative
 from torchsej.filters.gradients.flat import group_of, named_result, named_state, result_from, state_from
 from torchsej.filters.results import FilterResult, FilterState
 
@@ -243,7 +243,11 @@ class _Filter(torch.autograd.Function):
         (seed, *inputs), needed = ctx.saved_tensors, list(ctx.needs_input_grad[2:])
         tensors = [*inputs, *upstream]
         found = iter(_backward(ctx.call.handle, seed, [x.detach() for x in tensors], needed))
-        return None, None, *final([next(found) if need else None for need in needed], tensors)
+        return (
+            None,
+            None,
+            *forbid_second_derivative([next(found) if need else None for need in needed], tensors),
+        )
 
 
 @torch.compiler.allow_in_graph

@@ -24,8 +24,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.filters.engines.engine import Settings
-from torchsej.filters.resampling import SCHEMES
 from torchsej.models.fields import State
 
 #: Added to the normal equations' diagonal, as a share of it, for clouds with few distinct particles.
@@ -52,10 +50,9 @@ class Basis(NamedTuple):
     products: np.ndarray
 
 
-def basis_for(settings: Settings, scalars: int, particles: int) -> Basis:
-    """For a state of so many scalars. Only a gradient that estimates the score is projected."""
-    wanted = settings.project and settings.resampling in SCHEMES and settings.ess_threshold > 0
-    if not (wanted and 1 < math.comb(scalars + 2, 2) <= min(particles / _PARTICLES_A_TERM, _MOST_TERMS)):
+def basis_for(scalars: int, particles: int) -> Basis:
+    """For a state of so many scalars. With none, or too many for the particles, nothing is fitted."""
+    if not 1 < math.comb(scalars + 2, 2) <= min(particles / _PARTICLES_A_TERM, _MOST_TERMS):
         return _basis(0, 0, 0)
     degree, terms = 2, min(math.sqrt(particles), _MOST_TERMS)
     while 4 ** (degree + 1) <= particles and math.comb(scalars + degree + 1, scalars) <= terms:
@@ -79,15 +76,13 @@ def _basis(scalars: int, degree: int, interval: int) -> Basis:
     return Basis(interval, factors, powers, lowered, np.array(products, np.int64))
 
 
-def projected(
-    settings: Settings, time: int, values: State, log_weights: Tensor, ahead: Tensor | None
-) -> tuple[State, Tensor]:
+def projected(time: int, values: State, log_weights: Tensor, ahead: Tensor | None) -> tuple[State, Tensor]:
     """The carried `values` and their log weights as they are, with a projected gradient if that is due.
 
     `ahead` is a twisted filter's look-ahead table at each particle.
     """
     sizes = [math.prod(x.shape[2:]) for x in values.values()]
-    basis = basis_for(settings, sum(sizes), log_weights.shape[1])
+    basis = basis_for(sum(sizes), log_weights.shape[1])
     due = torch.is_grad_enabled() and basis.interval and time and time % basis.interval == 0
     if not (due and any(x.requires_grad for x in (log_weights, *values.values()))):
         return values, log_weights

@@ -5,12 +5,13 @@ particle to where it came from, with the draws made again from their counters. R
 them up over each parent's children, which is the estimator of Ścibior and Wood (2021).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from torchsej.filters.engines.compilation import compiled, compiled_inner
 from torchsej.filters.engines.cpu.driver import (
+    PerFilter,
     Program,
     Series,
     Twist,
@@ -59,7 +60,7 @@ def walk_back(
     points: np.ndarray,
     series: Series,
     time: int,
-    each: Any,
+    each: PerFilter,
     adjoints: Adjoints,
     upstream: Upstream,
     room: np.ndarray,
@@ -67,7 +68,7 @@ def walk_back(
     by_column: np.ndarray,
 ) -> None:
     """Add to `by_parameter` `[N, P]` and `by_column`, after `driver.run_filters` has filled the history."""
-    seeds, keys, spans, constants, history = each[0], each[1], each[2], each[3], each[10]
+    seeds, keys, spans, constants, history = each.seeds, each.keys, each.spans, each.parameters, each.history
     carried, parameters, columns, reported = adjoints.layout
     size, stride, zero, basis = program.particles, history.shape[3], np.float32(0), adjoints.basis
     fields, weight_row = history.shape[2] - 2, 2 * carried + parameters + columns

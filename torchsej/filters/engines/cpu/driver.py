@@ -41,10 +41,35 @@ class Program(NamedTuple):
 
 
 class Series(NamedTuple):
-    """`TracedModel.columns` and `TracedModel.kinds`. Those of a batch follow one another."""
+    """`TracedModel.columns` and `TracedModel.kinds`. Batched series are concatenated."""
 
     columns: np.ndarray
     kinds: np.ndarray
+
+
+class PerFilter(NamedTuple):
+    """The arrays that have one row for each of N filters, over the T dates of a call.
+
+    Attributes:
+        seeds, keys: `[N]`, from which a filter's random numbers are hashed.
+        spans: `[N, 2]`, the place in the `Series` of a filter's first date, and its number of dates.
+        fields, log_weights, ancestors: the clouds, `[N, K, stride]`, `[N, stride]` and `[N, M + 1]`.
+        increments, ess, means: `[N, T]`, and for the means `[N, T, K]` or `[N, 0, K]`. They are left as they
+            are from the date on which every particle has zero weight.
+        history: `[N, T + 1, K + 2, stride]` or empty: each date's fields, log weights and ancestors.
+    """
+
+    seeds: np.ndarray
+    keys: np.ndarray
+    spans: np.ndarray
+    parameters: np.ndarray
+    fields: np.ndarray
+    log_weights: np.ndarray
+    ancestors: np.ndarray
+    increments: np.ndarray
+    ess: np.ndarray
+    means: np.ndarray
+    history: np.ndarray
 
 
 class Twist(NamedTuple):
@@ -130,24 +155,22 @@ def run_filter(
     series: Series,
     dates: tuple[int, int, int, int],
     n: int,
-    each: Any,
+    each: PerFilter,
 ) -> None:
-    """Advance filter `n` in place. `each` holds the arrays that have one row per filter.
+    """Advance filter `n` in place.
 
     `dates` has the time of the call's first date, that date's place in `series`, and the first of the
     call's dates to take now and the one after the last.
 
-    `increments` and `ess` `[N, T]`, and `means` `[N, T, K]` or `[N, 0, K]`, are left as they are from the day
-    on which every particle has zero weight. Resampling opens a step, so the cloud that is left is weighted.
-    `history` is `[N, T + 1, K + 2, stride]` or empty: the fields, the log weights and the ancestors.
-
-    With a table and no `means`, the days before the last that it covers now are not weighed for their own
-    sake. Their increments are then zero, and that last day has their sum.
+    Resampling opens a step, so the cloud that is left is weighted. With a table and no means, only the last
+    date that the table covers now gets an increment, which is the sum of those up to it. The others are zero.
     """
-    _, _, _, constants, clouds, cloud_weights, parents, increments, ess, means, history = each
-    parameters, fields, log_weights, ancestors = constants[n], clouds[n], cloud_weights[n], parents[n]
+    increments, ess, means, history = each.increments, each.ess, each.means, each.history
+    parameters, fields = each.parameters[n], each.fields[n]
+    log_weights, ancestors = each.log_weights[n], each.ancestors[n]
     size, stride, zero = program.particles, len(log_weights), np.float32(0)
-    gathered, scratch, weights, guided, inverse, shifts, sums, keys, _, _ = space
+    gathered, scratch, shifts, keys = space.gathered, space.scratch, space.shifts, space.keys
+    weights, guided, inverse, sums = space.weights, space.guided, space.inverse, space.sums
     (geometry, lattices, table), (columns, kinds), (time, place, first, end) = twist, series, dates
     bins, averaged, recorded = max(size // BANDS, 1) * BANDS, means.shape[1] > 0, history.shape[1] > 0
     shuffled, rows = np.int64(points.ctypes.data), np.int64(table.ctypes.data)
@@ -241,11 +264,10 @@ def run_filters(
     points: np.ndarray,
     series: Series,
     time: int,
-    each: Any,
+    each: PerFilter,
 ) -> None:
-    """Run the filters in `rows`. `each` opens with their seeds, their keys, and the `[N, 2]` place in
-    `series` and number of their dates."""
-    seeds, keys, spans, days = each[0], each[1], each[2], each[7].shape[1]
+    """Run the filters in `rows`."""
+    seeds, keys, spans, days = each.seeds, each.keys, each.spans, each.increments.shape[1]
     before = call_flush(program.flush, (np.int32(-1),))
     # All the filters take one stretch of the table after another, so that it stays in cache.
     length = _CACHED_DATES if len(twist.table) else max(days, 1)

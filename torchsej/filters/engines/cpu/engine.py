@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -39,13 +39,16 @@ class Call(NamedTuple):
     points: np.ndarray
     series: driver.Series
     time: int
-    each: tuple[np.ndarray, ...]
+    each: driver.PerFilter
+
+    def arguments(self, space: driver.Workspace) -> tuple[Any, ...]:
+        return self.program, self.twist, space, self.points, self.series, self.time, self.each
 
     def run_rows(self, rows: np.ndarray) -> None:
-        driver.run_filters(rows, self.program, self.twist, self.workspace(), *self[3:])
+        driver.run_filters(rows, *self.arguments(self.workspace()))
 
     def run(self) -> None:
-        filters, days = self.each[7].shape
+        filters, days = self.each.increments.shape
         spread(filters, self.program.particles * days, self.run_rows)
 
 
@@ -107,7 +110,9 @@ class FusedEngine:
         program = self._program(settings, size, ahead.axes if ahead else ())
         series = self._series(batch[0] if len(batch) == 1 else torch.cat(list(batch)))
         clouds = fields, log_weights, ancestors
-        each = hashed, keys, spans, self._parameters(p), *clouds, increments, ess, averages, history
+        each = driver.PerFilter(
+            hashed, keys, spans, self._parameters(p), *clouds, increments, ess, averages, history
+        )
         run(Call(program, twist, partial(self._workspace, stride), points, series, time, each))
 
         last = [torch.from_numpy(x[..., :size]) for x in (fields, log_weights, ancestors.view(np.int32))]

@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.engines.cpu.backward import Adjoints, Upstream, walk_back
+from torchsej.filters.engines.cpu.driver import PerFilter
 from torchsej.filters.engines.cpu.engine import Call, FusedEngine, spread, step_address
 from torchsej.filters.engines.cpu.projection import projection_room
 from torchsej.filters.engines.engine import Settings, starting_log_weights
 from torchsej.filters.engines.periods import COMPLETE, MISSING, PARTIAL
 from torchsej.filters.engines.traced_model import TracedModel
-from torchsej.filters.gradients.first_order import final
+from torchsej.filters.gradients.first_order import forbid_second_derivative
 from torchsej.filters.gradients.projection import basis_for
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.fields import Params
@@ -28,6 +29,7 @@ from torchsej.tracing.graph import Graph
 
 _RECORDED_FLOATS = 2**19  # at a time on each thread, so that the clouds stay in cache
 _BACKWARD_COST = 4  # in forward passes
+_BY_DATE = "increments", "ess", "means"
 
 
 class GradientEngine(FusedEngine):
@@ -68,8 +70,9 @@ class _Filtered(torch.autograd.Function):
         ctx.pieces, size = pieces, pieces.call.program.particles
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
-        _, _, _, _, fields, log_weights, _, increments, _, means, _ = pieces.call.each
-        return tuple(map(torch.from_numpy, (fields[..., :size], log_weights[:, :size], increments, means)))
+        each = pieces.call.each
+        outputs = each.fields[..., :size], each.log_weights[:, :size], each.increments, each.means
+        return tuple(map(torch.from_numpy, outputs))
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -77,7 +80,7 @@ class _Filtered(torch.autograd.Function):
         with torch.no_grad(), torch_threads(1):
             found = ctx.pieces.backward(*(x if x is None else x.detach().numpy() for x in upstream), needed)
         gradients = [torch.from_numpy(x) if need else None for x, need in zip(found, needed, strict=True)]
-        return None, *final(gradients, [*upstream, *ctx.saved_tensors])
+        return None, *forbid_second_derivative(gradients, [*upstream, *ctx.saved_tensors])
 
 
 class _Pieces:
@@ -89,21 +92,21 @@ class _Pieces:
         self.starts: list[tuple[np.ndarray, np.ndarray]] = []
 
     def forward(self, call: Call) -> None:
-        _, _, spans, _, fields, log_weights, _, increments, _, _, _ = call.each
-        self.call, days = call, increments.shape[1]
+        self.call, each = call, call.each
+        fields, lengths, days = each.fields, each.spans[:, 1], each.increments.shape[1]
         self.cloud_size = (fields.shape[1] + 2) * fields.shape[2]
         chosen = max(_RECORDED_FLOATS // self.cloud_size, 2 * math.isqrt(days))
         given = self.settings.checkpoint
         self.length = min(chosen if given is None else given or days, days)
         for first in range(0, days, self.length):
-            self.starts.append((fields[:, : self.traced.carried].copy(), log_weights.copy()))
-            by_date = [x[:, first : first + self.length] for x in call.each[7:10]]
-            own = [np.ascontiguousarray(x) for x in by_date]
-            self.run(self._piece(first, slice(None), spans[:, 1], *call.each[4:7], *own, call.each[10]))
-            for whole, part in zip(by_date, own, strict=True):
-                whole[:] = part
+            self.starts.append((fields[:, : self.traced.carried].copy(), each.log_weights.copy()))
+            by_date = {name: getattr(each, name)[:, first : first + self.length] for name in _BY_DATE}
+            own = {name: np.ascontiguousarray(x) for name, x in by_date.items()}
+            self.run(self._piece(first, slice(None), lengths, **own))
+            for name, whole in by_date.items():
+                whole[:] = own[name]
         #: Each filter's dates before its series ends or its likelihood is zero.
-        self.days = np.minimum(spans[:, 1], np.logical_and.accumulate(np.isfinite(increments), 1).sum(1))
+        self.days = np.minimum(lengths, np.logical_and.accumulate(np.isfinite(each.increments), 1).sum(1))
 
     def backward(
         self,
@@ -115,15 +118,15 @@ class _Pieces:
     ) -> tuple[np.ndarray, ...]:
         """From the gradients in the outputs of `_Filtered` to those in its inputs."""
         call, carried, size = self.call, self.traced.carried, self.call.program.particles
-        (filters, scalars, stride), days = call.each[4].shape, call.each[7].shape[1]
+        (filters, scalars, stride), days = call.each.fields.shape, call.each.increments.shape[1]
         clouds = np.zeros((filters, scalars + 1, stride), np.float32)
         for place, given in ((np.s_[:, :-1, :size], fields), (np.s_[:, -1, :size], log_weights)):
             clouds[place] = 0 if given is None else given
-        clouds[self.days < call.each[2][:, 1]] = 0
+        clouds[self.days < call.each.spans[:, 1]] = 0
         means = np.zeros((filters, 0, scalars), np.float32) if means is None else means
         reported = clouds[:, carried:-1].any() or means[..., carried:].any()
-        by_parameter, totals = np.zeros(call.each[3].shape), self._totals(increments)
-        wanted = call.each[3].shape[1] * needed[0], call.series.columns.shape[1] * needed[1]
+        by_parameter, totals = np.zeros(call.each.parameters.shape), self._totals(increments)
+        wanted = call.each.parameters.shape[1] * needed[0], call.series.columns.shape[1] * needed[1]
         adjoints = self._adjoints(Layout(carried, *wanted, (scalars - carried) * bool(reported)))
         group, by_column = max(_RECORDED_FLOATS // (self.cloud_size * self.length), 1), {}
 
@@ -139,9 +142,7 @@ class _Pieces:
                     own_totals = totals[rows, first : end + 1].copy()
                     own_totals[:, 0] *= first == 0  # otherwise that cloud is the last of the piece before
                     upstream = Upstream(own_totals, means[rows, first:end].copy(), clouds[rows])
-                    walk_back(
-                        *piece[:2], space, *piece[3:], adjoints, upstream, room, by_parameter[rows], own
-                    )
+                    walk_back(*piece.arguments(space), adjoints, upstream, room, by_parameter[rows], own)
 
         spread(filters, _BACKWARD_COST * size * days, run)
         columns = sum(by_column[row] for row in sorted(by_column))
@@ -149,7 +150,7 @@ class _Pieces:
 
     def _totals(self, increments: np.ndarray | None) -> np.ndarray:
         """`Upstream.totals`. An increment is the log of its cloud's total weight over the previous one's."""
-        filters, days = self.call.each[7].shape
+        filters, days = self.call.each.increments.shape
         totals, cut = np.zeros((filters, days + 1)), self.settings.truncate
         if increments is not None:
             totals[:, 1:] = own = np.where(np.arange(days) < self.days[:, None], increments, 0)
@@ -162,29 +163,36 @@ class _Pieces:
             return step_address(graph and adjoint(graph, layout), bool(self.call.program.keys))
 
         steps = tuple(address(self.traced.steps.get(kind)) for kind in (COMPLETE, MISSING, PARTIAL))
-        basis = basis_for(self.settings, layout.carried, self.call.program.particles)
+        basis = basis_for(layout.carried if self.settings.projects else 0, self.call.program.particles)
         return Adjoints(address(self.traced.initial), steps, layout, basis, self.settings.truncate or 0)
 
     def _replayed(self, first: int, rows: slice, history: np.ndarray) -> Call:
         """Run the piece that begins at date `first` again, with its clouds recorded in `history`."""
         states, log_weights = (x[rows] for x in self.starts[first // self.length])
-        count, (scalars, stride) = len(states), self.call.each[4].shape[1:]
+        count, (scalars, stride) = len(states), self.call.each.fields.shape[1:]
         fields = np.zeros((count, scalars, stride), np.float32)
         fields[:, : self.traced.carried] = states
-        clouds = fields, log_weights.copy(), np.zeros_like(self.call.each[6][rows])
-        by_date = np.empty((count, self.length)), np.empty((count, self.length), np.float32)
-        no_means = np.empty((count, 0, scalars), np.float32)
-        piece = self._piece(first, rows, self.days, *clouds, *by_date, no_means, history[:count])
+        piece = self._piece(
+            first,
+            rows,
+            self.days,
+            fields=fields,
+            log_weights=log_weights.copy(),
+            ancestors=np.zeros_like(self.call.each.ancestors[rows]),
+            increments=np.empty((count, self.length)),
+            ess=np.empty((count, self.length), np.float32),
+            means=np.empty((count, 0, scalars), np.float32),
+            history=history[:count],
+        )
         piece.run_rows(np.arange(count))
         return piece
 
-    def _piece(self, first: int, rows: slice, days: np.ndarray, *written: np.ndarray) -> Call:
+    def _piece(self, first: int, rows: slice, days: np.ndarray, **written: np.ndarray) -> Call:
         """The call for some filters from date `first`, if their series have so many `days` in all."""
-        call = self.call
-        seeds, keys, spans, parameters = (x[rows] for x in call.each[:4])
-        spans = np.stack([spans[:, 0] + first, (days[rows] - first).clip(0, self.length)], 1)
+        call, each = self.call, PerFilter(*(x[rows] for x in self.call.each))
+        spans = np.stack([each.spans[:, 0] + first, (days[rows] - first).clip(0, self.length)], 1)
         return call._replace(
             twist=call.twist._replace(table=call.twist.table[first : first + self.length]),
             time=call.time + first,
-            each=(seeds, keys, spans, parameters, *written),
+            each=each._replace(spans=spans, **written),
         )

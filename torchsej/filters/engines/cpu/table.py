@@ -64,7 +64,8 @@ def fill_table(
     Every node has the same `program.particles` draws, so that their noise cancels between neighbours.
     """
     draws, stride, zero = program.particles, grid.states.shape[1], np.float32(0)
-    moved, scratch, weights, guided, inverse, shifts, sums, _, _, _ = space
+    moved, scratch, shifts = space.gathered, space.scratch, space.shifts
+    weights, guided, inverse, sums = space.weights, space.guided, space.inverse, space.sums
     equal, log_weights, nodes, later = rows.log_weights[0], rows.log_weights[1], rows.nodes, rows.later
     before = call_flush(program.flush, (np.int32(-1),))
     for t in range(len(series.kinds) - 1, -1, -1):

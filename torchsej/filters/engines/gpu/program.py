@@ -1,4 +1,4 @@
-"""One filter's whole series, as one Triton program. It follows `fused/driver.py`, draw for draw."""
+"""One filter's whole series, as one Triton program. It follows `cpu/driver.py`, draw for draw."""
 
 import triton
 import triton.language as tl

@@ -1,4 +1,4 @@
-"""Fill the look-ahead table backwards in time, a stretch of dates to a program, like `fused/table.py`."""
+"""Fill the look-ahead table backwards in time, a stretch of dates to a program, like `cpu/table.py`."""
 
 import triton.language as tl
 

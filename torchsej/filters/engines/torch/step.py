@@ -51,7 +51,8 @@ class Weights:
         """`[N, ...]`. A value of zero weight is ignored, even an infinite one."""
         weights = aligned(self.values, field)
         sums = (field * weights).sum(1)
-        if not (sums.is_cpu and math.isfinite(sums.detach().sum())):  # on a CPU, asking beats selecting
+        # On a CPU, a branch is cheaper than `torch.where`.
+        if not (sums.is_cpu and math.isfinite(sums.detach().sum())):
             sums = (torch.where(weights > 0, field, 0.0) * weights).sum(1)
         return sums / aligned(self.total, field)[:, 0]
 
@@ -74,7 +75,9 @@ def resample(
     places = places_of(ahead.axes, values) if ahead else []
     if ahead and (row := ahead.row(state.time)) is not None:
         later = interpolated(ahead.axes, row, places)
-    values, logs = projected(settings, state.time, values, weights.logs, later)
+    logs = weights.logs
+    if settings.projects:
+        values, logs = projected(state.time, values, logs, later)
     guide = weights = weights if logs is weights.logs else replace(weights, logs=logs)
     kept = Resampled(values, logs, weights.log_total, torch.arange(size, device=device).expand(filters, -1))
     if later is not None:
@@ -82,7 +85,7 @@ def resample(
     elif settings.auxiliary and period.gap is None:
         guide = Weights.of(valid(weights.logs + model.lookahead(period.p, values, period.y)))
     due = (guide.ess < settings.resampling_level * size) & (guide.ess > 0)
-    # Elsewhere every row is resampled, and the result kept only where it is due: asking would synchronise.
+    # Elsewhere every row is resampled, and the result kept only where it is due: a branch would synchronise.
     if device.type == "cpu" and not due.any():
         return kept
 
