@@ -11,9 +11,9 @@ from torch.distributions import Beta, Binomial, Normal, StudentT
 import torchsej as sej
 from tests.known import SE_PAPER, SV_2007, assert_mean, assert_unbiased, repeated, sp500
 from torchsej.filters.engines.cpu.codegen import step_library
-from torchsej.filters.engines.periods import COMPLETE
 from torchsej.filters.particle_filter import filtering_of
 from torchsej.models.builtin.stochastic_volatility import StochasticVolatility
+from torchsej.observations.kinds import COMPLETE
 
 
 class Probe(sej.Model):

@@ -11,8 +11,10 @@ from torch.distributions import StudentT
 
 import torchsej as sej
 from experiments.benchmarks.switching_noise import ESTIMATES, RATES, WINDOW, repeated
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.particle_filter import filtering_of
 from torchsej.models.builtin.switching import SwitchingGBM
+from torchsej.observations.kinds import COMPLETE
 
 ENGINES = ["fused", "torch"]
 GBM, MODEL = ESTIMATES["switching-gbm"], sej.get_model("switching-gbm")
@@ -43,7 +45,7 @@ def test_the_filter_is_the_sum_over_all_paths(engine, regimes, seed, days):
     paths = np.array(list(product(range(regimes), repeat=len(days))))
     terms = stats.norm.logpdf(days, (mu - sigma**2 / 2)[paths] / 252, sigma[paths] / math.sqrt(252)).sum(1)
     terms += np.log(stationary[paths[:, 0]]) + sum(np.log(transition[i, j]) for i, j in pairwise(paths.T))
-    days = torch.tensor(days, dtype=torch.float64) + 0.0  # inside a filter, -0.0 marks a stale price
+    days = Periods(torch.tensor(days, dtype=torch.float64), np.full(len(days), COMPLETE, np.uint8))
     pf = sej.ParticleFilter(model, engine=engine)
     result = filtering_of(pf).advance(filtering_of(pf).bind(params), days, None, 0, means=True)
     assert float(result.log_likelihood) == pytest.approx(special.logsumexp(terms), rel=1e-9)

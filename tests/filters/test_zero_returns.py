@@ -11,9 +11,9 @@ from torch.distributions import LogNormal, Normal
 
 import torchsej as sej
 from tests.known import SE_PAPER, SV_2007, assert_unbiased, repeated, sv_grid_filter
-from torchsej.filters.inputs import as_series
 from torchsej.models.registry import model_names
-from torchsej.models.zero_returns import HALF_TICK
+from torchsej.models.zero_returns import period_kinds
+from torchsej.observations.kinds import HALF_TICK
 
 pytestmark = pytest.mark.filterwarnings("error:The fused engine", "ignore:Stale prices")
 
@@ -62,8 +62,8 @@ def test_the_periods_that_are_skipped_are_those_of_the_rule(share, rounding):
 
 @pytest.mark.parametrize("source", ["sp500", "nasdaq", "wti"])
 def test_no_period_of_a_liquid_series_is_skipped(source):
-    returns = as_series(sej.load_returns(source), Constant())
-    assert (returns == 0).any() and not np.signbit(returns[returns == 0]).any()
+    returns = sej.load_returns(source).to_numpy()
+    assert (returns == 0).any() and not period_kinds(returns, Constant()).any()
 
 
 @pytest.mark.parametrize("engine", ["fused", "torch"])

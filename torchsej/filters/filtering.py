@@ -1,9 +1,11 @@
 """Runs a model's filters on the engine that suits them, for inputs that have been checked.
 
 `ParticleFilter` is the public face of this. The package's own algorithms check their inputs once and then
-filter many times, so they call it directly.
+filter many times, so they call it directly. They pass a whole series as a tensor, and a later piece of one as
+`Periods`.
 """
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -18,7 +20,7 @@ from torch import Tensor
 from torchsej.filters.engines.engine import ADMISSIBLE, Engine, ParticleEngine, Settings
 from torchsej.filters.engines.exact.hamilton import FiniteChain, HamiltonEngine
 from torchsej.filters.engines.gpu import availability
-from torchsej.filters.engines.periods import COMPLETE, has_feedback, kinds_of
+from torchsej.filters.engines.periods import Periods, has_feedback
 from torchsej.filters.engines.torch.engine import TorchEngine, needs_gradient
 from torchsej.filters.engines.traced_model import TracedModel
 from torchsej.filters.look_ahead import TABLE_POWER, Axis, LookAhead, axes_for, grid_states
@@ -26,6 +28,7 @@ from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.columns import table_columns
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
+from torchsej.observations.kinds import COMPLETE
 from torchsej.tracing.graph import UntraceableError
 
 # The plain filter that shows what range the state covers: its particles, and the clouds that it keeps.
@@ -66,12 +69,12 @@ class Filtering:
         self._traces: dict[Any, TracedModel | str] = {}
         self._kernels: dict[TracedModel, ParticleEngine] = {}
 
-    def for_series(self, returns: Tensor, state: FilterState | None = None) -> "Filtering":
+    def for_series(self, returns: Tensor | Periods, state: FilterState | None = None) -> "Filtering":
         """This, or its twin with particles if a gap makes a deterministic state random, as in GARCH."""
-        if self._for_gaps is None or returns.is_meta:
+        if self._for_gaps is None:
             return self
-        random = (state is not None and state.log_weights.shape[1] > 1) or kinds_of(self.model, returns).any()
-        return self._for_gaps if random else self
+        scattered = state is not None and state.log_weights.shape[1] > 1
+        return self._for_gaps if scattered or Periods.of(self.model, returns).gaps.any() else self
 
     def bind(self, params: Mapping[str, Any]) -> Params:
         """`Model.bind` on the filter's device, with a flag for the rows that are admissible."""
@@ -84,7 +87,7 @@ class Filtering:
     def advance(
         self,
         p: Params,
-        returns: Tensor,
+        returns: Tensor | Periods,
         state: FilterState | None,
         seed: int,
         *,
@@ -95,6 +98,7 @@ class Filtering:
         history: bool = False,
     ) -> FilterResult:
         """See `Engine.advance` and `Settings`. An exact filter keeps its own number of `particles`."""
+        returns = Periods.of(self.model, returns)
         own = self.for_series(returns, state)
         size = own.settings.particles if particles is None or own.exact else particles
         if own is not self and state is not None and state.log_weights.shape[1] == 1:
@@ -105,24 +109,25 @@ class Filtering:
     def days(
         self,
         p: Params,
-        returns: Tensor,
+        returns: Tensor | Periods,
         state: FilterState | None,
         seed: int,
         look_ahead: LookAhead | None = None,
     ) -> Iterator[FilterResult]:
         """One result per observation, each with that day's clouds."""
-        for y in returns.split(1):
+        for y in Periods.of(self.model, returns).split(1):
             day = self.advance(p, y, state, seed, look_ahead=look_ahead)
             state = day.state
             yield day
 
     @torch.no_grad()
-    def look_ahead(self, p: Params, returns: Tensor, start: int = 0) -> LookAhead | None:
+    def look_ahead(self, p: Params, returns: Tensor | Periods, start: int = 0) -> LookAhead | None:
         """The grid and table for `returns`, which have `start` others before them, at one row of `p`.
 
         None if there is nothing to gain, as for an exact filter. A state of more than two scalars would
         need too large a grid, so its particles are only sorted.
         """
+        returns = Periods.of(self.model, returns)
         axes, pilot = self._pilot_run(p, returns)
         if not 1 <= len(axes) <= 2:
             return LookAhead(axes[:2], start=start) if axes else None
@@ -133,25 +138,30 @@ class Filtering:
         table = engine.look_ahead_table(self.settings, p, returns, axes, nodes)
         return LookAhead(axes, (table * TABLE_POWER).to(table.dtype), start)
 
-    def sorting(self, p: Params, returns: Tensor) -> LookAhead | None:
+    def sorting(self, p: Params, returns: Tensor | Periods) -> LookAhead | None:
         """The grid of `look_ahead` without its table, for the dates after `returns`."""
-        axes = self._pilot_run(p, returns)[0]
+        axes = self._pilot_run(p, Periods.of(self.model, returns))[0]
         return LookAhead(axes[:2]) if axes else None
 
     @torch.no_grad()
-    def _pilot_run(self, p: Params, returns: Tensor) -> tuple[tuple[Axis, ...], list[FilterResult]]:
+    def _pilot_run(self, p: Params, returns: Periods) -> tuple[tuple[Axis, ...], list[FilterResult]]:
         """Axes over the range that a plain filter covers, and that filter's run in pieces."""
         if self.exact:
             return (), []
         pilot: list[FilterResult] = []
-        for piece in returns.chunk(_PILOT_CLOUDS):
+        for piece in returns.split(math.ceil(len(returns) / _PILOT_CLOUDS)):
             state = pilot[-1].state if pilot else None
             pilot.append(self.advance(p, piece, state, 0, means=True, particles=_PILOT_PARTICLES))
         return axes_for(pilot, self.model.residuals), pilot
 
     def engine_for(
-        self, p: Params, returns: Tensor, state: FilterState | None = None, settings: Settings | None = None
+        self,
+        p: Params,
+        returns: Tensor | Periods,
+        state: FilterState | None = None,
+        settings: Settings | None = None,
     ) -> Engine:
+        returns = Periods.of(self.model, returns)
         if not (self.exact and self.model.finite_states):
             return self._particle_engine(p, returns, state, settings or self.settings)
         obstacle = self._obstacle(p, returns, state, self.settings)
@@ -160,9 +170,9 @@ class Filtering:
         compiled = not obstacle and self.engine != "torch" and self.device.type == "cpu"
         return HamiltonEngine(cast(FiniteChain, self.model), compiled=compiled)
 
-    def traced(self, p: Params, returns: Tensor) -> TracedModel:
+    def traced(self, p: Params, returns: Tensor | Periods) -> TracedModel:
         """The model's graphs for the kinds of date in `returns`. Raises `UntraceableError`."""
-        dates = kinds_of(self.model, returns)
+        dates = Periods.of(self.model, returns).kinds
         kinds = frozenset(np.unique(dates).tolist() if dates.any() else ()) | {COMPLETE}
         key = kinds, tuple(module.training for module in self.model.modules())
         if key not in self._traces:
@@ -181,7 +191,7 @@ class Filtering:
         return self.engine if self.engine in ("fused", "triton") else own
 
     def _particle_engine(
-        self, p: Params, returns: Tensor, state: FilterState | None, settings: Settings
+        self, p: Params, returns: Periods, state: FilterState | None, settings: Settings
     ) -> ParticleEngine:
         if self.engine != "torch":
             try:
@@ -193,7 +203,7 @@ class Filtering:
         return TorchEngine(self.model, self.dtype)
 
     def _kernel(
-        self, p: Params, returns: Tensor, state: FilterState | None, settings: Settings
+        self, p: Params, returns: Periods, state: FilterState | None, settings: Settings
     ) -> ParticleEngine:
         """The GPU's kernel gives way to the torch engine if it fails its check, even if it was asked for."""
         traced = self.traced(p, returns)
@@ -217,7 +227,7 @@ class Filtering:
         return self._kernels[traced]
 
     def _obstacle(
-        self, p: Params, returns: Tensor, state: FilterState | None, settings: Settings
+        self, p: Params, returns: Periods, state: FilterState | None, settings: Settings
     ) -> str | None:
         """What the kernel cannot do for this call, whatever the model."""
         if self.kernel_name == "fused" and (self.device.type != "cpu" or self.dtype != torch.float32):

@@ -1,6 +1,6 @@
 """Returns as users pass them, checked once and turned into tensors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -43,12 +43,7 @@ def as_table(
     return mark_stale(values, model, earlier).to(device), index
 
 
-def as_batch(
-    returns: Any,
-    model: Model,
-    device: torch.device,
-    earlier: Callable[[int], Sequence[bool]] = lambda row: (),
-) -> list[tuple[Tensor, pd.Index]] | None:
+def as_batch(returns: Any, model: Model, device: torch.device) -> list[tuple[Tensor, pd.Index]] | None:
     """Several series, each as from `as_table`, or None if `returns` is one.
 
     A batch is a list of series, or an array with a dimension more, in which trailing NaN is padding.
@@ -69,7 +64,7 @@ def as_batch(
     batch = []
     for row, series in enumerate(returns):
         try:
-            values, index = as_table(series, model, device, earlier(row))
+            values, index = as_table(series, model, device)
         except ValueError as error:
             raise ValueError(f"In series {row} of the batch: {error}") from None
         batch.append((values, pd.RangeIndex(len(values)) if index is None else index))

@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchsej.filters.engines.engine import ADMISSIBLE, SORTED_THRESHOLD, BatchEngine, Settings
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.torch.engine import TorchEngine
 from torchsej.filters.engines.torch.step import shaped
 from torchsej.filters.filtering import Filtering
@@ -146,25 +148,26 @@ class ParticleFilter(nn.Module):
             return as_operator(self, returns, params, seed, state, levels)
         self._check_placement(params, state)
         filtering, earlier = filtering_of(self), (lambda row: ()) if state is None else state.zeros_of
-        if (batch := as_batch(returns, self.model, self.device, earlier)) is None:
-            values, index = as_table(returns, self.model, self.device, earlier(0))
+        if (batch := as_batch(returns, self.model, self.device)) is None:
+            values, index = as_table(returns, self.model, self.device)
+            series = [Periods.of(self.model, values, earlier(0))]
             p = _for_rows(filtering.bind(params), None, state)
             result = replace(
-                self._whole(filtering, p, values, state, resolve_seed(seed), levels), index=index
+                self._whole(filtering, p, series[0], state, resolve_seed(seed), levels), index=index
             )
-            series: Sequence[Tensor] = [values]
         else:
-            series, indexes = zip(*batch, strict=True)
+            tables, indexes = zip(*batch, strict=True)
+            series = [Periods.of(self.model, x, earlier(row)) for row, x in enumerate(tables)]
             p = _for_rows(filtering.bind(params), len(series), state)
             result = replace(self._batch(p, series, state, resolve_seed(seed), levels), series=indexes)
-        zeros = tuple(recent_zeros(x, self.model, earlier(row)) for row, x in enumerate(series))
+        zeros = tuple(recent_zeros(x.values, self.model, earlier(row)) for row, x in enumerate(series))
         return replace(result, state=replace(result.state, zeros=zeros))
 
     def _whole(
         self,
         filtering: Filtering,
         p: Params,
-        returns: Tensor,
+        returns: Periods,
         state: FilterState | None,
         seed: int,
         levels: tuple[float, ...],
@@ -186,13 +189,13 @@ class ParticleFilter(nn.Module):
     def _batch(
         self,
         p: Params,
-        series: Sequence[Tensor],
+        series: Sequence[Periods],
         state: FilterState | None,
         seed: int,
         levels: tuple[float, ...],
     ) -> FilterResult:
         """An engine takes all the series at once, unless each needs a look-ahead table of its own."""
-        filtering = filtering_of(self).for_series(every := torch.cat(list(series)), state)
+        filtering = filtering_of(self).for_series(every := Periods.concatenated(series), state)
         if state is not None and filtering.sampled and state.log_weights.shape[1] == 1:
             state = state.repeated(filtering.settings.particles)
         engine = filtering.engine_for(p, every, state)
@@ -201,10 +204,11 @@ class ParticleFilter(nn.Module):
             return engine.advance_batch(filtering.settings, p, series, state, seeds, True)
         if isinstance(engine, TorchEngine) and not (levels or self.twisted):
             lengths = tuple(map(len, series))
-            padded = [torch.cat([x, x[-1:].expand(max(lengths) - len(x), *x.shape[1:])]) for x in series]
-            return replace(engine, lengths=lengths).advance(
-                filtering.settings, p, torch.stack(padded, 1), state, seed, True
+            padded = [x[np.arange(max(lengths)).clip(max=len(x) - 1)] for x in series]
+            table = Periods(
+                torch.stack([x.values for x in padded], 1), np.stack([x.kinds for x in padded], 1)
             )
+            return replace(engine, lengths=lengths).advance(filtering.settings, p, table, state, seed, True)
         parts = []
         for row, returns in enumerate(series):
             own = Params({name: value[row : row + 1] for name, value in p.items()})
@@ -245,9 +249,11 @@ def filtering_of(pf: ParticleFilter) -> Filtering:
     return known
 
 
-def look_ahead_of(pf: ParticleFilter, p: Params, returns: Tensor, start: int = 0) -> LookAhead | None:
+def look_ahead_of(
+    pf: ParticleFilter, p: Params, returns: Tensor | Periods, start: int = 0
+) -> LookAhead | None:
     """A twisted filter's table, at the admissible row of `p` whose parameters rank nearest to the middle."""
-    if not pf.twisted or returns.is_meta:
+    if not pf.twisted or pf.device.type == "meta":
         return None
     values = torch.cat([p[name].detach() for name in (ADMISSIBLE, *pf.model.priors)], 1).T.contiguous()
     ordered = values.sort(1).values

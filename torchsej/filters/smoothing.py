@@ -11,11 +11,12 @@ from torch import Tensor
 
 from torchsej.filters.engines.engine import Engine
 from torchsej.filters.engines.exact.hamilton import HamiltonEngine
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.inputs import as_table
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of, look_ahead_of
 from torchsej.filters.results import FilterState, aligned, weighted_mean
 from torchsej.models.fields import Params, State
-from torchsej.models.zero_returns import is_stale
+from torchsej.observations.kinds import STALE
 from torchsej.seeds import resolve_seed
 
 #: From weights `[N, M]` on one day's cloud to the weights that they imply on the cloud of the day before.
@@ -68,7 +69,8 @@ def smooth(
     values, index = as_table(returns, pf.model, pf.device)
     p = filtering_of(pf).bind(params)
     means: dict[str, Tensor] = {}
-    for t, (cloud, weights) in enumerate(_with_hindsight(pf, p, values, lag, resolve_seed(seed))):
+    clouds = _with_hindsight(pf, p, Periods.of(pf.model, values), lag, resolve_seed(seed))
+    for t, (cloud, weights) in enumerate(clouds):
         for name, value in cloud.replace(**pf.model.derived(p, cloud)).broadcast(weights.shape).items():
             if name not in means:
                 means[name] = weights.new_empty(len(weights), len(values), *value.shape[2:])
@@ -77,7 +79,7 @@ def smooth(
 
 
 def _with_hindsight(
-    pf: ParticleFilter, p: Params, returns: Tensor, lag: int, seed: int
+    pf: ParticleFilter, p: Params, returns: Periods, lag: int, seed: int
 ) -> Iterator[tuple[State, Tensor]]:
     """Each day's cloud in turn, with the weights that the filter gives it `lag` days later."""
     window: deque[tuple[FilterState, _Backward]] = deque()
@@ -85,7 +87,7 @@ def _with_hindsight(
     engine = filtering.engine_for(p, returns)
     for t, day in enumerate(filtering.days(p, returns, None, seed, look_ahead_of(pf, p, returns)), 1):
         before = window[-1][0] if window else day.state
-        window.append((day.state, _backward(engine, p, before, day.state, returns[t - 1])))
+        window.append((day.state, _backward(engine, p, before, day.state, returns.kinds[t - 1])))
         if len(window) > lag or t == len(returns):
             weights = [day.state.weights]
             for _, backward in reversed(list(window)[1:]):
@@ -94,13 +96,14 @@ def _with_hindsight(
                 yield window.popleft()[0].values, weights.pop()
 
 
-def _backward(engine: Engine, p: Params, before: FilterState, after: FilterState, y: Tensor) -> _Backward:
+def _backward(engine: Engine, p: Params, before: FilterState, after: FilterState, kind: int) -> _Backward:
     """A particle hands its weight to its parent. A regime of an exact filter shares it by Bayes' rule."""
     if isinstance(engine, HamiltonEngine):
+        if kind == STALE:
+            return lambda weights: weights
         joint = before.weights[:, :, None] * engine.model.transition_matrix(p)[:, 0]
         came_from = (joint / joint.sum(1, keepdim=True)).nan_to_num(0.0)
-        held = is_stale(y) & engine.model.plain_returns
-        return lambda weights: torch.where(held, weights, (came_from * weights[:, None, :]).sum(2))
+        return lambda weights: (came_from * weights[:, None, :]).sum(2)
     host = "meta" if after.ancestors.is_meta else "cpu"  # a GPU would add in no fixed order
     parents = after.ancestors.long().to(host)
     return lambda x: torch.zeros_like(x, device=host).scatter_add_(1, parents, x.to(host)).to(x.device)

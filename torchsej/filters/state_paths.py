@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.engines.engine import ADMISSIBLE
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.torch.engine import TorchEngine
 from torchsej.filters.filtering import Filtering
 from torchsej.filters.look_ahead import LookAhead
@@ -48,20 +49,20 @@ def state_paths(
     else:
         filters = max(min(rows, _TORCH_STEPS // (math.isqrt(len(returns)) * particles)), 1)
         dates = max(_TORCH_STEPS // (filters * particles), 1)
-    parts = []
+    parts, pieces = [], Periods.of(filtering.model, returns).split(dates)
     for first in counted(range(0, rows, filters), math.ceil(rows / filters)):
         own = Params({name: x[first : first + filters] for name, x in p.items()})
-        parts.append(_traced(filtering, own, returns.split(dates), ahead, derive_seed(seed, "paths", first)))
+        parts.append(_traced(filtering, own, pieces, ahead, derive_seed(seed, "paths", first)))
     return State({name: torch.cat([part[name] for part in parts]) for name in parts[0]})
 
 
-def runs_fused(filtering: Filtering, p: Params, returns: Tensor) -> bool:
+def runs_fused(filtering: Filtering, p: Params, returns: Tensor | Periods) -> bool:
     """Whether the CPU kernel runs the model, which hands over every date's particles from one call."""
     return filtering.device.type == "cpu" and not isinstance(filtering.engine_for(p, returns), TorchEngine)
 
 
 def _traced(
-    filtering: Filtering, p: Params, pieces: tuple[Tensor, ...], ahead: LookAhead | None, seed: int
+    filtering: Filtering, p: Params, pieces: list[Periods], ahead: LookAhead | None, seed: int
 ) -> State:
     """Filter forwards keeping only where each piece starts, and then each piece again, from the last."""
     starts: list[FilterState | None] = [None]
@@ -87,7 +88,7 @@ def _traced(
 def _stretch(
     filtering: Filtering,
     p: Params,
-    returns: Tensor,
+    returns: Periods,
     start: FilterState | None,
     ahead: LookAhead | None,
     seed: int,

@@ -32,15 +32,16 @@ import torch, torchsej as sej
 from tests.known import SE_PAPER, SV_2007
 from tests.own_models import LINEAR, Guided, linear_table
 from tests.filters.test_fused import FUNCTIONS, Probe
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.particle_filter import filtering_of
 from torchsej.filters.engines.gpu.engine import TritonEngine
 for pf, params, returns in (
     (sej.ParticleFilter(Guided(), 20), LINEAR, linear_table(6).to_numpy()),
-    (sej.ParticleFilter(sej.get_model("sv"), 200, auxiliary=True), SV_2007, [0.0, torch.nan]),
+    (sej.ParticleFilter(sej.get_model("sv"), 200, auxiliary=True), SV_2007, [0.0, torch.nan, 0.0, 0.0, 0.0]),
     (sej.ParticleFilter(sej.get_model("se-m1"), 16384, proposal="bootstrap"), SE_PAPER, [0.0]),
     (sej.ParticleFilter(Probe(lambda x, _: {k: f(x) for k, f in FUNCTIONS.items()}), 1), {"x": 1}, [0.0]),
 ):
-    filtering, returns = filtering_of(pf), torch.tensor(returns)
+    filtering, returns = filtering_of(pf), Periods.of(pf.model, torch.tensor(returns))
     engine = TritonEngine(filtering.traced(p := filtering.bind(params), returns))
     print(engine.filter_launch(filtering.settings, p, [returns], None, [0], True).compile(80).instructions)
 """

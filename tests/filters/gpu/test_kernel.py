@@ -20,6 +20,7 @@ from tests.models.test_every_model import typical
 from tests.own_models import LINEAR, Guided, linear_table
 from tests.quadrature import normal
 from torchsej.filters import devices
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.look_ahead import grid_states
 from torchsej.filters.particle_filter import filtering_of
 from torchsej.models.registry import model_names
@@ -88,7 +89,8 @@ def test_every_model_agrees_with_the_cpu_kernel(name, particles, twisted, unchec
 @pytest.mark.parametrize("particles", [40, pytest.param(16384, marks=slow)])
 def test_the_table_and_the_sort_are_the_cpu_kernels(particles, unchecked):
     """With two axes. The sort is seen in the first ancestors that it chooses, from one and the same cloud."""
-    model, returns = sej.get_model("se-m1"), torch.tensor(days(8).to_numpy())
+    model = sej.get_model("se-m1")
+    returns = Periods.of(model, torch.tensor(days(8).to_numpy()))
     cpu, gpu = (
         filtering_of(sej.ParticleFilter(model, particles, engine, twisted=True).to(device))
         for engine, device in (("fused", "cpu"), ("triton", DEVICE))
@@ -112,6 +114,12 @@ def test_the_table_and_the_sort_are_the_cpu_kernels(particles, unchecked):
         )
         other = TritonEngine(gpu.traced(there, given[1])).look_ahead_table(gpu.settings, *given)
         assert (other.cpu() - table).abs().max() <= 4 and table.float().std() > 100
+
+
+def test_a_stale_price_is_skipped_as_on_the_cpu(unchecked):
+    cpu, gpu = on_both(sej.get_model("sv"), 40, [0.01, 0.0, 0.0, 0.0, 0.02], SV_2007)
+    assert_same_paths(cpu, gpu)
+    assert (gpu.increments[0].abs() < 1e-6).tolist() == [False, False, False, True, False]
 
 
 def test_vectors_weights_covariates_gaps_and_batches(unchecked):
@@ -243,7 +251,8 @@ def test_the_check_raises_no_false_alarm_on_a_crash_at_draws_from_the_prior(name
     """At its size on a GPU, with the CPU kernel standing in."""
     monkeypatch.setattr(checking, "_KERNEL_FILTERS", 32)
     monkeypatch.setattr(checking, "_DAYS", 16)
-    model, returns = sej.get_model(name), torch.tensor(sp500("1987-10-12", "1987").to_numpy())
+    model = sej.get_model(name)
+    returns = Periods.of(model, torch.tensor(sp500("1987-10-12", "1987").to_numpy()))
     for particles in (3, 256):
         filtering = filtering_of(sej.ParticleFilter(model, particles))
         p = filtering.bind(model.sample_prior(1, particles))

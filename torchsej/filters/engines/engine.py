@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.look_ahead import Axis, LookAhead
 from torchsej.filters.resampling import SCHEMES
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
-from torchsej.models.zero_returns import guarded
+from torchsej.models.zero_returns import bounded
 from torchsej.seeds import derive_seed
 from torchsej.spelling import require_known
 
@@ -78,7 +79,7 @@ class Settings:
         return self.project and self.resampling in SCHEMES and self.ess_threshold > 0
 
     def step_of(self, model: Model) -> Callable[[Params, State, Tensor, Noise], tuple[State, Tensor]]:
-        return guarded(model, model.step if self.proposal == "model" else model.bootstrap_step)
+        return bounded(model, model.step if self.proposal == "model" else model.bootstrap_step)
 
 
 class Engine(Protocol):
@@ -88,14 +89,13 @@ class Engine(Protocol):
         self,
         settings: Settings,
         p: Params,
-        returns: Tensor,
+        returns: Periods,
         state: FilterState | None,
         seed: int,
         means: bool,
     ) -> FilterResult:
-        """Filter `returns` `[T]` from `state`, or from the model's initial state if it is None.
+        """Filter `returns` from `state`, or from the model's initial state if it is None.
 
-        For a model with covariates or several observed columns they are a table `[T, K]`.
         The noise depends on the seed, the row and the time alone, so a series gives the same result
         whole or in pieces. On the fused engine so does a batch, given `settings.keys`.
         `means` says whether to record filtered means.
@@ -106,7 +106,7 @@ class ParticleEngine(Engine, Protocol):
     """An engine whose particles are random, so that looking ahead can help."""
 
     def look_ahead_table(
-        self, settings: Settings, p: Params, returns: Tensor, axes: Sequence[Axis], nodes: State
+        self, settings: Settings, p: Params, returns: Periods, axes: Sequence[Axis], nodes: State
     ) -> Tensor:
         """`LookAhead.table` at one row of parameters, by running the step from the grid's `nodes`."""
 
@@ -119,7 +119,7 @@ class BatchEngine(Protocol):
         self,
         settings: Settings,
         p: Params,
-        batch: Sequence[Tensor],
+        batch: Sequence[Periods],
         state: FilterState | None,
         seeds: Sequence[int],
         means: bool,
@@ -127,7 +127,7 @@ class BatchEngine(Protocol):
         """What `side_by_side` makes of one `advance` for each row, with its own series and seed."""
 
 
-def series_of(settings: Settings, filters: int, batch: Sequence[Tensor], seeds: Sequence[int]) -> np.ndarray:
+def series_of(settings: Settings, filters: int, batch: Sequence[Periods], seeds: Sequence[int]) -> np.ndarray:
     """int64 `[N, 4]`, for a kernel: each filter's seed and key, and the place and length of its series
     among those of `batch`, laid end to end."""
     rows = np.zeros((filters, 4), np.int64)

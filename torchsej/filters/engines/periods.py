@@ -1,30 +1,61 @@
-"""A table as the engines read it, one period at a time, and the step for a period with a gap."""
+"""A table as the engines read it, one period at a time, and the steps for a gap or a stale price."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal
 
-from torchsej.models.columns import observed_columns, return_count
+from torchsej.models.columns import observed_columns
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
+from torchsej.models.zero_returns import period_kinds
+from torchsej.observations.kinds import MISSING, PARTIAL, STALE
 
-#: The kinds of period: with all of the observed columns, with none, and with some.
-COMPLETE, MISSING, PARTIAL = range(3)
 
+@dataclass(frozen=True)
+class Periods:
+    """A series `[T]` or a table `[T, K]`, with each period's kind, uint8 `[T]`, on the host.
 
-def kinds_of(model: Model, returns: Tensor) -> np.ndarray:
-    """uint8 `[T]`: the kind of each period of a series `[T]` or a table `[T, K]`."""
-    missing = np.isnan(returns.detach().cpu().numpy().reshape(len(returns), -1))
-    if not missing.any():
-        return np.zeros(len(returns), np.uint8)
-    missing = missing[:, : return_count(model)]
-    return np.where(missing.all(1), MISSING, PARTIAL * missing.any(1)).astype(np.uint8)
+    A stale price is told from the earlier returns, so find the kinds of a whole series and then cut it up.
+    """
+
+    values: Tensor
+    kinds: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model, returns: Tensor | Self, earlier: Sequence[bool] = ()) -> Self:
+        """A tensor is taken to begin its series, unless the `recent_zeros` before it are given."""
+        return cls(returns, period_kinds(returns, model, earlier)) if isinstance(returns, Tensor) else returns
+
+    @classmethod
+    def concatenated(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        return cls(torch.cat([x.values for x in parts]), np.concatenate([x.kinds for x in parts]))
+
+    def __len__(self) -> int:
+        return len(self.kinds)
+
+    def __getitem__(self, rows: Any) -> Self:
+        """The periods in a slice, or at an array of positions."""
+        return type(self)(self.values[rows], self.kinds[rows])
+
+    def split(self, size: int) -> list[Self]:
+        return [self[first : first + size] for first in range(0, len(self), size)]
+
+    def to(self, device: torch.device) -> Self:
+        return type(self)(self.values.to(device), self.kinds)
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """Which periods lack any of the observed columns."""
+        return (self.kinds == MISSING) | (self.kinds == PARTIAL)
 
 
 @dataclass(frozen=True)
@@ -49,30 +80,36 @@ class Period:
     Attributes:
         p: the parameters, with the period's covariates.
         y: `[R, 1, K]` for a vector. A scalar is `[N, 1]`, or if shared has no dimension.
+        stale: `[R, 1]`, the series whose price is stale, if any is.
     """
 
     p: Params
     y: Tensor
     gap: Gap | None
+    stale: Tensor | None
 
 
-def periods(model: Model, p: Params, table: Tensor, filters: int) -> Iterator[Period]:
-    """From `table` `[T, R, K]`. The gaps are found beforehand, so that no step waits for the device."""
-    size = len(observed_columns(model))
+def one_by_one(model: Model, p: Params, periods: Periods, filters: int) -> Iterator[Period]:
+    """From values `[T, R, K]` and kinds `[T, R]`. Those are on the host, so no step waits for the device."""
+    table, size = periods.values, len(observed_columns(model))
     ys = table[:, :, None, :size]
     if not isinstance(model.observed, tuple):
         ys = ys[:, 0, 0, 0] if table.shape[1] == 1 else ys[..., 0]
-    gaps: dict[int, Gap] = {}
-    if not table.is_meta and (missing := table[..., : return_count(model)].isnan()).any():
-        some, whole = missing.any(2), missing.all(2)
-        kinds = torch.stack([some.any(1), some.all(1), (some & ~whole).any(1)], 1).tolist()
-        gaps = {
-            t: Gap(some[t, :, None], every, partial) for t, (gap, every, partial) in enumerate(kinds) if gap
-        }
+
+    def rows_by_date(flags: np.ndarray) -> dict[int, Tensor]:
+        dates = np.flatnonzero(flags.any(1)).tolist()
+        rows = torch.from_numpy(flags[dates, :, None]).to(table.device) if dates else ()
+        return dict(zip(dates, rows, strict=True))
+
+    lacking, stale = periods.gaps, rows_by_date(periods.kinds == STALE)
+    gaps = {
+        t: Gap(rows, bool(lacking[t].all()), PARTIAL in periods.kinds[t])
+        for t, rows in rows_by_date(lacking).items()
+    }
     covariates = [column[..., None].expand(-1, filters, 1).unbind() for column in table[..., size:].unbind(2)]
     for t, y in enumerate(ys):
         dated = {name: column[t] for name, column in zip(model.covariates, covariates, strict=True)}
-        yield Period(p.replace(**dated) if dated else p, y, gaps.get(t))
+        yield Period(p.replace(**dated) if dated else p, y, gaps.get(t), stale.get(t))
 
 
 def stand_in(y: Tensor, gap: Gap) -> Tensor:
@@ -85,6 +122,12 @@ def stand_in(y: Tensor, gap: Gap) -> Tensor:
 
 def has_feedback(model: Model) -> bool:
     return type(model).feedback is not Model.feedback
+
+
+def stale_fields(model: Model, p: Params, state: State, shapes: Mapping[str, Sequence[int]]) -> State:
+    """What a period with a stale price reports, given one particle's shape in each field of a step."""
+    held, like = model.when_stale(p, state), next(iter(p.values()))
+    return State({k: held[k] if k in held else like.new_zeros(1, 1, *shape) for k, shape in shapes.items()})
 
 
 def blind_step(

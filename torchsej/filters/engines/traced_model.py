@@ -4,17 +4,17 @@ import math
 from collections.abc import Collection, Sequence
 from itertools import accumulate
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchsej.filters.engines.engine import Settings
-from torchsej.filters.engines.periods import COMPLETE, PARTIAL, Gap, blind_step, kinds_of
+from torchsej.filters.engines.periods import Gap, blind_step, stale_fields
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.columns import observed_columns
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.zero_returns import Step
+from torchsej.observations.kinds import COMPLETE, MISSING, PARTIAL, STALE
 from torchsej.tracing.function import Input, Shapes, Trace, trace
 from torchsej.tracing.graph import Graph, UntraceableError
 from torchsej.tracing.tape import Slot, Tape
@@ -55,8 +55,8 @@ class TracedModel:
             guess = traced(lambda p, x, y, _: (x, model.lookahead(p, x, y)), initial.shapes, {})
             self.lookahead = self._numbered(guess)
         for kind in sorted(set(kinds) - {COMPLETE}):
-            blind = _with_gap(model, Gap(torch.empty(0), everywhere=True, partial=kind == PARTIAL))
-            self.steps[kind] = self._numbered(traced(blind, initial.shapes, step.shapes))
+            other = _step_for(kind, model, step.shapes)
+            self.steps[kind] = self._numbered(traced(other, initial.shapes, step.shapes))
         self._parameter_layout, self._column_layout = map(self._layout, (self._parameters, self._columns))
         try:
             self.columns(next(iter(p.values())).new_full((2, self._observed + len(model.covariates)), 0.3))
@@ -67,9 +67,10 @@ class TracedModel:
     def graphs(self) -> list[Graph]:
         return [self.initial, *self.steps.values(), *filter(None, [self.lookahead])]
 
-    def kinds(self, returns: Tensor) -> np.ndarray:
-        """uint8 `[T]`: which of `steps` each date takes."""
-        return kinds_of(self.model, returns)
+    @property
+    def by_kind(self) -> list[Graph | None]:
+        """`steps`, each at the number of its kind."""
+        return [self.steps.get(kind) for kind in (COMPLETE, MISSING, PARTIAL, STALE)]
 
     def parameters(self, p: Params) -> Tensor:
         """float32 `[N, P]`, for the "parameter" leaves: from `p` and from the model's weights."""
@@ -147,5 +148,9 @@ def _picked(table: Tensor, places: list[int]) -> Tensor:
     return table if places == list(range(table.shape[1])) else table[:, places].contiguous()
 
 
-def _with_gap(model: Model, gap: Gap) -> Step:
+def _step_for(kind: int, model: Model, shapes: Shapes) -> Step:
+    """The step of a period that is not complete."""
+    if kind == STALE:
+        return lambda p, state, y, _: (stale_fields(model, p, state, shapes), y.new_zeros(()))
+    gap = Gap(torch.empty(0), everywhere=True, partial=kind == PARTIAL)
     return lambda p, state, y, noise: blind_step(model, p, state, y, gap, noise)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.engines.engine import SORTED_THRESHOLD, Settings
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.filtering import Filtering
 from torchsej.filters.look_ahead import LookAhead
 from torchsej.filters.results import FilterState
@@ -33,6 +34,7 @@ class FilterTarget:
     therefore does not depend on the chunks, the threads or the ranks.
 
     Attributes:
+        periods: the returns, with the kind of each period.
         particle_steps: state particles times observations, over every filter so far, on all ranks. The
             look-ahead tables are not counted.
     """
@@ -52,11 +54,12 @@ class FilterTarget:
 
     @property
     def returns(self) -> Tensor:
-        return self._returns
+        return self.periods.values
 
     @returns.setter
     def returns(self, returns: Tensor) -> None:
-        self._returns, self.filtering = returns, self.filtering.for_series(returns)
+        self.periods = Periods.of(self.model, returns)
+        self.filtering = self.filtering.for_series(self.periods)
         self.exact = self.filtering.exact
 
     def params(self, theta: Tensor) -> dict[str, Tensor]:
@@ -111,7 +114,7 @@ class FilterTarget:
     def differentiable(self, theta: Tensor, estimator: Estimator, seed: int) -> Tensor:
         """The log-likelihood `[N]` of all the returns, with its gradient, in this process alone."""
         ahead, particles = self._look_ahead(estimator, self.filtering.look_ahead), self.particles(estimator)
-        p, returns = self.filtering.bind(self.params(theta)), self.returns.to(self.filtering.device)
+        p, returns = self.filtering.bind(self.params(theta)), self.periods.to(self.filtering.device)
         self.particle_steps += len(theta) * particles * len(returns)
         result = self.filtering.advance(p, returns, None, seed, particles=particles, look_ahead=ahead)
         return result.log_likelihood.cpu()
@@ -129,7 +132,7 @@ class FilterTarget:
     ) -> tuple[Tensor, FilterState]:
         """This rank's rows, a chunk at a time. Gives every row's increments, or from the start their sum."""
         device, particles, p = self.filtering.device, self.particles(estimator), self.bind(theta)
-        returns = self.returns[0 if before is None else before.time : time].to(device)
+        returns = self.periods[0 if before is None else before.time : time].to(device)
         rows, size = (owners == self.ranks.rank).nonzero()[:, 0], chunk_rows(device, particles, len(returns))
         self.particle_steps += len(theta) * particles * len(returns)
         if not len(rows):  # an idle rank still needs the fields of a state, and has its part in the merge
@@ -153,7 +156,7 @@ class FilterTarget:
         return self.ranks.merged(torch.from_numpy(np.concatenate(parts)), owners), after
 
     def _look_ahead(
-        self, estimator: Estimator, make: Callable[[Params, Tensor], LookAhead | None]
+        self, estimator: Estimator, make: Callable[[Params, Periods], LookAhead | None]
     ) -> LookAhead | None:
         if estimator.centre is None or self.exact:
             return None
@@ -161,7 +164,7 @@ class FilterTarget:
         if key not in self._look_aheads:
             p, returns = (
                 self.filtering.bind(self.params(estimator.centre[None])),
-                self.returns[: estimator.horizon],
+                self.periods[: estimator.horizon],
             )
             self._look_aheads[key] = make(p, returns.to(self.filtering.device))
             if len(self._look_aheads) > _REMEMBERED:

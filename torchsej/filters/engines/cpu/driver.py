@@ -17,8 +17,8 @@ from torchsej.filters.engines.cpu.ancestors import Workspace, choose_ancestors, 
 from torchsej.filters.engines.cpu.codegen import FLUSH_TYPE, STEP_TYPE, WEIGH_TYPE
 from torchsej.filters.engines.cpu.randomness import mix, shift_points
 from torchsej.filters.engines.cpu.twisting import KEYS_TYPE, LOOK_TYPE
-from torchsej.filters.engines.periods import COMPLETE
 from torchsej.filters.look_ahead import BANDS
+from torchsej.observations.kinds import COMPLETE
 
 _CACHED_DATES, _CACHE_LINE = 64, 64
 
@@ -41,7 +41,7 @@ class Program(NamedTuple):
 
 
 class Series(NamedTuple):
-    """`TracedModel.columns` and `TracedModel.kinds`. Batched series are concatenated."""
+    """`TracedModel.columns` and `Periods.kinds`. Batched series are concatenated."""
 
     columns: np.ndarray
     kinds: np.ndarray

@@ -16,7 +16,7 @@ from torchsej.filters.engines.cpu import codegen, driver, twisting
 from torchsej.filters.engines.cpu.table import Grid, empty_rows, fill_table
 from torchsej.filters.engines.cpu.vectors import WIDTH
 from torchsej.filters.engines.engine import Settings, series_of, starting_log_weights
-from torchsej.filters.engines.periods import COMPLETE, MISSING, PARTIAL
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.points import dimensions, lattices, shuffled_points
 from torchsej.filters.engines.traced_model import TracedModel
 from torchsej.filters.look_ahead import NODE_DRAWS, TABLE_LEAD, TABLE_STRETCH, Axis, geometry, refinements
@@ -58,14 +58,14 @@ class FusedEngine:
     def __init__(self, traced: TracedModel) -> None:
         self.traced = traced
         self.dimensions = max(1, *(dimensions(graph.draws) for graph in traced.graphs))
-        self._steps = [traced.steps.get(kind) for kind in (COMPLETE, MISSING, PARTIAL)]
+        self._steps = traced.by_kind
         self._draws = tuple(graph.draws if graph else () for graph in self._steps)
 
     def advance(
         self,
         settings: Settings,
         p: Params,
-        returns: Tensor,
+        returns: Periods,
         state: FilterState | None,
         seed: int,
         means: bool,
@@ -79,7 +79,7 @@ class FusedEngine:
         self,
         settings: Settings,
         p: Params,
-        batch: Sequence[Tensor],
+        batch: Sequence[Periods],
         state: FilterState | None,
         seeds: Sequence[int],
         means: bool,
@@ -108,7 +108,7 @@ class FusedEngine:
             sorted_points = lattices(self.dimensions, self._draws, size, stride)
             twist = driver.Twist(geometry(ahead.axes, traced.scalars), sorted_points, table)
         program = self._program(settings, size, ahead.axes if ahead else ())
-        series = self._series(batch[0] if len(batch) == 1 else torch.cat(list(batch)))
+        series = self._series(Periods.concatenated(batch))
         clouds = fields, log_weights, ancestors
         each = driver.PerFilter(
             hashed, keys, spans, self._parameters(p), *clouds, increments, ess, averages, history
@@ -128,7 +128,7 @@ class FusedEngine:
         )
 
     def look_ahead_table(
-        self, settings: Settings, p: Params, returns: Tensor, axes: Sequence[Axis], nodes: State
+        self, settings: Settings, p: Params, returns: Periods, axes: Sequence[Axis], nodes: State
     ) -> Tensor:
         """See `ParticleEngine.look_ahead_table`."""
         size, entries = math.prod(axis.nodes for axis in axes), math.prod(axis.entries for axis in axes)
@@ -163,9 +163,9 @@ class FusedEngine:
     def _parameters(self, p: Params) -> np.ndarray:
         return np.ascontiguousarray(self.traced.parameters(p).detach().numpy())
 
-    def _series(self, returns: Tensor) -> driver.Series:
+    def _series(self, returns: Periods) -> driver.Series:
         return driver.Series(
-            np.array(self.traced.columns(returns).detach().numpy()), self.traced.kinds(returns)
+            np.array(self.traced.columns(returns.values).detach().numpy()), returns.kinds.copy()
         )
 
     def _program(self, settings: Settings, particles: int, axes: Sequence[Axis]) -> driver.Program:

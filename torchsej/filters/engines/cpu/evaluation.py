@@ -81,10 +81,8 @@ def _placed(graph: Graph, inside: Sequence[int], outputs: Sequence[int]) -> dict
         node, branch = graph.nodes[k], deepest[k]
         for depth in range(len(branch)):
             costs[branch[: depth + 1]] += _POLYNOMIAL_COST if node.op in _POLYNOMIALS else 1
-        # Nearly every date takes the costly side of the guard against stale prices, which each output has.
-        splits = node.op == "where" and not (k in outputs and graph.levels[node.args[0]] < PARTICLE)
         for position, argument in enumerate(node.args):
-            use = (*branch, (k, position)) if splits and position else branch
+            use = (*branch, (k, position)) if node.op == "where" and position else branch
             while deepest.get(argument, use)[: len(use)] != use:
                 use = use[:-1]
             deepest[argument] = use

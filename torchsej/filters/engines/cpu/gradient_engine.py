@@ -17,7 +17,7 @@ from torchsej.filters.engines.cpu.driver import PerFilter
 from torchsej.filters.engines.cpu.engine import Call, FusedEngine, spread, step_address
 from torchsej.filters.engines.cpu.projection import projection_room
 from torchsej.filters.engines.engine import Settings, starting_log_weights
-from torchsej.filters.engines.periods import COMPLETE, MISSING, PARTIAL
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.traced_model import TracedModel
 from torchsej.filters.gradients.first_order import forbid_second_derivative
 from torchsej.filters.gradients.projection import basis_for
@@ -40,7 +40,7 @@ class GradientEngine(FusedEngine):
         self,
         settings: Settings,
         p: Params,
-        batch: Sequence[Tensor],
+        batch: Sequence[Periods],
         state: FilterState | None,
         seeds: Sequence[int],
         means: bool,
@@ -52,7 +52,7 @@ class GradientEngine(FusedEngine):
         fields, log_weights, increments, averages = _Filtered.apply(
             pieces,
             traced.parameters(p),
-            traced.columns(torch.cat(list(batch))),
+            traced.columns(Periods.concatenated(batch).values),
             traced.pack(state.values) if state is not None and traced.carried else None,
             None if state is None else starting_log_weights(settings, p, state, torch.float32),
         )
@@ -162,7 +162,7 @@ class _Pieces:
         def address(graph: Graph | None) -> int:
             return step_address(graph and adjoint(graph, layout), bool(self.call.program.keys))
 
-        steps = tuple(address(self.traced.steps.get(kind)) for kind in (COMPLETE, MISSING, PARTIAL))
+        steps = tuple(map(address, self.traced.by_kind))
         basis = basis_for(layout.carried if self.settings.projects else 0, self.call.program.particles)
         return Adjoints(address(self.traced.initial), steps, layout, basis, self.settings.truncate or 0)
 

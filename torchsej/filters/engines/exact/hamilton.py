@@ -13,10 +13,12 @@ from torch.distributions import Distribution
 
 from torchsej.filters.engines.compilation import compiled
 from torchsej.filters.engines.engine import ADMISSIBLE, Settings
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import unvalidated_distributions
-from torchsej.models.zero_returns import is_stale, log_density_bound
+from torchsej.models.zero_returns import log_density_bound
+from torchsej.observations.kinds import STALE
 
 _CACHED_DENSITIES = 2**16  # on the CPU, days are taken in blocks that hold about this many
 _TINY = 1e-300
@@ -56,7 +58,7 @@ class HamiltonEngine:
         self,
         settings: Settings,
         p: Params,
-        returns: Tensor,
+        returns: Periods,
         state: FilterState | None,
         seed: int,
         means: bool,
@@ -76,11 +78,12 @@ class HamiltonEngine:
         values = State(regime=labels, **self.model.indicators(labels))
         by_name = {name: law.new_empty(shape) for name in values if means}
         recursion = _recur_in_numba if self.compiled else _recur_in_torch
-        stale = is_stale(returns) & self.model.plain_returns
+        stale = torch.from_numpy(returns.kinds == STALE).to(law.device)
         for start in range(0, len(returns), block):
             days = slice(start, start + block)
             with unvalidated_distributions():
-                log_densities = self._log_densities(observation, returns[days]).expand(size, len(law), -1)
+                log_densities = self._log_densities(observation, returns.values[days], stale[days])
+            log_densities = log_densities.expand(size, len(law), -1)
             top = log_densities.detach().amax(0).nan_to_num(0.0, 0.0, 0.0)
             laws, totals, ess[:, days] = recursion(law, transition, (log_densities - top).exp_(), stale[days])
             law, increments[:, days] = laws[..., -1].T, _log(totals) + top
@@ -96,10 +99,10 @@ class HamiltonEngine:
         )
         return FilterResult(increments, ess, by_name, after, engine="fused" if self.compiled else "torch")
 
-    def _log_densities(self, observation: Distribution, returns: Tensor) -> Tensor:
+    def _log_densities(self, observation: Distribution, returns: Tensor, stale: Tensor) -> Tensor:
         """A missing or stale return is as likely in one regime as in another."""
         plain = self.model.plain_returns
-        skipped, bound = returns.isnan() | (is_stale(returns) & plain), log_density_bound(returns)
+        skipped, bound = returns.isnan() | stale, log_density_bound(returns)
         if returns.is_cpu and not skipped.any() and (not plain or bound.isinf().all()):
             return observation.log_prob(returns)
         typical = returns.detach().nanmedian().nan_to_num(1.0)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchsej.filters.engines.engine import Settings
 from torchsej.filters.engines.gpu.compilation import INTERPRETED
 from torchsej.filters.engines.gpu.engine import TritonEngine, tile_for
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.torch.engine import TorchEngine
 from torchsej.filters.engines.traced_model import TracedModel
 from torchsej.filters.look_ahead import LookAhead, grid_states
@@ -32,9 +32,11 @@ class MismatchError(ArithmeticError):
     """The kernel ran, and its results are wrong."""
 
 
-def checked_engine(traced: TracedModel, settings: Settings, p: Params, returns: Tensor) -> TritonEngine | str:
+def checked_engine(
+    traced: TracedModel, settings: Settings, p: Params, returns: Periods
+) -> TritonEngine | str:
     """The kernel, or why it must not be used. Each binary is tried once in a process."""
-    engine, model = TritonEngine(traced), (tuple(traced.graphs), returns.device)
+    engine, model = TritonEngine(traced), (tuple(traced.graphs), returns.values.device)
     variant = tile_for(settings.particles), len(settings.look_ahead.axes) if settings.look_ahead else 0
     with _LOCK:
         if isinstance(passed := _FINDINGS.setdefault(model, set()), str):
@@ -55,11 +57,11 @@ def checked_engine(traced: TracedModel, settings: Settings, p: Params, returns: 
 
 
 @torch.no_grad()
-def _compare(engine: TritonEngine, settings: Settings, p: Params, returns: Tensor) -> bool:
+def _compare(engine: TritonEngine, settings: Settings, p: Params, returns: Periods) -> bool:
     """Raise on a mismatch. False if no parameters explain these returns, which leaves nothing to compare."""
     traced, axes = engine.traced, settings.look_ahead.axes if settings.look_ahead else ()
     reference = TorchEngine(traced.model, torch.float32)
-    days = returns[torch.arange(_DAYS) % len(returns)]
+    days = returns[np.arange(_DAYS) % len(returns)]
     size = min(settings.particles, 3 * tile_for(settings.particles) - 1)
     settings = replace(settings, particles=size, keys=None, look_ahead=None, history=False)
 

@@ -14,7 +14,7 @@ from torchsej.filters.engines.engine import Settings, series_of, starting_log_we
 from torchsej.filters.engines.gpu import program, table
 from torchsej.filters.engines.gpu.compilation import Launch
 from torchsej.filters.engines.gpu.source import LANES, step_function
-from torchsej.filters.engines.periods import COMPLETE, MISSING, PARTIAL
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.points import dimensions, lattices, shuffled_points
 from torchsej.filters.engines.traced_model import TracedModel
 from torchsej.filters.look_ahead import (
@@ -28,6 +28,7 @@ from torchsej.filters.look_ahead import (
 )
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.fields import Params, State
+from torchsej.observations.kinds import COMPLETE
 from torchsej.seeds import derive_seed
 
 _LEAST_TILE, _LARGEST_TILE = 128, 512
@@ -44,14 +45,13 @@ class TritonEngine:
     def __init__(self, traced: TracedModel) -> None:
         self.traced = traced
         self._dimensions = max(1, *(dimensions(graph.draws) for graph in traced.graphs))
-        steps = [traced.steps.get(kind) for kind in (COMPLETE, MISSING, PARTIAL)]
-        self._draws = tuple(graph.draws if graph else () for graph in steps)
+        self._draws = tuple(graph.draws if graph else () for graph in traced.by_kind)
 
     def advance(
         self,
         settings: Settings,
         p: Params,
-        returns: Tensor,
+        returns: Periods,
         state: FilterState | None,
         seed: int,
         means: bool,
@@ -63,14 +63,14 @@ class TritonEngine:
         self,
         settings: Settings,
         p: Params,
-        batch: Sequence[Tensor],
+        batch: Sequence[Periods],
         state: FilterState | None,
         seeds: Sequence[int],
         means: bool,
     ) -> FilterResult:
         """See `BatchEngine.advance_batch`."""
         launch = self.filter_launch(settings, p, batch, state, seeds, means)
-        launch.run(batch[0].device)
+        launch.run(batch[0].values.device)
         filled = launch.arguments
         clouds = [filled[name][..., : filled["size"]] for name in ("fields", "log_weights", "ancestors")]
         by_date = filled["increments"], filled["ess"], filled["means"] if means else None
@@ -81,18 +81,18 @@ class TritonEngine:
         self,
         settings: Settings,
         p: Params,
-        batch: Sequence[Tensor],
+        batch: Sequence[Periods],
         state: FilterState | None,
         seeds: Sequence[int],
         means: bool,
     ) -> Launch:
         """`program.run_filters` with its arguments, among which are the arrays that it fills."""
-        traced, device = self.traced, batch[0].device
+        traced, device = self.traced, batch[0].values.device
         before = starting_log_weights(settings, p, state, torch.float32)
         (filters, size), days, rows = before.shape, max(map(len, batch)), len(traced.scalars)
         stride, time = math.ceil(size / LANES) * LANES, 0 if state is None else state.time
         ahead = settings.look_ahead or LookAhead(())
-        shared = self._shared_arguments(p, torch.cat(list(batch)), ahead.axes)
+        shared = self._shared_arguments(p, Periods.concatenated(batch), ahead.axes)
 
         def new(value: float, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
             return torch.full((filters, *shape), value, dtype=dtype, device=device)
@@ -141,17 +141,17 @@ class TritonEngine:
         return Launch(program.run_filters, filters, shared | arguments)
 
     def look_ahead_table(
-        self, settings: Settings, p: Params, returns: Tensor, axes: Sequence[Axis], nodes: State
+        self, settings: Settings, p: Params, returns: Periods, axes: Sequence[Axis], nodes: State
     ) -> Tensor:
         """See `ParticleEngine.look_ahead_table`."""
         launch = self.table_launch(p, returns, axes, nodes)
-        launch.run(returns.device)
+        launch.run(returns.values.device)
         return launch.arguments["table"]
 
     @torch.no_grad()
-    def table_launch(self, p: Params, returns: Tensor, axes: Sequence[Axis], nodes: State) -> Launch:
+    def table_launch(self, p: Params, returns: Periods, axes: Sequence[Axis], nodes: State) -> Launch:
         """`table.fill_table` with its arguments."""
-        device, shared = returns.device, self._shared_arguments(p, returns, axes)
+        device, shared = returns.values.device, self._shared_arguments(p, returns, axes)
         states = self.traced.pack(nodes)[..., 0].T.float().repeat_interleave(NODE_DRAWS, 1).contiguous()
         stride, entries = states.shape[1], math.prod(axis.entries for axis in axes)
         keys = [derive_seed(first, "table") for first in range(0, len(returns), TABLE_STRETCH)]
@@ -185,16 +185,15 @@ class TritonEngine:
         }
         return Launch(table.fill_table, len(keys), shared | arguments)
 
-    def _shared_arguments(self, p: Params, returns: Tensor, axes: Sequence[Axis]) -> dict[str, Any]:
+    def _shared_arguments(self, p: Params, returns: Periods, axes: Sequence[Axis]) -> dict[str, Any]:
         """Those that both kernels take."""
-        traced, device = self.traced, returns.device
-        columns = traced.columns(returns).contiguous()
-        kinds = traced.kinds(returns) if len(traced.steps) > 1 else np.zeros(len(returns), np.uint8)
+        traced, device = self.traced, returns.values.device
+        columns = traced.columns(returns.values).contiguous()
         return {
             "parameters": traced.parameters(p).contiguous(),
             "columns": columns,
             "columns_stride": columns.shape[1],
-            "kinds": torch.from_numpy(kinds).to(device),
+            "kinds": torch.from_numpy(returns.kinds).to(device),
             "geometry": _on(device, geometry, tuple(axes), traced.scalars),
             "STEP": step_function(tuple(traced.steps.items()), not axes),
             "FIELDS": len(traced.scalars),

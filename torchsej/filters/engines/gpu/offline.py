@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsej.filters.engines.engine import Settings
 from torchsej.filters.engines.gpu.compilation import Launch
 from torchsej.filters.engines.gpu.engine import TritonEngine
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.filtering import Filtering
 from torchsej.filters.look_ahead import grid_states
 from torchsej.models.fields import State
@@ -15,12 +16,12 @@ from torchsej.models.model import Model
 
 
 @torch.no_grad()
-def launches(model: Model, params: dict[str, Tensor], returns: Tensor, particles: int) -> dict[str, Launch]:
+def launches(model: Model, params: dict[str, Tensor], values: Tensor, particles: int) -> dict[str, Launch]:
     """The kernels that filters at one row of `params` would run: "plain", and any "twisted" and "table"."""
     filtering = Filtering(model, Settings(particles), "torch")
     if filtering.exact and model.finite_states:
         return {}
-    p = filtering.bind(params)
+    p, returns = filtering.bind(params), Periods.of(model, values)
     engine, settings = TritonEngine(filtering.traced(p, returns)), filtering.settings
     found = {"plain": engine.filter_launch(settings, p, [returns], None, [0], True)}
     if ahead := filtering.sorting(p, returns):

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsej.filters.engines.engine import Settings, starting_log_weights
-from torchsej.filters.engines.periods import periods
+from torchsej.filters.engines.periods import Periods, one_by_one
 from torchsej.filters.engines.points import spacings
 from torchsej.filters.engines.torch.step import Resampled, Weights, propagate, resample, shaped
 from torchsej.filters.gradients.checkpointing import checkpointed
@@ -31,12 +32,12 @@ _WHOLE_GRAPH, _GRAPH_PIECE, _WEIGHED_PERIODS, _NODE_BYTES = 2**29, 2**27, 4, 102
 _SPACINGS = (spacings(16) % 1).tolist()
 
 
-def needs_gradient(model: Model, p: Params, returns: Tensor, state: FilterState | None) -> bool:
+def needs_gradient(model: Model, p: Params, returns: Periods, state: FilterState | None) -> bool:
     """Whether autograd is on, and anything that the filter reads requires a gradient."""
     if not torch.is_grad_enabled():
         return False
     clouds = () if state is None else (state.log_weights, *state.values.values())
-    return any(x.requires_grad for x in (returns, *p.values(), *clouds, *model.own_tensors().values()))
+    return any(x.requires_grad for x in (returns.values, *p.values(), *clouds, *model.own_tensors().values()))
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class TorchEngine:
         self,
         settings: Settings,
         p: Params,
-        returns: Tensor,
+        returns: Periods,
         state: FilterState | None,
         seed: int,
         means: bool,
@@ -64,10 +65,9 @@ class TorchEngine:
         log_weights = starting_log_weights(settings, p, state, self.dtype)
         differentiated = needs_gradient(self.model, p, returns, state)
         p = Params({name: value.to(self.dtype) for name, value in p.items()})
-        table = returns.to(self.dtype).reshape(len(returns), len(self.lengths) or 1, -1)
-        if (
-            settings.keys is not None and settings.keys[0]
-        ):  # one generator serves a call, so parts need theirs
+        table = self._table(returns)
+        # One generator serves a call, so each part of a larger batch needs its own.
+        if settings.keys is not None and settings.keys[0]:
             seed = derive_seed(seed, "part", int(settings.keys[0]))
         if state is None:
             state = self._initial(settings, p, table, log_weights, seed)
@@ -79,8 +79,10 @@ class TorchEngine:
 
         pieces = []
         for piece in table.split(held):
-            run = partial(self._run_named, settings, state.carried, state.time, seed, means, ends)
-            inputs = {("table", ""): piece, **named("p", p), **named_state(state)}
+            run = partial(
+                self._run_named, settings, piece.kinds, state.carried, state.time, seed, means, ends
+            )
+            inputs = {("table", ""): piece.values, **named("p", p), **named_state(state)}
             outputs = checkpointed(self.model, run, inputs)
             state = state_from(outputs, state.carried, state.time + len(piece))
             increments, ess = outputs["increments", ""], outputs["ess", ""].detach()
@@ -90,18 +92,18 @@ class TorchEngine:
     @torch.no_grad()
     @unvalidated_distributions()
     def look_ahead_table(
-        self, settings: Settings, p: Params, returns: Tensor, axes: Sequence[Axis], nodes: State
+        self, settings: Settings, p: Params, returns: Periods, axes: Sequence[Axis], nodes: State
     ) -> Tensor:
         """See `ParticleEngine.look_ahead_table`. Each node is a filter that takes one step."""
         size = math.prod(axis.nodes for axis in axes)
-        equal = torch.zeros(size, NODE_DRAWS, dtype=self.dtype, device=returns.device)
+        equal = torch.zeros(size, NODE_DRAWS, dtype=self.dtype, device=returns.values.device)
         p = Params({name: value.to(self.dtype).expand(size, -1) for name, value in p.items()})
         before, rows = (
             Resampled(shaped(nodes, equal), equal, equal, equal),
             [equal.new_zeros(math.prod(axis.entries for axis in axes))],
         )
         left, right = (torch.from_numpy(matrix).to(equal) for matrix in refinements(axes))
-        dates = list(periods(self.model, p, returns.to(self.dtype).reshape(len(returns), 1, -1), size))
+        dates = list(one_by_one(self.model, p, self._table(returns), size))
         for time in reversed(range(len(dates))):
             generator = make_generator(time, "table", device=equal.device)
             noise = _CommonNoise(equal.shape, generator, self.dtype, equal.device)
@@ -111,7 +113,12 @@ class TorchEngine:
             rows.append(table_row((log_weights + later).logsumexp(1), left, right))
         return torch.stack(rows[:0:-1])
 
-    def _held(self, settings: Settings, p: Params, table: Tensor, state: FilterState) -> int:
+    def _table(self, returns: Periods) -> Periods:
+        """With values `[T, R, K]` and kinds `[T, R]`, for R series."""
+        shape = len(returns), len(self.lengths) or 1
+        return Periods(returns.values.to(self.dtype).reshape(*shape, -1), returns.kinds.reshape(shape))
+
+    def _held(self, settings: Settings, p: Params, table: Periods, state: FilterState) -> int:
         """The periods between checkpoints, or 0 for none."""
         if settings.checkpoint is not None or len(table) <= 2 * _WEIGHED_PERIODS:
             return settings.checkpoint or 0
@@ -126,41 +133,41 @@ class TorchEngine:
         return max(_GRAPH_PIECE // each, math.isqrt(len(table)) // 4, 1)
 
     def _initial(
-        self, settings: Settings, p: Params, table: Tensor, log_weights: Tensor, seed: int
+        self, settings: Settings, p: Params, table: Periods, log_weights: Tensor, seed: int
     ) -> FilterState:
         noise = self._noise(log_weights, seed, -1)
-        first = next(periods(self.model, p, table[:1], len(log_weights)))
-        with unvalidated_distributions(), self._module_stream(seed, -1, table):
+        first = next(one_by_one(self.model, p, table[:1], len(log_weights)))
+        with unvalidated_distributions(), self._module_stream(seed, -1, log_weights):
             values = shaped(self.model.initial(first.p, noise), log_weights)
         if noise.discrete and settings.resampling == "optimal-transport":
             raise ValueError(
                 f"Optimal transport averages particles, but {self.model.name} has a discrete state. "
                 "Use systematic or soft resampling."
             )
-        itself = torch.arange(log_weights.shape[1], device=table.device).expand_as(log_weights)
+        itself = torch.arange(log_weights.shape[1], device=table.values.device).expand_as(log_weights)
         return FilterState(values, noise.scored(log_weights), itself, tuple(values), 0)
 
     def _run(
         self,
         settings: Settings,
         p: Params,
-        table: Tensor,
+        table: Periods,
         state: FilterState,
         seed: int,
         means: bool,
         ends: tuple[int, ...],
     ) -> FilterResult:
         start, first_end = state.time, min(ends, default=math.inf)
-        end = torch.tensor(ends, device=table.device)[:, None] if ends else None
+        end = torch.tensor(ends, device=table.values.device)[:, None] if ends else None
         increments, ess, averages = [], [], []
         with unvalidated_distributions(), torch_threads(available_threads()):
             weights = Weights.of(state.log_weights)
-            for period in periods(self.model, p, table, len(state.log_weights)):
+            for period in one_by_one(self.model, p, table, len(state.log_weights)):
                 if settings.truncate and state.time and state.time % settings.truncate == 0:
                     state = state.detach()
                     weights = Weights.of(state.log_weights)
                 noise = self._noise(state.log_weights, seed, state.time)
-                with self._module_stream(seed, state.time, table):
+                with self._module_stream(seed, state.time, state.log_weights):
                     before = resample(self.model, settings, state, weights, period, seed)
                     values, log_weights = propagate(self.model, settings, before, period, noise)
                 after = FilterState(values, log_weights, before.ancestors, state.carried, state.time + 1)
@@ -185,6 +192,7 @@ class TorchEngine:
     def _run_named(
         self,
         settings: Settings,
+        kinds: np.ndarray,
         carried: tuple[str, ...],
         time: int,
         seed: int,
@@ -193,7 +201,9 @@ class TorchEngine:
         inputs: Named,
     ) -> Named:
         p, state = Params(group_of(inputs, "p")), state_from(inputs, carried, time)
-        return named_result(self._run(settings, p, inputs["table", ""], state, seed, means, ends))
+        return named_result(
+            self._run(settings, p, Periods(inputs["table", ""], kinds), state, seed, means, ends)
+        )
 
     def _noise(self, like: Tensor, seed: int, time: int) -> ScoredNoise:
         return _StratifiedNoise(

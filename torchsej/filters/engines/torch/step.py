@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.engines.engine import Settings
-from torchsej.filters.engines.periods import Period, blind_step, stand_in
+from torchsej.filters.engines.periods import Period, blind_step, stale_fields, stand_in
 from torchsej.filters.engines.torch.transport import transport
 from torchsej.filters.gradients.projection import projected
 from torchsej.filters.look_ahead import interpolated, places_of, sorted_order
@@ -157,13 +157,20 @@ def propagate(
                 )
         return values, valid(before.log_weights + noise.scored(log_increment).to(noise.dtype))
 
-    step, gap = settings.step_of(model), period.gap
-    if gap is None:
-        return checked(*step(period.p, before.values, period.y, noise))
+    def step(y: Tensor) -> tuple[State, Tensor]:
+        moved, log_increment = settings.step_of(model)(period.p, before.values, y, noise)
+        if (stale := period.stale) is None:
+            return checked(moved, log_increment)
+        held = stale_fields(model, period.p, before.values, {name: x.shape[2:] for name, x in moved.items()})
+        fields = {name: torch.where(aligned(stale, x), held[name], x) for name, x in moved.items()}
+        return checked(State(fields), torch.where(stale, 0.0, log_increment))
+
+    if (gap := period.gap) is None:
+        return step(period.y)
     blind, blind_weights = checked(*blind_step(model, period.p, before.values, period.y, gap, noise))
     # Even where no row has an observation, the step says which fields a period reports.
     with torch.set_grad_enabled(torch.is_grad_enabled() and not gap.everywhere):
-        values, log_weights = checked(*step(period.p, before.values, stand_in(period.y, gap), noise))
+        values, log_weights = step(stand_in(period.y, gap))
     merged = {
         name: torch.where(aligned(gap.rows, x), blind.get(name, math.nan), x) for name, x in values.items()
     }
