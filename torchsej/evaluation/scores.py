@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchsej.data.prices.history import date_bounds
+from torchsej.data.prices.measures import cleaned
 from torchsej.data.read_options import ReadOptions
 from torchsej.evaluation import statistics
 from torchsej.evaluation.backtest import backtest, observed
@@ -18,6 +19,7 @@ from torchsej.forecasting.levels import RISK_LEVELS, levels_in, risk_levels
 from torchsej.forecasting.predictions import predictions
 from torchsej.forecasting.rivals import day, forecast_columns, named, require_same_data
 from torchsej.inference.posterior import PosteriorData
+from torchsej.messages import InputError, Option
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,7 +92,8 @@ def evaluate(
         start, end: the first and last date to judge; row numbers if the returns have no dates. Otherwise
             all but the first year, or the first fifth of a short series.
         case: of `predictions`, for the runs that are posteriors.
-        implied: a dated implied volatility such as the VIX, per year, in percent or in decimals.
+        implied: a dated implied volatility such as the VIX, per year, in percent or in decimals. It is
+            checked and cleaned as for `learn`.
         column: for runs that observed several, the one to judge; otherwise the first. Their other columns
             may differ.
         levels: tail probabilities to backtest beside 0.01 and 0.05.
@@ -126,7 +129,7 @@ def evaluate(
     realised = _realised(returns, periods, window)
     accuracy = dict(_accuracy(judged, realised.iloc[rows], window))
     result.accuracy = pd.DataFrame.from_dict(accuracy, "index").rename_axis(["target", "run"])
-    result.implied = None if implied is None else _decimals(implied, first.index[rows])
+    result.implied = None if implied is None else _implied_on(first.index[rows], implied, returns, periods)
     result.premium = _by_run(
         {
             name: _premium(table, realised, result.implied)
@@ -254,24 +257,22 @@ def _accuracy(
             yield (target, name), row
 
 
-def _decimals(implied: pd.Series, dates: pd.Index) -> pd.Series:
+def _implied_on(dates: pd.Index, implied: Any, returns: pd.Series, periods: float) -> pd.Series:
+    """In decimals, on those of `dates` that have a sound value."""
     if not (isinstance(implied, pd.Series) and isinstance(implied.index, pd.DatetimeIndex)):
-        raise ValueError("implied must be a Series of volatilities with dates.")
+        raise InputError(Option("implied"), " must be a Series of volatilities with dates.")
     if not isinstance(dates, pd.DatetimeIndex):
         raise ValueError("An implied volatility needs returns with dates.")
-    by_day = implied.dropna().astype(float)
-    by_day = by_day.groupby(by_day.index.tz_localize(None).normalize()).last()
-    shared = by_day.reindex(dates.tz_localize(None).normalize()).set_axis(dates).dropna()
-    if shared.empty:
+    closes = implied.groupby(implied.index.tz_localize(None).normalize()).last()
+    measure = cleaned("implied", closes, dates[~dates.normalize().duplicated(keep="last")], returns, periods)
+    for note in measure.notes:
+        warnings.warn(note, stacklevel=3)
+    if (shared := measure.values.dropna()).empty:
         raise ValueError(
             f"The implied volatility has no date from {day(dates[0])} to {day(dates[-1])}, where the "
             "forecasts are judged. Give a series that covers some of them."
         )
-    if not 0 < shared.min() <= shared.median() < 400:
-        raise ValueError(
-            "These are not implied volatilities: give levels such as 18.5 or 0.185, not returns."
-        )
-    return shared / 100 if shared.median() > 3 else shared
+    return shared
 
 
 def _premium(table: pd.DataFrame, realised: pd.DataFrame, implied: pd.Series) -> dict[str, float]:

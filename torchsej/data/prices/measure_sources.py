@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -16,7 +17,8 @@ from torchsej.data.read_options import ReadOptions
 from torchsej.data.table import names
 from torchsej.data.table.cells import Table
 from torchsej.data.table.columns import date_column, value_column
-from torchsej.data.table.sources import read_table
+from torchsej.data.table.sources import read_table, read_whole_table
+from torchsej.messages import Flag, InputError, Message, Option
 
 #: As a source of realised variance: the high and low in the prices' own file.
 RANGE = "range"
@@ -31,9 +33,13 @@ class PriceFile:
 
     @classmethod
     def of(cls, returns: Any) -> Self:
-        """As `load_returns` noted it. A built-in series is known by its values."""
         if noted := dict(getattr(returns, "attrs", {}).get("file", {})):
             return cls(noted.pop("data"), ReadOptions(**noted))
+        return cls.of_builtin(returns)
+
+    @classmethod
+    def of_builtin(cls, returns: Any) -> Self:
+        """The built-in series with highs and lows that has these returns, if there is one."""
         if isinstance(returns, pd.Series) and isinstance(returns.index, pd.DatetimeIndex):
             for name in WITH_RANGE:
                 theirs = np.log(_builtin(name)).diff().reindex(returns.index.tz_localize(None))
@@ -55,7 +61,7 @@ def read_measure(name: str, source: Any, prices: PriceFile) -> tuple[Any, str | 
         return source, None
     text = os.fspath(source)
     if text == RANGE and name != "realised":
-        raise ValueError("The range is a realised variance. Give it as realised, not as implied.")
+        raise InputError("The range is a realised variance. Give it as ", Option("realised"), ".")
     if text in NAMES:
         return _from_builtin(name, text), text
     for file, column in ((text, None), text.rpartition(":")[::2]):
@@ -63,9 +69,11 @@ def read_measure(name: str, source: Any, prices: PriceFile) -> tuple[Any, str | 
             found = _from_table(name, path, column, prices.options)
             return found, str(path.resolve()) + (f":{column}" if column else "")
     if text == RANGE and prices.data is None:
-        raise ValueError(
+        raise InputError(
             "These returns do not say which file their highs and lows are in. Read them with load_returns, "
-            "or give that file, or a DataFrame with the columns high and low, as realised."
+            "or give that file, or a DataFrame with the columns high and low, as ",
+            Option("realised"),
+            ".",
         )
     if text == RANGE and prices.data in NAMES:
         return _from_builtin(name, prices.data), text
@@ -74,13 +82,35 @@ def read_measure(name: str, source: Any, prices: PriceFile) -> tuple[Any, str | 
     table = read_table(prices.data, prices.options)
     if text == RANGE:
         return _range_in(table, prices.options), text
+    if prices.options.ticker is not None:
+        with suppress(ValueError):  # among the asset's own columns
+            return _column_in(table, text, prices.options), text
+        with suppress(ValueError):  # in a wide file, where it looks like another asset
+            return _column_in(
+                read_table(prices.data, replace(prices.options, ticker=text, column=None)),
+                None,
+                prices.options,
+            ), text
+        if len((whole := read_whole_table(prices.data, prices.options)).headers) > len(table.headers):
+            table = whole
     try:
         return _column_in(table, text, prices.options), text
     except ValueError as error:
-        cause = str(error).replace("--column", f"--{name}")
-        raise ValueError(
-            f"{text!r} is no file, so it was sought among the prices' columns. {cause}"
+        cause = Message(error).naming(column=Flag(name))
+        raise InputError(
+            f"{text!r} is no file, so it was sought among the prices' columns. ", cause
         ) from None
+
+
+def read_implied(source: str, options: ReadOptions) -> pd.Series:
+    """An implied volatility from the column and ticker that `options` name in a file, or the built-in VIX."""
+    if source.lower() == "vix" and not os.path.isfile(source):
+        return _builtin("vix")
+    try:
+        return _column_in(read_table(source, options), options.column, options)
+    except ValueError as error:
+        cause = Message(error).naming(column=Flag("implied_column"), ticker=Flag("implied_ticker"))
+        raise InputError("In the implied series: ", cause) from None
 
 
 def _from_builtin(name: str, series: str) -> pd.Series:
@@ -89,7 +119,7 @@ def _from_builtin(name: str, series: str) -> pd.Series:
     if name == "implied" and series == "vix":
         return _builtin(series)
     wanted = "highs and lows" if name == "realised" else "implied volatility"
-    raise ValueError(f"The built-in series {series} has no {wanted}. Give a file as {name}.")
+    raise InputError(f"The built-in series {series} has no {wanted}. Give a file as ", Option(name), ".")
 
 
 def _builtin(name: str, which: str | None = None) -> pd.Series:
@@ -109,11 +139,12 @@ def _from_table(name: str, source: Any, column: str | None, of_prices: ReadOptio
     try:
         return read(ReadOptions())
     except ValueError as error:
-        try:
-            return read(of_prices)
-        except ValueError:
-            cause = str(error).replace("--column", f"--{name} FILE:COLUMN")
-            raise ValueError(f"In the {name} series: {cause}") from None
+        # It may have the prices' tickers, or only their way of writing numbers and dates.
+        for options in (of_prices, replace(of_prices, ticker=None)):
+            with suppress(ValueError):
+                return read(options)
+        cause = Message(error).naming(column=Flag(name, "FILE:COLUMN"))
+        raise InputError(f"In the {name} series: ", cause) from None
 
 
 def _column_in(table: Table, column: str | None, options: ReadOptions) -> pd.Series:
@@ -125,7 +156,7 @@ def _dated(table: Table, column: int, options: ReadOptions) -> pd.Series:
     """A column's numbers as they stand, on all of its dates."""
     whole = replace(options, kind="log-returns", units=None, start=None, end=None)
     history = read_history(table, whole, column)
-    return pd.Series(history.values, pd.DatetimeIndex(history.dates))
+    return pd.Series(history.values, pd.DatetimeIndex(history.dates), name=table.label(column))
 
 
 def _extreme_columns(table: Table, which: str) -> list[int]:
@@ -155,4 +186,4 @@ def _parkinson(high: pd.Series, low: pd.Series) -> pd.Series:
             f"The high is below the low on {(ratio < 1).sum():,} of {len(ratio):,} dates, first on "
             f"{day(ratio.index[ratio < 1].to_numpy()[0])}. Correct those rows, or leave their cells blank."
         )
-    return np.log(ratio) ** 2 / (4 * math.log(2))
+    return (np.log(ratio) ** 2 / (4 * math.log(2))).rename("variance")

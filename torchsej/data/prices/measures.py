@@ -1,4 +1,4 @@
-"""An implied volatility or a realised variance on the dates of some returns, checked and in decimals."""
+"""An implied volatility or a realised variance on the dates of some returns, cleaned and in decimals."""
 
 import math
 from dataclasses import dataclass
@@ -7,35 +7,81 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchsej.data.prices.measure_faults import Limits, faults
+from torchsej.data.prices.measure_units import USUAL, Units, units_of
+from torchsej.messages import DataNote, InputError, Option
+
+# The VIX since 1990 has had three equal closes in a row, and rose by a factor of 2.16 on 2018-02-05. The
+# S&P 500's daily range has fallen to 1 / 3.3 of the week's narrowest, on the day after Christmas.
+_LIMITS = {"implied": Limits(3, 2.25, 0.1), "realised": Limits(2, 4.0, 1.0)}
+_BREAK, _LASTING = 30.0, 5  # no volatility moves by this factor for so many values, but its units can
+_LISTED = 5
+
 
 @dataclass(frozen=True)
-class _Kind:
-    """What a measure holds.
+class Measure:
+    """A measure as the models observe it.
 
     Attributes:
-        power: of a volatility, and `yearly` whether that is per year and not per period.
-        leeway: the factor by which it may differ from the returns' own volatility.
-        smoothing: how many values it takes to show its level.
+        values: a yearly volatility or one period's variance, in decimals. NaN stands for a missing value, a
+            frozen one or a bad tick.
+        form: how it was written, such as "yearly volatility".
     """
 
-    meaning: str
-    power: int
-    yearly: bool
-    leeway: float
-    smoothing: int
+    values: pd.Series
+    notes: list[DataNote]
+    form: str
 
 
-_KINDS = {
-    "implied": _Kind("a volatility per year, such as 18.5 or 0.185", 1, True, 8.0, 1),
-    "realised": _Kind(
-        "the variance of one period, such as 0.0001, or 1.0 in percent squared", 2, False, 4.0, 5
-    ),
-}
-#: The units are judged from this many first values, so that no later date can change an earlier one.
-_JUDGED = 60
-_ENOUGH = 20  # values and returns, to say that neither unit fits
-_BREAK = 30.0  # no volatility moves by this factor at once, but a change of units does
-_DIGITS = 12  # that are kept, so that 17.24 / 100 is the same number as 0.1724
+def cleaned(
+    name: str,
+    values: Any,
+    index: pd.Index,
+    returns: pd.Series,
+    periods_per_year: float,
+    earlier: pd.Series | None = None,
+    form: str | None = None,
+) -> Measure:
+    """The `values` of "implied" or "realised" on the dates of `index`.
+
+    Args:
+        returns: those on `index`, and any before.
+        earlier, form: in an update, the run's `Measure.values` and `Measure.form`.
+    """
+    series, usual = aligned(name, values, index), Units(USUAL[name], False)
+    form = form or (None if earlier is None else usual.form)
+    if (known := series.dropna()).empty:
+        return Measure(series, [], form or usual.form)
+    units = units_of(name, known.rename(getattr(values, "name", None)), returns, periods_per_year, form)
+    past = series.iloc[:0] if earlier is None else earlier.dropna()
+    _require_one_unit(name, known, units.power, opening=past.empty)
+    whole = units.converted(name, series, periods_per_year)
+    if len(past):
+        whole = whole.combine_first(earlier)
+    volatility = usual.volatility(whole, periods_per_year).to_numpy()
+    moves = returns.reindex(whole.index).fillna(0.0).to_numpy()
+    frozen, ticks = faults(volatility, moves, _LIMITS[name], periods_per_year)
+
+    new, dates = ~whole.index.isin(past.index), whole.index
+    starts = dict.fromkeys(_place(dates[first]) for row, first in frozen.items() if new[row])
+    wild = [f"{_place(dates[row])} ({series[dates[row]]:.4g})" for row in ticks if new[row]]
+    notes = [
+        DataNote(f"The {name} series {fault} {_listed(places)}. {outcome}")
+        for places, fault, outcome in (
+            (list(starts), "is frozen from", "Its repeats count as missing until it moves again."),
+            (wild, "has a bad tick on", "A value so far from those before it counts as missing."),
+        )
+        if places
+    ]
+    if name == "realised" and units != usual:
+        notes.append(DataNote(f"The {name} series was read as {units}."))
+    whole.iloc[[*frozen, *ticks]] = np.nan
+    return Measure(whole.reindex(index).where(series.notna()), notes, units.form)
+
+
+def in_decimals(series: pd.Series, returns: pd.Series, periods_per_year: float) -> pd.Series:
+    name = str(series.name)
+    return cleaned(name, series, series.index, returns, periods_per_year, form=USUAL[name]).values
 
 
 def aligned(name: str, values: Any, index: pd.Index) -> pd.Series:
@@ -45,8 +91,8 @@ def aligned(name: str, values: Any, index: pd.Index) -> pd.Series:
     except (TypeError, ValueError):
         series = None
     if series is None:
-        raise ValueError(
-            f"{name} must be a Series of numbers by date, or a file, not {type(values).__name__}."
+        raise InputError(
+            Option(name), f" must be a Series of numbers by date, or a file, not {type(values).__name__}."
         )
     if isinstance(values, pd.Series) and isinstance(index, pd.DatetimeIndex):
         series = _by_date(name, series, index)
@@ -55,40 +101,36 @@ def aligned(name: str, values: Any, index: pd.Index) -> pd.Series:
             f"Without dates, {name} needs a value for each of {len(index):,} returns, not {len(series):,}. "
             "Write NaN for a missing one, or give both as Series by date."
         )
-    series = pd.Series(series.to_numpy(), index, name=name)
+    series = series.set_axis(index).rename(name)
     if (faulty := (series < 0) | np.isinf(series)).any():
         raise ValueError(
             f"The {name} series is {series[faulty].iloc[0]:g} at {_place(series[faulty].index[0])}, but must "
-            f"be {_KINDS[name].meaning}. Give its level, and leave a missing value blank or NaN."
+            f"be a {USUAL[name]}. Give its levels, not returns, and leave a missing value blank or NaN."
         )
     return series.where(series > 0)
 
 
-def in_decimals(series: pd.Series, returns: pd.Series, periods_per_year: float) -> pd.Series:
-    """An `aligned` series, whether it was in decimals or in percent: the `returns` show which."""
-    name, kind, known = series.name, _KINDS[series.name], series.dropna()
-    if known.empty:
-        return series
-    volatility = known ** (1 / kind.power) / (math.sqrt(periods_per_year) if kind.yearly else 1)
-    level = np.log(volatility).rolling(kind.smoothing).median()
-    if (broken := level.diff(kind.smoothing).abs() > math.log(_BREAK)).any():
-        raise ValueError(
-            f"The {name} series seems to change its units near {_place(broken.idxmax())}, from about "
-            f"{known.shift(kind.smoothing)[broken].iloc[0]:.3g} to {known[broken].iloc[0]:.3g}. Use one unit."
+def _require_one_unit(name: str, known: pd.Series, power: int, *, opening: bool) -> None:
+    """Refuse a lasting jump, and a wild `opening` value, which has no earlier one to be judged by."""
+    level = np.log(known) / power
+    typical = level.rolling(_LASTING, center=True, min_periods=3).median()
+    if (broken := typical.diff(3).abs() > math.log(_BREAK)).any():
+        at = broken.to_numpy().argmax()
+        at = at - 2 + level.diff().abs().iloc[at - 2 : at + 3].to_numpy().argmax()
+        raise InputError(
+            f"The {name} series seems to change its units near {_place(known.index[at])}, from about "
+            f"{known.iloc[at - 1]:.3g} to {known.iloc[at]:.3g}. Use one unit."
         )
-    first, sizes = volatility.iloc[:_JUDGED], returns.abs()
-    moves = sizes.loc[: first.index[-1]].pipe(lambda x: x[x > 0]).iloc[-max(len(first), _ENOUGH) :]
-    # The mean absolute return, unlike the sd, is not ruled by one crash. On its own date a crash does count.
-    usual = (moves if len(moves) else sizes).mean() * math.sqrt(math.pi / 2)
-    ratio = (first / sizes.loc[first.index].clip(lower=max(usual, 1e-12))).median()
-    unit = 100 if ratio > 10 else 1
-    if min(len(first), len(moves)) >= _ENOUGH and not 1 / kind.leeway < ratio / unit < kind.leeway:
-        raise ValueError(
-            f"The {name} series is near {known.iloc[:_JUDGED].median():.3g} up to {_place(first.index[-1])}, "
-            f"which fits the returns neither in decimals nor in percent: as a volatility it is {ratio:.3g} "
-            f"times theirs. It must be {kind.meaning}."
+    if opening and abs(level.iloc[0] - typical.iloc[0]) > 1.5 * math.log(_LIMITS[name].factor):
+        raise InputError(
+            f"The {name} series opens with {known.iloc[0]:.4g} on {_place(known.index[0])}, far from the "
+            "values that follow. Correct that value, or leave it blank."
         )
-    return (series / unit**kind.power).map(lambda x: float(f"{x:.{_DIGITS}g}"))
+
+
+def _listed(places: list[str]) -> str:
+    more = len(places) - _LISTED
+    return ", ".join(places[-_LISTED:]) + f" and {more:,} earlier dates" * (more > 0)
 
 
 def _by_date(name: str, series: pd.Series, index: pd.DatetimeIndex) -> pd.Series:
@@ -100,7 +142,7 @@ def _by_date(name: str, series: pd.Series, index: pd.DatetimeIndex) -> pd.Series
     except (TypeError, ValueError):
         dates = None
     if dates is None:
-        raise ValueError(f"The returns have dates, so {name} needs them too, as its index.")
+        raise InputError("The returns have dates, so ", Option(name), " needs them too, as its index.")
     if (days := index.tz_localize(None).normalize()).is_unique:
         dates, index = dates.tz_localize(None).normalize(), days
     elif (dates.tz is None) != (index.tz is None):
