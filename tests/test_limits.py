@@ -118,10 +118,10 @@ def test_progress_gives_the_share_of_nested_loops_and_is_silent_on_short_work(mo
             with progress.progress("Inner"):
                 for j in progress.counted(range(5)):
                     for _ in range(10_000 if (i, j) == (2, 1) else 0):
-                        if "Outer: 55% done" in (printed := printed + capsys.readouterr().err):
+                        if "Outer:  55%|" in (printed := printed + capsys.readouterr().err):
                             break
                         time.sleep(0.002)
-    assert "Outer: 55% done" in printed and "Inner" not in printed
+    assert "Outer:  55%|" in printed and "Inner" not in printed
 
 
 @pytest.mark.parametrize(
@@ -136,4 +136,4 @@ def test_long_work_reports_on_stderr(work, label, monkeypatch, capsys):
     monkeypatch.setattr(progress, "FIRST_WAIT", 1e-6)
     work()
     printed = capsys.readouterr()
-    assert printed.err.startswith(f"{label}: ") and not printed.out
+    assert printed.err.startswith(f"\r{label}: ") and not printed.out

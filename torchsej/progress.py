@@ -1,23 +1,22 @@
-"""Lines on stderr that say how far a calculation has come, once it has taken a few seconds.
+"""A tqdm bar on stderr for a calculation that has taken a few seconds.
 
-`progress` marks the calculation, and `counted` the loops within it, at any depth of calls. A thread prints,
-so a line comes even while one long torch operation runs.
+`progress` marks the calculation, and `counted` the loops within it, at any depth of calls. They share one
+bar, since a price passes through many short loops, nested up to six deep. A thread draws it, so that its
+clock moves during one long torch operation too.
 """
 
-import sys
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from threading import Event, Thread
-from typing import TypeVar
+from typing import Any, TypeVar
+
+from tqdm import tqdm
 
 Item = TypeVar("Item")
 
-#: Seconds before the first line. Each later wait is twice the last, up to `_LONGEST_WAIT`.
-FIRST_WAIT = 3.0
-_LONGEST_WAIT = 30.0
+FIRST_WAIT = 3.0  # seconds before the bar is drawn, and between two drawings
 
 
 @dataclass(eq=False)
@@ -65,11 +64,10 @@ def counted(items: Iterable[Item], total: int | None = None) -> Iterator[Item]:
 
 
 def _report(label: str, loops: list[_Loop], finished: Event) -> None:
-    start, wait, furthest = time.monotonic(), FIRST_WAIT, 0.0
-    while not finished.wait(wait):
-        share = 0.0
-        for loop in loops[::-1]:
-            share = (loop.done + share) / max(loop.total, 1)
-        furthest, wait = max(furthest, min(share, 0.99)), min(2 * wait, _LONGEST_WAIT)
-        state = f"{furthest:.0%} done" if furthest else "still working"
-        print(f"{label}: {state} after {time.monotonic() - start:.0f} s", file=sys.stderr, flush=True)
+    style: dict[str, Any] = {"leave": False, "mininterval": 0, "bar_format": "{l_bar}{bar}| {elapsed}"}
+    with tqdm(desc=label, total=1, delay=FIRST_WAIT, miniters=0, **style) as bar:
+        while not finished.wait(FIRST_WAIT):
+            share = 0.0
+            for loop in loops[::-1]:
+                share = (loop.done + share) / max(loop.total, 1)
+            bar.update(max(min(share, 0.99) - bar.n, 0))
