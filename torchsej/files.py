@@ -1,15 +1,69 @@
-"""Writes that a crash or a full disk cannot leave half done, and tables that are safe in a spreadsheet."""
+"""Folders and their locks, writes that a crash cannot leave half done, and tables safe in a spreadsheet."""
 
+import errno
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
 import pandas as pd
 import pyarrow as arrow
+from filelock import AcquireReturnProxy, FileLock, SoftFileLease, Timeout
 from pyarrow import compute
+
+from torchsej.messages import InputError, Option
+
+#: A folder's lock, and the lease that stands in for it on a file system with no `flock`.
+LOCK_FILES = ".lock", ".lease"
+_LEASE_SECONDS = 15.0
+_NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
+_READ_ONLY = errno.EACCES, errno.EPERM, errno.EROFS
+
+
+def make_folder(path: Path, *, exist_ok: bool = True) -> Path:
+    """Make a folder for results, with its parents."""
+    try:
+        path.mkdir(parents=True, exist_ok=exist_ok)
+    except OSError as error:
+        if error.errno not in _READ_ONLY:
+            raise
+        cure = "Choose a folder that you may write in, with ", Option("out", ...), "."
+        raise InputError(f"Cannot make {path}: {error.strerror}. ", *cure) from None
+    return path
+
+
+def first_new_folder(name_of: Callable[[int], Path]) -> Path:
+    """Make the first of `name_of(1)`, `name_of(2)`, ... that does not exist."""
+    for path in map(name_of, count(1)):
+        with suppress(FileExistsError):
+            make_folder(path, exist_ok=False)
+            break
+    return path
+
+
+def locked(folder: Path) -> AcquireReturnProxy:
+    """Keep every other writer out of a folder during a `with` block. The lock ends with its process.
+
+    A lease ends once its holder has stopped renewing it, which another machine can tell too. The marker file
+    that filelock would use in its place stays for ever after a crash on another machine.
+    """
+    lock, lease = (folder / name for name in LOCK_FILES)
+    try:
+        try:
+            return FileLock(lock, fallback_to_soft=False).acquire(blocking=False)
+        except OSError as error:
+            if error.errno not in _NO_FLOCK:
+                raise
+            return SoftFileLease(lease, lease_duration=_LEASE_SECONDS).acquire(1.2 * _LEASE_SECONDS)
+    except Timeout:
+        raise InputError(f"Another process is working on {folder}. Wait for it to end.") from None
+    except OSError as error:
+        if error.errno not in _READ_ONLY:
+            raise
+        raise InputError(f"Cannot write in {folder}: {error.strerror}. Work on a copy of it.") from None
 
 
 def partial_target(name: str) -> str | None:

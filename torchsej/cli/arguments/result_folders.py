@@ -1,8 +1,8 @@
 """The folders in which commands leave their results."""
 
-from itertools import count
 from pathlib import Path
 
+from torchsej.files import first_new_folder, make_folder
 from torchsej.runs.folder import RunFolder
 
 
@@ -15,14 +15,7 @@ def require_new(out: str | None) -> None:
 
 def new_folder(run: RunFolder, out: str | None, label: str) -> Path:
     """`out`, or else `label-1`, `label-2`, ... inside the run."""
+    require_new(out)
     if out:
-        require_new(out)
-        (path := Path(out).expanduser()).mkdir(parents=True, exist_ok=True)
-        return path
-    for number in count(1):
-        try:
-            (path := run.path / f"{label}-{number}").mkdir()
-            break
-        except FileExistsError:
-            continue
-    return path
+        return make_folder(Path(out).expanduser())
+    return first_new_folder(lambda number: run.path / f"{label}-{number}")
