@@ -34,7 +34,7 @@ def learned(model: str, options: argparse.Namespace) -> Path:
             "out": folder,
         }
         learn = ["learn", "sp500", *(f"--{name}={value}" for name, value in flags.items())]
-        if code := torchsej(["resume", str(folder)] if folder.is_dir() else learn):
+        if (code := torchsej(["resume", str(folder)] if folder.is_dir() else learn)) not in (0, 3):
             raise SystemExit(code)
     return folder
 

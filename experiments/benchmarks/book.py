@@ -45,7 +45,7 @@ def _watched(*words: object) -> tuple[float, float]:
         while process.poll() is None:
             most = max(most, _resident(process.pid))
             time.sleep(0.1)
-        if process.returncode:
+        if process.returncode not in (0, 3):  # a run that has not converged can be timed too
             said.seek(0)
             raise RuntimeError(said.read())
     return time.perf_counter() - started, most / 1e9

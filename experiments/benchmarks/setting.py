@@ -52,7 +52,7 @@ def command(*words: object, **environment: str) -> tuple[float, dict[str, Any]]:
     """The wall time of `torchsej WORDS` in a new interpreter, and its result."""
     line, started = [sys.executable, "-m", "torchsej", *map(str, words), "--json"], time.perf_counter()
     done = subprocess.run(line, env=os.environ | environment, capture_output=True, text=True)
-    if done.returncode:
+    if done.returncode not in (0, 3):  # a run that has not converged can be timed too
         raise RuntimeError(done.stderr)
     return time.perf_counter() - started, json.loads(done.stdout)
 

@@ -112,7 +112,7 @@ def call(*words: Any) -> dict[str, Any]:
         code = torchsej([*map(str, words), "--json"])
     if code == 130:
         raise KeyboardInterrupt
-    if code:
+    if code not in (0, 3):  # the page reports a run that has not converged
         raise ValueError(f"`torchsej {words[0]}` failed for the reason above, so the study stops.")
     return json.loads(printed.getvalue())
 

@@ -209,7 +209,7 @@ def _reported(
     if faults:
         causes = "".join(f"\nFor {list_names(assets)}: {error}" for error, assets in faults.items())
         raise ValueError(f"{len(jobs) - len(rows)} of {len(jobs)} assets failed.{causes}")
-    return {"book": str(book.path), "assets": rows}
+    return {"book": str(book.path), "converged": all(x["converged"] for x in rows.values()), "assets": rows}
 
 
 def _table(rows: Mapping[str, dict[str, Any]]) -> str:

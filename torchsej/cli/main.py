@@ -1,5 +1,7 @@
 """The `torchsej` command: finds the subcommand, and turns a user's mistake into a message and exit code 2.
 
+A run that has not converged is written and printed as any other, and gives exit code 3.
+
 A subcommand is a module of this package with `add_arguments(parser)` and `run(arguments)`, which prints its
 result for people and returns it as a dict for `--json`. Only the one asked for is imported, and it imports
 torch inside `run`, so that help comes at once.
@@ -26,6 +28,7 @@ from torchsej import __version__
 from torchsej.cli.output.flags import with_flags
 from torchsej.cli.output.tables import json_text
 from torchsej.messages import Message
+from torchsej.nesting import parsed
 
 COMMANDS = {
     "inspect": "Show how a file was read, and its summary statistics.",
@@ -41,6 +44,7 @@ COMMANDS = {
     "calibrate": "Fit a run to option quotes.",
     "doctor": "Show the devices, their engines and their speed, for a bug report.",
 }
+_NOT_CONVERGED = 3
 _CLOSED_PIPE = 141  # What a shell reports for a program that SIGPIPE has ended.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
 
@@ -70,15 +74,15 @@ def parser_of(name: str) -> _Parser:
     return parser
 
 
-def _dispatch(name: str, arguments: Namespace) -> None:
+def _dispatch(name: str, arguments: Namespace) -> int:
     command = import_module(f"torchsej.cli.commands.{name}")
-    if not arguments.json:
-        command.run(arguments)
-        return
-    with redirect_stdout(io.StringIO()):
+    with redirect_stdout(io.StringIO() if arguments.json else sys.stdout):
         result = command.run(arguments)
-    if result is not None:  # of several processes, one reports
+    if result is None:  # of several processes, one reports
+        return 0
+    if arguments.json:
         print(json_text(result))
+    return _NOT_CONVERGED if name in ("learn", "update", "resume") and not result["converged"] else 0
 
 
 def _config_first(words: Sequence[str]) -> list[str]:
@@ -153,7 +157,8 @@ def _run(name: str, *words: str) -> int:
             warnings.showwarning = partial(say, "warning")
             parser = parser_of(name)
             flags += parser.flags
-            _dispatch(name, parser.parse_args(_config_first(_with_negatives_joined(words))))
+            given = _config_first(_with_negatives_joined(words))
+            return _dispatch(name, parsed(parser.parse_args, given, "the flags or their config file"))
     except BrokenPipeError:
         raise
     except (ValueError, OSError) as error:
@@ -167,4 +172,3 @@ def _run(name: str, *words: str) -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
-    return 0

@@ -38,7 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     for name, (kind, uses) in _method_flags().items():
         group.add_argument(
             f"--{name.replace('_', '-')}",
-            type=whole_number if name == "draws" else kind | None,
+            type=whole_number if kind in (int, int | None) else kind | None,
             help=" ".join(uses).replace("%", "%%"),
         )
 
