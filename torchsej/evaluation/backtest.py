@@ -12,9 +12,9 @@ from torchsej.evaluation import statistics
 from torchsej.forecasting.levels import levels_in
 from torchsej.models.zero_returns import is_stale
 
-#: The Basel Committee (1996) counts the breaches of the 1% value at risk on so many last dates. The light
-#: turns yellow, and then red, where a right model would have no more breaches with these probabilities.
-BASEL_DATES, _YELLOW, _RED = 250, 0.95, 0.9999
+#: The Basel Committee (1996) counts the breaches of the 1% value at risk on so many last dates, and its zones
+#: hold for that number alone. The light turns yellow, and then red, at so many breaches.
+BASEL_DATES, _YELLOW, _RED = 250, 5, 10
 
 
 def observed(table: pd.DataFrame) -> pd.Series:
@@ -38,7 +38,10 @@ def backtest(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def risk_tests(losses: pd.Series, table: pd.DataFrame) -> dict[str, Any]:
-    """Breaches and p-values at each level of the table's risk figures, and the Basel traffic light."""
+    """Breaches and p-values at each level of the table's risk figures, and the Basel traffic light.
+
+    The light is empty on fewer than 250 dates.
+    """
     figures: dict[str, Any] = {}
     for suffix, level in levels_in(table).items():
         risk = table[f"value_at_risk_{suffix}"]
@@ -56,14 +59,13 @@ def risk_tests(losses: pd.Series, table: pd.DataFrame) -> dict[str, Any]:
         verdict = acerbi_szekely(losses.to_numpy(), risk.to_numpy(), shortfall.to_numpy(float), level)
         figures |= {f"shortfall_z_{suffix}": verdict.statistic, f"shortfall_p_{suffix}": verdict.p}
     recent = (losses > table.value_at_risk_01).iloc[-BASEL_DATES:]
-    light = traffic_light(int(recent.sum()), len(recent))
+    light = traffic_light(int(recent.sum())) if len(recent) == BASEL_DATES else ""
     return figures | {"recent_breaches": int(recent.sum()), "traffic_light": light}
 
 
-def traffic_light(count: int, dates: int = BASEL_DATES) -> str:
-    """For 250 dates: green up to 4 breaches, yellow up to 9, and red from 10."""
-    chance = special.bdtr(count, dates, 0.01) if count else 0.0
-    return "green" if chance < _YELLOW else "yellow" if chance < _RED else "red"
+def traffic_light(breaches: int) -> str:
+    """Basel's zone for so many breaches on 250 dates."""
+    return "green" if breaches < _YELLOW else "yellow" if breaches < _RED else "red"
 
 
 def acerbi_szekely(

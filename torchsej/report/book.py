@@ -66,10 +66,10 @@ class BookReport:
             ),
             Finding(
                 "Basel traffic light",
-                f"{light.capitalize()} zone",
+                f"{light.capitalize()} zone" if light else f"No Basel zone on fewer than {BASEL_DATES} dates",
                 f"The 1% value at risk was breached on {tests.recent_breaches} of the last "
                 f"{min(len(days), BASEL_DATES)} dates.",
-                alarming=light != "green",
+                alarming=light in ("yellow", "red"),
             ),
         ]
 
