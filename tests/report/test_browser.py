@@ -31,6 +31,7 @@ function measure(frame) {
   return {
     title: page.querySelector("h1").innerText,
     overflow: page.documentElement.scrollWidth - width,
+    hidden: all(".scroll, .finding, .parameters td").filter(x => x.scrollWidth > x.clientWidth + 1).length,
     charts: all(".plot").length,
     blank: all(".plot").filter(plot => box(plot).width < 100 || !all("path", plot).some(shown)).length,
     smallest: Math.min(...labels.map(label => box(label).height)),
@@ -66,7 +67,8 @@ def test_the_report_fits_a_phone_and_a_desk(crash, tmp_path):
     for found in (narrow, wide):
         assert found["title"] == f"merton on {FILE}"
         assert found["charts"] > 15 and found["smallest"] >= 11
-        assert [found[key] for key in ("overflow", "blank", "clipped", "colliding")] == [0, 0, [], []]
+        assert [found[key] for key in ("overflow", "hidden", "blank")] == [0, 0, 0]
+        assert found["clipped"] == found["colliding"] == []
     assert (narrow["abreast"], wide["abreast"]) == (1, 3)
 
 

@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import torchsej as sej
 from tests.forecasting.cases import Gaussian, dated, held
 from tests.known import sp500
 from tests.report.cases import COLUMN, FILE, Page, learn, write_prices
+from torchsej.messages import DataNote
 from torchsej.report import findings, sections
 
 SECTIONS = [
@@ -52,7 +54,7 @@ def test_the_findings_come_first_and_are_those_of_the_tables(crash):
     places = [text.index(topic) for topic in topics]
     assert places == sorted(places)
     assert f"Volatility now {states.volatility_mean.iloc[-1]:.1%} a year On 1987-11-30" in text
-    assert re.search(r"Largest jumps -2\d\.\d% on 1987-10-19 .*? 1987-10-19 -22\.9%", text)
+    assert re.search(r"Largest jumps -22\.9% on 1987-10-19 .*? 1987-10-19 -22\.9% -2\d\.\d%", text)
     count = int((judged["return"] < -judged.value_at_risk_01).sum())
     assert f"{count} breaches, 0.7 expected" in text and f"{len(judged)} forecasts" in text
     assert f"log evidence is {json.loads((crash / 'summary.json').read_text())['log_evidence']:.2f}" in text
@@ -140,6 +142,27 @@ def test_the_track_record_says_what_the_tests_found(changes, words, alarming):
     tests = dict.fromkeys(["kupiec_p_01", "independence_p_01", "uniformity_p", "berkowitz_p"], 0.5)
     finding = findings.track_record(pd.DataFrame(index=range(1000)), tests | {"breaches_01": 10} | changes)
     assert re.search(words, finding.text) and finding.alarming == alarming
+
+
+@pytest.mark.parametrize("shares", [{"jump": 1}, {"jump_up": -0.5, "jump_down": 1.5}])
+def test_the_parts_of_a_return_add_up_as_they_are_shown(shares):
+    returns, jumps = dated([-0.1276, 0.0894, np.nan, -0.0]), np.array([-0.1884, 0.0016, -0.3, -0.3])
+    states = pd.DataFrame({f"{name}_mean": share * jumps for name, share in shares.items()}, returns.index)
+    finding = findings.largest_jumps(returns, states)
+    assert finding.headline == f"-12.8% on {returns.index[0]:%Y-%m-%d}"
+    assert [row[1:] for row in finding.rows[:3]] == [
+        ("log return", "jump", "drift and diffusion"),
+        ("-12.8%", "-18.8%", "+6.0%"),
+        ("+8.9%", "+0.2%", "+8.7%"),
+    ]
+    assert len(finding.rows) == 3
+
+
+def test_a_point_estimate_repeats_the_notes_about_its_data_alone():
+    notes = ["About the method.", DataNote("Prices are stale.")]
+    summary = {"log_evidence": None, "problems": [], "notes": notes, "parameters": {"mu": {"sd": 0.0}}}
+    text = findings.trust(summary, SimpleNamespace(notes=notes)).text
+    assert notes[1] in text and notes[0] not in text
 
 
 def test_a_run_is_trusted_without_a_caveat_only_after_its_closing_check():

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from torchsej.data.prices.carried import ABOUT_THE_DATA
 from torchsej.forecasting.evidence import evidence_error
 from torchsej.inference.posterior import PosteriorData
+from torchsej.messages import DataNote
 
 _JUMPS = ["jump_mean", "jump_up_mean", "jump_down_mean"]
 _LISTED = 5
@@ -53,16 +53,23 @@ def next_risk(summary: dict[str, Any]) -> Finding | None:
     )
 
 
-def largest_jumps(returns: pd.Series, states: pd.DataFrame) -> Finding:
-    parts = states.columns.intersection(_JUMPS)
-    sizes = states[parts].sum(axis=1) if len(parts) else returns
-    dates = sizes.abs().nlargest(_LISTED).index
-    headline = f"{sizes[dates[0]]:+.1%} on {dates[0]:%Y-%m-%d}"
-    if parts.empty:
-        rows = [("date", "log return"), *((f"{date:%Y-%m-%d}", f"{returns[date]:+.1%}") for date in dates)]
-        return Finding("Largest moves", headline, "This model reports no jumps.", tuple(rows))
-    listed = [(f"{date:%Y-%m-%d}", f"{returns[date]:+.1%}", f"{sizes[date]:+.1%}") for date in dates]
-    return Finding("Largest jumps", headline, "", (("date", "log return", "of which jump"), *listed))
+def largest_jumps(returns: pd.Series, states: pd.DataFrame) -> Finding | None:
+    """The dates with the largest filtered jumps, each with its return in two parts that add up as shown."""
+    jumps = states.columns.intersection(_JUMPS)
+    sizes = states[jumps].sum(axis=1) if len(jumps) else returns
+    if (dates := sizes[returns.abs() > 0].abs().nlargest(_LISTED).index).empty:  # a jump needs a move
+        return None
+    parts = {"log return": returns[dates].round(3)}
+    if len(jumps):
+        parts["jump"] = sizes[dates].round(3)
+        parts["drift and diffusion"] = parts["log return"] - parts["jump"]
+    table = pd.DataFrame(parts) + 0.0  # which turns -0.0 into 0.0
+    rows = [(f"{date:%Y-%m-%d}", *(f"{x:+.1%}" for x in row)) for date, row in table.iterrows()]
+    headline, shown = f"{rows[0][1]} on {rows[0][0]}", (("date", *table), *rows)
+    if jumps.empty:
+        return Finding("Largest moves", headline, "This model reports no jumps.", shown)
+    text = "Each return is the sum of its estimated jump and the rest, which may have the other sign."
+    return Finding("Largest jumps", headline, text, shown)
 
 
 def variance_premium(table: pd.DataFrame) -> Finding:
@@ -105,7 +112,7 @@ def trust(summary: dict[str, Any], posterior: PosteriorData | None) -> Finding:
     if summary["problems"]:
         return Finding(topic, "No", " ".join([*summary["problems"], evidence]), alarming=True)
     if all(not row["sd"] for row in summary["parameters"].values()):
-        about_data = [note for note in summary["notes"] if note.startswith(ABOUT_THE_DATA)]
+        about_data = [note for note in (posterior.notes if posterior else ()) if isinstance(note, DataNote)]
         text = " ".join(["No figure here allows for uncertainty in the parameters.", *about_data])
         return Finding(topic, "A point estimate", text)
     caveats = list(summary["notes"])

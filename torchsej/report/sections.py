@@ -45,9 +45,9 @@ _LONG_RUN = {
 _SAMPLER = {
     "ess": "Effective sample size, in draws",
     "lineages": "Effective number of histories",
-    "pareto_k": "Tail index of the weights: heavy above 0.7",
+    "pareto_k": "Pareto k: the higher, the heavier the weights' tail",
     "log_evidence_error": "Monte Carlo error of the log evidence",
-    "acceptance": "Acceptance rate of the proposals",
+    "acceptance": "Acceptance rate of the Metropolis moves",
     "particles": "State particles in each filter",
 }
 
