@@ -34,6 +34,6 @@ settings:
 quick:
   runs:
     "s*": {start: 2008-07-01, end: 2008-10-31}
-    "*sejd": &short {chains: 2, warmup: 20, iterations: 20, particles: 32}
+    "*sejd": &short {chains: 2, warmup: 20, iterations: 20, max_iterations: 20, particles: 32}
     sejd-wide: *short
   settings: {particles: 128, noise_returns: 60, noise_filters: 16, recovery_returns: 85, paths: 2048}

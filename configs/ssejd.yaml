@@ -7,6 +7,7 @@ method: pmmh
 seed: 0
 warmup: 1000
 iterations: 4000
+max_iterations: 16000
 priors:  # their 3.3: normal about the estimates of Tables 5 and 7, with an sd of 15% of each
   mu_1: Normal(0.2346, 0.0352)
   mu_2: Normal(-0.081, 0.0121)

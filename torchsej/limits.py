@@ -8,6 +8,8 @@ from pathlib import Path
 
 import torch
 
+from torchsej.messages import InputError
+
 #: The furthest horizon or maturity. Nothing trades beyond it, so a larger number is in other units.
 MOST_YEARS = 100
 #: The cost of one step of one simulated path, and of a step's torch calls however few the paths are.
@@ -33,19 +35,21 @@ class Cost:
         return Cost(times * self.seconds, self.memory)
 
     def require(self, request: str, cure: str, device: torch.device = _CPU) -> None:
-        """Raise a `ValueError` that begins with `request`, names the limit, and ends with `cure`."""
+        """Raise an `InputError` of `request`, the limit and `cure`. Either may be a `Message`."""
         if device.type == "meta":
             return
         if self.memory > (room := capacity(device)):
-            raise ValueError(
-                f"{request} would need about {self.memory / 1e9:,.0f} GB of memory, and the limit on "
-                f"{device} is {room / 1e9:,.1f} GB. {cure}"
+            need = f"need about {self.memory / 1e9:,.0f} GB of memory"
+            raise InputError(
+                request, f" would {need}, and the limit on {device} is {room / 1e9:,.1f} GB. ", cure
             )
         hours = self.seconds / 3600 / (1 if device.type == "cpu" else _GPU_SPEED_UP)
         if hours > (most := _most_hours()):
-            raise ValueError(
-                f"{request} would take about {hours:,.1f} hours, and the limit is {most:g}. {cure} To run it "
-                f"as it is, raise the limit with the environment variable {_HOURS_VARIABLE}."
+            raise InputError(
+                request,
+                f" would take about {hours:,.1f} hours, and the limit is {most:g}. ",
+                cure,
+                f" To run it as it is, raise the limit with the environment variable {_HOURS_VARIABLE}.",
             )
 
 

@@ -18,7 +18,7 @@ def measure() -> Rows:
     minutes, figures = seconds / 60, summary["diagnostics"]
     r_hat, ess = pd.Series(figures["r_hat"]), pd.Series(figures["ess"]) / minutes
     what = f"`configs/ssejd.yaml`, which chooses M = {figures['particles']}"
-    yield what, f"{minutes:.1f} minutes; split R-hat at most **{r_hat.max():.3f}**"
+    yield what, f"{minutes:.1f} minutes; R-hat at most **{r_hat.max():.3f}**"
     yield (
         "ESS a minute, over the 20 parameters",
         f"{ess.min():.0f} at the least, {ess.median():.0f} at the median",

@@ -14,7 +14,7 @@ from torchsej.inference.options import METHODS
 TABLE, PRIORS = linear_table(8), {"decay": LINEAR["decay"], "spread": LINEAR["spread"]}
 OPTIONS = {
     "resample-move": {},
-    "pmmh": {"chains": 32, "warmup": 20, "iterations": 30, "particles": 64},
+    "pmmh": {"chains": 16, "warmup": 20, "iterations": 100, "max_iterations": 2000, "particles": 64},
     "mle": {"draws": 64, "particles": 256},
     "svi": {"iterations": 40, "particles": 64},
 }

@@ -71,7 +71,7 @@ def test_agrees_with_importance_sampling_under_the_same_priors(name, fixed):
 def test_agrees_with_mcmc_on_the_exact_likelihood():
     model = sej.get_model("merton", priors=PRIORS["merton"])
     particles = run(model, draws=8192)
-    chains = sej.learn(model, SERIES, method="pmmh", chains=32, warmup=100, iterations=300, seed=0)
+    chains = sej.learn(model, SERIES, method="pmmh", warmup=100, iterations=1000, max_iterations=8000, seed=0)
     assert chains.converged and chains.diagnostics["noise"] == 0
     for name, ess in chains.diagnostics["ess"].items():
         error = math.sqrt(1 / particles.diagnostics["lineages"] + 1 / ess)

@@ -1,5 +1,6 @@
 import math
 
+import arviz
 import pytest
 import torch
 
@@ -17,9 +18,10 @@ def test_the_sv_posterior_is_the_exact_one(particles):
         sp500("2007", "2007"),
         method="pmmh",
         seed=0,
-        chains=32,
+        chains=16,
         warmup=60,
-        iterations=400 if particles is None else 800,
+        iterations=800,
+        max_iterations=4000,
         particles=particles,
     )
     sigma, figures = posterior.summary().loc["sigma"], posterior.diagnostics
@@ -28,7 +30,7 @@ def test_the_sv_posterior_is_the_exact_one(particles):
         abs(sigma["mean"] - SV_2007_SIGMA_MEAN) < 4 * error
         and abs(sigma["sd"] - SV_2007_SIGMA_SD) < 4 * error
     )
-    assert posterior.converged and figures["r_hat"]["sigma"] < 1.1 and posterior.log_evidence is None
+    assert posterior.converged and figures["r_hat"]["sigma"] < 1.01 and posterior.log_evidence is None
     assert figures["particles"] == 24 if particles else figures["noise"] < 1.6 and figures["particles"] == 32
     assert posterior.states.log_variance_mean.notna().all() and posterior.parameters.sigma_mean.count() == 1
     last, filtered = posterior.sample(2000, seed=0)[1].log_variance, posterior.states.iloc[-1]
@@ -47,6 +49,24 @@ def test_nothing_adapts_after_the_warm_up(monkeypatch):
     monkeypatch.setattr(chains, "sweep", watched)
     sej.learn(MODEL, sp500("2007-01", "2007-03"), method="pmmh", seed=0, chains=32, warmup=20, iterations=100)
     assert len(used) == 120 and len(set(used[:20])) > 10 and len(set(used[20:])) == 1
+
+
+def test_chains_go_on_until_they_converge_or_reach_their_limit():
+    def run(**lengths):
+        model = sej.get_model(
+            "merton", priors={"mu": 0.0, "jump_rate": 5.0, "jump_mean": 0.0, "jump_sd": 0.02}
+        )
+        return sej.learn(model, sp500("2007-01", "2007-02"), method="pmmh", seed=0, warmup=20, **lengths)
+
+    with pytest.warns(sej.ConvergenceWarning, match="after 25 iterations"):
+        short = run(iterations=10, max_iterations=25)
+    whole = run(iterations=10, max_iterations=5000)
+    draws = whole.to_arviz().posterior.sigma.to_numpy()
+    assert whole.converged and 25 < whole.diagnostics["iterations"] == draws.shape[1] < 5000
+    assert (
+        whole.diagnostics["r_hat"]["sigma"] == pytest.approx(arviz.rhat(draws)) and arviz.rhat(draws) < 1.01
+    )
+    assert (short.params["sigma"].reshape(8, 25).numpy() == draws[:, :25]).all()
 
 
 def test_short_chains_warn_are_repeatable_and_cannot_be_updated():

@@ -137,11 +137,18 @@ def test_proposals_outside_a_narrow_prior_run_no_filter_and_the_particles_still_
     model = Watched(priors={**SV_2007, "beta": "Uniform(0.97, 0.999)", "alpha": -0.25})
     posterior = sej.learn(model, sp500("2007-01", "2007-06"), seed=0, move=move)
     assert torch.cat(seen).min() > 0.97 and torch.cat(seen).max() < 0.999
-    assert posterior.diagnostics["resamplings"] > 0 and posterior.evidence.acceptance.min() > 0.15
+    assert posterior.diagnostics["resamplings"] > 0 and posterior.evidence.variety.min() > 50
+    assert (
+        posterior.evidence.acceptance.min() > 0.15
+        if move == "metropolis"
+        else "acceptance" not in posterior.evidence
+    )
 
 
 @pytest.mark.parametrize("closing_check", [True, False])
-@pytest.mark.parametrize("move", [{"max_sweeps": 2}, {}], ids=["metropolis", "importance"])
+@pytest.mark.parametrize(
+    "move", [{"move": "metropolis", "max_sweeps": 2}, {}], ids=["metropolis", "importance"]
+)
 def test_a_sampler_that_fails_says_from_which_date(closing_check, move):
     options = {"draws": 32, "particles": 1, "max_particles": 1, "closing_check": closing_check, **move}
     with pytest.warns(sej.ConvergenceWarning, match="Not converged") as caught:
@@ -162,12 +169,6 @@ def test_updating_gives_what_learning_at_once_does_and_earlier_rows_ignore_later
         )
     assert parts.log_evidence == whole.log_evidence and torch.equal(parts.weights, whole.weights)
     assert torch.equal(torch.get_rng_state(), before[0]) and torch.get_num_threads() == before[1]
-
-
-@pytest.mark.parametrize("option", [{"min_moved": 0.5}, {"max_sweeps": 5}, {"local_share": 0}])
-def test_an_option_that_only_metropolis_moves_have_selects_them(option):
-    moves = [sej.learn(Level(), [0.01], seed=0, **given).diagnostics["move"] for given in (option, {})]
-    assert moves == ["metropolis", "importance"]
 
 
 def test_results_do_not_depend_on_threads():

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import arviz
 import numpy as np
 import pytest
 import torch
@@ -16,7 +17,7 @@ from torchsej.inference.sampling import final_sample, importance
 from torchsej.inference.sampling.noise import measure_noise, particles_for
 from torchsej.inference.sampling.population import Options
 from torchsej.inference.sampling.target import Estimator
-from torchsej.inference.sampling.weights import acceptance, ess, tail_index
+from torchsej.inference.sampling.weights import ess, pareto_k, pareto_k_limit
 
 MOVES = pytest.mark.parametrize("move", ["importance", "metropolis"])
 OPTIONS = Options(draws=128, particles=32)
@@ -148,14 +149,27 @@ def test_m_keeps_to_its_limits_and_moves_towards_the_aim(noise, particles, least
 @pytest.mark.parametrize("k", [0.1, 0.5, 1.0])
 def test_the_tail_index_is_that_of_a_pareto_law(k):
     draws = stats.genpareto(k).rvs((40, 20_000), random_state=0)
-    assert_mean([tail_index(torch.tensor(np.log(row))) for row in draws], k, 0.012)  # the prior's pull
+    assert_mean([pareto_k(torch.tensor(np.log(row))) for row in draws], k, 0.012)  # the prior's pull
 
 
 def test_equal_or_few_weights_have_no_tail_index_and_one_that_is_alone_an_infinite_one():
-    assert math.isnan(tail_index(torch.zeros(100).double())) and math.isnan(tail_index(torch.arange(9.0)))
-    assert tail_index(torch.tensor([0.0, *[-1e4] * 99]).double()) == math.inf
+    assert math.isnan(pareto_k(torch.zeros(100).double())) and math.isnan(pareto_k(torch.arange(9.0)))
+    assert pareto_k(torch.tensor([0.0, *[-1e4] * 99]).double()) == math.inf
 
 
-def test_the_acceptance_is_that_of_an_independence_sampler():
-    log_weights = 1.3 * torch.randn(200_000, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    assert acceptance(log_weights) == pytest.approx(2 * stats.norm.cdf(-1.3 / math.sqrt(2)), abs=0.005)
+@pytest.mark.parametrize("size", [100, 1000, 10_000])
+@pytest.mark.parametrize("sd", [0.5, 2.5])
+def test_pareto_k_is_that_of_arviz(size, sd):
+    for row in sd * np.random.default_rng(0).standard_normal((5, size)):
+        # ArviZ rounds the tail's length up where we round it down, and tries other rates.
+        tail = int(min(size / 5, 3 * math.sqrt(size)))
+        same_tail = 9 * size / (tail - 0.5) ** 2
+        assert pareto_k(torch.tensor(row)) == pytest.approx(arviz.psislw(row, same_tail)[1], abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.parametrize("size", [100, 640, 2000, 4000])
+def test_the_limit_on_pareto_k_is_that_of_arviz(size):
+    draws = np.random.default_rng(0).standard_normal((1, size, 2))
+    data = arviz.from_dict(posterior={"x": draws}, log_likelihood={"y": draws})
+    assert pareto_k_limit(size) == pytest.approx(arviz.loo(data, reff=1.0).good_k)

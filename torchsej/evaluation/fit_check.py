@@ -13,19 +13,19 @@ from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
-import pandas as pd
 import torch
 from scipy.special import bdtrc
 from torch import Tensor
 
-from torchsej.evaluation.backtest import observed
 from torchsej.evaluation.statistics import kolmogorov_smirnov
 from torchsej.forecasting.horizons import burn_in
 from torchsej.forecasting.levels import RISK_LEVELS
 from torchsej.forecasting.one_step import NextReturn
 from torchsej.forecasting.outcome import Outcome
 from torchsej.inference.posterior import PosteriorData
-from torchsej.models.zero_returns import HALF_TICK
+from torchsej.messages import Message
+from torchsej.models.zero_returns import period_kinds
+from torchsej.observations.kinds import HALF_TICK, STALE
 from torchsej.threads import torch_threads
 
 _LEVEL = RISK_LEVELS["01"]
@@ -58,11 +58,15 @@ _CURE = (
 )
 
 
+class Mismatch(Message):
+    """A problem with a fit that the sampler cannot see: the model does not describe these data."""
+
+
 @torch.no_grad()
 def checked(posterior: PosteriorData) -> PosteriorData:
     """The posterior, with a problem added for each gross mismatch. Its first observed column is checked."""
     with torch_threads(1):
-        return replace(posterior, problems=[*posterior.problems, *_problems(posterior)])
+        return replace(posterior, problems=[*posterior.problems, *map(Mismatch, _problems(posterior))])
 
 
 def _problems(posterior: PosteriorData) -> Iterator[str]:
@@ -77,7 +81,7 @@ def _problems(posterior: PosteriorData) -> Iterator[str]:
             "to learn, so every figure of risk comes from the priors. Check the column and the dates."
         )
         return
-    traded = observed(pd.DataFrame({"return": y})).to_numpy()
+    traded = ~np.isnan(y) & (period_kinds(posterior.returns.to_numpy(float), posterior.model) != STALE)
     if plain and len(y) >= _FEWEST and (stale := 1 - traded[-_DATES:].mean()) >= _STALE_SHARE:
         yield (
             f"The price is stale in {stale:.0%} of the last {min(len(y), _DATES)} periods. Forecasts are for "

@@ -17,12 +17,13 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.devices import on_host
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.resampling import effective_sample_size, systematic
 from torchsej.filters.results import FilterState
 from torchsej.models.conjugate import ConjugateJumps, Kernel, Scale
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
-from torchsej.models.zero_returns import is_stale
+from torchsej.observations.kinds import STALE
 from torchsej.seeds import derive_seed, make_generator
 
 _RESAMPLE_BELOW = 0.5  # of the particles, in effective sample size
@@ -85,16 +86,16 @@ class ConjugateParticles:
 
     @torch.no_grad()
     @unvalidated_distributions()
-    def take_in(self, y: Tensor) -> tuple[float, float]:
+    def take_in(self, period: Periods) -> tuple[float, float]:
         """Weigh, resample, propagate, and redraw the parameters. Gives log p(y | the past) and the ESS.
 
-        `y` is on the host. If it is missing, each particle draws one of its own and is not weighed.
+        The one `period` is on the host. If y is missing, each particle draws its own and is not weighed.
         """
-        if is_stale(y):
+        if period.kinds[0] == STALE:
             self._state = State({k: x if k in self._carried else 0 * x for k, x in self._state.items()})
             self.time += 1
             return 0.0, float(effective_sample_size(self._log_weights))
-        noise, size = self._noise("step"), self.size
+        y, noise, size = period.values[0], self._noise("step"), self.size
         missing = bool(y.isnan())
         y = self.model.simulate(self.p, self._state, noise)[1] if missing else y.to(self.device)
         predictive = self.model.predictive(self.p, self._state, y, noise)

@@ -8,6 +8,7 @@ import torch
 from scipy.optimize import lsq_linear
 from torch import Tensor
 
+from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Progress
 from torchsej.inference.methods.normal_fit import GRADIENT_COST, NormalFit
 from torchsej.inference.methods.quadratic_fit import Surface, terms
@@ -44,15 +45,12 @@ class MaximumLikelihood(NormalFit):
         self.low, self.high = ends[0] + margin, ends[1] - margin
 
         rounds, settled = yield from self._climb()
-        surface, notes = self._last_survey(), []
-        if surface.contradicted and (surface := self._last_survey()).contradicted:  # twice is no chance
+        surface = self._last_survey()
+        # One disagreement of gradient and values may be chance, but two are not.
+        if contradicted := surface.contradicted and (surface := self._last_survey()).contradicted:
             self.by_gradient = False
             more, settled = yield from self._climb()
             rounds, surface = rounds + more, self._last_survey()
-            notes.append(
-                "The filter's gradient disagreed with its values, as it does if a step has a threshold, "
-                "so the values alone were used."
-            )
         root = self.root
         self._reshape(surface)
         remaining = self._move(surface, root)[0]
@@ -72,21 +70,6 @@ class MaximumLikelihood(NormalFit):
         ].isnan()
         observed = max(int(seen.any(1).sum()), 1)
         aic, bic = 2 * size - 2 * log_likelihood, size * math.log(observed) - 2 * log_likelihood
-        notes.append(
-            f"Log-likelihood {log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}. "
-            "The mean is the estimate, and the sd its standard error."
-        )
-        if names := [name for name, stuck in zip(self.target.names, held, strict=True) if stuck]:
-            notes.append(
-                f"No standard error for {', '.join(names)}: the peak is flat or at the edge of the range. "
-                "The others' are for these held fixed."
-            )
-        problems = []
-        if not settled or remaining > 1:
-            problems.append(
-                f"Not converged: after {rounds} rounds the peak may be {remaining:.1f} standard errors away. "
-                "Raise iterations, draws and max_particles, fix a parameter, or use resample-move."
-            )
         figures = {
             "log_likelihood": log_likelihood,
             "aic": aic,
@@ -94,8 +77,12 @@ class MaximumLikelihood(NormalFit):
             "rounds": rounds,
             **self._figures(),
         }
+        names = [name for name, stuck in zip(self.target.names, held, strict=True) if stuck]
+        verdict = verdicts.on_maximum_likelihood(
+            figures, settled=settled, remaining=remaining, held=names, contradicted=contradicted
+        )
         self._result = PosteriorData(
-            method="mle", problems=problems, notes=notes, diagnostics=figures, asymptotic=True, **results
+            method="mle", diagnostics=figures, asymptotic=True, **verdict.as_fields(), **results
         )
 
     def _climb(self) -> Generator[Progress, None, tuple[int, bool]]:

@@ -26,6 +26,7 @@ from torchsej.inference.sampling.coordinates import Coordinates
 from torchsej.inference.sampling.noise import measure_noise, particles_for
 from torchsej.inference.sampling.proposals import distinct, normals, weighted_moments
 from torchsej.inference.sampling.target import Estimator, Points, evaluated
+from torchsej.messages import InputError, Option
 from torchsej.seeds import derive_seed, make_generator
 
 _FINAL_DRAWS = 512
@@ -84,7 +85,9 @@ class NormalFit(Learner):
         self.coordinates = replace(frame, maps=tuple(x.replace("logit", "plain") for x in frame.maps))
         z = self.coordinates.forward(self.target.rows(dict(p))[..., 0])
         if not (z.isfinite().all() and self._allowed(z)):
-            raise ValueError("initial must lie inside the priors' supports, and not at their ends.")
+            raise InputError(
+                Option("initial"), " must lie inside the priors' supports, and not at their ends."
+            )
         return z[0], torch.diag(self._prior_spread() * min(2 / math.sqrt(len(self.returns)), 0.5))
 
     def _prior_spread(self) -> Tensor:

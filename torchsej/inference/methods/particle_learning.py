@@ -27,9 +27,7 @@ from torchsej.models.conjugate import ConjugateJumps
 from torchsej.models.model import Model
 from torchsej.seeds import make_generator
 
-_FEWEST_LINEAGES = 10  # where the log evidence has an sd of about 0.3
 _ROUGH_DRAWS = 512  # of the particles, from which the final sample starts
-_CURE = "The particles' paths have degenerated. Use resample-move, or raise draws, or narrow the priors."
 
 
 class ParticleLearning(Sequential):
@@ -63,7 +61,7 @@ class ParticleLearning(Sequential):
     def _step(self) -> Progress:
         particles = self.particles
         before = float(self._evidence.arrays()["log_evidence"][-1]) if self.reached else 0.0
-        increment, ess = particles.take_in(self.target.returns[self.reached])
+        increment, ess = particles.take_in(self.target.periods[self.reached : self.reached + 1])
         self.target.particle_steps += particles.size
         lineages = particles.lineages()
         error = math.sqrt(max(1 / lineages - 1 / particles.size, 0.0))  # Chan and Lai (2013)
@@ -73,8 +71,8 @@ class ParticleLearning(Sequential):
 
     def _catch_up(self) -> None:
         """Take in the recorded returns again, since the tables do not hold the sufficient statistics."""
-        for time, value in enumerate(self.target.returns[: self.reached], 1):
-            self.particles.take_in(value)
+        for time, period in enumerate(self.target.periods[: self.reached].split(1), 1):
+            self.particles.take_in(period)
             self.target.particle_steps += self.particles.size
             if final_sample.is_anchor(time):
                 self.final = self._start_of_final_sample()
@@ -93,17 +91,9 @@ class ParticleLearning(Sequential):
         return final_sample.init(Population(points, zeros, Estimator(self.sampling.particles), self.seed))
 
     def _own_figures(self, evidence: pd.DataFrame) -> tuple[str, verdicts.Verdict, dict[str, Any]]:
-        return "particle-learning", *judged(evidence, self.options.draws, self.particles.acceptance)
-
-
-def judged(
-    evidence: pd.DataFrame, draws: int, acceptance: dict[str, float]
-) -> tuple[verdicts.Verdict, dict[str, Any]]:
-    """The verdict on a table of figures by date, and the diagnostics that sum it up."""
-    what = "effective histories"
-    diagnostics = {
-        "draws": draws,
-        "lineages": float(evidence.lineages.iloc[-1]),
-        "last_acceptance": dict(acceptance),
-    }
-    return verdicts.effective_draws(evidence.lineages, _FEWEST_LINEAGES, what, _CURE), diagnostics
+        diagnostics = {
+            "draws": self.options.draws,
+            "lineages": float(evidence.lineages.iloc[-1]),
+            "last_acceptance": dict(self.particles.acceptance),
+        }
+        return "particle-learning", verdicts.on_particle_learning(evidence), diagnostics

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchsej.filters.inputs import as_table
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of
+from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Learner, Progress
 from torchsej.inference.methods.prior_box import Batch, Point, PriorBox, as_batch
 from torchsej.inference.methods.whole_sample import filtered_states, result_fields
@@ -27,8 +28,6 @@ from torchsej.inference.sampling.target import Estimator
 from torchsej.models.fields import State
 from torchsej.models.model import Model
 from torchsej.models.threshold_parts import JumpParts, OffersThresholdParts, ThresholdParts
-
-_FEW_JUMPS = 10
 
 
 @dataclass(frozen=True)
@@ -78,28 +77,10 @@ class PeaksOverThreshold(Learner):
         self._result = PosteriorData(
             method="pot",
             state=filters.gathered(),
-            problems=_problems(estimate),
-            notes=_notes(estimate),
+            **verdicts.on_peaks_over_threshold(estimate.figures.get("jumps"), estimate.at_edge).as_fields(),
             diagnostics={"log_likelihood": float(log_likelihood), **estimate.figures},
             **result_fields(target, self.returns, theta, theta.new_ones(1), states),
         )
-
-
-def _notes(estimate: _Estimate) -> list[str]:
-    notes = ["This is a point estimate, with no measure of uncertainty. For a posterior, use pmmh."]
-    if estimate.at_edge:
-        notes.append(f"Held at the edge of the prior's range: {', '.join(estimate.at_edge)}.")
-    return notes
-
-
-def _problems(estimate: _Estimate) -> list[str]:
-    jumps = estimate.figures.get("jumps", math.inf)
-    if jumps >= _FEW_JUMPS:
-        return []
-    return [
-        f"Only {jumps} returns pass the thresholds, too few to estimate jumps from. "
-        "Use a longer series, a larger tail, or pmmh."
-    ]
 
 
 @torch.no_grad()

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import pandas as pd
 import torch
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
 from torchsej.filters.results import FilterState
+from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Learner, Progress
 from torchsej.inference.methods.peaks_over_threshold import starting_point
 from torchsej.inference.methods.prior_box import as_batch
@@ -24,12 +23,12 @@ from torchsej.inference.methods.whole_sample import (
 )
 from torchsej.inference.options import PMMHOptions
 from torchsej.inference.posterior import PosteriorData
-from torchsej.inference.sampling import chains, final_sample, sampler
+from torchsej.inference.sampling import chains, final_sample, mixing, sampler
 from torchsej.inference.sampling.moves import Sweep
 from torchsej.inference.sampling.noise import NOISE_POINTS, NOISE_REPEATS
 from torchsej.seeds import derive_seed
 
-_HIGHEST_R_HAT, _LOWEST_ESS = 1.1, 100
+_GROWTH = 1.5  # of chains that have not converged, before they are judged again
 _RETUNE_AT = (0.1, 0.25, 0.5, 0.85)  # shares of the warm-up
 _SURVEY = final_sample.Goal(200)
 _ACCEPTANCE_MEMORY = 50  # iterations, in the running figure that is shown
@@ -39,6 +38,8 @@ _FEWEST_FILTERED = 128  # particles for the states by date, which are filtered w
 
 class PMMH(Learner):
     """The draws are in order of chain, then iteration, each with one draw of its last state.
+
+    Chains that have not converged after `iterations` go on, up to `max_iterations`.
 
     Attributes:
         stage: the state of the work in hand. A pilot is tempered from the prior. Importance sampling with
@@ -64,10 +65,43 @@ class PMMH(Learner):
         return max(options.chains, NOISE_POINTS * NOISE_REPEATS), options.particles or options.max_particles
 
     def steps(self, check: bool) -> Iterator[Progress]:
-        total = self.options.warmup + self.options.iterations
-        while len(self.history) < total:
+        while not self._ended():
             yield self._iterate(self.stage) if isinstance(self.stage, chains.State) else self._prepare()
         yield from self._finish()
+
+    @property
+    def _kept(self) -> int:
+        return len(self.history) - self.options.warmup
+
+    @property
+    def _next_judged(self) -> int:
+        """The number of kept iterations at which the chains are next judged, which may be the present one."""
+        length = self.options.iterations
+        while length < self._kept:
+            length = math.ceil(_GROWTH * length)
+        return min(length, self.options.max_iterations)
+
+    def _ended(self) -> bool:
+        if self._kept < self._next_judged:
+            return False
+        return self._kept == self.options.max_iterations or not verdicts.on_chains(self._figures()).problems
+
+    def _trace(self) -> Tensor:
+        """`[chains, iterations, D]`, after the warm-up."""
+        return torch.stack(self.history[self.options.warmup :], 1)
+
+    def _figures(self) -> dict[str, Any]:
+        assert isinstance(self.stage, chains.State)
+        draws = dict(zip(self.target.names, self._trace().permute(2, 0, 1).numpy(), strict=True))
+        measures = {"r_hat": mixing.r_hat, "ess": mixing.bulk_ess, "tail_ess": mixing.tail_ess}
+        return {
+            "chains": self.options.chains,
+            "iterations": self._kept,
+            "particles": self.target.particles(self.stage.population.estimator),
+            "noise": self.stage.noise,
+            "acceptance": sum(self.accepted[self.options.warmup :]) / self._kept,
+            **{key: {name: measure(x) for name, x in draws.items()} for key, measure in measures.items()},
+        }
 
     def _prepare(self) -> Progress:
         target, time, stage = self.target, len(self.returns), self.stage
@@ -121,51 +155,24 @@ class PMMH(Learner):
         scalars["sampler/particles"] = self.target.particles(state.population.estimator)
         if done <= warmup:
             return Progress("warming up", done, warmup, scalars)
-        progress = Progress("sampling", done, warmup + self.options.iterations, scalars)
+        progress = Progress("sampling", done, warmup + self._next_judged, scalars)
         if (done - warmup) % _HISTOGRAM_EVERY == 0 or done == progress.total:
             progress.draws.update(zip(names, torch.cat(self.history[warmup:]).T, strict=True))
         return progress
 
     def _finish(self) -> Iterator[Progress]:
-        assert isinstance(self.stage, chains.State)
-        target, options = self.target, self.options
-        trace, particles = (
-            torch.stack(self.history[options.warmup :], 1),
-            target.particles(self.stage.population.estimator),
-        )
-        theta = trace.flatten(0, 1)
+        target, options, diagnostics = self.target, self.options, self._figures()
+        theta = self._trace().flatten(0, 1)
         spaced = theta[torch.linspace(0, len(theta) - 1, FILTERED_DRAWS).long()]
-        size = options.particles or max(particles, _FEWEST_FILTERED)
+        size = options.particles or max(diagnostics["particles"], _FEWEST_FILTERED)
         states = yield from filtered_states(target, spaced, size, self.seed, self.filtering)
-        by_chain = torch.arange(len(theta)).reshape(options.iterations, -1).T.flatten()
-        diagnostics = {
-            "chains": options.chains,
-            "particles": particles,
-            "noise": self.stage.noise,
-            "acceptance": sum(self.accepted[options.warmup :]) / options.iterations,
-            "r_hat": dict(zip(target.names, split_gelman_rubin(trace).tolist(), strict=True)),
-            "ess": dict(zip(target.names, effective_sample_size(trace).tolist(), strict=True)),
-        }
-        verdict, poor = _verdict(diagnostics)
-        cure = "Raise warmup and iterations; if the noise is well above 1.5, raise max_particles."
+        by_chain = torch.arange(len(theta)).reshape(self._kept, -1).T.flatten()
         self._result = PosteriorData(
             method="pmmh",
             state=self.states[0].joined(*self.states[1:]).select(by_chain),
-            problems=[f"Not converged. {verdict} {cure}"] if poor else [],
-            notes=[] if poor else [verdict],
+            **verdicts.on_chains(diagnostics).as_fields(),
             diagnostics=diagnostics,
             **result_fields(
                 target, self.returns, theta, theta.new_full((len(theta),), 1 / len(theta)), states
             ),
         )
-
-
-def _verdict(diagnostics: dict[str, Any]) -> tuple[str, bool]:
-    """The worst figures in words, and whether they are poor. A chain that never moved gives NaN."""
-    r_hat, ess = pd.Series(diagnostics["r_hat"]).fillna(math.inf), pd.Series(diagnostics["ess"]).fillna(0)
-    text = (
-        f"Split R-hat is at most {r_hat.max():.3f} ({r_hat.idxmax()}) and the ESS at least {ess.min():.0f} "
-        f"({ess.idxmin()}), at an acceptance of {diagnostics['acceptance']:.0%} "
-        f"and a noise of {diagnostics['noise']:.1f}."
-    )
-    return text, r_hat.max() > _HIGHEST_R_HAT or ess.min() < _LOWEST_ESS

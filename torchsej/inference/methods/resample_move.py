@@ -61,7 +61,7 @@ class ResampleMove(Sequential):
             "ess_untempered": effort.ess,
             "resamplings": effort.renewals,
             "sweeps": effort.batches,
-            "acceptance": effort.acceptance,
+            **({"acceptance": effort.acceptance} if self.options.move == "metropolis" else {}),
             "variety": effort.variety,
             "noise": effort.noise,
             "particles": self.target.particles(population.estimator),
@@ -94,25 +94,17 @@ class ResampleMove(Sequential):
         )
 
     def _own_figures(self, evidence: pd.DataFrame) -> tuple[str, verdicts.Verdict, dict[str, Any]]:
-        return "resample-move", *judged(evidence, self.options, len(self.target.names))
-
-
-def judged(
-    evidence: pd.DataFrame, options: ResampleMoveOptions, parameters: int
-) -> tuple[verdicts.Verdict, dict[str, Any]]:
-    """The verdict on a table of figures by date, and the diagnostics that sum it up."""
-    least = min(options.ess_threshold * options.draws, 2 * verdicts.RELIABLE_ESS)
-    verdict = verdicts.effective_draws(evidence.ess, least, "effective draws")
-    if verdict == verdicts.Verdict():  # copies of a point count in the ESS, but describe no posterior
-        least = min(options.draws / 8, 2 * parameters + 10)
-        verdict = verdicts.effective_draws(evidence.variety.ffill(), least, "distinct draws")
-    rates = evidence.acceptance.dropna()
-    return verdict, {
-        "move": options.move,
-        "draws": options.draws,
-        "particles": int(evidence.particles.iloc[-1]),
-        "least_ess": float(evidence.ess.min()),
-        "resamplings": int(evidence.resamplings.sum()),
-        "sweeps": int(evidence.sweeps.sum()),
-        "last_acceptance": float(rates.iloc[-1]) if len(rates) else None,
-    }
+        options = self.options
+        diagnostics = {
+            "move": options.move,
+            "draws": options.draws,
+            "particles": int(evidence.particles.iloc[-1]),
+            "least_ess": float(evidence.ess.min()),
+            "resamplings": int(evidence.resamplings.sum()),
+            "sweeps": int(evidence.sweeps.sum()),
+        }
+        if options.move == "metropolis":
+            rates = evidence.acceptance.dropna()
+            diagnostics["last_acceptance"] = float(rates.iloc[-1]) if len(rates) else None
+        verdict = verdicts.on_resample_move(evidence, options, len(self.target.names))
+        return "resample-move", verdict, diagnostics

@@ -161,8 +161,8 @@ class Sequential(Learner):
         sample, check = None, None
         if self.final is not None and final_sample.ready(self.final, self.reached):
             sample = final_sample.sample(self.final)
-            check, closing = verdicts.closing_check(
-                sample, float(last.log_evidence), float(last.log_evidence_error)
+            check, closing = verdicts.on_closing_check(
+                sample and sample.figures(), float(last.log_evidence), float(last.log_evidence_error)
             )
             verdict += closing
         if sample is not None and check is not None and check["used"]:
@@ -186,8 +186,7 @@ class Sequential(Learner):
             evidence,
             log_evidence=check["log_evidence"] if check and check["used"] else float(last.log_evidence),
             sequential_log_evidence=float(last.log_evidence),
-            problems=list(verdict.problems),
-            notes=list(verdict.notes),
+            **verdict.as_fields(),
             diagnostics=diagnostics
             | {
                 "distinct_draws": 1 / float(distinct(self.target.rows(params), weights)[1].square().sum()),

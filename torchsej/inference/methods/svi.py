@@ -17,16 +17,17 @@ from pyro.infer import SVI
 from pyro.optim import ClippedAdam
 from torch import Tensor
 
+from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Progress
 from torchsej.inference.methods.normal_fit import GRADIENT_COST, NormalFit
 from torchsej.inference.methods.quadratic_fit import plausible
 from torchsej.inference.options import SVIOptions
 from torchsej.inference.posterior import PosteriorData
+from torchsej.messages import InputError, Message, Option
 from torchsej.seeds import global_stream
 
 _NOISE = 0.7  # the sd of the log-likelihood to aim for; the ELBO is low by half its square
 _LAST_RATE = 0.05  # as a share of the first
-_WORST_MISFIT = 3.0
 _FEWEST_DRAWS = 8  # among which an implausible one can still be told
 
 
@@ -63,21 +64,10 @@ class Variational(NormalFit):
         results = yield from self._results(centre, root)
         fifth = iterations // 5
         before, last = torch.tensor(self.history[-2 * fifth :], dtype=torch.float64).split(fifth)
-        elbo, gain = float(last[:, 0].mean()), float(last[:, 0].mean() - before[:, 0].mean())
         misfit = math.sqrt(max(float(last[:, 1].median()) - self.noise**2, 0))
-        problems = []
-        if not gain < 0.5 + 4 * float(last[:, 0].std()) * math.sqrt(2 / fifth):
-            problems.append(f"Not converged: the ELBO still rose by {gain:.1f} at the end. Raise iterations.")
-        if not misfit < _WORST_MISFIT:
-            problems.append(
-                f"Not converged: the guide's log density misses the posterior's by an sd of {misfit:.1f}. "
-                "Raise iterations, or use resample-move."
-            )
-        note = f"A normal approximation, with an ELBO of {elbo:.2f}. Such a fit tends to be too narrow."
-        figures = {"elbo": elbo, "misfit": misfit, **self._figures()}
-        self._result = PosteriorData(
-            method="svi", problems=problems, notes=[note], diagnostics=figures, **results
-        )
+        verdict = verdicts.on_variational_fit(before[:, 0].numpy(), last[:, 0].numpy(), misfit)
+        figures = {"elbo": float(last[:, 0].mean()), "misfit": misfit, **self._figures()}
+        self._result = PosteriorData(method="svi", diagnostics=figures, **verdict.as_fields(), **results)
 
     def _normal(self) -> tuple[Tensor, Tensor]:
         """The guide's mean and the lower root of its covariance."""
@@ -116,9 +106,10 @@ class Variational(NormalFit):
             law = distributions.MultivariateNormal(law.loc.detach(), scale_tril=law.scale_tril.detach())
         ratios = joint["fn"].log_prob(joint["value"]) - law.log_prob(z["value"])
         if len(kept := ratios[plausible(ratios.detach())]) < 2:
-            raise ValueError(
-                "Nearly all of the guide's draws have zero posterior density. "
-                "Raise draws, lower learning_rate, or use resample-move."
+            raise InputError(
+                "Nearly all of the guide's draws have zero posterior density. ",
+                Message("Raise ", Option("draws"), ", lower ", Option("learning_rate"), ", "),
+                Message("or use ", Option("method", "resample-move"), "."),
             )
         # A guide that is cut off is denser in what is left, by the share that is left.
         plain = kept.detach()

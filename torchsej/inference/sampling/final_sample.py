@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsej.inference.sampling import importance
 from torchsej.inference.sampling.population import Options, Population
 from torchsej.inference.sampling.target import Estimator, Points, Target, extended
-from torchsej.inference.sampling.weights import ess, log_sum_error, tail_index, truncated
+from torchsej.inference.sampling.weights import ess, log_sum_error, pareto_k, pareto_k_limit, truncated
 from torchsej.seeds import derive_seed
 
 #: The sample has thousands of points, so however large a population's M, its own is at most this.
@@ -78,7 +78,8 @@ class Sample:
             "log_evidence": float(self.log_weights.logsumexp(0)),
             "standard_error": log_sum_error(self.raw, self.drawn),
             "ess": ess(self.log_weights),
-            "pareto_k": tail_index(self.raw),
+            "pareto_k": pareto_k(self.raw),
+            "pareto_k_limit": pareto_k_limit(len(self.raw)),
             "rounds": self.batches,
         }
 
@@ -170,5 +171,5 @@ def _is_enough(state: State, goal: Goal) -> bool:
     size, spent = ess(truncated(log_weights, goal.ess)), drawn * state.population.estimator.particles
     if size < goal.ess:
         return state.move.out_of_budget(drawn, _BUDGET * goal.ess)
-    heavy = size < _TAIL_PATIENCE * goal.ess and tail_index(log_weights) > importance.HEAVY_TAIL
+    heavy = size < _TAIL_PATIENCE * goal.ess and pareto_k(log_weights) > pareto_k_limit(len(log_weights))
     return not ((heavy and spent < _TAIL_PATIENCE * goal.spare) or (size < goal.ample and spent < goal.spare))

@@ -18,11 +18,11 @@ from torchsej.inference.sampling.modes import Mode, Proposal, fit_weights, refit
 from torchsej.inference.sampling.noise import centre_of, measure_noise, particles_for
 from torchsej.inference.sampling.population import Options, Population
 from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated
-from torchsej.inference.sampling.weights import acceptance, ess, tail_index, truncated
+from torchsej.inference.sampling.weights import ess, pareto_k, truncated
 from torchsej.seeds import derive_seed, make_generator
 
-#: The Pareto k above which the ESS flatters the weights.
-HEAVY_TAIL = 0.7
+#: The Pareto k above which a proposal puts more of its draws far out.
+_WIDEN_ABOVE = 0.7
 _LEAST_BATCH = 64
 _SPENT = 0.3  # a batch is spent if its share of the ESS is under this much of its share of the points
 _DRAGGING = 8  # batches in one renewal
@@ -189,7 +189,7 @@ def add_batch(
     population, seed = population.next_seed()
     old, pool = population.points, state.pool
     proposal = Proposal.over(
-        state.modes, size, wary=tail_index(raw_log_weights(population, state)) > HEAVY_TAIL
+        state.modes, size, wary=pareto_k(raw_log_weights(population, state)) > _WIDEN_ABOVE
     )
     # A mode on trial would be underrated by an estimator that is tuned to another.
     centres = [x.centre for x in state.modes if x.trial and target.log_prior(x.centre[None]).isfinite()]
@@ -223,8 +223,9 @@ def add_batch(
             (*pool.proposals, proposal), (*pool.drawn, proposal.size), (*pool.kept, len(new)), intensities
         )
     log_weights = truncated(pool.log_weights(points.log_target()), goal)
-    effort = population.effort.after_batch(acceptance(new.log_target() - own) * len(new) / proposal.size)
-    population = replace(population, points=points, log_weights=log_weights, effort=effort)
+    population = replace(
+        population, points=points, log_weights=log_weights, effort=population.effort.after_batch()
+    )
     modes = refitted(modes, target.bounds, points, log_weights)
     return population, replace(state, pool=pool, modes=modes), new
 

@@ -42,7 +42,7 @@ class Effort:
     Attributes:
         ess: what the observation left, before any renewal.
         renewals: of the pool by importance sampling, or of the points by resampling and moving them.
-        batches: of proposals, with the sum of their rates of acceptance in `accepted`.
+        batches: of proposals, with the sum of Metropolis moves' rates of acceptance in `accepted`.
         noise: the sd of the log-likelihood, if it was measured.
         variety: the least effective number of distinct points that a renewal left.
     """
@@ -58,7 +58,7 @@ class Effort:
     def acceptance(self) -> float:
         return self.accepted / self.batches if self.batches else math.nan
 
-    def after_batch(self, acceptance: float) -> Self:
+    def after_batch(self, acceptance: float = 0.0) -> Self:
         return replace(self, batches=self.batches + 1, accepted=self.accepted + acceptance)
 
     def after_renewal(self, variety: float) -> Self:

@@ -17,7 +17,7 @@ from torchsej.inference.sampling import importance, metropolis
 from torchsej.inference.sampling.noise import centre_of
 from torchsej.inference.sampling.population import Effort, Options, Population
 from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated, extended
-from torchsej.inference.sampling.weights import ess, log_sum_error, tail_index
+from torchsej.inference.sampling.weights import ess, log_sum_error, pareto_k
 from torchsej.seeds import derive_seed
 
 _PRIOR_DRAWS = 2  # for each effective draw that importance sampling aims at
@@ -55,9 +55,9 @@ class State:
         log_weights, move = self.population.log_weights, self.move
         if isinstance(move, metropolis.State):
             variance = move.variance + log_sum_error(log_weights, len(log_weights)) ** 2
-            return tail_index(log_weights), math.sqrt(variance)
+            return pareto_k(log_weights), math.sqrt(variance)
         raw = importance.raw_log_weights(self.population, move)
-        return tail_index(raw), log_sum_error(raw, sum(move.pool.drawn) if move.pool else len(raw))
+        return pareto_k(raw), log_sum_error(raw, sum(move.pool.drawn) if move.pool else len(raw))
 
 
 def init(target: Target, options: Options, seed: int) -> State:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 _SMALLEST_STEP = 1e-100
-_LARGEST_SHARE = 0.4  # over the root of the goal, so that one weight is at most a sixth of the variance
+#: One weight's largest share of the sum is this over the root of the goal: a sixth of the variance.
+_LARGEST_SHARE = 0.4
 _LEAST_TAIL = 5  # weights, below which no tail can be fitted
 
 
@@ -61,18 +62,17 @@ def log_sum_error(log_weights: Tensor, drawn: int) -> float:
     return math.sqrt(max(1 / max(ess(log_weights), 1) - 1 / drawn, 0))
 
 
-def acceptance(log_weights: Tensor) -> float:
-    """The share of such draws that an independent Metropolis-Hastings sampler would accept."""
-    weights = log_weights.softmax(0).nan_to_num(0.0).sort(descending=True).values
-    return float(weights @ (2 * torch.arange(len(weights)) + 1).double()) / len(weights)
+def pareto_k_limit(size: int) -> float:
+    """The largest k at which `size` weights give reliable estimates (Vehtari et al., 2024)."""
+    return min(1 - 1 / math.log10(max(size, 10)), 0.7)
 
 
 @np.errstate(all="ignore")
-def tail_index(log_weights: Tensor) -> float:
+def pareto_k(log_weights: Tensor) -> float:
     """Pareto's k of the largest weights (Vehtari et al., 2024), by the fit of Zhang and Stephens (2009).
 
-    Above 0.5 the weights behave as if their variance were infinite, and above 0.7 the ESS flatters them.
-    NaN if there are too few weights, or the largest are equal.
+    Above 0.5 the weights behave as if their variance were infinite, and above `pareto_k_limit` their ESS
+    overstates their worth. NaN if there are too few weights, or the largest are equal.
     """
     ordered = np.sort(log_weights.numpy())
     size = int(min(len(ordered) / 5, 3 * math.sqrt(len(ordered))))
