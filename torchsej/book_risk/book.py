@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchsej.book_risk.calendars import common_dates
 from torchsej.book_risk.copula import LEAST_COMMON, MovingCopula, normal_scores
 from torchsej.data.table.cells import list_names
 from torchsej.evaluation.backtest import observed
@@ -20,6 +21,7 @@ from torchsej.forecasting.by_date import draws_before_each_return
 from torchsej.forecasting.outcome import Outcome
 from torchsej.forecasting.rivals import day
 from torchsej.inference.posterior import PosteriorData
+from torchsej.messages import DataNote, InputError, Message
 from torchsej.progress import counted
 from torchsej.seeds import derive_seed
 from torchsej.threads import available_threads, torch_threads
@@ -28,6 +30,14 @@ from torchsej.threads import available_threads, torch_threads
 LONGEST_HOLIDAY = 7
 _MOST_THREADS = 4  # more would only wait for the interpreter
 _CALENDARS = 1.1  # markets' years differ by less than this factor in their trading days
+
+
+class AssetRuns(dict[str, Any]):
+    """Runs by asset. `unavailable` says why other assets of the same book have none, as a retired one."""
+
+    def __init__(self, runs: Mapping[str, Any], unavailable: Mapping[str, Message]) -> None:
+        super().__init__(runs)
+        self.unavailable = dict(unavailable)
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,9 @@ class Book:
         amounts = _checked_amounts(positions)
         if not isinstance(runs, Mapping):
             raise ValueError(f"runs must be a dict of runs by asset, not this {type(runs).__name__}.")
+        for name, reason in runs.unavailable.items() if isinstance(runs, AssetRuns) else ():
+            if name in amounts.index and name not in runs:
+                raise InputError(f"There is a position in {name!r}. ", reason)
         runs = {str(name): run for name, run in runs.items()}
         if lacking := [name for name in amounts.index if name not in runs]:
             raise ValueError(
@@ -68,7 +81,7 @@ class Book:
                 f"{periods[min(periods)]!r} has {min(periods):g}, so they share no horizon. Learn both from "
                 "prices on the same weekdays."
             )
-        dates = {name: _dates(outcome.values.index) for name, outcome in outcomes.items()}
+        dates = common_dates({name: outcome.values.index for name, outcome in outcomes.items()})
         if (
             len({(isinstance(x, pd.DatetimeIndex), getattr(x, "tz", None) is None) for x in dates.values()})
             > 1
@@ -77,8 +90,11 @@ class Book:
         calendar = reduce(pd.Index.union, dates.values())
         returns = {name: outcomes[name].values.set_axis(x).reindex(calendar) for name, x in dates.items()}
         rows = {name: calendar.get_indexer(x) for name, x in dates.items()}
-        others = (_dates(run.returns.index) for run in runs.values() if isinstance(run, PosteriorData))
-        latest = max([calendar[-1], *(x[-1] for x in others if x.dtype == calendar.dtype)])
+        latest = calendar[-1]
+        for other in (x for name, x in runs.items() if name not in held and isinstance(x, PosteriorData)):
+            ours, theirs = common_dates({"held": calendar, "other": other.returns.index}).values()
+            if theirs.dtype == ours.dtype and theirs[-1] > ours[-1]:
+                latest = max(latest, theirs[-1])
         return cls(held, outcomes, amounts, pd.DataFrame(returns), rows, latest)
 
     @property
@@ -106,15 +122,18 @@ class Book:
             ends.setdefault(int(rows[-1]), []).append(name)
         return [
             f"Out of date: {list_names(names)}, whose last return is on {day(calendar[row])}, while the "
-            f"book's is on {day(self.latest)}. Unless that market was closed, update the book."
+            f"book's is on {day(self.latest)}. Unless that market was closed, update the book, or "
+            "retire an asset that is no longer listed."
             for row, names in sorted(ends.items())
             if calendar[row] < self.latest
         ]
 
     def notes(self) -> list[str]:
-        """What is doubtful about the runs."""
+        """What is doubtful about the runs and their data."""
         found = self.out_of_date()
         found += [f"{name}: {problem}" for name, run in self.runs.items() for problem in run.problems]
+        for name, run in self.runs.items():
+            found += [DataNote(f"{name}: ", note) for note in run.notes if isinstance(note, DataNote)]
         if len(self.runs) > 1 and (whole := [name for name, x in self.runs.items() if not x.draws_by_date]):
             found.append(f"The transforms of {list_names(whole)} use parameters from the whole sample.")
         return found
@@ -190,11 +209,3 @@ def _outcome(name: str, run: Any) -> Outcome:
     if run.model.covariates:
         raise ValueError(f"The model of {name!r} needs future covariates, so it cannot be part of a book.")
     return Outcome.of(run)
-
-
-def _dates(index: pd.Index) -> pd.Index:
-    """Daily closes are matched by their local dates, whatever the hour and the time zone."""
-    if not isinstance(index, pd.DatetimeIndex):
-        return index
-    days = index.tz_localize(None).normalize()
-    return (days if days.is_unique else index.tz_convert("UTC") if index.tz else index).rename("date")

@@ -145,9 +145,9 @@ def _ours(book: Book, firsts: np.ndarray, horizon: int, levels: Mapping[str, flo
     """`[2, windows, figures]`: the figures and their errors, for windows that begin on the rows `firsts`."""
     tables = np.stack(book.each(lambda name: _quantiles(book, name, firsts, horizon, seed)), 2)
     amounts, figures = book.amounts.to_numpy(), []
-    for row, laws, belief in zip(firsts, tables, book.copula.before(firsts.tolist()), strict=True):
+    for row, laws, coming in zip(firsts, tables, book.copula.before(firsts.tolist()), strict=True):
         rng = np.random.default_rng(derive_seed(seed, "copula", horizon, int(row)))
-        places = losses.drawn_places(belief.over(horizon), amounts * margins.spread(laws[0]), _DRAWS, rng)
+        places = losses.drawn_places(coming.over(horizon), amounts * margins.spread(laws[0]), _DRAWS, rng)
         totals = [losses.position_losses(places, x, amounts).sum(0) for x in laws]
         whole, *halves = (losses.tail_risk(x[None], levels)[:, 0] for x in totals)
         of_paths = np.square(np.array(halves) - whole).mean(0) if halves else 0.0

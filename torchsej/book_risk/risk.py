@@ -13,12 +13,13 @@ from torch import Tensor
 from torchsej.book_risk import losses, margins
 from torchsej.book_risk.book import Book
 from torchsej.book_risk.copula import Copula
-from torchsej.book_risk.scenario import Scenario, after
+from torchsej.book_risk.scenario import PriceScenario, after
 from torchsej.forecasting.horizons import checked_horizons
 from torchsej.forecasting.levels import risk_levels
 from torchsej.forecasting.precision import MOST_STEPS, PRECISION, paths_for_precision
 from torchsej.inference.posterior import PosteriorData
 from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost
+from torchsej.messages import InputError, Option
 from torchsej.progress import progress
 from torchsej.seeds import derive_seed, resolve_seed
 from torchsej.threads import torch_threads
@@ -88,7 +89,7 @@ def risk_of(
     asked = checked_horizons(HORIZONS if horizons is None else horizons, book.periods_per_year, None)
     wanted, seed, runs, amounts = risk_levels(levels), resolve_seed(seed), book.runs, book.amounts
     if not (paths is None or (isinstance(paths, int) and paths >= 1000)):
-        raise ValueError(f"paths must be a whole number of at least 1000, not {paths!r}.")
+        raise InputError(Option("paths"), f" must be a whole number of at least 1000, not {paths!r}.")
     size, steps = paths or _BATCH, len(runs) * asked[-1]
     Cost(
         steps * math.ceil(size / _BATCH) * (STEP_SECONDS + _BATCH * PATH_STEP_SECONDS), 12 * size * len(asked)
@@ -97,10 +98,10 @@ def risk_of(
         "Use fewer paths or shorter horizons.",
     )
     notes = book.notes()
-    belief = book.copula.latest()
+    coming = book.copula.latest()
     first, lost = _first_period(book, runs, seed), None
     if shock is not None or replay is not None:
-        scenario = Scenario.of(book, shock, replay, belief.over(1), margins.spread(first[0]))
+        scenario = PriceScenario.of(book, shock, replay, coming.over(1), margins.spread(first[0]))
         runs = {
             name: after(run, scenario.returns[name], book.seed_of(name, seed)) for name, run in runs.items()
         }
@@ -112,7 +113,7 @@ def risk_of(
     while True:
         tables = {1: first} | _later_periods(book, runs, [x for x in asked if x > 1], size, seed)
         rng, held = np.random.default_rng(derive_seed(seed, "copula")), amounts.to_numpy()
-        found = [_figures(belief.over(x), tables[x], held, wanted, max(size, _BATCH), rng) for x in asked]
+        found = [_figures(coming.over(x), tables[x], held, wanted, max(size, _BATCH), rng) for x in asked]
         parts, by_group = map(np.array, zip(*found, strict=True))
         totals, errors = parts.sum(-1), _error(by_group.sum(-1))
         worst = float((errors / np.abs(totals).clip(min=1e-6 * np.abs(held).sum())).max())
@@ -133,8 +134,8 @@ def risk_of(
     )
     for part in (table.contributions, table.alone):
         part.insert(0, "position", np.tile(held, len(asked)))
-    table.correlation = pd.DataFrame(belief.over(1).correlation, amounts.index, amounts.index)
-    table.degrees_of_freedom = belief.degrees if len(held) > 1 else math.nan
+    table.correlation = pd.DataFrame(coming.over(1).correlation, amounts.index, amounts.index)
+    table.degrees_of_freedom = coming.degrees if len(held) > 1 else math.nan
     table.scenario, table.paths, table.notes = lost, size, notes
     return table
 

@@ -19,6 +19,7 @@ from torchsej.filters.resampling import systematic
 from torchsej.forecasting.rivals import day
 from torchsej.inference.joint_draws import resized
 from torchsej.inference.posterior import PosteriorData
+from torchsej.messages import InputError, Option
 from torchsej.seeds import make_generator
 
 _FILTERS, _PARTICLES = 1024, 256
@@ -26,7 +27,7 @@ _MOST_RISE = 1.0  # a larger shock is more often a percentage than a doubling
 
 
 @dataclass(frozen=True)
-class Scenario:
+class PriceScenario:
     """Log `returns` `[periods, assets]`, NaN where a market is closed, and `notes` on how they were found."""
 
     returns: pd.DataFrame
@@ -81,8 +82,8 @@ def _shocked(book: Book, shock: Any) -> tuple[pd.DataFrame, np.ndarray]:
             shock.index = pd.RangeIndex(1, len(shock) + 1, name="period")
         moves = shock.astype(float).rename(columns=str)
     except (TypeError, ValueError, AttributeError):
-        raise ValueError(
-            "shock must be a price move such as -0.1, or a dict or table of them by asset."
+        raise InputError(
+            Option("shock"), " must be a price move such as -0.1, or a dict or table of them by asset."
         ) from None
     if strangers := [name for name in moves if name not in assets]:
         raise ValueError(
@@ -114,7 +115,9 @@ def stretch_of(history: pd.DataFrame, dates: Any) -> pd.DataFrame:
     if not (
         isinstance(dates, list | tuple) and len(dates) == 2 and isinstance(history.index, pd.DatetimeIndex)
     ):
-        raise ValueError("replay must be the first and last date of a stretch of dated runs, or a table.")
+        raise InputError(
+            Option("replay"), " must be the first and last date of a stretch of dated runs, or a table."
+        )
     (start, end), index = (
         date_bounds(ReadOptions(start=dates[0], end=dates[1])),
         history.index.tz_localize(None),

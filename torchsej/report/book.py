@@ -18,6 +18,7 @@ from torchsej.report.findings import Finding
 from torchsej.report.templates import template
 
 _PAIRS = 10  # the strongest correlations are listed
+_PERIODS = {"day": (230, 366), "week": (50, 53), "month": (12, 12), "quarter": (4, 4)}  # in a year
 _UNITS = ((1e10, 1e9, " billions"), (1e7, 1e6, " millions"), (1e4, 1e3, " thousands"), (0, 1, ""))
 
 
@@ -48,6 +49,14 @@ class BookReport:
 
     def notes(self) -> list[str]:
         return list(dict.fromkeys([*self.now.notes, *(() if self.stressed is None else self.stressed.notes)]))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The figures, by name."""
+        tables = {"risk": self.now, "contributions": self.now.contributions, "alone": self.now.alone}
+        if (stressed := self.stressed) is not None:
+            tables["scenario"] = stressed.scenario.stack().rename("loss").to_frame()
+            tables |= {"scenario_risk": stressed, "scenario_contributions": stressed.contributions}
+        return tables | ({} if self.past is None else {"backtest": self.past})
 
     def record(self) -> list[Finding]:
         """The last date's loss against its value at risk, and the traffic light."""
@@ -87,7 +96,7 @@ class BookReport:
         suffix, level = self._shortfall
         findings = [
             Finding(
-                f"Over {_periods(horizon)}",
+                f"Over {self._periods(horizon)}",
                 f"{self._money(row.value_at_risk_01)} at risk",
                 f"A larger loss has a chance of 1%. The worst {_percent(level)} of losses average "
                 f"{self._money(row[f'expected_shortfall_{suffix}'])}.",
@@ -108,6 +117,11 @@ class BookReport:
     def _shortfall(self) -> tuple[str, float]:
         """The level at which expected shortfall is featured: Basel's, if it is there."""
         return ("025", 0.025) if "025" in levels_in(self.now) else ("01", 0.01)
+
+    def _periods(self, count: Any) -> str:
+        per_year = self.book.periods_per_year
+        unit = next((name for name, (least, most) in _PERIODS.items() if least <= per_year <= most), "period")
+        return f"{count:,} {unit}{'s' * int(count != 1)}"
 
     def _money(self, amount: float) -> str:
         return format(amount, "z" + money_format(float(self.book.amounts.abs().sum())))
@@ -132,7 +146,7 @@ class BookReport:
         table = table.iloc[np.argsort(-table[name].abs().to_numpy(), kind="stable")]
         rows = [[asset, *map(self._money, row)] for asset, row in [("all", table.sum()), *table.iterrows()]]
         headings = ["asset", "position", "VaR 1%", f"ES {_percent(level)}", "ES alone"]
-        return Listing(f"Contributions over {_periods(horizon)}", headings, rows)
+        return Listing(f"Contributions over {self._periods(horizon)}", headings, rows)
 
     def _scenario(self, stressed: Risk) -> Listing:
         lost, amounts, dates = stressed.scenario.sum(), self.book.amounts, stressed.scenario.index
@@ -140,7 +154,9 @@ class BookReport:
         for asset in lost.abs().sort_values(ascending=False).index:
             rows.append([asset, f"{-lost[asset] / amounts[asset]:+z.1%}", self._money(lost[asset])])
         span = f", {day(dates[0])} to {day(dates[-1])}" if isinstance(dates, pd.DatetimeIndex) else ""
-        return Listing(f"The scenario of {_periods(len(dates))}{span}", ["asset", "price move", "loss"], rows)
+        return Listing(
+            f"The scenario of {self._periods(len(dates))}{span}", ["asset", "price move", "loss"], rows
+        )
 
     def _backtest(self, past: Backtest) -> Listing:
         suffix, level = self._shortfall
@@ -182,15 +198,11 @@ class BookReport:
         table, rival = (self.past.by_date.xs((horizon, x)) for x in (OURS, "historical simulation"))
         shown = np.concatenate([table.loss, table.value_at_risk_01, rival.value_at_risk_01])
         unit, word = next((unit, word) for least, unit, word in _UNITS if np.abs(shown).max() >= least)
-        title = f"Loss over {_periods(horizon)}{', in' * bool(word)}{word}"
+        title = f"Loss over {self._periods(horizon)}{', in' * bool(word)}{word}"
         chart = Chart.over(title, table.index, shown / unit).line(table.loss / unit, "data", "loss")
         chart.line(rival.value_at_risk_01 / unit, "second", "1% historical simulation")
         chart.line(table.value_at_risk_01 / unit, "line", "1% value at risk")
         return chart.dots(table.loss.where(table.loss > table.value_at_risk_01) / unit, "alarm", "breach")
-
-
-def _periods(count: Any) -> str:
-    return f"{count:,} period{'s' * int(count != 1)}"
 
 
 def _percent(level: float) -> str:
