@@ -119,7 +119,7 @@ def test_mistakes_name_their_cure(options, words):
         sej.evaluate(normal_forecasts(SD), **options)
 
 
-@pytest.mark.parametrize("lack", ["row", "return", "forecast", "trade"])
+@pytest.mark.parametrize("lack", ["row", "return", "forecast"])
 def test_only_the_dates_that_every_table_has_are_scored(lack):
     full, other, gone = normal_forecasts(SD)[:30], normal_forecasts(2 * SD)[:30], RETURNS.index[1:30:3]
     if lack == "row":
@@ -127,7 +127,7 @@ def test_only_the_dates_that_every_table_has_are_scored(lack):
     elif lack == "forecast":
         other.loc[gone, "log_score"] = math.nan
     else:  # as a filter leaves a date that it skips
-        other.loc[gone, ["return", "log_score"]] = math.nan if lack == "return" else -0.0, 0.0
+        other.loc[gone, ["return", "log_score"]] = math.nan, 0.0
     with pytest.warns(UserWarning, match="on 20 common dates. On 10 others"):
         table = sej.evaluate({"other": other, "full": full}, start="2001")
     kept = ~RETURNS.index[:30].isin(gone)

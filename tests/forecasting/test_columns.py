@@ -14,7 +14,6 @@ from tests.forecasting.cases import at_garch, dated, held, quietly
 from tests.known import SV_2007, repeated, sp500, sv_grid_filter
 from tests.own_models import LINEAR, Linear, Tilted, Unrelated, linear_table
 from torchsej.cli.main import main
-from torchsej.evaluation.comparison import compare_within_groups
 
 MOVES = LINEAR["decay"] * np.array([[1.0, 0.3], [-0.2, 0.8]])
 TABLE = linear_table(40)
@@ -167,7 +166,7 @@ def test_evidences_are_compared_within_each_group_that_saw_the_same_data():
     table = TABLE[["a", "b"]].dropna() / 100
     pair = held(Pair(), repeated({"scale": 0.01}, 4), table, 50.0)
     runs = {"low": at_garch(table.a, 1.0), "pair": pair, "high": at_garch(table.a, 1 + math.log(3))}
-    found = compare_within_groups(runs, None, None)
+    found = sej.compare(runs)
     np.testing.assert_allclose(found.probability, [0.25, math.nan, 0.75])
     assert "low and high observed return; pair observed a, b" in found.notes[0]
 

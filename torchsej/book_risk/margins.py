@@ -32,11 +32,15 @@ def next_quantiles(outcome: Outcome, draws: Mapping[str, Tensor]) -> np.ndarray:
     """`[rows, SCORES]` for the next period, from joint draws `[rows, draws]`."""
     rows = range(len(next(iter(draws.values()))))
     bound = outcome.bound(draws, torch.empty(len(rows), 0))
-    return quantiles_of(NextReturn.of(outcome, *bound, rows, _POINTS).law)
+    coming = NextReturn.of(outcome, *bound, rows, _POINTS)
+    return quantiles_of(coming.law, coming.no_trade)
 
 
-def quantiles_of(law: Mixture) -> np.ndarray:
-    """`[rows, SCORES]`. The density is integrated, since a t's distribution function is far slower."""
+def quantiles_of(law: Mixture, no_trade: Tensor | float = 0.0) -> np.ndarray:
+    """`[rows, SCORES]` of a return that is zero with the chance `no_trade`, and otherwise has this `law`.
+
+    The density is integrated, since a t's distribution function is far slower.
+    """
     centre = law.expect(law.loc)[:, None]
     unit = law.expect(law.scale + (law.loc - centre).abs())[:, None]
     loc, precision = ((law.loc - centre) / unit).float(), (unit / law.scale).clamp(1e-9, 1e9).float()
@@ -57,7 +61,17 @@ def quantiles_of(law: Mixture) -> np.ndarray:
     above = mass[:, ::-1].cumsum(1)[:, ::-1] - mass / 2 + end
     scores = special.ndtri(np.minimum(below, above) / mass.sum(1, keepdims=True)) * np.sign(above - below)
     points = (centre + unit * _FINE.sinh()).numpy()
-    return _bounded(np.array([np.interp(SCORES, *row) for row in zip(scores, points, strict=True)]))
+    rows = zip(scores, points, np.broadcast_to(np.asarray(no_trade), len(scores)), strict=True)
+    return _bounded(np.array([_interpolated(*row) for row in rows]))
+
+
+def _interpolated(scores: np.ndarray, points: np.ndarray, no_trade: float) -> np.ndarray:
+    """Each tail is that of the traded periods, with their share of the mass, and zero lies between."""
+    if not no_trade:
+        return np.interp(SCORES, scores, points)
+    traded = special.ndtri(np.minimum(special.ndtr(SCORES) / (1 - no_trade), 1))
+    losses, gains = np.interp(traded, scores, points), np.interp(-traded[::-1], scores, points)
+    return np.minimum(losses, 0) + np.maximum(gains, 0)
 
 
 def _refined(logs: np.ndarray) -> np.ndarray:
@@ -77,12 +91,15 @@ def _single(shape: Any) -> Any:
 
 
 def simulated(
-    outcome: Outcome, draws: Mapping[str, Tensor], horizons: Sequence[int], seed: int
+    outcome: Outcome, draws: Mapping[str, Tensor], horizons: Sequence[int], seed: int, dates: Any = -1
 ) -> np.ndarray:
-    """float32 `[horizons, rows, draws]`: log returns to some increasing horizons, on one path a draw."""
+    """float32 `[horizons, rows, draws]`: log returns to some increasing horizons, on one path a draw.
+
+    `dates` is as for `walk`.
+    """
     shape = next(iter(draws.values())).shape[:2]
     with unvalidated_distributions():
-        steps = enumerate(walk(outcome, draws, torch.empty(horizons[-1], 1, 0), seed), 1)
+        steps = enumerate(walk(outcome, draws, torch.empty(horizons[-1], 1, 0), seed, dates), 1)
         totals = torch.stack([step["return"].float() for periods, step in steps if periods in horizons])
     return totals.nan_to_num_(_WIPED_OUT).clamp_(_WIPED_OUT, -_WIPED_OUT).reshape(-1, *shape).numpy()
 

@@ -29,8 +29,8 @@ def breaches(table: pd.DataFrame, suffix: str) -> pd.Series:
 
 def backtest(table: pd.DataFrame) -> dict[str, Any]:
     """The `risk_tests` of log returns, and the p-values of the transforms."""
-    table = table[observed(table)]
-    transforms = table.pit.to_numpy()
+    table = table[table["return"].notna()]
+    transforms = table.pit.dropna().to_numpy()  # a stale date has none
     return risk_tests(-table["return"], table) | {
         "uniformity_p": statistics.kolmogorov_smirnov(transforms).p,
         "berkowitz_p": statistics.berkowitz(transforms).p,

@@ -20,12 +20,12 @@ from torch import Tensor
 from torchsej.evaluation.statistics import kolmogorov_smirnov
 from torchsej.forecasting.horizons import burn_in
 from torchsej.forecasting.levels import RISK_LEVELS
+from torchsej.forecasting.no_trade import LARGEST_CHANCE
 from torchsej.forecasting.one_step import NextReturn
 from torchsej.forecasting.outcome import Outcome
 from torchsej.inference.posterior import PosteriorData
 from torchsej.messages import Message
-from torchsej.models.zero_returns import period_kinds
-from torchsej.observations.kinds import HALF_TICK, STALE
+from torchsej.observations.kinds import HALF_TICK
 from torchsej.threads import torch_threads
 
 _LEVEL = RISK_LEVELS["01"]
@@ -40,9 +40,6 @@ _CHANCE = 1e-6
 #: The ratio of realised to predicted volatility, the rate of breaches, and the transforms' distance from the
 #: uniform law. A normal forecast whose volatility is a third of the truth has 3, 0.22 and 0.24.
 _VOLATILITY_FACTOR, _BREACH_RATE, _DISTANCE = 3.0, 0.15, 0.3
-#: With this share of stale periods, the value at risk of a traded period is 1.4 times that of any period,
-#: and the few traded returns add their own error.
-_STALE_SHARE = 0.8
 #: The next value at risk may be this factor beyond every estimate from the data, times exp(2 / sqrt(n)) for
 #: the error of n returns; and the second factor beyond the moving estimates alone.
 _RISK_FACTOR, _RECENT_RISK_FACTOR = 2.0, 10.0
@@ -81,12 +78,12 @@ def _problems(posterior: PosteriorData) -> Iterator[str]:
             "to learn, so every figure of risk comes from the priors. Check the column and the dates."
         )
         return
-    traded = ~np.isnan(y) & (period_kinds(posterior.returns.to_numpy(float), posterior.model) != STALE)
-    if plain and len(y) >= _FEWEST and (stale := 1 - traded[-_DATES:].mean()) >= _STALE_SHARE:
+    traded = ~np.isnan(y) & ~outcome.stale
+    if plain and len(y) >= _FEWEST and (stale := 1 - traded[-_DATES:].mean()) >= LARGEST_CHANCE:
         yield (
-            f"The price is stale in {stale:.0%} of the last {min(len(y), _DATES)} periods. Forecasts are for "
-            "a period in which it moves, so they far overstate the risk of any one period. Use weekly or "
-            "monthly returns, or dates on which the asset traded."
+            f"The price is stale in {stale:.0%} of the last {min(len(y), _DATES)} periods. Forecasts "
+            f"allow for {LARGEST_CHANCE:.0%} at most, so they overstate the risk of any one period. "
+            "Use weekly or monthly returns, or dates on which the asset traded."
         )
     # Counts have no uniform transforms, and a normal mixture does not describe them.
     if traded.sum() < _FEWEST or (known == known.round()).all():

@@ -13,13 +13,14 @@ from torchsej.data.prices.history import date_bounds
 from torchsej.data.prices.measures import cleaned
 from torchsej.data.read_options import ReadOptions
 from torchsej.evaluation import statistics
-from torchsej.evaluation.backtest import backtest, observed
+from torchsej.evaluation.backtest import backtest
 from torchsej.forecasting.horizons import burn_in
 from torchsej.forecasting.levels import RISK_LEVELS, levels_in, risk_levels
 from torchsej.forecasting.predictions import predictions
 from torchsej.forecasting.rivals import day, forecast_columns, named, require_same_data
 from torchsej.inference.posterior import PosteriorData
 from torchsej.messages import InputError, Option
+from torchsej.observations.kinds import HALF_TICK
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,6 +33,7 @@ _NEEDED = [
     "pit",
     *(f"value_at_risk_{x}" for x in RISK_LEVELS),
 ]
+_BOUNDS = Option("start"), " and ", Option("end")
 
 
 class Evaluation(pd.DataFrame):
@@ -43,12 +45,13 @@ class Evaluation(pd.DataFrame):
     squares; the squared return of the `next_day`; and the realised volatility of the `next_month`.
 
     Columns:
-        log_score: the mean log predictive density; higher is better.
+        log_score: the mean log predictive density of the returns whose price is not stale; higher is better.
         breach_rate_*, kupiec_p_*: how often the value at risk was breached, and the test of that rate.
         independence_p_*, christoffersen_p_*: the test that breaches do not cluster, and both tests together.
         shortfall_ratio_*: the mean of a breach's loss over its expected shortfall; 1 is right.
         shortfall_z_*, shortfall_p_*: test 2 of Acerbi and Székely (2014), with exponential excesses.
-        traffic_light, recent_breaches: Basel's zone, by the 1% breaches of the last 250 dates.
+        traffic_light, recent_breaches: Basel's zone, by the 1% breaches of the last 250 dates. With fewer
+            dates the light is empty.
         uniformity_p, berkowitz_p: Kolmogorov-Smirnov on the transforms, and Berkowitz on their normal scores.
         rmse, qlike: in `accuracy`; lower is better. QLIKE is `log(f) + x / f`, for yearly variances.
         mz_*: the Mincer-Zarnowitz regression of outcome on forecast; `mz_p` tests intercept 0 and slope 1.
@@ -110,13 +113,14 @@ def evaluate(
     window, rows = max(round(periods / 12), 2), _common_rows(tables, start, end, periods)
     judged = {name: table.iloc[rows] for name, table in tables.items()}
 
-    benchmark = next(iter(judged.values())).log_score.to_numpy()
+    traded = ~np.logical_or.reduce([_stale(table) for table in judged.values()])
+    benchmark = next(iter(judged.values())).log_score.to_numpy()[traded]
     scores = {
         name: {
             "observations": len(table),
-            "log_score": table.log_score.mean(skipna=False),
+            "log_score": table.log_score[traded].mean(skipna=False),
             "dm_log_score": statistics.diebold_mariano(
-                -benchmark, -table.log_score.to_numpy(), window
+                -benchmark, -table.log_score.to_numpy()[traded], window
             ).statistic,
             **backtest(table),
         }
@@ -173,11 +177,17 @@ def _on_one_index(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     return {name: table.reindex(every) for name, table in tables.items()}
 
 
+def _stale(table: pd.DataFrame) -> pd.Series:
+    """The dates without a trade, which have a value at risk but no transform and no log score."""
+    return (table["return"].abs() < HALF_TICK) & table.pit.isna()
+
+
 def _common_rows(tables: Mapping[str, pd.DataFrame], start: Any, end: Any, periods: float) -> np.ndarray:
     """The positions to judge. A column that a table leaves empty throughout rules out no date."""
-    complete = [
-        observed(x) & x[_NEEDED].dropna(axis=1, how="all").notna().all(axis=1) for x in tables.values()
-    ]
+    needed = (
+        x[_NEEDED].assign(pit=x.pit.mask(_stale(x) & x.pit.notna().any(), 0.0)) for x in tables.values()
+    )
+    complete = [x["return"].notna() & x.dropna(axis=1, how="all").notna().all(axis=1) for x in needed]
     common, index = np.logical_and.reduce(complete), complete[0].index
     if not common.any():
         raise ValueError(
@@ -187,11 +197,11 @@ def _common_rows(tables: Mapping[str, pd.DataFrame], start: Any, end: Any, perio
     span = np.arange(common.argmax(), len(common) - common[::-1].argmax())
     asked = span[_rows(index[span], start, end, periods)]
     if not len(rows := asked[common[asked]]):
-        raise ValueError("Every date between start and end lacks a return or a forecast. Choose other dates.")
+        raise InputError("Every date between ", *_BOUNDS, " lacks a return or a forecast. Choose others.")
     if left_out := len(asked) - len(rows) + len(index) - len(span):
         warnings.warn(
             f"The forecasts are judged on {len(rows):,} common dates. On {left_out:,} others a return or a "
-            "forecast is missing, or the price is stale.",
+            "forecast is missing.",
             stacklevel=3,
         )
     return rows
@@ -205,8 +215,8 @@ def _rows(index: pd.Index, start: Any, end: Any, periods: float) -> slice:
     stop = len(index) if after is None else int(index.searchsorted(after))
     first = burn_in(stop, periods) if start is None else int(index.searchsorted(start))
     if not 0 <= first < stop:
-        raise ValueError(
-            f"No forecasts lie between start and end: they run from {day(index[0])} to {day(index[-1])}."
+        raise InputError(
+            "No forecasts lie between ", *_BOUNDS, f": they run from {day(index[0])} to {day(index[-1])}."
         )
     return slice(first, stop)
 

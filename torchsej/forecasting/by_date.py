@@ -59,7 +59,8 @@ class EarlierDraws:
     def _block(self, outcome: Outcome, rows: range, points: int) -> DateBlock:
         draws = {name: x[rows.start - self.first : rows.stop - self.first] for name, x in self.draws.items()}
         p, state = outcome.bound(draws, outcome.covariates[rows.start : rows.stop])
-        return DateBlock(rows, p, state, points, NextReturn.of(outcome, p, state, rows, points))
+        coming = NextReturn.of(outcome, p, state, rows, points, slice(rows.start, rows.stop))
+        return DateBlock(rows, p, state, points, coming)
 
 
 def draws_before_each_return(posterior: PosteriorData, case: str, first: int) -> EarlierDraws:

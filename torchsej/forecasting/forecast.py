@@ -8,17 +8,19 @@ import pandas as pd
 import torch
 
 from torchsej.data.prices.carried import ABOUT_THE_DATA
-from torchsej.forecasting.evidence import checked_weights, model_probabilities
+from torchsej.forecasting.evidence import checked_weights, model_probabilities, returns_evidence
 from torchsej.forecasting.horizons import checked_horizons, horizon_dates
 from torchsej.forecasting.levels import checked_position, risk_levels
 from torchsej.forecasting.outcome import Outcome
 from torchsej.forecasting.outlook import BATCH, PRECISION, Outlook, Source, relative_error
+from torchsej.forecasting.predictions import predictions
 from torchsej.forecasting.rivals import by_data, forecast_columns, no_bayes_factor, posteriors
 from torchsej.forecasting.term_structure import IMPLIED, implied_term_structure, month
 from torchsej.forecasting.walk import future_covariates
 from torchsej.inference.host_draws import as_columns, in_double
 from torchsej.inference.posterior import PosteriorData
 from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost
+from torchsej.messages import InputError, Message, Option
 from torchsej.models.columns import observed_columns
 from torchsej.models.fields import Params
 from torchsej.models.noise import unvalidated_distributions
@@ -52,12 +54,13 @@ class Forecast(pd.DataFrame):
         fan: the same at many horizons up to the longest, for drawing.
         history: the recent `return` and filtered `volatility`, by date, for drawing.
         paths: if they were kept, the log return up to each period, with a row for each path; else None.
+        by_date: if they were asked for, the past forecasts by run and date; else None.
         position: the amount that the value at risk and the expected shortfall are of, or None.
         weights: each run's share of the forecast.
         notes: what to know before relying on the table.
     """
 
-    _metadata = ["fan", "history", "paths", "position", "weights", "notes"]  # noqa: RUF012
+    _metadata = ["fan", "history", "paths", "by_date", "position", "weights", "notes"]  # noqa: RUF012
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Fan charts of the return and the volatility after their recent past, with the risk figures."""
@@ -79,6 +82,7 @@ def forecast(
     levels: float | Sequence[float] | None = None,
     position: float | None = None,
     keep_paths: bool = False,
+    by_date: bool = False,
 ) -> Forecast:
     """Simulate onward from the last date, each path with its own draw of the parameters and the state.
 
@@ -95,11 +99,12 @@ def forecast(
             `expected_shortfall_025`.
         position: an amount of money, negative if short. Those figures are then its losses, in money.
         keep_paths: hand over the simulated returns, as the table's `paths`.
+        by_date: add each run's `predictions`, for the same column, levels and position.
     """
     found, seed = posteriors(runs), resolve_seed(seed)
     columns, ahead = forecast_columns(found, column), future_covariates(found, covariates)
     if not (paths is None or (isinstance(paths, int) and paths >= 100)):
-        raise ValueError(f"paths must be a whole number of at least 100, not {paths!r}.")
+        raise InputError(Option("paths"), f" must be a whole number of at least 100, not {paths!r}.")
     first, shares = next(iter(found.values())), _shares(found, weights)
     periods = first.model.periods_per_year
     asked = checked_horizons(horizons, periods, min(map(len, ahead.values()), default=None))
@@ -125,8 +130,16 @@ def forecast(
     table.fan, table.weights, table.position = fan, shares, outlook.position
     table.history = _history(outlook.sources[0], max(2 * asked[-1], _FAN_HORIZONS))
     table.paths = pd.DataFrame(returns).rename_axis(index="path", columns="horizon") if keep_paths else None
+    table.by_date = None
+    if by_date:
+        past = {
+            k: predictions(x, column=columns[k], levels=levels, position=position) for k, x in found.items()
+        }
+        table.by_date = pd.concat(past, names=["run", "date"])
     about_data = [note for run in found.values() for note in run.notes if note.startswith(ABOUT_THE_DATA)]
     table.notes = [*dict.fromkeys(about_data), *(x for name in sources for x in _notes(name, found[name]))]
+    if chance := float(outlook.sources[0].outcome.no_trade[-1].chance):
+        table.notes.append(f"The figures allow for periods with no trade, whose chance is now {chance:.0%}.")
     if paths is None and (rough := [x for x in asked if relative_error(rows[x]) > PRECISION]):
         table.notes.append(
             f"At horizon {', '.join(map(str, rough))}, a risk figure's Monte Carlo error is still over "
@@ -154,17 +167,17 @@ def _shares(runs: Mapping[str, PosteriorData], weights: Any) -> pd.Series:
     shares = checked_weights(weights, list(runs))
     if weights is not None or len(runs) == 1:
         return shares
+    give = Message(Option("weights"), ".")
     if len(groups := by_data(runs)) > 1:
-        raise ValueError(
-            f"{no_bayes_factor(runs, groups)} So they have no model probabilities: give weights."
+        raise InputError(f"{no_bayes_factor(runs, groups)} So they have no model probabilities: give ", give)
+    evidence = pd.Series({name: returns_evidence(run).log_evidence for name, run in runs.items()})
+    if evidence.isna().any():
+        raise InputError(
+            f"{evidence.isna().idxmax()} has no evidence, so it has no model probability. Learn it by "
+            "resample-move, or give ",
+            give,
         )
-    if lacking := [name for name, run in runs.items() if run.log_evidence is None]:
-        raise ValueError(
-            f"{lacking[0]} has no evidence, so it has no model probability. Give weights, or learn it by "
-            "resample-move."
-        )
-    evidence = pd.DataFrame([{name: run.log_evidence for name, run in runs.items()}])
-    return model_probabilities(evidence, shares).iloc[0].rename(None)
+    return model_probabilities(evidence.to_frame().T, shares).iloc[0].rename(None)
 
 
 def _notes(name: str, posterior: PosteriorData) -> Iterator[str]:

@@ -15,6 +15,7 @@ _NORMAL = NormalShape()
 _NORMAL_DF = 1e7  # of the t that stands for a normal in a mixture of both
 _TOLERANCE = 2e-3  # in normal scores, before a last Newton step that squares it
 _MOST_STEPS = 200
+_NO_MOVE = 1e-9  # the scale of a component that stands for a return of exactly zero
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,20 @@ class Mixture:
             for name, normal in (("df", _NORMAL_DF), ("skew", 0.0))
         )
         return cls(weights, loc, scale, SkewedTShape(df, skew))
+
+    def or_zero(self, chance: Tensor) -> Self:
+        """The law of a variable that is zero with this `chance` `[rows]`, and otherwise follows this one."""
+        if not chance.any():
+            return self
+        zero, shape = self.weights.new_zeros(len(self.weights), 1), self.shape
+        if isinstance(shape, SkewedTShape):
+            shape = SkewedTShape(
+                torch.cat([shape.df, zero + _NORMAL_DF], 1), torch.cat([shape.skew, zero], 1)
+            )
+        weights = torch.cat([self.weights * (1 - chance[:, None]), zero + chance[:, None]], 1)
+        return type(self)(
+            weights, torch.cat([self.loc, zero], 1), torch.cat([self.scale, zero + _NO_MOVE], 1), shape
+        )
 
     def merged(self) -> Self:
         """The equal mixture of all the rows, as one."""

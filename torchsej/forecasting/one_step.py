@@ -37,6 +37,8 @@ class NextReturn:
     """A mixture over the draws and over the period's shocks, one to a row.
 
     Attributes:
+        law: that of a period in which the price moves.
+        no_trade: for each row, the chance that it does not.
         jump: for each component, the part of its mean that is due to the fields which last one period.
         diffusion: for each component, the variance of `Model.observation`.
         sampled: whether a law had no form to integrate over, so that random draws stand in its place.
@@ -46,10 +48,16 @@ class NextReturn:
     jump: Tensor
     diffusion: Tensor
     sampled: bool
+    no_trade: Tensor
 
     @classmethod
-    def of(cls, outcome: Outcome, p: Params, state: State, rows: range, points: int) -> Self:
-        """The law under prepared parameters and states `[rows * draws, 1]`, with `points` shocks each."""
+    def of(
+        cls, outcome: Outcome, p: Params, state: State, rows: range, points: int, dates: slice | int = -1
+    ) -> Self:
+        """The law under prepared parameters and states `[rows * draws, 1]`, with `points` shocks each.
+
+        The rows are of the period after the last, or of the run's `dates`.
+        """
         noise = _noise(p, state, rows, points)
         unused = noise.generator.get_state()
         with unvalidated_distributions():
@@ -82,9 +90,8 @@ class NextReturn:
             skew = observed.skew if isinstance(observed, SkewedT) else torch.zeros_like(observed.df)
             law = replace(law, shape=SkewedTShape(by_row(observed.df, _UNUSED_DF), by_row(skew)))
         diffusion = law.scale**2 * (math.nan if smoothed else law.shape.moments()[1])
-        return cls(
-            law, by_row(jump), diffusion, smoothed or not torch.equal(unused, noise.generator.get_state())
-        )
+        sampled = smoothed or not torch.equal(unused, noise.generator.get_state())
+        return cls(law, by_row(jump), diffusion, sampled, outcome.no_trade[dates].chance.reshape(-1))
 
     @classmethod
     @torch.no_grad()
@@ -105,7 +112,13 @@ class NextReturn:
     def after(cls, posterior: PosteriorData, seed: int = 0) -> Self:
         """The law of the first column after the last date, as one row, for a model with no covariates."""
         rows = cls.replicated(posterior, Outcome.of(posterior), torch.empty(1, 0), seed)
-        return cls(rows.law.merged(), rows.jump.reshape(1, -1), rows.diffusion.reshape(1, -1), rows.sampled)
+        jump, diffusion = rows.jump.reshape(1, -1), rows.diffusion.reshape(1, -1)
+        return replace(rows, law=rows.law.merged(), jump=jump, diffusion=diffusion)
+
+    @property
+    def whole(self) -> Mixture:
+        """The law of the return, whether the price moves or not."""
+        return self.law.or_zero(self.no_trade)
 
     def figures(
         self,
@@ -114,17 +127,17 @@ class NextReturn:
         position: float | None = None,
     ) -> dict[str, Tensor]:
         """The moments and the risk figures, each `[rows]`."""
-        law = self.law
-        moments = law.moments()
+        law, whole, traded = self.law, self.whole, 1 - self.no_trade
+        moments = whole.moments()
         return {
             "mean": moments["mean"],
             "volatility": torch.sqrt(moments["variance"] * periods_per_year),
             "variance": moments["variance"],
-            "diffusion_variance": law.expect(self.diffusion),
-            "jump_variance": law.expect((self.jump - law.expect(self.jump)[:, None]) ** 2),
+            "diffusion_variance": traded * law.expect(self.diffusion),
+            "jump_variance": traded * law.expect((self.jump - law.expect(self.jump)[:, None]) ** 2),
             "skewness": moments["skewness"],
             "kurtosis": moments["kurtosis"],
-        } | risk_figures(law, levels, position)
+        } | risk_figures(whole, levels, position)
 
 
 def next_risk(posterior: PosteriorData) -> dict[str, float] | None:
@@ -134,7 +147,7 @@ def next_risk(posterior: PosteriorData) -> dict[str, float] | None:
     """
     if not posterior.model.covariates:
         with suppress(ValueError, NotImplementedError):
-            coming = risk_figures(NextReturn.after(posterior).law, risk_levels([0.025]))
+            coming = risk_figures(NextReturn.after(posterior).whole, risk_levels([0.025]))
             return {name: float(value) for name, value in coming.items()}
     return None
 
@@ -167,8 +180,9 @@ def _excess_in_money(law: Mixture, quantile: Tensor, side: float) -> Tensor:
     return total
 
 
-def log_scores(outcome: Outcome, p: Params, state: State, y: Tensor, rows: range, points: int) -> Tensor:
-    """`[rows]`, the log density of each row's `y` under `NextReturn.of`; zero where it is missing."""
+def log_scores(outcome: Outcome, p: Params, state: State, rows: range, points: int) -> Tensor:
+    """The log density of the values on `rows` under `NextReturn.law`; zero where one is missing or stale."""
+    y = torch.tensor(np.where(outcome.stale[rows], math.nan, outcome.values.to_numpy()[rows]))
     noise = _noise(p, state, rows, points)
     each = y.nan_to_num(0.0).repeat_interleave(noise.shape[0] // len(rows))[:, None]
     with unvalidated_distributions():

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -16,13 +18,15 @@ from torch.distributions import (
     StudentT,
 )
 
+from torchsej.forecasting.no_trade import NoTrade
 from torchsej.inference.host_draws import as_columns, in_double
 from torchsej.inference.posterior import PosteriorData
-from torchsej.models.columns import observed_columns
+from torchsej.models.columns import observed_columns, return_count
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
-from torchsej.models.zero_returns import guarded
+from torchsej.models.zero_returns import bounded, period_kinds
+from torchsej.observations.kinds import STALE
 from torchsej.spelling import require_known
 
 
@@ -36,6 +40,7 @@ class Outcome:
         alone: a model of this column alone, if there is one: the run's own, or its `marginal`.
         values: the column, by date.
         covariates: `[dates, C]`.
+        stale: by date, whether the column is a return that the filter skipped for its stale price.
     """
 
     model: Model
@@ -43,6 +48,7 @@ class Outcome:
     alone: Model | None
     values: pd.Series
     covariates: Tensor
+    stale: np.ndarray
 
     @classmethod
     def of(cls, posterior: PosteriorData, column: str | None = None) -> Self:
@@ -55,7 +61,13 @@ class Outcome:
         table, position = pd.DataFrame(posterior.returns), names.index(column)
         alone = model.marginal(column) if isinstance(model.observed, tuple) else model
         covariates = torch.tensor(table.iloc[:, len(names) :].to_numpy(float))
-        return cls(model, position, alone, table.iloc[:, position], covariates)
+        stale = (period_kinds(table.to_numpy(float), model) == STALE) & (position < return_count(model))
+        return cls(model, position, alone, table.iloc[:, position], covariates, stale)
+
+    @cached_property
+    def no_trade(self) -> NoTrade:
+        """For each date, and at -1 for the period after the last."""
+        return NoTrade.fitted(self.stale)
 
     @property
     def among_several(self) -> bool:
@@ -87,7 +99,7 @@ class Outcome:
     def log_weight(self, p: Params, state: State, y: Tensor, noise: Noise) -> Tensor:
         """The log of an unbiased estimate of the column's density at `y`, from the state before."""
         if self.alone is not None:
-            return guarded(self.alone, self.alone.step)(p, state, y, noise)[1]
+            return bounded(self.alone, self.alone.step)(p, state, y, noise)[1]
         return self.observation(p, self.transition(p, state, noise)).log_prob(y)
 
 

@@ -129,7 +129,7 @@ class Outlook:
 
     def _first_period(self, effort: int) -> Row:
         laws = [
-            NextReturn.replicated(x.posterior, x.outcome, x.covariates[:1], self.seed, effort).law
+            NextReturn.replicated(x.posterior, x.outcome, x.covariates[:1], self.seed, effort).whole
             for x in self.sources
         ]
         replicates = Mixture.pooled(laws, [x.share for x in self.sources])

@@ -28,7 +28,9 @@ class Predictions(pd.DataFrame):
 
     A row is a mixture over the day before's 64 joint draws, each with 16 quasi-random shocks. An observation
     that is neither normal nor t is sampled and smoothed. The skewness, kurtosis and long-run quantiles rest
-    on few of those draws, so read their level over a month.
+    on few of those draws, so read their level over a month. Where prices have been stale, the moments and the
+    risk allow for the chance of no trade, while `pit` and `log_score` are given that the price moves. On a
+    stale date those two are NaN and zero.
 
     Columns:
         mean, variance, skewness, kurtosis, volatility: of the predictive law. A normal has kurtosis 3.
@@ -92,11 +94,12 @@ def _columns(
     for block in before.blocks(outcome):
         rows, y = block.rows, returns[block.rows.start : block.rows.stop]
         if outcome.among_several:  # the filter's own score is that of all the columns together
-            score = log_scores(outcome, block.params, block.state, y, rows, block.points)
+            score = log_scores(outcome, block.params, block.state, rows, block.points)
         else:
             score = torch.tensor(before.log_score[rows.start - before.first : rows.stop - before.first])
+        pit = block.coming.law.cdf(y).masked_fill(torch.from_numpy(outcome.stale[rows]), math.nan)
         figures = block.coming.figures(model.periods_per_year, levels, position)
-        figures |= {"pit": block.coming.law.cdf(y), "log_score": score}
+        figures |= {"pit": pit, "log_score": score}
         yield {"return": y, **figures, **_long_run(model, block.params, len(rows))}
 
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from torchsej.inference.posterior import PosteriorData
 from torchsej.models.columns import observed_columns
-from torchsej.models.measures.measured import Measured
-from torchsej.models.zero_returns import HALF_TICK
+from torchsej.models.measures.measured import unwrapped
+from torchsej.observations.kinds import HALF_TICK
 from torchsej.spelling import require_known
 
 
@@ -60,18 +60,18 @@ def forecast_columns(runs: Mapping[str, PosteriorData], column: str | None) -> d
 def by_data(runs: Mapping[str, PosteriorData]) -> list[list[str]]:
     """The runs' names in groups that observed the same data. Only within a group do evidences compare.
 
-    An evidence is conditional on the covariates, so those may differ. Data that count for less in one run
-    than in another are not the same.
+    An evidence is conditional on the covariates and on any measures of volatility, so those may differ.
     """
     groups: list[list[str]] = []
-    for name, run in runs.items():
-        ours = _observations(run).sort_index(axis=1)
+    data = {
+        name: _observations(run)[sorted(observed_columns(unwrapped(run.model)))] for name, run in runs.items()
+    }
+    for name in runs:
         for group in groups:
             with suppress(ValueError):
-                require_same_data({name: ours, group[0]: _observations(runs[group[0]]).sort_index(axis=1)})
-                if _persistences(run) == _persistences(runs[group[0]]):
-                    group.append(name)
-                    break
+                require_same_data({name: data[name], group[0]: data[group[0]]})
+                group.append(name)
+                break
         else:
             groups.append([name])
     return groups
@@ -79,22 +79,8 @@ def by_data(runs: Mapping[str, PosteriorData]) -> list[list[str]]:
 
 def no_bayes_factor(runs: Mapping[str, PosteriorData], groups: Sequence[Sequence[str]]) -> str:
     """Why there is none between the `groups` of `by_data`."""
-    seen = [f"{' and '.join(x)} observed {_observed_text(runs[x[0]])}" for x in groups]
+    seen = [f"{' and '.join(x)} observed {', '.join(observed_columns(runs[x[0]].model))}" for x in groups]
     return f"There is no Bayes factor between runs that saw different data: {'; '.join(seen)}."
-
-
-def _persistences(run: PosteriorData) -> dict[str, float]:
-    """Those of the measures whose errors persist, and whose values therefore count for less."""
-    errors = run.model.errors if isinstance(run.model, Measured) else {}
-    return {name: law.persistence for name, law in errors.items() if law.persistence}
-
-
-def _observed_text(run: PosteriorData) -> str:
-    known = _persistences(run)
-    return ", ".join(
-        f"{name} (with a persistence of {known[name]:.3g})" if name in known else name
-        for name in observed_columns(run.model)
-    )
 
 
 def _observations(run: PosteriorData) -> pd.DataFrame:
@@ -111,7 +97,7 @@ def require_same_data(returns: Mapping[str, pd.Series | pd.DataFrame]) -> None:
                 f"The runs are on different data: {first} has {_span(ours)}, and {name} {_span(theirs)}. "
                 "Learn each from the same file and dates, or update the shorter."
             )
-        # A model of plain returns rounds a stale one to zero, and another model does not.
+        # An earlier release stored a stale return as zero.
         tolerance = np.where((ours.to_numpy() == 0) | (theirs.to_numpy() == 0), HALF_TICK, 1e-9)
         same = np.isclose(ours.to_numpy(), theirs.to_numpy(), rtol=0, atol=tolerance, equal_nan=True)
         same = same.reshape(len(ours), -1).all(1)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsej.forecasting.outcome import Outcome
 from torchsej.inference.posterior import PosteriorData
+from torchsej.messages import InputError, Option
 from torchsej.models.columns import as_columns
 from torchsej.models.fields import State
 from torchsej.models.noise import TorchNoise
@@ -17,29 +18,43 @@ from torchsej.seeds import make_generator
 
 
 def walk(
-    outcome: Outcome, draws: Mapping[str, Tensor], covariates: Tensor, seed: int
+    outcome: Outcome, draws: Mapping[str, Tensor], covariates: Tensor, seed: int, dates: Any = -1
 ) -> Iterator[dict[str, Tensor]]:
     """After each further period, the quantities of a `Forecast` on every path, as `[rows * draws, 1]`.
 
     Args:
         draws: name -> `[rows, draws]`.
         covariates: `[periods, 1, C]`, the same for every path.
+        dates: for each row, the position of its first period in the run. Otherwise that after the last.
     """
     model, (p, state) = outcome.model, outcome.bound(draws, covariates[0])
     carried, shape = list(state), (len(next(iter({**p, **state}.values()))), 1)
     noise = TorchNoise(shape, make_generator(seed, "forecast"), torch.float64, "cpu")
     total = squares = torch.zeros(shape, dtype=torch.float64)
+    starts = torch.as_tensor(dates).reshape(-1, 1)
+    no_trade = outcome.no_trade[starts.repeat_interleave(shape[0] // len(starts), 0)]
+    illiquid = no_trade.possible
     for periods, (row,) in enumerate(covariates, 1):
         today = p.replace(**{name: x.expand(shape) for name, x in zip(model.covariates, row, strict=True)})
-        state, y = model.simulate(today, State({name: state[name] for name in carried}), noise)
+        before = State({name: state[name] for name in carried})
+        state, y = model.simulate(today, before, noise)
+        y = y[..., outcome.position] if y.ndim > 2 else y
+        if illiquid:  # a stale period leaves the state as it is, as in the filter
+            no_trade, held = no_trade.following(noise.generator), model.when_stale(today, before)
+            state = State({k: _unless(no_trade.was_stale, held.get(k, 0.0), x) for k, x in state.items()})
+            y = _unless(no_trade.was_stale, 0.0, y)
         volatility = model.derived(p, state).get("volatility", total.new_tensor(math.nan))
-        y, volatility = (x[..., outcome.position] if x.ndim > 2 else x for x in (y, volatility))
+        volatility = volatility[..., outcome.position] if volatility.ndim > 2 else volatility
         total, squares = total + y, squares + y**2
         yield {
             "return": total,
             "realised": (squares / (periods * model.dt)).sqrt(),
             "volatility": volatility.expand(shape),
         } | ({} if model.observed is None else {"value": y.expand(shape)})
+
+
+def _unless(stale: Tensor, held: Tensor | float, moved: Tensor) -> Tensor:
+    return torch.where(stale.reshape(-1, *[1] * max(moved.ndim - 1, 1)), held, moved)
 
 
 def future_covariates(runs: Mapping[str, PosteriorData], given: Any) -> dict[str, Tensor]:
@@ -51,9 +66,10 @@ def future_covariates(runs: Mapping[str, PosteriorData], given: Any) -> dict[str
     for name, run in needing.items():
         names = run.model.covariates
         if given is None:
-            raise ValueError(
-                f"A forecast by {name} needs the future values of its covariates: {', '.join(names)}. "
-                "Give covariates, with a row for each coming period."
+            raise InputError(
+                f"A forecast by {name} needs the future values of its covariates: {', '.join(names)}. Give ",
+                Option("covariates"),
+                ", with a row for each coming period.",
             )
         found[name] = as_columns("covariates", _after(given, run.returns.index, names), names)
         if not found[name].isfinite().all():

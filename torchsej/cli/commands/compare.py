@@ -7,14 +7,11 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli.arguments.runs import add_runs_arguments, open_runs
 from torchsej.cli.output.tables import records, shown, write_csv
-from torchsej.spelling import require_known
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from torchsej.evaluation.scores import Evaluation
-    from torchsej.inference.posterior import PosteriorData
-    from torchsej.runs.folder import RunFolder
 
 _EVIDENCE = {
     "log_evidence": ("log evidence", ".2f"),
@@ -111,15 +108,17 @@ def run(arguments: Namespace) -> dict[str, Any]:
     from matplotlib.figure import Figure
 
     from torchsej.cli.arguments.result_folders import new_folder
-    from torchsej.evaluation.comparison import compare_within_groups
-    from torchsej.forecasting.rivals import posteriors
-    from torchsej.pricing.cases import CASES
+    from torchsej.data.prices.measure_sources import read_implied
+    from torchsej.data.read_options import ReadOptions
+    from torchsej.evaluation.comparison import compare
 
-    for case in arguments.case:
-        require_known("case", case, CASES)
     folders, runs = open_runs(arguments)
-    comparison = compare_within_groups(posteriors([runs]), arguments.prior, arguments.restrict)
-    evaluations, left_out = _evaluations(arguments, folders, runs)
+    options = {name: arguments[name] for name in ("prior", "restrict", "start", "end", "column", "levels")}
+    if arguments.implied is not None:
+        reading = ReadOptions(column=arguments.implied_column, ticker=arguments.implied_ticker)
+        options["implied"] = read_implied(arguments.implied, reading)
+    comparison = compare(runs, cases=arguments.case, **options)
+    evaluations, notes = comparison.evaluations, comparison.notes
     tables = {"comparison": comparison, "nested": comparison.nested} | _stacked(evaluations)
 
     out = new_folder(next(iter(folders.values())), arguments.out, "comparison")
@@ -134,69 +133,8 @@ def run(arguments: Namespace) -> dict[str, Any]:
     for name, result in drawn.items():
         result.plot(Figure()).savefig(out / f"{name}.png", dpi=130)
 
-    notes = comparison.notes + left_out
     print(*_text(tables, evaluations), *notes, f"Tables and figures: {out}", sep="\n\n")
     return {name: records(table) for name, table in tables.items()} | {"notes": notes, "out": str(out)}
-
-
-def _evaluations(
-    arguments: Namespace, folders: Mapping[str, "RunFolder"], runs: Mapping[str, "PosteriorData"]
-) -> tuple[dict[str, "Evaluation"], list[str]]:
-    """By case; and why any run is missing from one."""
-    from torchsej.evaluation.scores import evaluate
-    from torchsej.forecasting.predictions import predictions
-    from torchsej.forecasting.rivals import forecast_columns
-    from torchsej.models.columns import observed_columns
-
-    columns = forecast_columns(runs, arguments.column)
-    implied, evaluations, notes = _implied(arguments), {}, []
-    for case in arguments.case:
-        judged: dict[str, Any] = {}
-        for name, posterior in runs.items():
-            recorded = (folders[name].path / "forecasts.csv").is_file() and not arguments.levels
-            if case == "I" and not posterior.draws_by_date:
-                notes.append(f"{name} has no forecasts by date. --case II judges it with hindsight.")
-            elif case == "I" and recorded and columns[name] == observed_columns(posterior.model)[0]:
-                judged[name] = folders[name].table("forecasts", runs[name].returns.index.tz)
-            else:
-                try:
-                    judged[name] = predictions(
-                        posterior, case=case, column=columns[name], levels=arguments.levels
-                    )
-                except NotImplementedError as error:
-                    notes.append(f"{name} has no forecasts: {error}")
-        if judged:
-            evaluations[case] = evaluate(
-                judged, start=arguments.start, end=arguments.end, case=case, implied=implied
-            )
-    return evaluations, list(dict.fromkeys(notes))
-
-
-def _implied(arguments: Namespace) -> "pd.Series | None":
-    import os
-    import warnings
-
-    import pandas as pd
-
-    from torchsej.data.prices.builtin import builtin_prices
-    from torchsej.data.prices.history import read_history
-    from torchsej.data.read_options import ReadOptions
-    from torchsej.data.table.sources import read_table
-
-    if arguments.implied is None:
-        return None
-    if arguments.implied.lower() == "vix" and not os.path.isfile(arguments.implied):
-        dates, levels = builtin_prices("vix")
-        return pd.Series(levels, pd.DatetimeIndex(dates))
-    options = ReadOptions(column=arguments.implied_column, ticker=arguments.implied_ticker)
-    try:
-        history = read_history(table := read_table(arguments.implied, options), options)
-    except ValueError as error:
-        message = str(error).replace("--column", "--implied-column").replace("--ticker", "--implied-ticker")
-        raise ValueError(f"In --implied: {message}") from None
-    for message in table.warnings:
-        warnings.warn(f"In --implied: {message}", stacklevel=2)
-    return pd.Series(history.values, pd.DatetimeIndex(history.dates))
 
 
 def _stacked(evaluations: Mapping[str, "Evaluation"]) -> dict[str, "pd.DataFrame"]:

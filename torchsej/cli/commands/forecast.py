@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchsej.forecasting.forecast import Forecast
     from torchsej.inference.posterior import PosteriorData
 
+_OPTIONS = ("horizons", "paths", "weights", "seed", "column", "levels", "position", "keep_paths", "by_date")
 _BAND = {"q05": "5%", "q50": "median", "q95": "95%"}
 _RETURN = {
     "date": ("date", "%Y-%m-%d"),
@@ -58,34 +59,19 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
-    import pandas as pd
     from matplotlib.figure import Figure
 
     from torchsej.cli.arguments.result_folders import new_folder
     from torchsej.forecasting.forecast import forecast
-    from torchsej.forecasting.predictions import predictions
-    from torchsej.forecasting.rivals import forecast_columns
 
     folders, runs = open_runs(arguments)
-    options = {name: arguments[name] for name in ("levels", "position")}
-    table = forecast(
-        runs,
-        covariates=_covariates(arguments.covariates, runs),
-        **{
-            name: arguments[name] for name in ("horizons", "paths", "weights", "seed", "keep_paths", "column")
-        },
-        **options,
-    )
-    past = None
-    if arguments.by_date:
-        columns = forecast_columns(runs, arguments.column)
-        each = {name: predictions(x, column=columns[name], **options) for name, x in runs.items()}
-        past = pd.concat(each, names=["run", "date"])
+    options = {name: arguments[name] for name in _OPTIONS}
+    table = forecast(runs, covariates=_covariates(arguments.covariates, runs), **options)
     out = new_folder(next(iter(folders.values())), arguments.out, "forecast")
     write_csv(table, out / "forecast.csv")
     table.plot(Figure()).savefig(out / "forecast.png", dpi=130)
-    if past is not None:
-        write_csv(past, out / "by_date.csv")
+    if table.by_date is not None:
+        write_csv(table.by_date, out / "by_date.csv")
     if table.paths is not None:
         table.paths.rename(columns=str).to_parquet(out / "paths.parquet")
 

@@ -1,7 +1,7 @@
 """Any model of returns, with an implied volatility or a realised variance as further observations.
 
 The returns keep the wrapped model's law. Each measure follows the state as `links` describes, with errors as
-in `measure_errors`. A precise measure would leave weight on few of the particles that the model's own step
+in `errors`. A precise measure would leave weight on few of the particles that the model's own step
 proposes, so the filter draws the normal shock that moves the volatility from its law given the measures.
 """
 
@@ -75,7 +75,7 @@ class Measured(Model):
         super().__init__(model.periods_per_year, priors)
         if shared := [name for name in self.priors if name in model.priors]:
             raise ValueError(f"{model.name} has a parameter {shared[0]}, as the measures do. Rename it.")
-        self.inner = model
+        self.inner, self.frequency_given = model, getattr(model, "frequency_given", True)
         self._shocks = {name: trial.shock_to_volatility(name) for name in ("step", "bootstrap_step")}
         self.priors = model.priors | self.priors
         self._supports = model._supports | self._supports
@@ -85,6 +85,13 @@ class Measured(Model):
         self.observed, self.covariates = (RETURN, *self.measures), model.covariates
         self.residuals = tuple(f"{name}_error" for name in self.measures)
         self.deterministic, self.plain_returns = model.deterministic, True
+
+    def at_frequency(self, periods_per_year: float) -> "Measured":
+        own = {
+            k: x for k, x in self.priors.items() if k not in self.inner.priors and x is not self._defaults[k]
+        }
+        options = {k: x for k, x in self.model_options.items() if k in _OPTIONS}
+        return Measured(self.inner.at_frequency(periods_per_year), self.measures, own, **options)
 
     def default_priors(self) -> dict[str, Distribution]:
         return {name: prior for link in self.links for name, prior in link.priors().items()}
