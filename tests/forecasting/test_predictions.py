@@ -23,7 +23,7 @@ OUTCOMES = ["return", "pit", "log_score"]
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_moments_and_risk_match_simulation(name):
-    posterior = at_typical(name, dated(np.zeros(65)))
+    posterior = at_typical(name, dated([0.001] * 65))
     row = sej.predictions(posterior, start=1).mean()
     model = posterior.model
     noise = TorchNoise((64, 3000), torch.Generator().manual_seed(0), torch.float64, "cpu")
@@ -43,7 +43,7 @@ def test_moments_and_risk_match_simulation(name):
 def test_the_self_exciting_moments_are_the_variance_gamma_cumulants():
     """Simulation cannot pin down a kurtosis that comes from one day in a thousand."""
     p, dt = SE_PAPER, 1 / 252
-    table = sej.predictions(held(sej.get_model("se-m1"), repeated(p, 64), dated(np.zeros(20))), start=1)
+    table = sej.predictions(held(sej.get_model("se-m1"), repeated(p, 64), dated([0.001] * 20)), start=1)
     omega, eta, nu = p["omega"], p["eta"], p["nu"]
     second = dt * (eta**2 + omega**2 * nu)
     third = dt * (2 * omega**3 * nu**2 + 3 * eta**2 * omega * nu)
