@@ -16,7 +16,6 @@ import torch
 from torchsej.book_risk.calendars import common_dates
 from torchsej.book_risk.copula import LEAST_COMMON, MovingCopula, normal_scores
 from torchsej.data.table.cells import list_names
-from torchsej.evaluation.backtest import observed
 from torchsej.forecasting.by_date import draws_before_each_return
 from torchsej.forecasting.outcome import Outcome
 from torchsej.forecasting.rivals import day
@@ -172,7 +171,7 @@ class Book:
             before = draws_before_each_return(run, "I" if run.draws_by_date else "III", 1)
             for block in before.blocks(outcome):
                 transforms[block.rows] = block.coming.law.cdf(returns[block.rows]).numpy()
-        return np.where(observed(outcome.values.to_frame("return")), normal_scores(transforms), math.nan)
+        return np.where(outcome.values.notna() & ~outcome.stale, normal_scores(transforms), math.nan)
 
     def _spans_a_date(self, rows: np.ndarray) -> np.ndarray:
         """Only a date on which at least half of the assets then listed have a return counts."""

@@ -169,7 +169,7 @@ def _quantiles(book: Book, asset: str, firsts: np.ndarray, horizon: int, seed: i
     first = int(begins[opened[0]])
     before = draws_before_each_return(book.runs[asset], "I", first)
     if horizon == 1:
-        quantiles = [margins.quantiles_of(block.coming.law) for block in before.blocks(outcome)]
+        quantiles = [margins.quantiles_of(x.coming.law, x.coming.no_trade) for x in before.blocks(outcome)]
         table[opened, 0] = np.vstack(quantiles)[begins[opened] - first]
         return table
     paths = min(max(_STEPS // (len(book.runs) * len(firsts) * horizon), _LEAST_PATHS), _MOST_PATHS)
@@ -181,7 +181,9 @@ def _quantiles(book: Book, asset: str, firsts: np.ndarray, horizon: int, seed: i
             name: x[begins[part] - first].repeat_interleave(repeats, 1) for name, x in before.draws.items()
         }
         lengths, own = np.unique(periods[part], return_inverse=True)
-        returns = margins.simulated(outcome, draws, lengths.tolist(), book.seed_of(asset, seed, int(part[0])))
+        returns = margins.simulated(
+            outcome, draws, lengths.tolist(), book.seed_of(asset, seed, int(part[0])), begins[part]
+        )
         returns = returns[own, np.arange(len(part))]
         table[part, 0], table[part, 1:] = map(margins.sample_quantiles, (returns, returns[:, halves]))
     return table

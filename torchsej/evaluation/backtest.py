@@ -5,21 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy import special
 
 from torchsej.evaluation import statistics
 from torchsej.forecasting.levels import levels_in
-from torchsej.models.zero_returns import is_stale
 
 #: The Basel Committee (1996) counts the breaches of the 1% value at risk on so many last dates, and its zones
 #: hold for that number alone. The light turns yellow, and then red, at so many breaches.
 BASEL_DATES, _YELLOW, _RED = 250, 5, 10
-
-
-def observed(table: pd.DataFrame) -> pd.Series:
-    """The dates with a return to judge a forecast by. A filter skips those that are missing or stale."""
-    return table["return"].notna() & ~is_stale(torch.tensor(table["return"].to_numpy(float).copy())).numpy()
 
 
 def breaches(table: pd.DataFrame, suffix: str) -> pd.Series:
