@@ -68,17 +68,30 @@ def test_layout(write, text):
         ("Date,PX_OPEN,PX_LAST", "ascii"),
         ("Date,X.Close,X.Adjusted", "ascii"),
         ("Date,Ouverture,Clôture", "cp1252"),
-        ("Date,Ouverture,Clôture", "mac_roman"),
         ("Fecha,Apertura,Último", "cp1252"),
         ("Data,Otwarcie,Zamknięcie", "cp1250"),
+    ],
+)
+def test_the_last_of_these_columns_is_chosen(write, header, encoding):
+    assert_expected(load_returns(write(f"{header}\n{ROWS.replace(',', ',7,')}", encoding)))
+
+
+@pytest.mark.parametrize(
+    ("header", "encoding"),
+    [
+        ("Date,Ouverture,Clôture", "mac_roman"),
         ("Дата,Открытие,Закрытие", "cp1251"),
         ("日期,开盘价,收盘价", "gbk"),
         ("日付,始値,終値", "cp932"),
         ("날짜,시가,종가", "cp949"),
     ],
 )
-def test_the_last_of_these_columns_is_chosen(write, header, encoding):
-    assert_expected(load_returns(write(f"{header}\n{ROWS.replace(',', ',7,')}", encoding)))
+def test_a_header_in_another_code_page_asks_for_its_encoding(write, header, encoding):
+    text = f"{header}\n{ROWS.replace(',', ',7,')}"
+    with pytest.raises(ValueError, match="--encoding"):
+        load_returns(write(text, encoding))
+    assert_expected(load_returns(write(text, encoding), encoding=encoding))
+    assert_expected(load_returns(write(text)))
 
 
 @pytest.mark.parametrize(

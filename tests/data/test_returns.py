@@ -8,7 +8,9 @@ import pandas as pd
 import pytest
 
 from torchsej.data.prices import builtin
+from torchsej.data.prices.returns import read_returns
 from torchsej.data.read_options import ReadOptions
+from torchsej.messages import DataNote
 from torchsej.observations.loading import load_returns
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -143,15 +145,14 @@ def changed(positions, factor):
 @pytest.mark.parametrize(
     ("prices", "message"),
     [
-        (changed(slice(50, None), 1 / 2), "2021-03-15.*2-for-1 split"),
-        (changed(slice(50, None), 10), "1-for-10 split"),
+        (changed(slice(50, None), 1 / 2).rename("Adj Close"), "2021-03-15.*2-for-1 split"),
         (changed(99, 250), "mistyped price"),
         (PRICES.drop(PRICES.index[20:40]), "gap of 31 days from 2021-01-29"),
         (
             PRICES.mask(PRICES.index.month == 2).ffill(),
             "20 returns in a row are exactly zero, from 2021-02-01",
         ),
-        (PRICES.asfreq("D").ffill(), "of the returns are exactly zero"),
+        (PRICES.mask(np.arange(100) % 3 == 1).ffill(), "of the returns are exactly zero"),
         (np.exp(LOG), "gross returns"),
     ],
 )
@@ -164,3 +165,12 @@ def test_what_looks_wrong_is_said(prices, message):
 def test_a_history_far_short_of_the_range_is_pointed_out():
     with pytest.warns(UserWarning, match="begin on 2021-01-04, well after --start 2019"):
         load_returns(PRICES, start=2019)
+
+
+def test_only_warnings_about_the_returns_are_data_notes():
+    _, found = read_returns(PRICES.drop(PRICES.index[20:40]), ReadOptions(start="2019", end="2030"))
+    assert [(isinstance(text, DataNote), text[:14]) for text in found] == [
+        (True, "There is a gap"),
+        (False, "The data begin"),
+        (False, "The data stop "),
+    ]

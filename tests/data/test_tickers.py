@@ -1,9 +1,14 @@
 """Tables with a row per asset and day."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from torchsej.data.prices.returns import read_each
+from torchsej.data.read_options import ReadOptions
+from torchsej.messages import Flag, Message
 from torchsej.observations.loading import load_returns
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -51,6 +56,33 @@ def test_tickers_of_different_frequencies_are_pointed_out():
 )
 def test_spellings_of_a_ticker(write, written, asked):
     assert_bbb(load_returns(write(LONG.to_csv(index=False).replace("BBB", written)), ticker=asked))
+
+
+def test_tickers_that_differ_by_case_on_the_same_dates_are_two_assets():
+    path = Path(__file__).parent / "desk" / "21-case.csv"
+    returns = load_returns(path, ticker="all")
+    assert returns.iloc[0].to_dict() == pytest.approx({"ABpC": np.log(25.5 / 25), "ABPC": np.log(693 / 700)})
+    assert load_returns(path, ticker="ABpC").item() == returns.ABpC.item()
+    with pytest.raises(ValueError, match="stands for 2 assets"):
+        load_returns(path, ticker="abpc")
+
+
+def test_a_change_of_case_from_one_date_to_another_is_one_asset():
+    assert_bbb(load_returns(LONG.assign(ticker=LONG.ticker.mask(LONG.index > 60, "bbb")), ticker="BBB"))
+
+
+def test_each_asset_has_its_reading_or_its_own_error():
+    spoilt = LONG.assign(close=LONG.close.astype(object).mask(LONG.index == 5, "oops"))
+    outcomes, _ = read_each(spoilt, ReadOptions(ticker="all"))
+    assert isinstance(outcomes["AAA"], ValueError) and "row 6" in str(outcomes["AAA"])
+    np.testing.assert_allclose(outcomes["BBB"].returns, STEPS.BBB[1:], atol=1e-12)
+
+
+def test_a_caller_can_name_its_own_options_in_an_error():
+    with pytest.raises(ValueError, match="--ticker") as caught:
+        load_returns(PRICES[["AAA"]], ticker="BBB")
+    reworded = Message(caught.value).naming(column=Flag("x_column"), ticker=Flag("x_ticker"))
+    assert "--x-column" in reworded and "--x-ticker all" in reworded and "--ticker" not in reworded
 
 
 def test_a_ticker_written_once_stands_for_the_rows_below():

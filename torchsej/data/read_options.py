@@ -1,11 +1,12 @@
 """The options of the reader, shared by `load_returns`, the command line and a run's configuration."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
+from torchsej.data.split_list import parse_splits, splits_text
 from torchsej.messages import Flag, InputError, Option
 
 ALL_TICKERS = "all"
@@ -29,6 +30,10 @@ class ReadOptions:
     date_column: str | None = _option("Column that holds the dates.")
     kind: str = _option("What the column holds.", "prices", ("prices", "log-returns", "simple-returns"))
     units: str | None = _option("Units of returns in the file.", choices=("decimal", "percent"))
+    splits: Any = _option(  # noqa: RUF009
+        "Share splits in unadjusted prices: 2020-08-31=4, 2020-08-31=3:2 or AAA:2020-08-31=1:10, with commas "
+        "between several. none, or 2020-08-31=none, says that a large move is real."
+    )
     date_order: str | None = _option("Order of day, month and year.", choices=("dmy", "mdy", "ymd"))
     decimal_mark: str | None = _option("Mark before the decimals.", choices=("point", "comma"))
     separator: str | None = _option("Character between the cells of a text file, or tab, or space.")
@@ -44,6 +49,8 @@ class ReadOptions:
                 setattr(self, option.name, option.default)
             elif choices and value not in choices:
                 raise InputError(Option(option.name), f" must be one of {', '.join(choices)}, not {value!r}.")
+            elif option.name == "splits":
+                self.splits = splits_text(parse_splits(value))
             elif option.name == "ticker" and isinstance(value, Iterable) and not isinstance(value, str):
                 self.ticker = list(map(str, value))
                 if not self.ticker:
@@ -64,6 +71,18 @@ class ReadOptions:
                 "--units percent applies to returns. Add --kind simple-returns or --kind log-returns, "
                 "or leave --units out for prices."
             )
+
+    def changed(self, changes: Mapping[str, Any], last: Any = None) -> Self:
+        """These options of a run, with the `changes` of an update. Its splits are added to the run's.
+
+        The run's "none" was said of the returns up to its `last` date, so a later split still stops the read.
+        """
+        splits = [
+            replace(split, day=str(last)[:10]) if split.day is None and last is not None else split
+            for split in parse_splits(self.splits)
+        ]
+        splits += parse_splits(changes.get("splits"))
+        return replace(self, **{**changes, "splits": splits_text(splits)})
 
     @property
     def several_tickers(self) -> bool:

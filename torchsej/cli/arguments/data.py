@@ -28,6 +28,20 @@ class _Tickers(_Text):
         return names[0] if len(names) == 1 else names
 
 
+class _Splits(_Text):
+    """Splits as text, which a configuration file may also give as a mapping or a list."""
+
+    def __call__(self, value: object) -> Any:
+        return value if isinstance(value, str) else ReadOptions(splits=value).splits
+
+
+class _Extend(Action):
+    """A flag that is given again adds to its text, after a comma."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        setattr(namespace, self.dest, ",".join(filter(None, [getattr(namespace, self.dest, None), values])))
+
+
 class _StoreIfGiven(Action):
     """argparse stores None for an absent positional, which would erase what a configuration file gave."""
 
@@ -41,11 +55,12 @@ def add_data_arguments(parser: ArgumentParser) -> None:
     sources = "A CSV, TSV, xlsx or Parquet file, or sp500, nasdaq, vix or wti."
     parser.add_argument("data", nargs="?", type=_Text(), action=_StoreIfGiven, help=sources)
     group = parser.add_argument_group("Reading the data")
-    types = {"periods_per_year": float, "ticker": _Tickers()}
+    types = {"periods_per_year": float, "ticker": _Tickers(), "splits": _Splits()}
     for option in fields(ReadOptions):
         choices = option.metadata["choices"]
         group.add_argument(
             f"--{option.name.replace('_', '-')}",
+            action=_Extend if option.name == "splits" else "store",
             type=types.get(option.name, _Text()),
             default=option.default,
             metavar=f"{{{','.join(choices)}}}" if choices else None,

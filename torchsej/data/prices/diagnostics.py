@@ -11,7 +11,6 @@ from torchsej.data.table.columns import holds
 from torchsej.data.table.numbers import is_number
 from torchsej.messages import Message
 
-_SPLITS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100, 1000])
 _SEAM_MOVE = 8  # In typical moves, which is over five standard deviations of a normal.
 _ROWS_PER_SEAM = 10  # What changes more often than this is a feature of the rows, not a seam between files.
 LATE_START = "The data begin on"
@@ -103,21 +102,3 @@ def seam_warnings(table: Table, history: DatedColumn, returns: np.ndarray) -> li
                 where = f"{table.label(column)!r} changes from {show(before)} to {show(after)}"
                 return [f"{move} {where}. If these are two assets, choose one with --ticker."]
     return []
-
-
-def jump_warnings(dates: np.ndarray, returns: np.ndarray) -> list[str]:
-    """Moves far outside the rest that match a split's ratio, or that triple or cut the price to a third."""
-    sizes = np.abs(returns)
-    suspects = np.flatnonzero(sizes > max(0.38, 10 * typical_size(returns) * (len(returns) > 2)))
-    found = []
-    for at in suspects[np.argsort(-sizes[suspects])[:5]]:
-        misses = np.abs(np.log(_SPLITS) - sizes[at])
-        ratio = _SPLITS[misses.argmin()]
-        move = f"On {day(dates[at])} the log return is {returns[at]:+.2f}"
-        if misses.min() < (0.025 if ratio == 1.5 else 0.07):
-            more, fewer = ("3", "2") if ratio == 1.5 else (f"{ratio:g}", "1")
-            split = f"{more}-for-{fewer}" if returns[at] < 0 else f"{fewer}-for-{more}"
-            found.append(f"{move}, as after an unadjusted {split} split. If so, use adjusted prices.")
-        elif sizes[at] > np.log(3):
-            found.append(f"{move}, far outside the rest. Check for a mistyped price or an unadjusted split.")
-    return sorted(found)

@@ -29,22 +29,57 @@ class DatedColumn:
     percent_signs: bool
     calendar: np.ndarray  # Every date that has a value, whatever the range asked for.
     date_description: str
+    row_times: np.ndarray  # Of every row of the table.
+
+
+@dataclass(frozen=True)
+class DatedRows:
+    """Every row's time, NaT where it has none, and the rows that are asked for, by increasing time."""
+
+    times: np.ndarray
+    positions: np.ndarray
+    calendar: np.ndarray  # Every date that has a value, whatever the range asked for.
+    spelling: str
 
 
 def read_history(table: Table, options: ReadOptions, column: int | None = None) -> DatedColumn:
     """Read the values that the returns from `start` to `end` need. Faults in other values do not matter."""
-    key = date_column(table, options.date_column)
-    column = value_column(table, key, options.column, options.kind) if column is None else column
-    cells = table.column(column)
-    filled = ~np.array(list(map(is_blank, cells)))
+    if column is None:
+        column = value_column(table, date_column(table, options.date_column), options.column, options.kind)
+    key, cells = date_column(table, options.date_column, column), table.column(column)
+    filled = ~np.array(list(map(is_blank, cells)), bool)
     if options.kind != "prices":
-        filled &= [str(cell).strip() not in _MISSING_RETURNS for cell in cells]
+        filled &= np.array([str(cell).strip() not in _MISSING_RETURNS for cell in cells], bool)
     if not filled.any():
         raise NoReturnsError(
             f"The column {table.label(column)!r} is empty. Choose another with ", COLUMN, "."
         )
-    times, spelling = _times(table, key, filled, options)
+    rows = dated_rows(table, key, filled, options)
+    times, positions, calendar = rows.times, rows.positions, rows.calendar
 
+    first, last = times[positions[[0, -1]]]
+    outside = ((times < first) & (first > calendar[0])) | ((times > last) & (last < calendar[-1]))
+    blanks = np.flatnonzero(~filled & ~outside & ~np.isnat(times))
+    if blanks.size:
+        where = list_lines(table.origin, [table.lines[position] for position in blanks.tolist()])
+        table.warnings.append(
+            f"Skipped {_rows(blanks.size)} with no value in {table.label(column)!r}: {where}."
+        )
+    any_scale = options.kind == "prices"
+    numbers = read_numbers(table, column, options.decimal_mark, positions.tolist(), any_scale=any_scale)
+    keep = first_of_each_date(table, times[positions], numbers.values, positions)
+    positions = positions[keep]
+    described = f"{table.label(key)!r}, {rows.spelling}"
+    return DatedColumn(
+        times[positions], numbers.values[keep], positions, column, numbers.percent, calendar, described, times
+    )
+
+
+def dated_rows(table: Table, key: int, filled: np.ndarray | None, options: ReadOptions) -> DatedRows:
+    """Order the `filled` rows, or all that have a date in column `key`, and cut them to the range."""
+    if filled is None:
+        filled = ~np.array(list(map(is_blank, table.column(key))), bool)
+    times, spelling = _times(table, key, filled, options)
     positions = np.flatnonzero(filled)
     steps = np.diff(times[positions]).astype(np.int64)
     if (steps < 0).any() and (steps > 0).any():
@@ -57,22 +92,7 @@ def read_history(table: Table, options: ReadOptions, column: int | None = None) 
     calendar = _distinct(times[positions])
     first, last = calendar[date_range(calendar, options)][[0, -1]]
     positions = positions[(times[positions] >= first) & (times[positions] <= last)]
-
-    outside = ((times < first) & (first > calendar[0])) | ((times > last) & (last < calendar[-1]))
-    blanks = np.flatnonzero(~filled & ~outside)
-    if blanks.size:
-        where = list_lines(table.origin, [table.lines[position] for position in blanks.tolist()])
-        table.warnings.append(
-            f"Skipped {_rows(blanks.size)} with no value in {table.label(column)!r}: {where}."
-        )
-    any_scale = options.kind == "prices"
-    numbers = read_numbers(table, column, options.decimal_mark, positions.tolist(), any_scale=any_scale)
-    keep = _first_of_each_date(table, times[positions], numbers.values, positions)
-    positions = positions[keep]
-    described = f"{table.label(key)!r}, {spelling}"
-    return DatedColumn(
-        times[positions], numbers.values[keep], positions, column, numbers.percent, calendar, described
-    )
+    return DatedRows(times, positions, calendar, spelling)
 
 
 def date_range(calendar: np.ndarray, options: ReadOptions) -> slice:
@@ -148,16 +168,19 @@ def _times(table: Table, key: int, filled: np.ndarray, options: ReadOptions) -> 
     return days, dates.spelling
 
 
-def _first_of_each_date(
+def first_of_each_date(
     table: Table, times: np.ndarray, values: np.ndarray, positions: np.ndarray
 ) -> np.ndarray:
+    """Which rows to keep, of values [T] or [T, K] in order of time. Rows of one time must agree."""
+    values = values.reshape(len(times), -1)
     repeated = times[1:] == times[:-1]
-    conflicts = repeated & (values[1:] != values[:-1])
+    conflicts = repeated[:, None] & ~np.isclose(values[1:], values[:-1], rtol=0, atol=0, equal_nan=True)
     if conflicts.any():
-        at = int(conflicts.argmax())
+        at, which = np.argwhere(conflicts)[0]
         raise ValueError(
-            f"Conflicting rows for {day(times[at])}: {values[at]:.10g} in {table.place(positions[at])} and "
-            f"{values[at + 1]:.10g} in {table.place(positions[at + 1])}. Keep one row a date, for one asset."
+            f"Conflicting rows for {day(times[at])}: {values[at, which]:.10g} in "
+            f"{table.place(positions[at])} and {values[at + 1, which]:.10g} in "
+            f"{table.place(positions[at + 1])}. Keep one row a date, for one asset."
         )
     if repeated.any():
         where = list_lines(table.origin, [table.lines[position] for position in positions[1:][repeated]])

@@ -6,6 +6,7 @@ Nothing here imports pandas, which takes longer to load than `inspect` takes to 
 from __future__ import annotations
 
 import os
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +14,18 @@ import numpy as np
 from torchsej.data.prices import diagnostics
 from torchsej.data.prices.builtin import NAMES, builtin_prices
 from torchsej.data.prices.conversion import log_returns
+from torchsej.data.prices.filled_days import filled_days, filled_note
 from torchsej.data.prices.frequency import Frequency, infer_frequency
 from torchsej.data.prices.history import date_range, read_history
+from torchsej.data.prices.splits import Moves, adjusted_for_splits
 from torchsej.data.read_options import ALL_TICKERS, COLUMN, TICKER, ReadOptions
+from torchsej.data.split_list import parse_splits
 from torchsej.data.table.cells import NoReturnsError, Table, list_names
 from torchsej.data.table.sources import Source, read_whole_table
-from torchsej.data.table.tickers import split_assets
+from torchsej.data.table.tickers import UNNAMED, split_assets
 from torchsej.messages import DataNote, InputError, Message
+
+_TRADING_DAYS = Frequency(252, "trading days", 7)
 
 
 @dataclass(frozen=True)
@@ -59,9 +65,10 @@ def read_each(
     table = read_whole_table(source, options)
     shared: list[Message] = list(map(DataNote, table.warnings))
     outcomes: dict[str, Reading | ValueError] = {}
-    for name, rows in split_assets(table, options).items():
+    assets = split_assets(table, options)
+    for name, rows in assets.items():
         try:
-            outcomes[name] = _read_asset(rows, options)
+            outcomes[name] = _read_asset(rows, options, name, assets)
         except ValueError as error:
             outcomes[name] = error
     return outcomes, shared
@@ -96,7 +103,7 @@ def read_returns(source: Source | None, options: ReadOptions) -> tuple[dict[str,
     return readings, found
 
 
-def _read_asset(table: Table, options: ReadOptions) -> Reading:
+def _read_asset(table: Table, options: ReadOptions, name: str, assets: Collection[str]) -> Reading:
     history = read_history(table, options)
     frequency = infer_frequency(history.dates if len(history.dates) > 30 else history.calendar)
     values = log_returns(table, history, options, options.periods_per_year or frequency.periods_per_year)
@@ -106,9 +113,24 @@ def _read_asset(table: Table, options: ReadOptions) -> Reading:
         "Dates": history.date_description,
         "Values": f"{table.label(history.column)!r}, {held}",
     }
-    found = table.warnings + diagnostics.jump_warnings(history.dates[-len(values) :], values)
-    found += diagnostics.seam_warnings(table, history, values)
-    return _reading(history.dates, values, frequency, options, facts, table.notes, found)
+    opened = len(history.dates) - len(values)  # The first price has no return.
+    kept = ~filled_days(history.dates[opened:], values, options.periods_per_year)
+    dates = np.concatenate([history.dates[:opened], history.dates[opened:][kept]])
+    if not kept.any():
+        raise NoReturnsError("The only returns are those of a weekend, on which the last price is repeated.")
+    if not kept.all():
+        table.warnings.append(filled_note(history.dates[opened:][~kept]))
+        frequency = _TRADING_DAYS
+
+    starts = dates[:-1] if opened else np.concatenate([dates[:1] - np.timedelta64(1, "D"), dates[:-1]])
+    moves = Moves(
+        starts, dates[opened:], values[kept], options.periods_per_year or frequency.periods_per_year
+    )
+    values[kept] = adjusted_for_splits(
+        table, history, moves, options, None if name == UNNAMED else name, assets
+    )
+    found = table.warnings + diagnostics.seam_warnings(table, history, values)
+    return _reading(dates, values[kept], frequency, options, facts, table.notes, found)
 
 
 def _read_builtin(name: str, options: ReadOptions) -> Reading:
@@ -116,11 +138,13 @@ def _read_builtin(name: str, options: ReadOptions) -> Reading:
         raise InputError(f"{name} is one column of closing prices. Leave out ", COLUMN, " and --kind.")
     if options.ticker not in (None, ALL_TICKERS):
         raise InputError(f"{name} is one series. Leave out ", TICKER, f", or set it to {ALL_TICKERS}.")
+    if any(split.ratio != 1 for split in parse_splits(options.splits)):
+        raise ValueError(f"{name} has no splits. Leave out --splits.")
     dates, prices = builtin_prices(name)
     wanted = date_range(dates, options)
     facts = {"Format": "built-in series", "Values": "closing prices"}
     values = np.diff(np.log(prices[wanted]))
-    return _reading(dates[wanted], values, Frequency(252, "trading days", 7), options, facts, [], [])
+    return _reading(dates[wanted], values, _TRADING_DAYS, options, facts, [], [])
 
 
 def _reading(

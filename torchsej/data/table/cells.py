@@ -14,14 +14,17 @@ MAX_CELLS = 20_000_000
 
 _BLANKS = frozenset(
     {"", ".", "..", "...", "-", "--", "---", "\u2013", "\u2014", "null", "none", "nil", "nan", "nat", "<na>"}
-    | {"na", "n/a", "n.a.", "n.a", "#n/a", "#n/a n/a", "#na", "#nv", "nd", "n/d", "n.d.", "k.a.", "\\n"}
+    | {"na", "n/a", "n.a.", "n.a", "#na", "#nv", "nd", "n/d", "n.d.", "k.a.", "\\n"}
     | {"missing", "holiday", "bank holiday", "closed"}
 )
 
 
 def is_blank(cell: Cell) -> bool:
     """Whether a cell is empty or one of the usual marks for a missing value."""
-    return cell.strip().lower() in _BLANKS if isinstance(cell, str) else cell != cell
+    if not isinstance(cell, str):
+        return cell != cell
+    text = cell.strip().lower()
+    return text in _BLANKS or text[:4] == "#n/a"  # Bloomberg adds a reason, as in "#N/A Invalid Security".
 
 
 def is_empty(cell: Cell) -> bool:
@@ -56,6 +59,13 @@ class Origin:
     row_word: str = "row"  # What its user calls a row: a text file has lines.
     separator: str | None = None
     day_zero: str = "1899-12-30"  # Of spreadsheet serial numbers.
+    guessed_encoding: str | None = None  # A code page that may be the wrong one.
+
+    def doubt(self, quoted: str) -> str:
+        """Text of the source for a message, with the cure if its letters may have been decoded wrongly."""
+        if self.guessed_encoding is None or quoted.isascii():
+            return quoted
+        return f"{quoted} (read as {self.guessed_encoding}; if the letters are wrong, pass --encoding)"
 
 
 @dataclass
@@ -89,7 +99,7 @@ class Table(Grid):
 
     def labels(self, indices: Sequence[int]) -> str:
         """Some columns, listed for a message."""
-        return list_names([self.label(index) for index in indices])
+        return self.origin.doubt(list_names([self.label(index) for index in indices]))
 
     def place(self, position: int) -> str:
         """Where a data row stands in the source, as in "line 12"."""
@@ -98,7 +108,7 @@ class Table(Grid):
     def fault(self, position: int, index: int, problem: str) -> ValueError:
         """The error for one cell; `problem` continues the sentence that quotes it."""
         row = self.rows[position]
-        cell = show(row[index] if index < len(row) else "")
+        cell = self.origin.doubt(show(row[index] if index < len(row) else ""))
         return ValueError(f"In {self.place(position)}, column {self.label(index)!r}: {cell} {problem}")
 
 

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from torchsej.data.read_options import COLUMN
 from torchsej.data.table import names
 from torchsej.data.table.cells import Cell, NoReturnsError, Table, is_blank
@@ -11,6 +13,7 @@ from torchsej.data.table.numbers import is_number, plain
 from torchsej.messages import Flag, InputError
 
 _SAMPLE_ROWS = 60
+_UNSIGNED = re.compile(r"\d+(?:\.\d+)?(?:[eE]\+?\d\d?)?")
 _DATE_COLUMN = Flag("date_column")
 
 
@@ -44,11 +47,47 @@ def clock_columns(table: Table) -> list[int]:
     return [index for index in range(len(table.headers)) if holds(table, index, is_time)]
 
 
-def date_column(table: Table, asked: str | None) -> int:
-    """The column of dates."""
+def side_by_side(table: Table) -> dict[int, list[int]]:
+    """Each column of dates with the values after it, where each asset has its own, as Bloomberg writes.
+
+    Empty for any other table, such as one that has a day's opening and closing time, or an expiry.
+    """
+    headers = [
+        () if table.label(i).startswith("Unnamed: ") else parts for i, parts in enumerate(table.headers)
+    ]
+    blocks: dict[int, list[int]] = {}
+    for index, header in enumerate(headers):
+        first = next(iter(blocks), index)
+        alike = names.date_words(header) and names.date_words(header) == names.date_words(headers[first])
+        if holds(table, index, is_date) or (alike and not holds(table, index, _is_small_number)):
+            blocks[index] = []
+        elif blocks and (
+            holds(table, index, is_number) or (any(header) and not holds(table, index, is_label))
+        ):
+            blocks[max(blocks)].append(index)
+    blocks = {dates: values for dates, values in blocks.items() if values}
+    if len(blocks) < 2 or len({names.date_words(headers[dates]) for dates in blocks} - {frozenset()}) > 1:
+        return {}
+
+    def only_dates(dates: int) -> bool:
+        """Whether a header says nothing but "Date", "Date.1" or the name of the asset beside it."""
+        beside = names.words(" ".join(part for index in blocks[dates] for part in headers[index]))
+        said = set(names.words(" ".join(headers[dates]))) - names.date_words(headers[dates]) - set(beside)
+        return not beside or all(map(str.isdecimal, said))
+
+    priced = all(any(names.price_rank(headers[index]) for index in values) for values in blocks.values())
+    return blocks if priced or all(map(only_dates, blocks)) else {}
+
+
+def date_column(table: Table, asked: str | None, values: int | None = None) -> int:
+    """The column of dates. Where each asset has its own, that of the column `values`, or else the first."""
     every = range(len(table.headers))
-    if asked is not None:
-        return _only(table, _matching(table, asked, every, _DATE_COLUMN), _DATE_COLUMN)
+    meant = None if asked is None else _matching(table, asked, every, _DATE_COLUMN)
+    blocks = side_by_side(table)
+    if blocks and (meant is None or not blocks.keys().isdisjoint(meant)):
+        return max((dates for dates in blocks if dates < (values or 0)), default=min(blocks))
+    if meant is not None:
+        return _only(table, meant, _DATE_COLUMN)
     named = [index for index in every if any(map(names.names_dates, table.headers[index]))]
     found = [index for index in every if holds(table, index, is_date)]
     found = found or [index for index in named if holds(table, index, is_number)]
@@ -57,6 +96,8 @@ def date_column(table: Table, asked: str | None) -> int:
         first = next((index for index in every if holds(table, index, is_number)), None)
         if first is not None and table.label(first) in ("index", f"column {first + 1}"):
             found = [first] if holds(table, first, lambda c: _is_whole_number(c) and float(c) > 1e4) else []
+    if not found:
+        found = [index for index in every if _holds_unix_times(table, index)][:1]
     if not found and named:
         found = named[:1]  # Reading it will name the cell that is not a date.
     if not found:
@@ -69,11 +110,13 @@ def date_column(table: Table, asked: str | None) -> int:
 
 def value_column(table: Table, dates: int, asked: str | None, kind: str) -> int:
     """The column of prices or returns."""
-    others = [index for index in range(len(table.headers)) if index != dates]
+    clocks = {dates, *side_by_side(table)}
+    others = [index for index in range(len(table.headers)) if index not in clocks]
     if asked is not None:
         others = _matching(table, asked, others, COLUMN)
         if len(others) == 1:
             return others[0]
+    others = [index for index in others if not names.names_splits(table.headers[index])] or others
     filled = [index for index in others if holds(table, index, lambda _: True)]
     labels = [i for i in asset_columns(table) if len(set(table.column(i, _SAMPLE_ROWS))) == 1]
     numeric = [
@@ -115,6 +158,22 @@ def _days(table: Table, index: int) -> tuple[str, ...]:
 
 def _is_whole_number(cell: Cell) -> bool:
     return str(cell).strip().removesuffix(".0").isdecimal()
+
+
+def _is_small_number(cell: Cell) -> bool:
+    """Whether a cell is a number, but too small for a serial number or any other date."""
+    return is_number(cell) and not (_is_whole_number(cell) and float(cell) > 1e4)
+
+
+def _holds_unix_times(table: Table, index: int) -> bool:
+    """Whether a column holds Unix times from 1985 to 2039, in any unit, that mostly run one way."""
+    cells = [str(cell).strip() for cell in table.column(index, _SAMPLE_ROWS) if not is_blank(cell)]
+    if names.known_words(table.label(index)) or not all(map(_UNSIGNED.fullmatch, cells)):
+        return False
+    times = np.array(list(map(float, cells)))
+    steps = np.sign(np.diff(times))
+    in_range = any(((times > 4.7e8 * unit) & (times < 2.2e9 * unit)).all() for unit in (1, 1e3, 1e6, 1e9))
+    return in_range and bool(abs(steps.sum()) > 0.5 * np.abs(steps).sum())
 
 
 def _without_derived(table: Table, tied: list[int]) -> list[int]:

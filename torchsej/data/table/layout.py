@@ -102,9 +102,10 @@ def _key_column(grid: Grid) -> int:
         if not filled:
             raise NoTableError("The file is empty.")
         middle = filled[len(filled) // 2]
+        cells = grid.origin.doubt(", ".join(map(show, grid.rows[middle][:6])))
         raise NoTableError(
             f"Found no data rows with a date and a number; {list_lines(grid.origin, [grid.lines[middle]])} "
-            f"holds {', '.join(map(show, grid.rows[middle][:6]))}. Check the file, or pass --separator."
+            f"holds {cells}. Check the file, or pass --separator."
         )
     dates = Counter(index for row in records for index, cell in enumerate(row) if is_date(cell))
     if dates and 2 * max(dates.values()) >= len(records):
@@ -192,10 +193,16 @@ def _body(grid: Grid, header: list[int], start: int, key: int) -> tuple[list[int
     body: list[int] = []
     doubtful: list[int] = []
     after_title, other_header = False, None
+    # Where assets stand side by side, each with its own dates, one may go on after another has ended.
+    other_keys = {
+        j for i in (*header, start) for j, x in enumerate(grid.rows[i]) if is_date(x) or _is_date_name(x)
+    }
     for i in range(start, len(grid.rows)):
         row = grid.rows[i]
         cell = _at(row, key)
-        if _is_key(cell):
+        if _is_key(cell) or (
+            is_blank(cell) and any(_is_key(_at(row, j)) and is_number(_at(row, j + 1)) for j in other_keys)
+        ):
             if (after_title or len(row) == 1) and not is_record(row):
                 doubtful.append(i)
                 continue

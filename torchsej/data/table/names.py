@@ -58,7 +58,13 @@ _HIGH = _vocabulary(
 )
 _LOW = _vocabulary("low tief bas mínimo mínima minimo min laag najnizszy мин 最低 最低价 安値 저가 bidlo")
 _RETURN = _vocabulary("return returns ret logret logreturn rendite rendement rendimiento rendimento retorno")
-_EVENTS = _vocabulary("dividend dividends split splits")
+# CRSP's and Compustat's factors, by which a price is divided to adjust it.
+_CUMULATIVE_SPLITS = _vocabulary("cfacpr cfacshr dlycumfacpr mthcumfacpr ajexdi ajexm")
+_SPLITS = _CUMULATIVE_SPLITS | _vocabulary(
+    "split splits splitfactor splitratio splitcoefficient stocksplits facpr facshr dlyfacprc"
+)
+_OF_SPLITS = _vocabulary("stock share coefficient coeff coef cumulative cum fac pr adjustment")
+_EVENTS = _SPLITS | _vocabulary("dividend dividends")
 _NOT_PRICE = _RETURN | _vocabulary(
     "volume vol volumen volumes umsatz stücke turnover shares interest factor",
     "change chg % pct percent var variation prev previous prior vortag veille",
@@ -119,6 +125,28 @@ def names_no_price(header: Sequence[str]) -> bool:
     return not (_NOT_PRICE | _EVENTS).isdisjoint(words(" ".join(header)))
 
 
+def names_splits(header: Sequence[str]) -> bool:
+    """Whether a header is that of share splits: "Split Ratio" or "DlyFacPrc", but no split-adjusted price."""
+    said = {word for part in header for word in (*words(part), "".join(words(part)))}
+    return not _SPLITS.isdisjoint(said) and said.isdisjoint(_CLOSE | _DATE | _VOLUME | _ADJUSTED)
+
+
+def names_cumulative_splits(header: Sequence[str]) -> bool:
+    """Whether a header is that of a factor that holds all the splits up to, or since, its date."""
+    return any("".join(words(part)) in _CUMULATIVE_SPLITS or "cumulative" in words(part) for part in header)
+
+
+def names_adjusted(header: Sequence[str]) -> bool:
+    """Whether a header says that its prices are adjusted."""
+    said = set(words(" ".join(header)))
+    return not _ADJUSTED.isdisjoint(said) and said.isdisjoint({"not", "non", "un"})
+
+
+def date_words(header: Sequence[str]) -> frozenset[str]:
+    """The words of a header that speak of dates."""
+    return _DATE.intersection(words(" ".join(header)))
+
+
 def asset_rank(name: str) -> int:
     """How surely a column tells assets apart.
 
@@ -172,4 +200,5 @@ def return_rank(header: Sequence[str]) -> int:
 
 def subject(header: Sequence[str]) -> frozenset[str]:
     """The words of a header that may name an asset: "SPX" in "SPX Close (USD)"."""
-    return frozenset(word for word in words(" ".join(header)) if len(word) > 1) - _KNOWN - _FILLER
+    said = frozenset(word for word in words(" ".join(header)) if len(word) > 1) - _KNOWN - _FILLER
+    return said - _OF_SPLITS if names_splits(header) else said

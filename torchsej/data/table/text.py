@@ -1,42 +1,31 @@
 """Delimited text: its encoding, its separator and its cells."""
 
-import codecs
 import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
-from itertools import islice
+
+import charset_normalizer
 
 from torchsej.data.table.cells import Grid, Origin, Row, check_size
-from torchsej.data.table.layout import SAMPLE_ROWS, is_record
-from torchsej.data.table.names import known_words
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1254", "gb18030", "cp932", "cp949", "big5", "mac_roman")
-# A comma comes late because it also stands inside numbers, and a space last.
+# A price file has too few letters for statistics. Left to choose among all code pages, the library takes
+# French for Japanese, and UTF-8 with a euro sign in each row for Greek.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+_SAMPLE = 20_000  # Characters.
+_MARKUP = re.compile(r"\s*(<(!|\?xml|html|table)|\{|\[\s*[-\d\"]|\[[^\]]*[\[{])", re.IGNORECASE)
+_NOT_TEXT = "This is not a text, xlsx or Parquet file. Save it as one, or name its code page with --encoding."
 _WRAPPED = re.compile(r'"(?:[^"]|"")*"')
 
 
 def read_text(data: bytes, encoding: str | None, separator: str | None) -> Grid:
     """Decode a file and split it into cells."""
-    encoding = encoding or _encoding(data)
-    try:
-        # Only names and notes can suffer from a stray byte: a damaged number is refused with its line.
-        text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
-    except (LookupError, UnicodeError):
-        raise ValueError(f"Unknown encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from None
+    text, used = _decoded(data, encoding)
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError("This is not a text, xlsx or Parquet file. Save it as one, or pass --encoding.")
-    if text.lstrip()[:1] in ("<", "{", "[") and re.match(
-        r"\s*(<(!|\?xml|html|table)|\{|\[\s*[\[{])", text, re.I
-    ):
+        raise ValueError(_NOT_TEXT)
+    if _MARKUP.match(text):
         raise ValueError("This is a web page, XML or JSON, not a table. Download or save the data as CSV.")
     head = text[:5000].splitlines()[:-1]
     if len(head) > 1 and all(map(_WRAPPED.fullmatch, head)):  # A spreadsheet took each line for one cell.
@@ -48,33 +37,24 @@ def read_text(data: bytes, encoding: str | None, separator: str | None) -> Grid:
         rows.append(row)
         lines.append(line)
     name = _SEPARATORS.get(separator, repr(separator))
+    guessed = used if encoding is None and used == "cp1252" else None
     return Grid(
-        rows, lines, Origin(f"text, {encoding.removesuffix('-sig')}, {name}-separated", "line", separator)
+        rows, lines, Origin(f"text, {used}, {name}-separated", "line", separator, guessed_encoding=guessed)
     )
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:4096]
-    for nulls, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if nulls.count(0) > 0.35 * len(head):
-            return encoding
+def _decoded(data: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text, and the name of its encoding."""
+    if encoding is None:
+        match = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1).best()
+        if match is None:
+            raise ValueError(_NOT_TEXT)
+        return str(match), match.encoding.replace("_", "-").replace("ascii", "utf-8")
     try:
-        data.decode()
-    except UnicodeDecodeError:
-        pass
-    else:
-        return "utf-8"
-    # A price file has too few letters for statistics, but the right code page makes its header legible.
-    legible = {name: known_words(head.decode(name, errors="replace")) for name in (*_CODE_PAGES, "utf-8")}
-    if any(legible.values()):
-        return max(legible, key=legible.__getitem__)
-    from charset_normalizer import from_bytes
-
-    guess = from_bytes(head, cp_isolation=list(_CODE_PAGES)).best()
-    return guess.encoding if guess and sum(byte > 127 for byte in head[:200]) > 20 else "cp1252"
+        # Only names and notes can suffer from a stray byte: a damaged number is refused with its line.
+        return data.decode(encoding, errors="replace"), encoding
+    except (LookupError, UnicodeError):
+        raise ValueError(f"Unknown encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from None
 
 
 def _given(separator: str) -> str:
@@ -85,22 +65,12 @@ def _given(separator: str) -> str:
 
 
 def _separator(text: str) -> str:
-    """The separator under which most rows hold data."""
-    if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
-        return _given(declared[1])
-    sample = [line[:2000] for line in text[:1_000_000].splitlines()[:SAMPLE_ROWS]]
-    sample = sample[:: 1 + len(sample) // 60] + text[-20_000:].splitlines()[-20:]
+    """CleverCSV's choice, which is a comma for a single column."""
+    import clevercsv  # It takes longer to load than the rest of the reader.
 
-    def records(separator: str) -> int:
-        lines = (line for line in sample if separator in line and line.count('"') % 2 == 0)
-        return sum(is_record(row) for line in lines for _, row in islice(_records([line], separator), 1))
-
-    scores = {separator: records(separator) for separator in _SEPARATORS if separator != " "}
-    if any(scores.values()):
-        return max(scores, key=scores.__getitem__)
-    counts = {separator: sum(separator in line for line in sample) for separator in scores}
-    commonest = max(counts, key=counts.__getitem__)
-    return " " if 2 * counts[commonest] < len(sample) and records(" ") else commonest
+    sample = text[: text.rfind("\n", 0, _SAMPLE) + 1 if len(text) > _SAMPLE else None] or text[:_SAMPLE]
+    dialect = clevercsv.Detector().detect(sample, delimiters=list(_SEPARATORS))
+    return (dialect and dialect.delimiter) or ","
 
 
 def _records(lines: Iterable[str], separator: str) -> Iterator[tuple[int, Row]]:

@@ -6,10 +6,12 @@ from dataclasses import replace
 
 from torchsej.data.read_options import ALL_TICKERS, COLUMN, TICKER, ReadOptions
 from torchsej.data.table import names
-from torchsej.data.table.cells import Cell, Table, is_empty, list_names
+from torchsej.data.table.cells import Cell, Row, Table, is_empty, list_names
 from torchsej.data.table.columns import asset_columns, clock_columns, date_column, holds, is_label
 from torchsej.data.table.wide import wide_assets
 from torchsej.messages import Flag, InputError
+
+UNNAMED = "log_return"  # Stands for the ticker of a table that names none.
 
 
 def one_asset(table: Table, options: ReadOptions) -> Table:
@@ -33,12 +35,13 @@ def split_assets(table: Table, options: ReadOptions) -> dict[str, Table]:
     """A table for each ticker asked for, under the name that the file gives it."""
     asked = [options.ticker] if isinstance(options.ticker, str) else options.ticker or []
     every = options.ticker in (None, ALL_TICKERS)
-    key = _key_column(table, options.date_column, [] if every else asked)
+    clocks = [date_column(table, options.date_column), *clock_columns(table)]
+    key = _key_column(table, clocks, [] if every else asked)
     if key is None:
         if wide := wide_assets(table, options):
             return wide
         if every:
-            return {"log_return": table}
+            return {UNNAMED: table}
         raise InputError(
             f"Found no column of tickers among {table.labels(range(len(table.headers)))}. If each asset has "
             "its own column, choose one with ",
@@ -47,13 +50,13 @@ def split_assets(table: Table, options: ReadOptions) -> dict[str, Table]:
             Flag("ticker", ALL_TICKERS),
             " or leave that option out.",
         )
-    groups = _groups(table, key)
+    groups = _groups(table, key, clocks)
     others = [index for index in asset_columns(table) if index != key]
     shown = _shown_names(table, groups, key, others)
     if options.ticker is None and len(groups) > 1:
         raise InputError(
-            f"The column {table.label(key)!r} shows {len(groups):,} assets: {list_names(shown)}. "
-            "Choose one with ",
+            f"The column {table.label(key)!r} shows {len(groups):,} assets: "
+            f"{table.origin.doubt(list_names(shown))}. Choose one with ",
             TICKER,
             ". If they are one asset under several names, delete that column.",
         )
@@ -77,9 +80,22 @@ def _loose(text: str) -> str:
     return "".join(names.words(text)).lstrip("0")
 
 
-def _labels(table: Table, index: int) -> list[str]:
-    """A column in one spelling. A name written only on the first of its rows is carried down."""
-    labels = [_folded(_text(cell)) for cell in table.column(index)]
+def _times(table: Table, clocks: list[int]) -> list[Row]:
+    return list(zip(*map(table.column, clocks), strict=True))
+
+
+def _labels(table: Table, index: int, times: list[Row]) -> list[str]:
+    """A column in one spelling. A name written only on the first of its rows is carried down.
+
+    Spellings that share a date are different assets, as the preferred share ABpC is not ABPC.
+    """
+    labels = list(map(_text, table.column(index)))
+    folded = {label: _folded(label) for label in set(labels)}
+    if len(set(folded.values())) < len(folded):
+        dated = Counter((time, folded[label]) for time, label in set(zip(times, labels, strict=True)))
+        distinct = {name for (_, name), count in dated.items() if count > 1}
+        folded = {label: label if name in distinct else name for label, name in folded.items()}
+    labels = [folded[label] for label in labels]
     written = list(filter(None, labels))
     if labels[0] and 2 * len(written) <= len(labels) and len(set(written)) == len(written):
         for position in range(1, len(labels)):
@@ -87,10 +103,8 @@ def _labels(table: Table, index: int) -> list[str]:
     return labels
 
 
-def _key_column(table: Table, asked_dates: str | None, asked: Sequence[str]) -> int | None:
+def _key_column(table: Table, clocks: list[int], asked: Sequence[str]) -> int | None:
     """The column that best tells the rows of one date apart. Of equals, that with the surest name."""
-    dates = date_column(table, asked_dates)
-    clocks = [dates, *clock_columns(table)]
     named = [index for index in asset_columns(table) if index not in clocks]
     unnamed = [
         index
@@ -101,13 +115,13 @@ def _key_column(table: Table, asked_dates: str | None, asked: Sequence[str]) -> 
     ]
     if not named and not unnamed:
         return None
-    times = list(zip(*map(table.column, clocks), strict=True))
+    times = _times(table, clocks)
     repeats = len(times) - len(set(times))
     # A few repeated dates are mistakes. Many are a sign of several assets, whatever their column is called.
     shared_dates = repeats >= max(2, len(times) / 10)
     left: dict[int, int] = {}
     for index in named + (unnamed if shared_dates or asked else []):
-        labels = _labels(table, index)
+        labels = _labels(table, index, times)
         written = list(filter(None, labels))
         distinct = set(written)
         sure = index in named and names.names_tickers(table.label(index))
@@ -125,10 +139,10 @@ def _key_column(table: Table, asked_dates: str | None, asked: Sequence[str]) -> 
     return min(left, key=left.__getitem__, default=None)
 
 
-def _groups(table: Table, key: int) -> list[list[int]]:
+def _groups(table: Table, key: int, clocks: list[int]) -> list[list[int]]:
     """The rows of each asset, in the order in which the assets first appear."""
     groups: dict[str, list[int]] = {}
-    for position, label in enumerate(_labels(table, key)):
+    for position, label in enumerate(_labels(table, key, _times(table, clocks))):
         groups.setdefault(label, []).append(position)
     if "" not in groups:
         return list(groups.values())
@@ -145,7 +159,7 @@ def _written(table: Table, rows: list[int], index: int) -> list[str]:
 
 def _shown_names(table: Table, groups: list[list[int]], key: int, others: list[int]) -> list[str]:
     """Each asset's last ticker, if no other asset has it, and otherwise its entry in the key column."""
-    keys = [next(iter(_written(table, rows, key)), "log_return") for rows in groups]
+    keys = [next(iter(_written(table, rows, key)), UNNAMED) for rows in groups]
     if not (others and names.names_permanent_id(table.label(key))):
         return keys
     tickers = [[own, *_written(table, rows, others[0])][-1] for own, rows in zip(keys, groups, strict=True)]
@@ -155,7 +169,7 @@ def _shown_names(table: Table, groups: list[list[int]], key: int, others: list[i
 
 def _find(table: Table, groups: list[list[int]], columns: list[int], shown: list[str], asked: str) -> int:
     """The asset that has, or once had, this ticker, number or name."""
-    for spelling in (_folded, _loose):
+    for spelling in (str, _folded, _loose):
         for index in columns:
             wanted = spelling(asked)
             found = [
@@ -170,7 +184,11 @@ def _find(table: Table, groups: list[list[int]], columns: list[int], shown: list
                     TICKER,
                     f" with one of their entries in {table.label(columns[0])!r}: {list_names(keys)}.",
                 )
-    raise InputError(f"There is no ticker {asked!r}. Pass ", TICKER, f" with one of {list_names(shown)}.")
+    raise InputError(
+        f"There is no ticker {asked!r}. Pass ",
+        TICKER,
+        f" with one of {table.origin.doubt(list_names(shown))}.",
+    )
 
 
 def _part(table: Table, positions: list[int], name: str) -> Table:

@@ -6,17 +6,31 @@ from dataclasses import replace
 
 from torchsej.data.read_options import ALL_TICKERS, TICKER, ReadOptions
 from torchsej.data.table import names
-from torchsej.data.table.cells import Table, is_blank, list_names
-from torchsej.data.table.columns import clock_columns, date_column, holds
+from torchsej.data.table.cells import Row, Table, is_blank, list_names
+from torchsej.data.table.columns import clock_columns, date_column, holds, side_by_side
 from torchsej.data.table.date_spellings import is_date
 from torchsej.data.table.numbers import is_number
 from torchsej.messages import InputError
 
+_MARKET_SECTOR = re.compile(r"(?: [A-Z]{2} Equity| Index| Curncy| Comdty)$", re.IGNORECASE)
+
 
 def wide_assets(table: Table, options: ReadOptions) -> dict[str, Table]:
     """A table for each ticker asked for. Empty if none is, or the columns are not of several assets."""
+    own_dates = _dated_groups(table)
     if options.ticker is None:
+        if len(own_dates) > 1 and options.column is None:
+            raise InputError(
+                f"The table shows {len(own_dates):,} assets: {list_names(list(own_dates))}. Choose one with ",
+                TICKER,
+                ".",
+            )
         return {}
+    if len(own_dates) > 1:
+        return {
+            name: _part(table, own_dates[name][:1], own_dates[name][1:], options)
+            for name in _chosen(list(own_dates), options.ticker)
+        }
     clocks = sorted({date_column(table, options.date_column), *clock_columns(table)})
     values = [
         index
@@ -30,17 +44,21 @@ def wide_assets(table: Table, options: ReadOptions) -> dict[str, Table]:
     groups = _groups(table, values)
     if len(groups) < 2 or (options.column is not None and len(groups) == len(values)):
         return {}
-    asked = [options.ticker] if isinstance(options.ticker, str) else options.ticker
-    chosen = list(groups) if options.ticker == ALL_TICKERS else [_find(list(groups), x) for x in asked]
-    return {name: _part(table, clocks, groups[name], options) for name in chosen}
+    return {
+        name: _part(table, clocks, groups[name], options) for name in _chosen(list(groups), options.ticker)
+    }
 
 
 def same_name(asked: str, known: Collection[str]) -> str | None:
-    """The one known name that is meant: as written, else but for case, punctuation and leading zeros."""
+    """The one known name that is meant: as written, else but for case, punctuation and leading zeros.
+
+    AAA also means Bloomberg's "AAA US Equity".
+    """
     for spelling in (str, names.fold, lambda text: "".join(names.words(text)).lstrip("0")):
         if spelling(asked) and (found := [name for name in known if spelling(name) == spelling(asked)]):
             return found[0] if len(found) == 1 else None
-    return None
+    found = [name for name in known if names.fold(_MARKET_SECTOR.sub("", name)) == names.fold(asked)]
+    return found[0] if len(found) == 1 else None
 
 
 def _is_field(text: str) -> bool:
@@ -63,6 +81,42 @@ def _groups(table: Table, values: list[int]) -> dict[str, list[int]]:
     return groups
 
 
+def _dated_groups(table: Table) -> dict[str, list[int]]:
+    """Each asset's own column of dates and then its values, if the assets stand side by side.
+
+    Their names are in the first row above the data that has different ones for each column of dates.
+    """
+    blocks = side_by_side(table)
+    for row in [*table.titles.values(), *zip(*table.headers, strict=True)] if blocks else ():
+        found = [_named_in(row, dates, values) for dates, values in blocks.items()]
+        groups = {name: columns for block in found for name, columns in block.items()}
+        if all(found) and len(groups) == sum(map(len, found)):
+            return groups
+    priced = [
+        [dates, *values]
+        for dates, values in blocks.items()
+        if not names.names_no_price(table.headers[values[0]])
+    ]
+    labels = [table.label(columns[1]) for columns in priced]  # LOW is a ticker too.
+    distinct = len(set(labels)) == len(labels)
+    return {label if distinct else f"column {x[1] + 1}": x for label, x in zip(labels, priced, strict=True)}
+
+
+def _named_in(row: Row, dates: int, values: list[int]) -> dict[str, list[int]]:
+    """The assets that a row names above one column of dates and its values."""
+
+    def asset(index: int) -> str:
+        cell = row[index] if index < len(row) else ""
+        text = _without_field(" ".join(cell.split()) if isinstance(cell, str) else f"{cell:.15g}")
+        other = is_blank(text) or is_date(text) or text.startswith("Unnamed") or names.asset_rank(text)
+        return "" if other or _is_field(text) or _is_field(re.sub(r"\.\d+$", "", str(cell))) else text
+
+    groups: dict[str, list[int]] = {}
+    for index, name in zip(values, _carried(tuple(map(asset, (dates, *values))))[1:], strict=True):
+        groups.setdefault(name, [dates]).append(index)
+    return {} if "" in groups else groups
+
+
 def _carried(row: tuple[str, ...]) -> list[str]:
     """A name above several columns may stand above the first alone."""
     filled: list[str] = []
@@ -80,6 +134,12 @@ def _without_field(text: str) -> str:
     return text
 
 
+def _chosen(tickers: list[str], asked: str | list[str]) -> list[str]:
+    if asked == ALL_TICKERS:
+        return tickers
+    return [_find(tickers, name) for name in ([asked] if isinstance(asked, str) else asked)]
+
+
 def _find(tickers: list[str], asked: str) -> str:
     if (found := same_name(asked, tickers)) is None:
         raise InputError(
@@ -91,7 +151,10 @@ def _find(tickers: list[str], asked: str) -> str:
 def _part(table: Table, clocks: list[int], own: list[int], options: ReadOptions) -> Table:
     """The dates and one asset's columns, without the rows that are there for other assets."""
     headers = [table.headers[index] for index in (*clocks, *own)]
-    if len(own) == 1 and options.kind == "prices" and _is_field(table.label(own[0])):
+    if not names.date_words(headers[0]) and len(clocks) == 1 and not holds(table, clocks[0], is_date):
+        headers[0] = (*headers[0], "date")
+    label = table.label(own[0])
+    if len(own) == 1 and options.kind == "prices" and _is_field(label) and not names.price_rank([label]):
         headers[-1] = (*headers[-1], "close")  # LOW and VOL are tickers too
     rows = list(zip(*map(table.column, (*clocks, *own)), strict=True))
     kept = [at for at, row in enumerate(rows) if not all(map(is_blank, row[len(clocks) :]))]
