@@ -32,6 +32,9 @@ LAYOUTS = {
     "whole lines quoted": "".join(f'"{line}"\r\n' for line in (HEADER + ROWS).split()),
     "two times a row": "timeOpen,timeClose,close\n"
     + "".join(f"{row[:10]}T00:00Z,{row[:10]}T23:59Z,{row[11:]}\n" for row in ROWS.split()),
+    "spaces in every row": "The name,The date,Close price\n"
+    + ROWS.replace("2021", "A B   C,2021")
+    + "As is, no more.\n",
     "old Mac line ends": (HEADER + ROWS).replace("\n", "\r"),
     "row numbers": ",day,ACME\n0,2021-03-15,1000.5\n2,2021-03-16,1010.25\n3,2021-03-17,995\n",
     "R row names": '"Open" "Close"\n' + ROWS.replace(",", " 7 "),

@@ -36,6 +36,9 @@ SHEETS = {
     "named dates": sheet("AAA Date,AAA Close,BBB Date,BBB Close", blank="#N/A N/A"),
     "ticker above the dates": sheet(BLOOMBERG, spacer=True, blank="#N/A"),
     "ticker above the prices": sheet(",AAA,,BBB\nDate,PX_LAST,Date,PX_LAST"),
+    "dates last": "".join(
+        "{1},{0},{3},{2}\n".format(*line.split(",")) for line in sheet("Date,AAA,Date,BBB").splitlines()
+    ),
     "tickers alone": sheet("AAA,,,BBB,", spacer=True),
     "serial numbers": sheet(BLOOMBERG, spacer=True, serial=True),
     "terminal export": sheet(
@@ -79,6 +82,11 @@ def test_a_security_without_data_is_left_out(write):
 def test_a_second_date_of_one_asset_is_no_other_asset():
     table = pd.DataFrame({"Date": DAYS, "Close": LEVELS[:, 0], "Expiry Date": DAYS[-1], "Strike": 95.0})
     assert_returns(load_returns(table, ticker="all").squeeze(), pd.Series(LEVELS[:, 0], DAYS))
+
+
+def test_a_time_for_the_open_and_one_for_the_close_are_of_one_asset():
+    table = pd.DataFrame({"Open Time": DAYS, "Open": LEVELS[:, 1], "Close Time": DAYS, "Close": LEVELS[:, 0]})
+    assert_returns(load_returns(table), pd.Series(LEVELS[:, 0], DAYS))
 
 
 def test_unix_times_are_found_under_any_name():

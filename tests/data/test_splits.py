@@ -125,6 +125,10 @@ def test_the_names_decide_for_a_split_too_small_to_see():
     assert_true(load_returns(pd.DataFrame({"Close": TRUE, "Stock Splits": np.where(ON, 1.02, 0)})))
 
 
+def test_a_column_that_splits_the_rows_is_none_of_share_splits():
+    assert_true(load_returns(pd.DataFrame({"close": TRUE, "split": np.where(AFTER, "test", "train")})))
+
+
 def test_a_split_listed_on_a_row_without_a_price():
     with pytest.warns(UserWarning, match="Skipped 1 row"):
         returns = load_returns(pd.DataFrame({"close": raw(4).mask(ON), "split": np.where(ON, 4, 1)}))

@@ -13,6 +13,7 @@ from torchsej.data.table.columns import clock_columns, date_column, value_column
 from torchsej.data.table.date_spellings import split_time
 from torchsej.data.table.dates import read_dates
 from torchsej.data.table.numbers import read_numbers
+from torchsej.messages import Flag, InputError, Option
 
 _PERIOD = re.compile(r"(\d{4})(?:[-/.]?(\d\d?)(?:[-/.]?(\d\d?)(?:[ T](\d\d:[\d:.]+)\S*)?)?)?")
 _MISSING_RETURNS = {"-99.99", "-99.990", "-999", "-999.0", "-999.00", "-9999", "-9999.0"}
@@ -116,18 +117,19 @@ def date_range(calendar: np.ndarray, options: ReadOptions) -> slice:
 
 def date_bounds(options: ReadOptions) -> tuple[np.datetime64 | None, np.datetime64 | None]:
     """The first instant of the year, month or day `start`, and the first instant after `end`."""
-    start = None if options.start is None else parse_period(options.start, "--start").astype("M8[us]")
-    end = None if options.end is None else (parse_period(options.end, "--end") + 1).astype("M8[us]")
+    start = None if options.start is None else parse_period(options.start, Flag("start")).astype("M8[us]")
+    end = None if options.end is None else (parse_period(options.end, Flag("end")) + 1).astype("M8[us]")
     return start, end
 
 
-def parse_period(text: str, option: str) -> np.datetime64:
+def parse_period(text: str, option: str | Option) -> np.datetime64:
     """The year, month, day or time that an option gives, in the unit in which it is written."""
     if match := _PERIOD.fullmatch(text.strip()):
         iso = "-".join(part.zfill(2) for part in match.groups()[:3] if part)
         with suppress(ValueError):
             return np.datetime64(f"{iso}T{match[4]}" if match[4] and match[4].strip("0:.") else iso)
-    raise ValueError(f"{option} {text!r} is not a date. Write it as 2012-12-31, 2012-12 or 2012.")
+    named = Option(option) if isinstance(option, str) else option
+    raise InputError(named, f" {text!r} is not a date. Write it as 2012-12-31, 2012-12 or 2012.")
 
 
 def _distinct(times: np.ndarray) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""Summary statistics of a series of returns."""
+"""Summary statistics of a series of returns.
+
+scipy.stats has them too, but takes twice as long to load as `inspect` takes to answer.
+"""
 
 import math
 from dataclasses import dataclass

@@ -109,7 +109,7 @@ class Table(Grid):
         """The error for one cell; `problem` continues the sentence that quotes it."""
         row = self.rows[position]
         cell = self.origin.doubt(show(row[index] if index < len(row) else ""))
-        return ValueError(f"In {self.place(position)}, column {self.label(index)!r}: {cell} {problem}")
+        return InputError(f"In {self.place(position)}, column {self.label(index)!r}: {cell} ", problem)
 
 
 def list_names(names: Sequence[str]) -> str:

@@ -1,6 +1,7 @@
 """Choose the column of dates and the column of values, as a person would, or ask."""
 
 import re
+from bisect import bisect
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -48,34 +49,42 @@ def clock_columns(table: Table) -> list[int]:
 
 
 def side_by_side(table: Table) -> dict[int, list[int]]:
-    """Each column of dates with the values after it, where each asset has its own, as Bloomberg writes.
+    """Each column of dates with its values, where each asset has its own dates, as in Bloomberg's sheets.
 
     Empty for any other table, such as one that has a day's opening and closing time, or an expiry.
     """
     headers = [
         () if table.label(i).startswith("Unnamed: ") else parts for i, parts in enumerate(table.headers)
     ]
-    blocks: dict[int, list[int]] = {}
+    dates: list[int] = []
     for index, header in enumerate(headers):
-        first = next(iter(blocks), index)
-        alike = names.date_words(header) and names.date_words(header) == names.date_words(headers[first])
+        said = names.date_words(header)
+        alike = said and said == names.date_words(headers[dates[0] if dates else index])
         if holds(table, index, is_date) or (alike and not holds(table, index, _is_small_number)):
-            blocks[index] = []
-        elif blocks and (
-            holds(table, index, is_number) or (any(header) and not holds(table, index, is_label))
-        ):
-            blocks[max(blocks)].append(index)
-    blocks = {dates: values for dates, values in blocks.items() if values}
-    if len(blocks) < 2 or len({names.date_words(headers[dates]) for dates in blocks} - {frozenset()}) > 1:
+            dates.append(index)
+    if len(dates) < 2:
+        return {}
+    values = [
+        index
+        for index, header in enumerate(headers)
+        if index not in dates
+        and (holds(table, index, is_number) or (any(header) and not holds(table, index, is_label)))
+    ]
+    dates_last = bool(values) and values[0] < dates[0] and values[-1] < dates[-1]
+    blocks: dict[int, list[int]] = {}
+    for index in values:
+        if (at := bisect(dates, index) - (not dates_last)) >= 0:
+            blocks.setdefault(dates[at], []).append(index)
+    if len(blocks) < 2 or len({names.date_words(headers[key]) for key in blocks} - {frozenset()}) > 1:
         return {}
 
-    def only_dates(dates: int) -> bool:
+    def only_dates(key: int) -> bool:
         """Whether a header says nothing but "Date", "Date.1" or the name of the asset beside it."""
-        beside = names.words(" ".join(part for index in blocks[dates] for part in headers[index]))
-        said = set(names.words(" ".join(headers[dates]))) - names.date_words(headers[dates]) - set(beside)
-        return not beside or all(map(str.isdecimal, said))
+        beside = names.words(" ".join(part for index in blocks[key] for part in headers[index]))
+        rest = set(names.words(" ".join(headers[key]))) - names.date_words(headers[key]) - set(beside)
+        return not beside or all(map(str.isdecimal, rest))
 
-    priced = all(any(names.price_rank(headers[index]) for index in values) for values in blocks.values())
+    priced = all(any(names.price_rank(headers[index]) for index in own) for own in blocks.values())
     return blocks if priced or all(map(only_dates, blocks)) else {}
 
 
@@ -85,7 +94,7 @@ def date_column(table: Table, asked: str | None, values: int | None = None) -> i
     meant = None if asked is None else _matching(table, asked, every, _DATE_COLUMN)
     blocks = side_by_side(table)
     if blocks and (meant is None or not blocks.keys().isdisjoint(meant)):
-        return max((dates for dates in blocks if dates < (values or 0)), default=min(blocks))
+        return next((dates for dates, own in blocks.items() if values in own), min(blocks))
     if meant is not None:
         return _only(table, meant, _DATE_COLUMN)
     named = [index for index in every if any(map(names.names_dates, table.headers[index]))]

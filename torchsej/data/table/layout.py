@@ -201,7 +201,8 @@ def _body(grid: Grid, header: list[int], start: int, key: int) -> tuple[list[int
         row = grid.rows[i]
         cell = _at(row, key)
         if _is_key(cell) or (
-            is_blank(cell) and any(_is_key(_at(row, j)) and is_number(_at(row, j + 1)) for j in other_keys)
+            is_blank(cell)
+            and any(_is_key(_at(row, j)) and is_record(row[max(j - 1, 0) : j + 2]) for j in other_keys)
         ):
             if (after_title or len(row) == 1) and not is_record(row):
                 doubtful.append(i)

@@ -69,7 +69,10 @@ def _separator(text: str) -> str:
     import clevercsv  # It takes longer to load than the rest of the reader.
 
     sample = text[: text.rfind("\n", 0, _SAMPLE) + 1 if len(text) > _SAMPLE else None] or text[:_SAMPLE]
-    dialect = clevercsv.Detector().detect(sample, delimiters=list(_SEPARATORS))
+    # Spaces stand inside names and symbols, so they are a candidate only where most lines have nothing else.
+    marked = [bool(re.search("[\t;|,]", line)) for line in sample.splitlines() if line.strip()]
+    candidates = [mark for mark in _SEPARATORS if mark != " " or 2 * sum(marked) < len(marked)]
+    dialect = clevercsv.Detector().detect(sample, delimiters=candidates)
     return (dialect and dialect.delimiter) or ","
 
 

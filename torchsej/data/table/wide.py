@@ -12,41 +12,25 @@ from torchsej.data.table.date_spellings import is_date
 from torchsej.data.table.numbers import is_number
 from torchsej.messages import InputError
 
+_Group = tuple[list[int], list[int]]  # The columns of one asset's dates and times, and those of its values.
 _MARKET_SECTOR = re.compile(r"(?: [A-Z]{2} Equity| Index| Curncy| Comdty)$", re.IGNORECASE)
 
 
 def wide_assets(table: Table, options: ReadOptions) -> dict[str, Table]:
     """A table for each ticker asked for. Empty if none is, or the columns are not of several assets."""
-    own_dates = _dated_groups(table)
+    groups = _dated_groups(table)
     if options.ticker is None:
-        if len(own_dates) > 1 and options.column is None:
-            raise InputError(
-                f"The table shows {len(own_dates):,} assets: {list_names(list(own_dates))}. Choose one with ",
-                TICKER,
-                ".",
-            )
+        if groups and options.column is None:
+            shown = f"The table shows {len(groups):,} assets: {table.origin.doubt(list_names(list(groups)))}."
+            raise InputError(shown, " Choose one with ", TICKER, ".")
         return {}
-    if len(own_dates) > 1:
-        return {
-            name: _part(table, own_dates[name][:1], own_dates[name][1:], options)
-            for name in _chosen(list(own_dates), options.ticker)
-        }
-    clocks = sorted({date_column(table, options.date_column), *clock_columns(table)})
-    values = [
-        index
-        for index, parts in enumerate(table.headers)
-        if index not in clocks
-        and any(parts)
-        and not table.label(index).startswith("Unnamed: ")
-        and holds(table, index, is_number)
-        and not holds(table, index, is_date)
-    ]
-    groups = _groups(table, values)
-    if len(groups) < 2 or (options.column is not None and len(groups) == len(values)):
-        return {}
-    return {
-        name: _part(table, clocks, groups[name], options) for name in _chosen(list(groups), options.ticker)
-    }
+    groups = groups or _groups_on_shared_dates(table, options)
+    if not groups or options.ticker == ALL_TICKERS:
+        chosen = list(groups)
+    else:
+        asked = [options.ticker] if isinstance(options.ticker, str) else options.ticker
+        chosen = [_find(list(groups), name) for name in asked]
+    return {name: _part(table, *groups[name], options) for name in chosen}
 
 
 def same_name(asked: str, known: Collection[str]) -> str | None:
@@ -66,8 +50,18 @@ def _is_field(text: str) -> bool:
     return bool(names.known_words(text)) and not names.subject([text])
 
 
-def _groups(table: Table, values: list[int]) -> dict[str, list[int]]:
+def _groups_on_shared_dates(table: Table, options: ReadOptions) -> dict[str, _Group]:
     """Each asset's columns. Of several header rows, the one that names the assets has the fewest fields."""
+    clocks = sorted({date_column(table, options.date_column), *clock_columns(table)})
+    values = [
+        index
+        for index, parts in enumerate(table.headers)
+        if index not in clocks
+        and any(parts)
+        and not table.label(index).startswith("Unnamed: ")
+        and holds(table, index, is_number)
+        and not holds(table, index, is_date)
+    ]
     rows = [_carried(row) for row in zip(*(table.headers[index] for index in values), strict=True)]
     if not (rows := [row for row in rows if len(set(row)) > 1]):
         return {}
@@ -75,14 +69,14 @@ def _groups(table: Table, values: list[int]) -> dict[str, list[int]]:
     closes = any(_is_field(text) and names.price_rank([text]) >= 3 for text in row)
     if closes or 2 * sum(map(_is_field, row)) > len(row):
         return {}
-    groups: dict[str, list[int]] = {}
+    groups: dict[str, _Group] = {}
     for index, text in zip(values, row, strict=True):
-        groups.setdefault(_without_field(text), []).append(index)
-    return groups
+        groups.setdefault(_without_field(text), (clocks, []))[1].append(index)
+    return {} if len(groups) < 2 or (options.column is not None and len(groups) == len(values)) else groups
 
 
-def _dated_groups(table: Table) -> dict[str, list[int]]:
-    """Each asset's own column of dates and then its values, if the assets stand side by side.
+def _dated_groups(table: Table) -> dict[str, _Group]:
+    """Each asset's columns, if it has its own dates.
 
     Their names are in the first row above the data that has different ones for each column of dates.
     """
@@ -92,17 +86,15 @@ def _dated_groups(table: Table) -> dict[str, list[int]]:
         groups = {name: columns for block in found for name, columns in block.items()}
         if all(found) and len(groups) == sum(map(len, found)):
             return groups
-    priced = [
-        [dates, *values]
-        for dates, values in blocks.items()
-        if not names.names_no_price(table.headers[values[0]])
-    ]
-    labels = [table.label(columns[1]) for columns in priced]  # LOW is a ticker too.
-    distinct = len(set(labels)) == len(labels)
-    return {label if distinct else f"column {x[1] + 1}": x for label, x in zip(labels, priced, strict=True)}
+    labels = {dates: table.label(values[0]) for dates, values in blocks.items()}
+    if len(set(labels.values())) < len(labels):
+        labels = {dates: f"column {values[0] + 1}" for dates, values in blocks.items()}
+    elif all(map(_is_field, labels.values())):
+        return {}  # One asset's open and close may each have a time. But LOW beside HD is a ticker.
+    return {labels[dates]: ([dates], values) for dates, values in blocks.items()}
 
 
-def _named_in(row: Row, dates: int, values: list[int]) -> dict[str, list[int]]:
+def _named_in(row: Row, dates: int, values: list[int]) -> dict[str, _Group]:
     """The assets that a row names above one column of dates and its values."""
 
     def asset(index: int) -> str:
@@ -111,9 +103,9 @@ def _named_in(row: Row, dates: int, values: list[int]) -> dict[str, list[int]]:
         other = is_blank(text) or is_date(text) or text.startswith("Unnamed") or names.asset_rank(text)
         return "" if other or _is_field(text) or _is_field(re.sub(r"\.\d+$", "", str(cell))) else text
 
-    groups: dict[str, list[int]] = {}
+    groups: dict[str, _Group] = {}
     for index, name in zip(values, _carried(tuple(map(asset, (dates, *values))))[1:], strict=True):
-        groups.setdefault(name, [dates]).append(index)
+        groups.setdefault(name, ([dates], []))[1].append(index)
     return {} if "" in groups else groups
 
 
@@ -132,12 +124,6 @@ def _without_field(text: str) -> str:
     while (match := re.fullmatch(r"([^\W\d_]+)[\s._:/-]+(.+)", text)) and _is_field(match[1]):
         text = match[2]
     return text
-
-
-def _chosen(tickers: list[str], asked: str | list[str]) -> list[str]:
-    if asked == ALL_TICKERS:
-        return tickers
-    return [_find(tickers, name) for name in ([asked] if isinstance(asked, str) else asked)]
 
 
 def _find(tickers: list[str], asked: str) -> str:
