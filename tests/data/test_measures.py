@@ -10,7 +10,7 @@ import pytest
 from scipy.signal import lfilter
 
 import torchsej as sej
-from torchsej.data.prices.measure_sources import PriceFile, read_measure
+from torchsej.data.prices.measure_sources import PriceFile, read_implied, read_measure
 from torchsej.data.prices.measures import cleaned
 from torchsej.data.read_options import ReadOptions
 from torchsej.messages import DataNote, InputError
@@ -187,3 +187,11 @@ def test_faults_count_as_missing_whether_learned_at_once_or_day_by_day(name, kep
 def test_a_lasting_move_of_an_index_is_accepted_after_a_day():
     found = read("implied", INDEX.where(INDEX.index < DATES[50], 60 + INDEX / 10))
     assert list(found.index[found.isna()]) == [DATES[50]]
+
+
+def test_an_implied_volatility_is_chosen_among_several_by_the_flag_that_the_message_names(tmp_path):
+    parts = [pd.DataFrame({"ticker": name, "close": INDEX + x}) for name, x in (("AAA", 0), ("BBB", 10))]
+    pd.concat(parts).rename_axis("date").to_csv(path := tmp_path / "implied.csv")
+    with pytest.raises(ValueError, match="with --implied-ticker"):
+        read_implied(str(path), ReadOptions())
+    assert np.allclose(read_implied(str(path), ReadOptions(ticker="BBB")), INDEX + 10)
