@@ -146,6 +146,7 @@ def changed(positions, factor):
     ("prices", "message"),
     [
         (changed(slice(50, None), 1 / 2).rename("Adj Close"), "2021-03-15.*2-for-1 split"),
+        (changed(slice(50, None), 0.58), "2021-03-15.*far outside the rest"),
         (changed(99, 250), "mistyped price"),
         (PRICES.drop(PRICES.index[20:40]), "gap of 31 days from 2021-01-29"),
         (

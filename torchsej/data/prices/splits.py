@@ -190,7 +190,7 @@ def _check_moves(
             found.append(
                 f"{move}, as after an unadjusted {_worded(ratio)} split. If it was one, pass {cure}."
             )
-        elif sizes[at] > max(least, math.log(3)):
+        elif outlying or sizes[at] > max(least, math.log(3)):
             found.append(f"{move}, far outside the rest. Check for a mistyped price or an unadjusted split.")
     return found[:5]
 
