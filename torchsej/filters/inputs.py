@@ -1,6 +1,5 @@
 """Returns as users pass them, checked once and turned into tensors."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsej.data.prices.checks import check_returns
+from torchsej.messages import InputError
 from torchsej.models.columns import (
     RETURN,
     as_columns,
@@ -18,18 +18,14 @@ from torchsej.models.columns import (
     table_columns,
 )
 from torchsej.models.model import Model
-from torchsej.models.zero_returns import mark_stale, recent_zeros
 
 _CPU = torch.device("cpu")
 
 
 def as_table(
-    returns: Any, model: Model, device: torch.device | None = None, earlier: Sequence[bool] = ()
+    returns: Any, model: Model, device: torch.device | None = None
 ) -> tuple[Tensor, pd.Index | None]:
-    """One series for `model`, and its index: float64 `[T]`, or `[T, K]` if it has `table_columns`.
-
-    Stale periods are marked as `zero_returns` describes, given the `recent_zeros` of any `earlier` piece.
-    """
+    """One series for `model`, and its index: float64 `[T]`, or `[T, K]` if it has `table_columns`."""
     if device is not None:
         require_device("returns", returns, device)
     names, index = table_columns(model), _index(returns)
@@ -40,7 +36,7 @@ def as_table(
     values = as_columns("returns", returns, names) if names else _one_column(returns)
     if not values.is_meta:
         _check_values(values.detach().cpu().numpy().reshape(len(values), -1), index, model)
-    return mark_stale(values, model, earlier).to(device), index
+    return values.to(device), index
 
 
 def as_batch(returns: Any, model: Model, device: torch.device) -> list[tuple[Tensor, pd.Index]] | None:
@@ -66,7 +62,7 @@ def as_batch(returns: Any, model: Model, device: torch.device) -> list[tuple[Ten
         try:
             values, index = as_table(series, model, device)
         except ValueError as error:
-            raise ValueError(f"In series {row} of the batch: {error}") from None
+            raise InputError(f"In series {row} of the batch: ", error) from None
         batch.append((values, pd.RangeIndex(len(values)) if index is None else index))
     return batch
 
@@ -78,7 +74,7 @@ def as_series(
 
     Undated ones are numbered, from where those in `after` end.
     """
-    values, index = as_table(returns, model, earlier=() if after is None else _zeros_of(after, model))
+    values, index = as_table(returns, model)
     start = 0 if after is None else len(after)
     dated = isinstance(index, pd.DatetimeIndex)
     if after is not None and isinstance(after.index, pd.DatetimeIndex):
@@ -98,11 +94,7 @@ def as_series(
 
 
 def continuing(later: pd.Series, known: pd.Series, model: Model) -> pd.Series:
-    """Checked returns, with their stale periods marked as they would be at the end of `known`."""
-    marked = later.copy()
-    if len(later):
-        marked.iloc[:] = mark_stale(as_tensor("returns", later), model, _zeros_of(known, model)).numpy()
-    return marked
+    return later
 
 
 def require_device(argument: str, given: Any, device: torch.device) -> None:
@@ -111,10 +103,6 @@ def require_device(argument: str, given: Any, device: torch.device) -> None:
         raise ValueError(
             f"{argument} is on {given.device}, but the filter is on {device}. Move one of them with .to()."
         )
-
-
-def _zeros_of(known: pd.Series | pd.DataFrame, model: Model) -> tuple[bool, ...]:
-    return recent_zeros(as_tensor("returns", known), model) if len(known) else ()
 
 
 def _index(returns: Any) -> pd.Index | None:

@@ -16,7 +16,7 @@ from torchsej.models.columns import return_count
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise, TorchNoise
-from torchsej.observations.kinds import HALF_TICK, STALE, WINDOW, kinds_of, zeros_in
+from torchsej.observations.kinds import HALF_TICK, WINDOW, kinds_of, zeros_in
 
 Step = Callable[[Params, State, Tensor, Noise], tuple[State, Tensor]]
 
@@ -41,31 +41,6 @@ def _returns_in(values: Tensor | np.ndarray, model: Model) -> np.ndarray:
     if isinstance(values, Tensor):
         values = np.ones(values.shape) if values.is_meta else values.detach().cpu().numpy()
     return values[:, None] if values.ndim == 1 else values[:, : return_count(model)]
-
-
-def mark_stale(values: Tensor, model: Model, earlier: Sequence[bool] = ()) -> Tensor:
-    """`values`, with -0.0 as the observation of each stale period and nowhere else."""
-    if not model.plain_returns or values.is_meta:
-        return values
-    stale = torch.from_numpy(period_kinds(values, model, earlier) == STALE).to(values.device)
-    table = values.reshape(len(values), -1)
-    observed = torch.arange(table.shape[1], device=values.device) < return_count(model)
-    return torch.where(stale[:, None] & observed, -0.0, table + 0.0).reshape(values.shape)
-
-
-def is_stale(y: Tensor) -> Tensor:
-    """Where `mark_stale` has left its mark."""
-    return (1 / y < 0) & (y == 0)
-
-
-def guarded(model: Model, step: Step) -> Step:
-    """`bounded`, with a log weight of zero where `mark_stale` has left its mark."""
-
-    def guarded_step(p: Params, state: State, y: Tensor, noise: Noise) -> tuple[State, Tensor]:
-        moved, log_weight = bounded(model, step)(p, state, y, noise)
-        return moved, torch.where(is_stale(y), 0.0, log_weight)
-
-    return guarded_step if model.plain_returns else step
 
 
 def log_density_bound(y: Tensor) -> Tensor:
