@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsej.filters.engines.engine import Settings
 from torchsej.filters.engines.torch.engine import TorchEngine
-from torchsej.filters.filtering import Filtering
+from torchsej.filters.filtering import Filtering, SlowerEngineWarning
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
 from torchsej.threads import available_threads
@@ -112,8 +112,8 @@ def trial_run(filtering: Filtering, p: Params, returns: Tensor) -> tuple[str, st
         if (result := filtering.advance(p, days, None, 0)).engine == "triton":
             best = Params({name: x[result.log_likelihood.argmax()][None] for name, x in p.items()})
             result = filtering.advance(best, days, None, 0, look_ahead=filtering.look_ahead(best, days))
-    causes = [str(x.message).partition(", so the slower") for x in caught]
-    obstacle = next((cause for cause, found, _ in causes if found), "The kernel gave way to the torch engine")
+    causes = (x.message.cause for x in caught if isinstance(x.message, SlowerEngineWarning))
+    obstacle = next(causes, "The kernel gave way to the torch engine")
     return result.engine, obstacle if result.engine == "torch" else ""
 
 

@@ -18,23 +18,37 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.engines.engine import ADMISSIBLE, Engine, ParticleEngine, Settings
-from torchsej.filters.engines.exact.hamilton import FiniteChain, HamiltonEngine
+from torchsej.filters.engines.exact.hamilton import FiniteChain, HamiltonEngine, RegimeLaw
 from torchsej.filters.engines.gpu import availability
 from torchsej.filters.engines.periods import Periods, has_feedback
 from torchsej.filters.engines.torch.engine import TorchEngine, needs_gradient
 from torchsej.filters.engines.traced_model import TracedModel
 from torchsej.filters.look_ahead import TABLE_POWER, Axis, LookAhead, axes_for, grid_states
 from torchsej.filters.results import FilterResult, FilterState
+from torchsej.messages import InputError, Message, Option
 from torchsej.models.columns import table_columns
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.observations.kinds import COMPLETE
 from torchsej.tracing.graph import UntraceableError
+from torchsej.tracing.snapshot import Snapshot
 
 # The plain filter that shows what range the state covers: its particles, and the clouds that it keeps.
 _PILOT_PARTICLES, _PILOT_CLOUDS = 128, 8
 
+_TORCH = Option("engine", "torch")
 _WARNED: WeakKeyDictionary[Model, set[str]] = WeakKeyDictionary()
+
+
+class SlowerEngineWarning(UserWarning):
+    """A kernel has given way to the torch engine, for this `cause`."""
+
+    def __init__(self, cause: str, advice: str) -> None:
+        super().__init__(Message(cause, ", so the slower torch engine is used. ", advice))
+        self.cause, self.advice = cause, advice
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (self.cause, self.advice)
 
 
 def exact_particles(model: Model, settings: Settings) -> int | None:
@@ -67,7 +81,7 @@ class Filtering:
             self._for_gaps = replace(self, sampled=True)
         self.settings = replace(self.settings, particles=needed or self.settings.particles)
         self._traces: dict[Any, TracedModel | str] = {}
-        self._kernels: dict[TracedModel, ParticleEngine] = {}
+        self._snapshot: Snapshot | None = None
 
     def for_series(self, returns: Tensor | Periods, state: FilterState | None = None) -> "Filtering":
         """This, or its twin with particles if a gap makes a deterministic state random, as in GARCH."""
@@ -78,8 +92,13 @@ class Filtering:
 
     def bind(self, params: Mapping[str, Any]) -> Params:
         """`Model.bind` on the filter's device, with a flag for the rows that are admissible."""
-        p = self.model.bind(params, self.device)
-        everywhere = torch.ones(max(map(len, p.values()), default=1), 1, dtype=torch.bool, device=self.device)
+        return self.flagged(self.model.bind(params, self.device))
+
+    def flagged(self, p: Params) -> Params:
+        """Prepared parameters, with the flag for the rows that are admissible."""
+        everywhere = torch.ones(
+            max((x.shape[0] for x in p.values()), default=1), 1, dtype=torch.bool, device=self.device
+        )
         return p.replace(
             **{ADMISSIBLE: reduce(torch.logical_and, self.model.admissible(p).values(), everywhere)}
         )
@@ -96,6 +115,7 @@ class Filtering:
         keys: np.ndarray | None = None,
         look_ahead: LookAhead | None = None,
         history: bool = False,
+        summed: bool = False,
     ) -> FilterResult:
         """See `Engine.advance` and `Settings`. An exact filter keeps its own number of `particles`."""
         returns = Periods.of(self.model, returns)
@@ -103,7 +123,9 @@ class Filtering:
         size = own.settings.particles if particles is None or own.exact else particles
         if own is not self and state is not None and state.log_weights.shape[1] == 1:
             state = state.repeated(size)
-        settings = replace(own.settings, particles=size, keys=keys, look_ahead=look_ahead, history=history)
+        settings = replace(
+            own.settings, particles=size, keys=keys, look_ahead=look_ahead, history=history, summed=summed
+        )
         return own.engine_for(p, returns, state, settings).advance(settings, p, returns, state, seed, means)
 
     def days(
@@ -162,24 +184,54 @@ class Filtering:
         settings: Settings | None = None,
     ) -> Engine:
         returns = Periods.of(self.model, returns)
-        if not (self.exact and self.model.finite_states):
-            return self._particle_engine(p, returns, state, settings or self.settings)
-        obstacle = self._obstacle(p, returns, state, self.settings)
-        if obstacle and self.engine in ("fused", "triton"):
+        settings = settings or self.settings
+        if not self._hamilton:
+            return self._exact_kernel(p, returns, state, settings) or self._particle_engine(
+                p, returns, state, settings
+            )
+        if self.engine in ("fused", "triton") and (obstacle := self._obstacle(p, returns, state, settings)):
             self._fall_back(obstacle)
-        compiled = not obstacle and self.engine != "torch" and self.device.type == "cpu"
-        return HamiltonEngine(cast(FiniteChain, self.model), compiled=compiled)
+        return HamiltonEngine(cast(FiniteChain, self.model), self._exact_kernel(p, returns, state, settings))
+
+    @property
+    def _hamilton(self) -> bool:
+        return self.exact and bool(self.model.finite_states)
+
+    def _exact_kernel(
+        self, p: Params, returns: Periods, state: FilterState | None, settings: Settings
+    ) -> Engine | None:
+        """The CPU's kernel for exact filters, where it applies. It has no backward pass, and no history."""
+        if not self.exact or self.engine == "torch" or self.kernel_name != "fused" or settings.history:
+            return None
+        if self._obstacle(p, returns, state, settings) or needs_gradient(self.model, p, returns, state):
+            return None
+        from torchsej.filters.engines.cpu.lanes import LaneEngine  # loads LLVM
+
+        try:
+            traced = self.traced(p, returns)
+        except UntraceableError as error:
+            self._fall_back(f"compile {error} in {self.model.name}")
+            return None
+        return LaneEngine(traced) if traced.deterministic else None
 
     def traced(self, p: Params, returns: Tensor | Periods) -> TracedModel:
-        """The model's graphs for the kinds of date in `returns`. Raises `UntraceableError`."""
+        """The model as it now is, traced for the kinds of date in `returns`. Raises `UntraceableError`."""
         dates = Periods.of(self.model, returns).kinds
         kinds = frozenset(np.unique(dates).tolist() if dates.any() else ()) | {COMPLETE}
         key = kinds, tuple(module.training for module in self.model.modules())
+        if self._snapshot and not self._snapshot.still_holds():
+            self._traces.clear()
         if key not in self._traces:
             try:
-                self._traces[key] = TracedModel(self.model, self.settings, p, kinds)
+                if self._hamilton:
+                    self._traces[key] = TracedModel(
+                        RegimeLaw(cast(FiniteChain, self.model)), Settings(), p, kinds
+                    )
+                else:
+                    self._traces[key] = TracedModel(self.model, self.settings, p, kinds)
             except UntraceableError as error:
                 self._traces[key] = str(error)
+            self._snapshot = Snapshot(self.model)
         if isinstance(found := self._traces[key], str):
             raise UntraceableError(found)
         return found
@@ -220,11 +272,9 @@ class Filtering:
             from torchsej.filters.engines.cpu.gradient_engine import GradientEngine  # loads numba
 
             return GradientEngine(traced)
-        if traced not in self._kernels:
-            from torchsej.filters.engines.cpu.engine import FusedEngine  # loads numba
+        from torchsej.filters.engines.cpu.engine import FusedEngine  # loads numba
 
-            self._kernels[traced] = FusedEngine(traced)
-        return self._kernels[traced]
+        return FusedEngine(traced)
 
     def _obstacle(
         self, p: Params, returns: Periods, state: FilterState | None, settings: Settings
@@ -236,7 +286,7 @@ class Filtering:
             return f"run in {self.dtype}, only in float32"
         if settings.resampling not in ("systematic", "stratified"):
             return f"do {settings.resampling} resampling"
-        forward_only = self.kernel_name == "triton" or (self.exact and self.model.finite_states)
+        forward_only = self.kernel_name == "triton" or self._hamilton
         if forward_only and needs_gradient(self.model, p, returns, state):
             return "give gradients"
         return (
@@ -246,15 +296,12 @@ class Filtering:
     def _fall_back(self, obstacle: str) -> None:
         """Raise if a kernel was asked for by name, and otherwise warn."""
         if self.engine != "auto":
-            raise ValueError(f"The {self.engine} engine cannot {obstacle}. Use engine='torch' or 'auto'.")
-        self._warn(obstacle, "Pass engine='torch' to choose it without this warning.")
+            raise InputError(f"The {self.engine} engine cannot {obstacle}. Use ", _TORCH, " or 'auto'.")
+        self._warn(obstacle, Message("Pass ", _TORCH, " to choose it without this warning."))
 
     def _warn(self, obstacle: str, advice: str) -> None:
         """Once for each model and cause."""
         if obstacle not in (warned := _WARNED.setdefault(self.model, set())) and self.device.type != "meta":
             warned.add(obstacle)
-            warnings.warn(
-                f"The {self.kernel_name} engine cannot {obstacle}, so the slower torch engine is used. "
-                + advice,
-                stacklevel=3,
-            )
+            cause = f"The {self.kernel_name} engine cannot {obstacle}"
+            warnings.warn(SlowerEngineWarning(cause, advice), stacklevel=3)

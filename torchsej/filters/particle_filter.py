@@ -24,6 +24,7 @@ from torchsej.filters.results import (
     weighted_mean,
     weighted_quantiles,
 )
+from torchsej.messages import InputError, Option
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
 from torchsej.models.zero_returns import recent_zeros
@@ -83,9 +84,10 @@ class ParticleFilter(nn.Module):
             raise ValueError(f"model must be a Model, such as get_model('sv'), not {model!r}.")
         require_known("engine", engine, ("auto", "fused", "triton", "torch"))
         if twisted and (auxiliary or resampling == "optimal-transport"):
-            raise ValueError(
-                "A twisted filter chooses its particles by all the later returns, so it cannot also use "
-                "auxiliary=True or optimal transport. Leave one of them out."
+            raise InputError(
+                "A twisted filter chooses its particles by all the later returns, so it cannot also use ",
+                Option("auxiliary", True),
+                " or optimal transport. Leave one of them out.",
             )
         if ess_threshold is None:
             ess_threshold = SORTED_THRESHOLD if twisted else Settings.ess_threshold
@@ -140,7 +142,7 @@ class ParticleFilter(nn.Module):
                 model's derived quantities are then reported too. This sorts every cloud, and is slow.
         """
         if not all(0 < level < 1 for level in quantiles):
-            raise ValueError(f"quantiles must lie strictly between 0 and 1, not {quantiles!r}.")
+            raise InputError(Option("quantiles"), f" must lie strictly between 0 and 1, not {quantiles!r}.")
         params, levels = {} if params is None else params, tuple(quantiles)
         if torch.compiler.is_dynamo_compiling() or torch._C._are_functorch_transforms_active():
             from torchsej.filters.gradients.operators import as_operator  # loads torch's compiler

@@ -1,4 +1,4 @@
-"""Elementary functions as float32 polynomials, good to about one part in a million.
+"""Elementary functions as polynomials, good to about 1e-6 in float32 and 1e-11 or better in float64.
 
 A call into the C library would run one lane at a time. The coefficients are Chebyshev interpolants.
 """
@@ -7,11 +7,11 @@ import math
 import operator
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import torch
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy import special
 
 from torchsej.tracing.values import Value
 
@@ -20,25 +20,44 @@ V = TypeVar("V", bound=Value)
 _LN2 = math.log(2)
 _ROOT_HALF = math.sqrt(0.5)
 
-# name: (function, degree, low, high)
-_FITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], int, float, float]] = {
-    "exprel": (special.exprel, 4, -_LN2 / 2, _LN2 / 2),
-    "log": (lambda f: (np.log1p(f) - f) / f**2, 6, _ROOT_HALF - 1, 2 * _ROOT_HALF - 1),
-    "sin": (lambda s: np.sin(np.pi / 2 * np.sqrt(s)) / np.sqrt(s), 4, 0, 1),
-    "cos": (lambda s: np.cos(np.pi / 2 * np.sqrt(s)), 4, 0, 1),
-    "lgamma": (lambda a: special.gammaln(1 + a) / a, 6, 0, 1),
-    "erfcx": (lambda t: np.log(special.erfcx(2 / t - 2) / t), 10, 0, 1),
+
+def _erfcx(x: np.ndarray) -> np.ndarray:
+    return torch.special.erfcx(torch.from_numpy(x)).numpy()  # scipy's would take a sixth of a second to load
+
+
+# name: (function, the degrees in float32 and float64, low, high)
+_FITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], tuple[int, int], float, float]] = {
+    "exprel": (np.vectorize(lambda x: math.expm1(x) / x if x else 1.0), (4, 10), -_LN2 / 2, _LN2 / 2),
+    "log": (lambda f: (np.log1p(f) - f) / f**2, (6, 16), _ROOT_HALF - 1, 2 * _ROOT_HALF - 1),
+    "sin": (lambda s: np.sin(np.pi / 2 * np.sqrt(s)) / np.sqrt(s), (4, 8), 0, 1),
+    "cos": (lambda s: np.cos(np.pi / 2 * np.sqrt(s)), (4, 8), 0, 1),
+    "lgamma": (np.vectorize(lambda a: math.lgamma(1 + a) / a), (6, 16), 0, 1),
+    "erfcx": (lambda t: np.log(_erfcx(2 / t - 2) / t), (10, 20), 0, 1),
 }
 
 
+class _Format(NamedTuple):
+    """A float's layout, where `exp` becomes 0 and infinite, and from where Stirling's series is accurate."""
+
+    mantissa: int
+    bias: int
+    least_exponent: float
+    largest_exponent: float
+    stirling: int
+
+
+_FORMATS = {32: _Format(23, 127, -88.0, 89.0, 4), 64: _Format(52, 1023, -709.0, 710.0, 16)}
+
+
 @cache
-def _coefficients(name: str) -> list[float]:
-    function, degree, low, high = _FITS[name]
-    return list(Chebyshev.interpolate(function, degree, (low, high)).convert(kind=Polynomial).coef)
+def _coefficients(name: str, bits: int) -> list[float]:
+    function, degrees, low, high = _FITS[name]
+    fit = Chebyshev.interpolate(function, degrees[bits == 64], (low, high))
+    return list(fit.convert(kind=Polynomial).coef)
 
 
 def _polynomial(name: str, x: V) -> V:
-    *rest, leading = _coefficients(name)
+    *rest, leading = _coefficients(name, x.bits)
     total = x.emitter.constant(leading)
     for coefficient in reversed(rest):
         total = total * x + coefficient
@@ -46,23 +65,24 @@ def _polynomial(name: str, x: V) -> V:
 
 
 def exp(x: V) -> V:
-    return exp_of_bounded(x.at_most(89.0))  # where it is infinite already
+    return exp_of_bounded(x.at_most(_FORMATS[x.bits].largest_exponent))
 
 
 def exp_of_bounded(x: V) -> V:
-    """For x of at most 89."""
+    """For x of at most the `largest_exponent`."""
     excess, power = _exp_parts(x)
     return (1 + excess) * power
 
 
 def _exp_parts(x: V) -> tuple[V, V]:
     """A small `excess` and a `power` of two, such that exp(x) = (1 + excess) power."""
-    bounded = x.at_least(-88.0)  # where the power of two below is 0
+    mantissa, bias, least, *_ = _FORMATS[x.bits]
+    bounded = x.at_least(least)  # where the power of two below is 0
     # Adding this leaves the nearest integer, plus the exponent's bias, in the low bits.
-    rounding = 1.5 * 2**23 + 127
+    rounding = 1.5 * 2**mantissa + bias
     shifted = bounded * (1 / _LN2) + rounding
     rest = bounded - (shifted - rounding) * _LN2
-    return rest * _polynomial("exprel", rest), (shifted.reinterpreted() << 23).reinterpreted()
+    return rest * _polynomial("exprel", rest), (shifted.reinterpreted() << mantissa).reinterpreted()
 
 
 def expm1(x: V) -> V:
@@ -76,9 +96,9 @@ def log(x: V) -> V:
 
 
 def _log_of_positive(x: V) -> V:
-    bits = x.reinterpreted()
-    power = (bits - int(np.float32(_ROOT_HALF).view(np.int32))) >> 23
-    f = (bits - (power << 23)).reinterpreted() - 1
+    bits, mantissa = x.reinterpreted(), _FORMATS[x.bits].mantissa
+    power = (bits - int(np.array(_ROOT_HALF, f"float{x.bits}").view(f"int{x.bits}"))) >> mantissa
+    f = (bits - (power << mantissa)).reinterpreted() - 1
     return power.floats() * _LN2 + (f * f * _polynomial("log", f) + f)
 
 
@@ -91,11 +111,12 @@ def lgamma(x: V) -> V:
     """log gamma(x) for positive x."""
 
     def stirling() -> V:
-        small = x < 4
-        z = small.select(x + 4, x)
+        least = _FORMATS[x.bits].stirling
+        small = x < least
+        z = small.select(x + least, x)
         inverse = 1 / z
         series = inverse * (1 / 12 - inverse * inverse * (1 / 360 - inverse * inverse / 1260))
-        shift = small.select(log(x * (x + 1) * (x + 2) * (x + 3)), 0)
+        shift = small.select(log(math.prod((x + k for k in range(1, least)), start=x)), 0)
         return (z - 0.5) * log(z) - z + math.log(2 * math.pi) / 2 + series - shift
 
     return x.emitter.shortcut((x >= 1) & (x <= 2), lambda: (x - 1) * _polynomial("lgamma", x - 1), stirling)
@@ -103,11 +124,17 @@ def lgamma(x: V) -> V:
 
 def digamma(x: V) -> V:
     """For positive x."""
-    z = x + 4
+    least = _FORMATS[x.bits].stirling
+    z = x + least
     inverse = 1 / z
     square = inverse * inverse
     series = inverse / 2 + square * (1 / 12 - square * (1 / 120 - square / 252))
-    return log(z) - series - (2 * x + 3) * (1 / (x * (x + 3)) + 1 / ((x + 1) * (x + 2)))
+    # The recurrence's terms are taken in pairs, from both ends, which halves the divisions.
+    pairs = [
+        1 / (x * (x + (least - 1))),
+        *(1 / ((x + k) * (x + (least - 1 - k))) for k in range(1, least // 2)),
+    ]
+    return log(z) - series - (2 * x + (least - 1)) * sum(pairs[1:], pairs[0])
 
 
 def tanh(x: V) -> V:

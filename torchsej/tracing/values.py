@@ -9,7 +9,7 @@ Operator = Callable[..., Any]
 
 
 class Value(ABC):
-    """float32 values, 32-bit integers or flags, one for each particle. Flags count as 0 and 1 in arithmetic.
+    """Floats or integers of so many `bits`, or flags, one for each particle. Flags count as 0 and 1.
 
     Attributes:
         emitter: has `constant(number)`, and `shortcut(holds, quick, general)`, which gives `general()` and
@@ -18,6 +18,7 @@ class Value(ABC):
     """
 
     emitter: Any
+    bits = 32
     reciprocal: "Value | None" = None
 
     __add__: Operator

@@ -13,6 +13,7 @@ from torchsej.filters.engines.periods import Periods
 from torchsej.filters.look_ahead import Axis, LookAhead
 from torchsej.filters.resampling import SCHEMES
 from torchsej.filters.results import FilterResult, FilterState
+from torchsej.messages import InputError, Option
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
@@ -45,6 +46,8 @@ class Settings:
     look_ahead: LookAhead | None = None
     #: Whether the fused engine keeps the clouds of every date, as `FilterResult.history`.
     history: bool = False
+    #: Whether only the sum of a row's increments is wanted. An engine may then give that as the only one.
+    summed: bool = False
     softness: float = 0.3
     checkpoint: int | None = None
     truncate: int | None = None
@@ -52,19 +55,21 @@ class Settings:
 
     def __post_init__(self) -> None:
         if not isinstance(self.particles, int) or self.particles < 1:
-            raise ValueError(f"particles must be a positive whole number, not {self.particles!r}.")
+            raise InputError(
+                Option("particles"), f" must be a positive whole number, not {self.particles!r}."
+            )
         if not 0 <= self.ess_threshold <= 1:
-            raise ValueError(
-                f"ess_threshold is a share of the particles, 0 to 1, not {self.ess_threshold!r}."
+            raise InputError(
+                Option("ess_threshold"), f" is a share of the particles, 0 to 1, not {self.ess_threshold!r}."
             )
         require_known("resampling scheme", self.resampling, (*SCHEMES, *RELAXED))
         if not (isinstance(self.softness, int | float) and 0 < self.softness <= 1):
-            raise ValueError(f"softness must be above 0 and at most 1, not {self.softness!r}.")
+            raise InputError(Option("softness"), f" must be above 0 and at most 1, not {self.softness!r}.")
         for name, least in (("checkpoint", 0), ("truncate", 1)):
             periods = getattr(self, name)
             if periods is not None and (type(periods) is not int or periods < least):
-                raise ValueError(
-                    f"{name} must be None or a number of periods, {least} or more, not {periods!r}."
+                raise InputError(
+                    Option(name), f" must be None or a number of periods, {least} or more, not {periods!r}."
                 )
         require_known("proposal", self.proposal, ("model", "bootstrap"))
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from itertools import accumulate
 
 import torch
@@ -67,27 +68,34 @@ class TracedModel:
     def graphs(self) -> list[Graph]:
         return [self.initial, *self.steps.values(), *filter(None, [self.lookahead])]
 
+    @cached_property
+    def deterministic(self) -> bool:
+        """Whether no draw reaches a carried scalar, or the weight of a complete period."""
+        outputs = [(graph, graph.fields[: self.carried]) for graph in self.graphs]
+        outputs += [(graph, (graph.log_weight,)) for graph in (self.initial, self.steps[COMPLETE])]
+        return not any(graph.nodes[k].op == "draw" for graph, nodes in outputs for k in graph.needed(nodes))
+
     @property
     def by_kind(self) -> list[Graph | None]:
         """`steps`, each at the number of its kind."""
         return [self.steps.get(kind) for kind in (COMPLETE, MISSING, PARTIAL, STALE)]
 
-    def parameters(self, p: Params) -> Tensor:
-        """float32 `[N, P]`, for the "parameter" leaves: from `p` and from the model's weights."""
+    def parameters(self, p: Params, dtype: torch.dtype = torch.float32) -> Tensor:
+        """`[N, P]`, for the "parameter" leaves: from `p` and from the model's weights."""
         (names, slots, places), first = self._parameter_layout, next(iter(p.values()))
         parts = [x if x.ndim == 2 else x.flatten(1) for x in map(p.__getitem__, names)]
         if slots:
             parts.append(self._tape.undated(slots, self.model.own_tensors(), first.device)[None])
         rows = max(x.shape[0] for x in p.values())
         parts = [x if x.shape[0] == rows else x.expand(rows, -1) for x in parts or [first[:, :0]]]
-        return _picked(torch.cat(parts, 1).float(), places)
+        return _picked(torch.cat(parts, 1).to(dtype), places)
 
-    def columns(self, returns: Tensor) -> Tensor:
-        """float32 `[T, C]`, for the "column" leaves: `returns`, then what is computed from covariates."""
-        table, (_, slots, places) = returns.float().reshape(len(returns), -1), self._column_layout
+    def columns(self, returns: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        """`[T, C]`, for the "column" leaves: `returns`, then what is computed from covariates."""
+        table, (_, slots, places) = returns.to(dtype).reshape(len(returns), -1), self._column_layout
         if not slots:
             return table.contiguous()
-        computed = self._tape.dated(slots, self.model.own_tensors(), table[:, self._observed :])
+        computed = self._tape.dated(slots, self.model.own_tensors(), table[:, self._observed :].float())
         return torch.cat([table, _picked(computed, places)], 1)
 
     def pack(self, values: State) -> Tensor:

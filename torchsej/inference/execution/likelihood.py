@@ -76,8 +76,15 @@ class FilterTarget:
     def bind(self, theta: Tensor) -> Params:
         """The rows as the model reads them. The last ones are remembered, since each date asks for them."""
         if self._bound is None or self._bound[0] is not theta:
-            self._bound = theta, self.filtering.bind(self.params(theta))
+            self._bound = theta, self._checked_at_once(theta) or self.filtering.bind(self.params(theta))
         return self._bound[1]
+
+    def _checked_at_once(self, theta: Tensor) -> Params | None:
+        """`bind` for rows strictly inside their bounds, which spares the slower check of each parameter."""
+        if not self.names or not ((self.bounds[:, 0] < theta) & (theta < self.bounds[:, 1])).all():
+            return None
+        columns = self.params(theta.double().to(self.filtering.device))
+        return self.filtering.flagged(self.model.prepare(Params({k: x[:, None] for k, x in columns.items()})))
 
     def particles(self, estimator: Estimator) -> int:
         """M. An exact filter has as many as it needs."""
@@ -146,7 +153,14 @@ class FilterTarget:
             own = p if len(chunk) == len(theta) else Params({k: x[chunk.to(device)] for k, x in p.items()})
             state = before and before.mapped(lambda x, part=part: x[part].to(device))
             result = self.filtering.advance(
-                own, returns, state, seed, particles=particles, keys=chunk.numpy(), look_ahead=ahead
+                own,
+                returns,
+                state,
+                seed,
+                particles=particles,
+                keys=chunk.numpy(),
+                look_ahead=ahead,
+                summed=before is None,
             )
             increments = result.increments.cpu().numpy()
             # Summed in order, so that the chunk's shape cannot change the rounding.

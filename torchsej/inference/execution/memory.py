@@ -6,6 +6,7 @@ import torch
 
 from torchsej.filters.particle_filter import ParticleFilter
 from torchsej.limits import capacity
+from torchsej.messages import InputError, Option
 from torchsej.models.fields import Params
 from torchsej.models.model import Model
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
@@ -39,9 +40,11 @@ def require_room(model: Model, filters: int, particles: int, device: torch.devic
         room = capacity(place)
         if needed(place, rows, _WIDEST) > room and (size := needed(place, rows, _width(model))) > room:
             more = ", or more devices" if place.type == "cuda" else ""
-            raise ValueError(
+            raise InputError(
                 f"{filters:,} filters of up to {particles:,} particles need about {size / 1e9:,.1f} GB on "
-                f"{place}, which has {room / 1e9:,.1f} GB. Use fewer draws, a lower max_particles{more}."
+                f"{place}, which has {room / 1e9:,.1f} GB. Use fewer draws, a lower ",
+                Option("max_particles"),
+                f"{more}.",
             )
 
 

@@ -2,5 +2,6 @@
 
 `evaluation` writes the graph in `vectors`, and `codegen` wraps it in a loop, which `jit` compiles. `driver`,
 in numba, runs a filter's whole series over those loops, and `engine` spreads the filters over threads.
-`twisting` and `table` read and fill the look-ahead table.
+`twisting` and `table` read and fill the look-ahead table. `lanes` is the kernel of exact filters, and
+`object_cache` keeps machine code on disk.
 """

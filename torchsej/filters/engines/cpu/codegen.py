@@ -12,12 +12,11 @@ from llvmlite import ir
 
 from torchsej.filters.engines.cpu.evaluation import Evaluation
 from torchsej.filters.engines.cpu.jit import INDEX, Library, compile_module, loop, new_module
-from torchsej.filters.engines.cpu.vectors import FLOAT, INT, Emitter, Vector
+from torchsej.filters.engines.cpu.vectors import DOUBLE, FLOAT, INT, Emitter, Vector
 from torchsej.filters.engines.points import dimensions
 from torchsej.tracing import functions
 from torchsej.tracing.graph import Graph, Node
 
-_DOUBLE = ir.DoubleType()
 _ARRAY, _BITS = FLOAT.as_pointer(), INT.as_pointer()
 
 # (states in, fields out, log weights in, log weights out, parameters, scratch, points, shifts, the date's
@@ -26,7 +25,7 @@ _ARRAY, _BITS = FLOAT.as_pointer(), INT.as_pointer()
 STEP_TYPE = ir.FunctionType(FLOAT, [*[_ARRAY] * 6, _BITS, _BITS, _ARRAY, FLOAT, INDEX])
 # (log weights, weights out, fields, sums out, largest log weight, stride). The sums are those of the
 # weights, of their squares, and of each field times the weights.
-WEIGH_TYPE = ir.FunctionType(ir.VoidType(), [*[_ARRAY] * 3, _DOUBLE.as_pointer(), FLOAT, INDEX])
+WEIGH_TYPE = ir.FunctionType(ir.VoidType(), [*[_ARRAY] * 3, DOUBLE.as_pointer(), FLOAT, INDEX])
 # (the processor's control bits, or -1 for those that flush denormal numbers to zero) -> its bits before
 FLUSH_TYPE = ir.FunctionType(INT, [INT])
 
@@ -138,7 +137,7 @@ def _emit_weigh(function: ir.Function, fields: int) -> None:
         return [total + term.folded(add) for total, term in zip(totals, terms, strict=True)]
 
     for k, total in enumerate(loop(emitter, stride, [emitter.constant(0).folded(add)] * (2 + fields), body)):
-        total_of_lanes = builder.fpext(total.reduce("fadd", FLOAT(-0.0)), _DOUBLE)
+        total_of_lanes = builder.fpext(total.reduce("fadd", FLOAT(-0.0)), DOUBLE)
         builder.store(total_of_lanes, builder.gep(sums, [INDEX(k)]))
     builder.ret_void()
 

@@ -1,11 +1,9 @@
 """The fused engine: packs tensors for the kernel and spreads the filters over threads."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.engines.cpu import codegen, driver, twisting
+from torchsej.filters.engines.cpu.spreading import spread
 from torchsej.filters.engines.cpu.table import Grid, empty_rows, fill_table
 from torchsej.filters.engines.cpu.vectors import WIDTH
 from torchsej.filters.engines.engine import Settings, series_of, starting_log_weights
@@ -23,10 +22,9 @@ from torchsej.filters.look_ahead import NODE_DRAWS, TABLE_LEAD, TABLE_STRETCH, A
 from torchsej.filters.results import FilterResult, FilterState, History
 from torchsej.models.fields import Params, State
 from torchsej.seeds import derive_seed
-from torchsej.threads import available_threads, torch_threads
+from torchsej.threads import torch_threads
 from torchsej.tracing.graph import Graph
 
-_STEPS_WORTH_A_THREAD = 30_000
 _NO_TWIST = driver.Twist(np.zeros(0, np.float32), np.zeros((0,) * 4, np.uint32), np.zeros((0, 0), np.int16))
 
 
@@ -193,26 +191,3 @@ def step_address(graph: Graph | None, sorting: bool) -> int:
     if graph is None:
         return 0
     return codegen.step_library(graph, not sorting and graph.draws.count("exponential") > 1).address("step")
-
-
-def spread(filters: int, steps_each: int, run: Callable[[np.ndarray], None]) -> None:
-    """Run all filters on torch's number of threads.
-
-    Plain threads, since numba's `parallel` would load a second OpenMP runtime. The pieces are short, so
-    that threads finish together and Ctrl-C is heard.
-    """
-    steps = filters * steps_each
-    threads = max(1, min(available_threads(), filters, steps // _STEPS_WORTH_A_THREAD))
-    turns = max(1, steps // (1000 * _STEPS_WORTH_A_THREAD * threads))
-    pieces = np.array_split(np.arange(filters), min(filters, turns * threads))
-    if threads == 1:
-        for piece in pieces:
-            run(piece)
-        return
-    list(_pool(threads, os.getpid()).map(run, pieces))
-
-
-@cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """One for each process, since a forked child inherits no threads."""
-    return ThreadPoolExecutor(threads, "torchsej")

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchsej.filters.engines.cpu.backward import Adjoints, Upstream, walk_back
 from torchsej.filters.engines.cpu.driver import PerFilter
-from torchsej.filters.engines.cpu.engine import Call, FusedEngine, spread, step_address
+from torchsej.filters.engines.cpu.engine import Call, FusedEngine, step_address
 from torchsej.filters.engines.cpu.projection import projection_room
+from torchsej.filters.engines.cpu.spreading import spread
 from torchsej.filters.engines.engine import Settings, starting_log_weights
 from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.traced_model import TracedModel

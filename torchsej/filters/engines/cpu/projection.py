@@ -1,4 +1,4 @@
-"""`filters.projection.project` for one filter, in numba."""
+"""`gradients.projection.project` for one filter, in numba."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,7 @@ from torchsej.filters.gradients.projection import LEAST_SPREAD, RIDGE, Basis
 
 
 def _summing(function: Callable[..., Any]) -> Any:
-    """Compiled with leave to reorder sums, without which they would not be vectorised."""
+    """Compiled with fastmath reassociation, without which sums would not be vectorised."""
     return compiled(function, fastmath={"reassoc", "contract"}, no_cfunc_wrapper=True)
 
 

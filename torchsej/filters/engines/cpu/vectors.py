@@ -13,25 +13,43 @@ from llvmlite import ir
 from torchsej.tracing.values import Value
 
 WIDTH = 32
-FLOAT, INT = ir.FloatType(), ir.IntType(32)
-FLOATS, INTS, FLAGS = (ir.VectorType(element, WIDTH) for element in (FLOAT, INT, ir.IntType(1)))
+FLOAT, DOUBLE, INT = ir.FloatType(), ir.DoubleType(), ir.IntType(32)
+
+
+class _Splat(ir.Value):
+    """A constant in every lane. llvmlite's own would print each lane, which doubles the time to emit."""
+
+    def __init__(self, kind: ir.VectorType, number: float) -> None:
+        self.type, self._text = kind, f"splat ({kind.element(number)})"
+
+    def get_reference(self) -> str:
+        return self._text
+
+    def __str__(self) -> str:
+        return f"{self.type} {self._text}"
 
 
 class Emitter:
-    """Writes instructions at the current position of one LLVM function."""
+    """Writes instructions at the current position of one LLVM function, on `width` floats of so many bits."""
+
+    width, bits = WIDTH, 32
 
     def __init__(self, builder: ir.IRBuilder) -> None:
         self.builder = builder
+        elements = FLOAT if self.bits == 32 else DOUBLE, ir.IntType(self.bits), ir.IntType(1)
+        self.floats, self.ints, self.flags = (ir.VectorType(element, self.width) for element in elements)
 
-    def constant(self, value: float, kind: ir.VectorType = FLOATS) -> "Vector":
+    def constant(self, value: float, kind: ir.VectorType | None = None) -> "Vector":
+        kind = self.floats if kind is None else kind
         with np.errstate(over="ignore"):
-            element = float(np.float32(value)) if kind is FLOATS else int(value)
-        return Vector(self, ir.Constant(kind, [element] * WIDTH))
+            number = float(np.array(value, f"float{self.bits}")) if kind == self.floats else int(value)
+        return Vector(self, _Splat(kind, number))
 
     def splat(self, scalar: ir.Value) -> "Vector":
-        empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
+        empty = ir.Constant(ir.VectorType(scalar.type, self.width), ir.Undefined)
         first = self.builder.insert_element(empty, scalar, INT(0))
-        return Vector(self, self.builder.shuffle_vector(first, empty, ir.Constant(INTS, None)))
+        lanes = ir.Constant(ir.VectorType(INT, self.width), None)
+        return Vector(self, self.builder.shuffle_vector(first, empty, lanes))
 
     def load(self, base: ir.Value, offset: ir.Value) -> "Vector":
         return Vector(self, self.builder.load(self._address(base, offset), align=4))
@@ -60,20 +78,32 @@ class Emitter:
             for branch, compute in zip(branches, (quick, general), strict=True):
                 with branch:
                     incoming.append((compute().value, builder.block))
-        merged = builder.phi(FLOATS)
+        merged = builder.phi(self.floats)
         for value, block in incoming:
             merged.add_incoming(value, block)
         return Vector(self, merged)
 
     def _address(self, base: ir.Value, offset: ir.Value) -> ir.Value:
-        vector = ir.VectorType(base.type.pointee, WIDTH)
+        vector = ir.VectorType(base.type.pointee, self.width)
         return self.builder.bitcast(self.builder.gep(base, [offset]), vector.as_pointer())
+
+
+class DoubleEmitter(Emitter):
+    """For lanes that hold different filters, in float64."""
+
+    width, bits = 8, 64
+
+    def shortcut(
+        self, holds: "Vector", quick: Callable[[], "Vector"], general: Callable[[], "Vector"]
+    ) -> "Vector":
+        """Never taken, since a lane's rounding would then depend on the others."""
+        return general()
 
 
 def _arithmetic(on_floats: str, on_ints: str, reflected: bool = False) -> Callable[["Vector", Any], "Vector"]:
     def operate(self: "Vector", other: Any) -> "Vector":
         left, right = self.pair(other)[:: -1 if reflected else 1]
-        if left.value.type == INTS:
+        if left.value.type == self.emitter.ints:
             return self.wrap(getattr(self.emitter.builder, on_ints)(left.value, right.value))
         flags = "contract", "arcp"  # fuse a product with a sum, and share a divisor's reciprocal
         return self.wrap(getattr(self.emitter.builder, on_floats)(left.value, right.value, flags=flags))
@@ -98,10 +128,10 @@ def _comparison(relation: str) -> Callable[["Vector", Any], "Vector"]:
 
 
 class Vector(Value):
-    """`WIDTH` float32 values, 32-bit integers or flags."""
+    """Floats, integers of as many bits, or flags, in the lanes of an `Emitter`."""
 
     def __init__(self, emitter: Emitter, value: ir.Value) -> None:
-        self.emitter, self.value = emitter, value
+        self.emitter, self.value, self.bits = emitter, value, emitter.bits
 
     __add__ = __radd__ = _arithmetic("fadd", "add")
     __mul__ = __rmul__ = _arithmetic("fmul", "mul")
@@ -120,30 +150,49 @@ class Vector(Value):
 
     def pair(self, other: Any) -> tuple["Vector", "Vector"]:
         """This and a vector or number, as two vectors of one arithmetic type."""
-        if self.value.type == INTS:
-            return self, other if isinstance(other, Vector) else self.emitter.constant(other, INTS)
+        if self.value.type == self.emitter.ints:
+            return self, other if isinstance(other, Vector) else self.emitter.constant(
+                other, self.emitter.ints
+            )
         return self.floats(), other.floats() if isinstance(other, Vector) else self.emitter.constant(other)
 
     def floats(self) -> "Vector":
-        if self.value.type.element == FLOAT:
+        if self.value.type.element == self.emitter.floats.element:
             return self
-        convert = self.emitter.builder.uitofp if self.value.type == FLAGS else self.emitter.builder.sitofp
-        return self.wrap(convert(self.value, FLOATS))
+        if self.value.type.element == ir.IntType(
+            64
+        ):  # only ever an exponent, and AVX2 converts 32 bits alone
+            narrow = self.emitter.builder.trunc(self.value, ir.VectorType(INT, self.emitter.width))
+            return self.wrap(narrow).floats()
+        convert = (
+            self.emitter.builder.uitofp
+            if self.value.type == self.emitter.flags
+            else self.emitter.builder.sitofp
+        )
+        return self.wrap(convert(self.value, self.emitter.floats))
 
     def integers(self) -> "Vector":
         """Rounded towards zero."""
-        return self.wrap(self.emitter.builder.fptosi(self.value, INTS))
+        return self.wrap(self.emitter.builder.fptosi(self.value, self.emitter.ints))
 
     def flags(self) -> "Vector":
-        return self if self.value.type.element == FLAGS.element else ~self.equals(0)
+        return self if self.value.type.element == self.emitter.flags.element else ~self.equals(0)
 
     def reinterpreted(self) -> "Vector":
         return self.wrap(
-            self.emitter.builder.bitcast(self.value, FLOATS if self.value.type == INTS else INTS)
+            self.emitter.builder.bitcast(
+                self.value, self.emitter.floats if self.value.type == self.emitter.ints else self.emitter.ints
+            )
         )
 
     def apply(self, intrinsic: str) -> "Vector":
-        return self.wrap(self.emitter.intrinsic(f"llvm.{intrinsic}.v{WIDTH}f32", FLOATS, self.floats().value))
+        return self.wrap(
+            self.emitter.intrinsic(
+                f"llvm.{intrinsic}.v{self.emitter.width}f{self.bits}",
+                self.emitter.floats,
+                self.floats().value,
+            )
+        )
 
     def select(self, if_true: Any, if_false: Any) -> "Vector":
         options = [
@@ -160,7 +209,7 @@ class Vector(Value):
         return self._shuffled(self, range(WIDTH // 2, WIDTH + WIDTH // 2))
 
     def _shuffled(self, other: "Vector", lanes: Iterable[int]) -> "Vector":
-        order = ir.Constant(INTS, list(lanes))
+        order = ir.Constant(self.emitter.ints, list(lanes))
         return self.wrap(self.emitter.builder.shuffle_vector(self.value, other.value, order))
 
     @staticmethod
