@@ -13,7 +13,7 @@ from tests.own_models import Linear, Tilted, linear_table
 from torchsej.cli.main import main
 from torchsej.cli.output.flags import with_flags
 from torchsej.data.read_options import ReadOptions
-from torchsej.runs.reading import read_for
+from torchsej.runs.model_data import read_for
 
 FIRMS = str(Path(__file__).parents[1] / "data" / "awkward" / "two_firms_long.csv")
 
@@ -50,7 +50,7 @@ def test_the_readers_warnings_stay_with_a_models_data(model, ticker, tmp_path):
     (tmp_path / "table.csv").write_text(table + "Total,1,2\n")
     with pytest.warns(UserWarning, match="numbers stand outside the table") as caught:
         data = read_for(model, str(tmp_path / "table.csv"), ReadOptions(ticker=ticker))
-    assert data.attrs["warnings"] == [str(warning.message) for warning in caught]
+    assert list(data.notes) == [str(warning.message) for warning in caught]
 
 
 @pytest.mark.parametrize(

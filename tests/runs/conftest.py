@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 
-from tests.runs.cases import LONG, SHORT, SMALL, SOUND, UPDATE, torchsej
+from tests.runs.cases import LONG, SHORT, SMALL, SOUND, UPDATE, summary, torchsej
 from tests.runs.forks import Forks
 
 
@@ -15,7 +15,7 @@ def learned(tmp_path_factory):
     @cache
     def folder_of(*words):
         folder = tmp_path_factory.mktemp("run")
-        assert torchsej("learn", *words, "--out", folder) == 0
+        assert torchsej("learn", *words, "--out", folder) == (0 if summary(folder)["converged"] else 3)
         return folder
 
     return folder_of

@@ -1,7 +1,5 @@
-from types import SimpleNamespace
-
 from torchsej.inference.methods.learner import Progress
-from torchsej.runs.callbacks import StageBar
+from torchsej.runs.bar import StageBar
 
 
 def test_each_stage_shows_its_own_latest_figures(capsys):
@@ -10,9 +8,9 @@ def test_each_stage_shows_its_own_latest_figures(capsys):
         Progress("learning", 1, 2, {"evidence/log_evidence": 3.0, "sampler/particles": 64}),
         Progress("learning", 2, 2, {"evidence/log_evidence": 6.0}),
         Progress("checking", 1, 9, {"closing_check/log_evidence": 7.5}),
-        None,
     ):
-        bar.on_train_batch_end(None, SimpleNamespace(progress=progress))
+        bar.write(progress)
+    bar.close(complete=True)
     first, second = (line.rpartition("\r")[2].strip() for line in capsys.readouterr().err.split("\n")[:-1])
     assert first.startswith("learning 100%") and first.endswith("log evidence 6.0, M 64")
     assert second.startswith("checking 100%") and second.endswith("log evidence 7.5")

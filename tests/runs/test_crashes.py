@@ -30,7 +30,7 @@ from tests.runs.cases import (
     watched_filters,
 )
 from tests.runs.forks import PATIENCE, exit_code, on_linux
-from torchsej.runs import callbacks
+from torchsej.runs import work
 from torchsej.runs.folder import RunFolder
 
 pytestmark = on_linux
@@ -145,7 +145,7 @@ def file_size_limit(size):
 
 
 def saving_at_every_chance():
-    return patch.object(callbacks, "_WRITING_SHARE", math.inf)
+    return patch.object(work, "_WRITING_SHARE", math.inf)
 
 
 @pytest.mark.slow
@@ -154,7 +154,7 @@ def test_a_run_survives_a_full_disk_wherever_it_strikes(run, forks, tmp_path):
     for trial in range(20):
         words = "learn", *SHORT, *SMALL, "--out", (folder := tmp_path / str(trial))
         if trial < 12:  # the two files with which a run begins, then the ten with which it ends
-            with full_disk(trial), patch.object(callbacks, "_FIRST_CHECKPOINT", math.inf):
+            with full_disk(trial), patch.object(work, "_FIRST_CHECKPOINT", math.inf):
                 assert torchsej(*words) == 2
         else:
             size = rng.randrange(5000, largest)

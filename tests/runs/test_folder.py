@@ -89,12 +89,12 @@ def test_a_finished_run_is_updated_where_it_was_moved_to(unchecked):
 
 @pytest.mark.parametrize("finished", [True, False])
 def test_a_newer_run_is_left_untouched(finished, run, capsys):
-    rewritten(run, lambda saved: saved.update(format_version=3, something="new"))
+    rewritten(run, lambda saved: saved.update(format_version=4, something="new"))
     if finished:
-        (run / "summary.json").write_text(json.dumps({"format_version": 3}))
+        (run / "summary.json").write_text(json.dumps({"format_version": 4}))
     else:
         (run / "summary.json").unlink()
-    assert_refused(run, "has format 3, and this torchsej reads formats 1 to 2", capsys)
+    assert_refused(run, "has format 4, and this torchsej reads formats 1 to 3", capsys)
 
 
 def cut_short(path):
@@ -120,9 +120,9 @@ def test_a_damaged_run_is_named_and_left_untouched(name, damage, message, run, c
 @pytest.mark.parametrize(
     "change",
     [
-        lambda saved: saved.pop("returns"),
-        lambda saved: saved.update(config="[]"),
-        lambda saved: saved.update(config="model: sv"),
+        lambda saved: saved.pop("data"),
+        lambda saved: saved.update(settings="[]"),
+        lambda saved: saved.update(settings="run: {model: sv}"),
         lambda saved: saved.update(result={}),
         lambda saved: saved["result"].pop("weights"),
     ],
@@ -139,9 +139,9 @@ def test_so_is_a_checkpoint_that_lacks_a_part(change, run, capsys):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda saved: saved.update(sampler={}),
-        lambda saved: saved["sampler"]["settled"].pop("population"),
-        lambda saved: saved["sampler"]["settled"].update(_class="os.system"),
+        lambda saved: saved["cache"]["state"].pop("settled"),
+        lambda saved: saved["cache"]["state"]["settled"].pop("population"),
+        lambda saved: saved["cache"]["state"]["settled"].update(_class="os.system"),
     ],
 )
 def test_a_run_with_a_damaged_sampler_still_opens_but_is_not_updated(change, run, capsys):

@@ -2,7 +2,9 @@
 
 Format 1 is from torchsej 0.1.0. Format 2 was written by `torchsej learn prices.csv --end 2000-01-11 --seed 0`
 with the settings in `finished/config.yaml`. `pmmh` changes the method, `particle-learning` is of Merton's
-model, and the interrupted runs were stopped after two returns.
+model, and the interrupted runs were stopped after two returns. The same release wrote `metropolis`, whose
+moves were chosen by `max_sweeps` alone; `pmmh-in-progress`, four iterations after its warm-up; and
+`searching`, on 120 simulated returns, with its scouts out on the 64th. Format 3 was written as format 2 was.
 
 They are never written again: if one of these tests fails, the code has to learn to read them. Only
 `finished` is a whole folder. A release may draw other random numbers, so what it adds is held to quadrature.
@@ -17,6 +19,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
 from scipy.special import logsumexp
 
 import torchsej as sej
@@ -29,7 +32,7 @@ HERE = Path(__file__).parent
 PRICES = HERE / "format-1" / "prices.csv"
 
 
-@pytest.fixture(params=["format-1", "format-2"])
+@pytest.fixture(params=["format-1", "format-2", "format-3"])
 def kept(request):
     return HERE / request.param
 
@@ -45,8 +48,11 @@ def table(folder, name):
 
 @cache
 def exact_log_evidence():
+    return log_evidence_of(sej.load_returns(PRICES))
+
+
+def log_evidence_of(returns):
     """By date, under the runs' uniform priors of beta and sigma."""
-    returns = sej.load_returns(PRICES)
     # Of beta's 18 cells, the three beyond 0.975 give a long-run variance below 1e-8, and add nothing.
     grid = itertools.product(np.linspace(0.9025, 0.9725, 15), np.linspace(0.125, 0.425, 3))
     each = [sv_grid_filter(returns, 0, -0.5, beta, sigma, 120)[0].cumsum() for beta, sigma in grid]
@@ -91,10 +97,11 @@ def test_an_update_keeps_the_old_rows_and_goes_on_from_them(runs, kept):
 def test_an_interrupted_run_opens_resumes_and_updates(name, runs):
     so_far = sej.load_run(folder := runs / name)
     assert len(so_far.returns) == 2 and "unfinished" in so_far.problems[-1]
-    assert torchsej("resume", folder) == 0 and summary(folder)["observations"] == 6
+    code = 0 if name == "interrupted" else 3  # 16 particles soon share their history
+    assert torchsej("resume", folder) == code and summary(folder)["observations"] == 6
     if name == "interrupted":
         assert summary(folder)["log_evidence"] == pytest.approx(exact_log_evidence()[5], abs=1.2)
-    assert torchsej("update", folder, PRICES) == 0 and summary(folder)["observations"] == 12
+    assert torchsej("update", folder, PRICES) == code and summary(folder)["observations"] == 12
     assert sej.load_run(folder).evidence.iloc[:2].equals(so_far.evidence)
 
 
@@ -105,7 +112,8 @@ def test_a_release_may_report_other_figures_than_the_one_that_began_the_run(runs
         state = saved["sampler"]["marked"]["state"]
         states, evidence = state["states"], state["evidence"]
     else:
-        states, evidence = (saved["result"][name]["_columns"] for name in ("states", "evidence"))
+        states, evidence = (saved["result"][name] for name in ("states", "evidence"))
+        states, evidence = (x.get("_columns", x) for x in (states, evidence))
     for name in [name for name in states if name.startswith("volatility")]:
         states[name.replace("volatility", "retired")] = states.pop(name)
     del evidence["ess_untempered"]
@@ -113,4 +121,53 @@ def test_a_release_may_report_other_figures_than_the_one_that_began_the_run(runs
     posterior = sej.load_run(folder.path).update(sej.load_returns(PRICES))
     for new in (posterior.states.volatility_mean, posterior.evidence.ess_untempered):
         assert new.notna().tolist() == [False] * 6 + [True] * 6
-    assert "retired_mean" not in posterior.states
+    assert posterior.states.retired_mean.notna().tolist() == [True] * 6 + [False] * 6
+
+
+@pytest.fixture
+def format_2(tmp_path):
+    return shutil.copytree(HERE / "format-2", tmp_path / "runs")
+
+
+def test_a_run_of_metropolis_moves_keeps_them(format_2):
+    before = sej.load_run(format_2 / "metropolis")
+    after = sej.update(format_2 / "metropolis", sej.load_returns(PRICES))
+    assert after.diagnostics["move"] == "metropolis"
+    assert after.parameters.iloc[:6].equals(before.parameters)
+    np.testing.assert_allclose(after.evidence.log_evidence[5:], exact_log_evidence()[5:], atol=1.2)
+
+
+def test_a_run_that_was_stopped_during_a_search_goes_on_from_its_last_date(format_2):
+    before, after = sej.load_run(format_2 / "searching"), sej.resume(format_2 / "searching")
+    assert (len(before.returns), len(after.returns)) == (63, 120)
+    assert after.states.iloc[:63].equals(before.states)
+    assert after.log_evidence == pytest.approx(log_evidence_of(after.returns)[-1], abs=1.2)
+
+
+def test_chains_that_were_under_way_are_run_to_their_end(format_2):
+    posterior = sej.resume(format_2 / "pmmh-in-progress")
+    assert len(posterior.weights) == 3 * 12 and len(posterior.returns) == 6
+    assert posterior.params["beta"].min() > 0.9 and posterior.params["sigma"].std() > 0.05
+
+
+@pytest.mark.parametrize("name", ["finished", "interrupted", "particle-learning"])
+def test_a_cache_of_another_version_is_never_read(name, tmp_path):
+    folder = shutil.copytree(HERE / "format-3" / name, tmp_path / "run")
+    before, saved = sej.load_run(folder), torch.load(folder / "checkpoint.pt", weights_only=True)
+    saved["cache"] = {"version": "another", "state": {"_class": "renamed.State"}}
+    torch.save(saved, folder / "checkpoint.pt")
+    assert sej.load_run(folder).summary().equals(before.summary())
+    sej.resume(folder)
+    after = sej.update(folder, PRICES)
+    assert len(after.returns) == 12 and after.states.iloc[: len(before.returns)].equals(before.states)
+    if name != "particle-learning":
+        assert after.log_evidence == pytest.approx(exact_log_evidence()[-1], abs=1.2)
+
+
+def test_the_manual_names_every_key_and_no_class_is_named_outside_the_cache(runs):
+    sej.load_run(runs / "finished").save(runs / "copy")
+    saved = torch.load(runs / "copy" / "checkpoint.pt", weights_only=True)
+    manual = (HERE.parents[1] / "docs" / "runs.md").read_text("utf-8")
+    keys = [*saved, *saved["data"], *saved["progress"], *saved["result"], *yaml.safe_load(saved["settings"])]
+    assert not [key for key in keys if f"`{key}`" not in manual]
+    assert "_class" not in repr(saved | {"cache": None})

@@ -77,12 +77,12 @@ def test_a_late_value_is_skipped_unless_the_run_is_revised(whole):
     pd.testing.assert_frame_equal(run.returns, whole.returns, check_freq=False)
 
 
-def test_a_run_keeps_its_persistence_and_has_no_bayes_factor_against_another(whole, tmp_path):
+def test_a_run_keeps_its_persistence(whole, tmp_path):
     model = sej.get_model("sv+implied+realised", priors=FIXED, implied_persistence=0.6)
     with brief_reports():
         sej.learn(model, RETURNS, implied=INDEX, realised=VARIANCE, out=tmp_path, **OPTIONS)
-    with pytest.raises(ValueError, match=r"no Bayes factor.*persistence of 0\.909.*persistence of 0\.6\)"):
-        sej.compare(whole, sej.load_run(tmp_path))
+    assert sej.load_run(tmp_path).model.errors["implied"].persistence == 0.6
+    assert sej.compare(whole, sej.load_run(tmp_path)).probability.gt(0).all()
 
 
 def test_a_series_cannot_join_a_run_later():

@@ -81,8 +81,8 @@ def test_the_papers_size_fits_in_16_gb_but_not_in_4(monkeypatch):
     ("words", "least"),
     [
         (["--draws", 10**6, "--particles", 10**7], 2 * 4e13),
-        (["--draws", "1e9"], 2 * 4e9 * 64),
-        (["--method", "pmmh", "--particles", 10**12], 8 * 2 * 4e12),
+        (["--draws", "1e8"], 2 * 4e8 * 64),
+        (["--method", "pmmh", "--particles", 10**8, "--chains", 1000], 1000 * 2 * 4e8),
     ],
 )
 def test_a_request_that_cannot_fit_is_refused_at_once_with_its_size(words, least, tmp_path, capsys):

@@ -104,3 +104,15 @@ def test_a_method_that_cannot_be_updated_says_so(learned, capsys):
     )
     with pytest.raises(ValueError, match="pmmh result cannot be updated"):
         sej.load_run(folder).update(sp500("2007-04", "2007-04"))
+
+
+def test_a_split_stops_an_update_and_once_named_is_remembered(run, tmp_path, capsys):
+    def split(closes):
+        return closes.where(closes.index < "2007-04-03", closes / 1.5)
+
+    before = contents(run)
+    assert torchsej("update", run, file := prices(tmp_path, "2007-03-01", "2007-04-03", split)) == 2
+    assert "--splits" in capsys.readouterr().err and contents(run) == before
+    assert torchsej("update", run, file, "--splits", "2007-04-03=3:2") == 0
+    assert torchsej("update", run, prices(tmp_path, "2007-03-01", "2007-04-10", split)) == 0
+    np.testing.assert_allclose(sej.load_run(run).returns, sp500("2007-02", "2007-04-10"), atol=2e-5)

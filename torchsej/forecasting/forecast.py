@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchsej.data.prices.carried import ABOUT_THE_DATA
 from torchsej.forecasting.evidence import checked_weights, model_probabilities, returns_evidence
 from torchsej.forecasting.horizons import checked_horizons, horizon_dates
 from torchsej.forecasting.levels import checked_position, risk_levels
@@ -20,7 +19,7 @@ from torchsej.forecasting.walk import future_covariates
 from torchsej.inference.host_draws import as_columns, in_double
 from torchsej.inference.posterior import PosteriorData
 from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost
-from torchsej.messages import InputError, Message, Option
+from torchsej.messages import DataNote, InputError, Message, Option
 from torchsej.models.columns import observed_columns
 from torchsej.models.fields import Params
 from torchsej.models.noise import unvalidated_distributions
@@ -136,7 +135,7 @@ def forecast(
             k: predictions(x, column=columns[k], levels=levels, position=position) for k, x in found.items()
         }
         table.by_date = pd.concat(past, names=["run", "date"])
-    about_data = [note for run in found.values() for note in run.notes if note.startswith(ABOUT_THE_DATA)]
+    about_data = [note for run in found.values() for note in run.notes if isinstance(note, DataNote)]
     table.notes = [*dict.fromkeys(about_data), *(x for name in sources for x in _notes(name, found[name]))]
     if chance := float(outlook.sources[0].outcome.no_trade[-1].chance):
         table.notes.append(f"The figures allow for periods with no trade, whose chance is now {chance:.0%}.")

@@ -1,4 +1,4 @@
-"""States and results as tensors and plain values, which `torch.load(weights_only=True)` accepts.
+"""A sampler's state as tensors and plain values, which `torch.load(weights_only=True)` accepts.
 
 Nothing that is read back is run: a dataclass is rebuilt only if the reader names it as one that it expects.
 """
@@ -9,7 +9,6 @@ from dataclasses import fields, is_dataclass
 from typing import Any, TypedDict
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -44,7 +43,7 @@ def unpack(block: Tensor, layout: Layout, time: int) -> FilterState:
 
 
 def class_name(kind: type) -> str:
-    """`importance.State`, which is the name in a checkpoint: renaming it changes the format."""
+    """The name of a class in a sampler's saved state."""
     return f"{kind.__module__.rpartition('.')[2]}.{kind.__name__}"
 
 
@@ -54,8 +53,6 @@ def stored(value: Any) -> Any:
         return {"_filters": stored(value.gathered())}
     if isinstance(value, FilterState):
         return {"_state": stored([*pack(value), value.time])}
-    if isinstance(value, pd.Series | pd.DataFrame):
-        return stored(_table_parts(value))
     if isinstance(value, str):
         return str(value)  # a `Message` becomes its text
     if is_dataclass(value):
@@ -88,25 +85,4 @@ def restored(value: Any, builders: Mapping[str, Callable[..., Any]] | None = Non
         return builders["filters"](items["_filters"])
     if "_class" in items:
         return builders[items.pop("_class")](**items)
-    return _table(items) if "_columns" in items else items
-
-
-def _table_parts(table: pd.Series | pd.DataFrame) -> dict[str, Any]:
-    zone, columns = (
-        getattr(table.index, "tz", None),
-        {"_series": table} if isinstance(table, pd.Series) else table,
-    )
-    dates = (table.index.tz_convert(None) if zone else table.index).to_numpy()
-    return {
-        "_columns": {name: column.to_numpy() for name, column in columns.items()},
-        "dates": dates.astype("int64"),
-        "unit": dates.dtype.str,
-        "zone": zone and str(zone),
-    }
-
-
-def _table(parts: dict[str, Any]) -> pd.Series | pd.DataFrame:
-    dates = pd.Index(parts["dates"].numpy().astype(parts["unit"]), name="date")
-    dates = dates.tz_localize("UTC").tz_convert(parts["zone"]) if parts.get("zone") else dates
-    table = pd.DataFrame({name: column.numpy() for name, column in parts["_columns"].items()}, dates)
-    return table["_series"].rename("return") if "_series" in table else table
+    return items

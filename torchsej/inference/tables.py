@@ -74,11 +74,11 @@ class Columns:
         return self._size
 
     def append(self, row: Mapping[str, Any]) -> None:
-        """A run saved by another release may have other names: a new one starts as NaN, an old one goes."""
-        for name in self._arrays.keys() - row.keys():
-            del self._arrays[name]
-        for name, value in row.items():
+        """A run saved by another release may have other names. Each is NaN where it was not reported."""
+        for name, value in (dict.fromkeys(self._arrays, math.nan) | dict(row)).items():
             array = self._arrays.get(name)
+            if array is not None and name not in row and array.dtype.kind != "f":
+                array = self._arrays[name] = array.astype(float)
             if array is None:
                 first = np.array([value])
                 array = np.full((self._size + 1, *first.shape[1:]), math.nan) if self._size else first

@@ -11,13 +11,15 @@ Simulation and the bootstrap filter follow from these. A model gets a better fil
 distributions: `initial_law`, `transition_law` and `proposal_law`.
 """
 
+import copy
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, constraints
 
+from torchsej.messages import InputError, Option
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import Noise
 from torchsej.models.parameter_values import checked_value
@@ -27,6 +29,8 @@ from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.seeds import derive_seed, global_stream, resolve_seed
 from torchsej.spelling import require_known
 
+TRADING_DAYS = 252
+
 
 class Model(nn.Module):
     """A state-space model of returns. Parameters arrive as `[N, 1]` and states as `[N, M]` or `[N, M, d]`.
@@ -35,7 +39,8 @@ class Model(nn.Module):
     adds to the state, such as the day's jump, is reported for that period and then dropped.
 
     Args:
-        periods_per_year: observations in a year; `dt` is its inverse.
+        periods_per_year: observations in a year; `dt` is its inverse. If it is left out, `learn` takes the
+            data's and anything else takes 252, so read `dt` in the model's methods and not in its `__init__`.
         priors: by parameter, a distribution, its text form, or a number that fixes the parameter.
     """
 
@@ -54,14 +59,14 @@ class Model(nn.Module):
     #: Carried fields on which no later weight depends, so that a twisted filter can ignore them.
     residuals: tuple[str, ...] = ()
 
-    def __init__(self, periods_per_year: float = 252, priors: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, periods_per_year: float | None = None, priors: Mapping[str, Any] | None = None
+    ) -> None:
         super().__init__()
-        if not (isinstance(periods_per_year, int | float) and 0 < periods_per_year < float("inf")):
-            raise ValueError(f"periods_per_year must be a positive number, not {periods_per_year!r}.")
         self.name = f"{type(self).__module__}:{type(self).__qualname__}"
-        self.periods_per_year = periods_per_year
-        self.dt = 1 / periods_per_year
-        defaults = {name: with_true_support(name, x) for name, x in self.default_priors().items()}
+        #: Whether `periods_per_year` was given, and is not just the default.
+        self.frequency_given = periods_per_year is not None
+        defaults = self._set_frequency(TRADING_DAYS if periods_per_year is None else periods_per_year)
         self._supports = {
             name: x.support or constraints.real for name, x in defaults.items()
         } | self.supports()
@@ -69,6 +74,23 @@ class Model(nn.Module):
         for name, given in (priors or {}).items():
             require_known("parameter", name, defaults)
             self.priors[name] = self._checked_prior(name, given, isinstance(defaults[name], VolatilityScaled))
+
+    def at_frequency(self, periods_per_year: float) -> Self:
+        """A copy for data of this frequency. It shares the weights, and its default priors follow `dt`."""
+        model = copy.copy(self)
+        model.frequency_given, defaults = True, model._set_frequency(periods_per_year)
+        model.priors = {
+            name: defaults[name] if x is self._defaults.get(name) else x for name, x in self.priors.items()
+        }
+        return model
+
+    def _set_frequency(self, periods: float) -> dict[str, Distribution]:
+        """Gives the default priors at that frequency."""
+        if not (isinstance(periods, int | float) and 0 < periods < float("inf")):
+            raise InputError(Option("periods_per_year"), f" must be a positive number, not {periods!r}.")
+        self.periods_per_year, self.dt = periods, 1 / periods
+        self._defaults = {name: with_true_support(name, x) for name, x in self.default_priors().items()}
+        return self._defaults
 
     # What a model defines
 
@@ -140,7 +162,7 @@ class Model(nn.Module):
 
     def lookahead(self, p: Params, state: State, y: Tensor) -> Tensor:
         """A guess at log p(y | state) before the step, by which the auxiliary filter resamples."""
-        raise ValueError(f"{self.name} has no lookahead, so it cannot use auxiliary=True.")
+        raise InputError(f"{self.name} has no lookahead, so it cannot use ", Option("auxiliary", True), ".")
 
     def when_stale(self, p: Params, state: State) -> State:
         """What is reported for a period whose price is stale. A field that is left out is zero."""

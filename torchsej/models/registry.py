@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from torchsej.models.measures.measured import measured_model
-from torchsej.models.model import Model
+from torchsej.models.model import TRADING_DAYS, Model
 from torchsej.spelling import require_known
 
 _MODELS = {
@@ -38,14 +38,18 @@ def model_names() -> list[str]:
 
 
 def get_model(
-    name: str, *, periods_per_year: float = 252, priors: Mapping[str, Any] | None = None, **options: Any
+    name: str,
+    *,
+    periods_per_year: float | None = None,
+    priors: Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> Model:
     """Build a model by name, or from `package.module:Class`, which is installed or in the working directory.
 
     A name such as "heston+implied" or "svlt+implied+realised" gives a model that also observes those series.
 
     Args:
-        periods_per_year: observations in a year.
+        periods_per_year: observations in a year. By default `learn` takes the data's, and all else 252.
         priors: by parameter, a distribution, its text form, or a number that fixes the parameter.
         options: the model's own, such as `mixture` for the self-exciting ones.
     """
@@ -56,7 +60,9 @@ def get_model(
     model_class = _import_class(f"torchsej.models.builtin.{_MODELS[name]}" if name in _MODELS else name)
     for option in options:
         require_known(f"{name} option", option, _option_names(model_class))
-    model = model_class(periods_per_year=periods_per_year, priors=priors, **options)
+    periods = TRADING_DAYS if periods_per_year is None else periods_per_year  # for a user's own `__init__`
+    model = model_class(periods_per_year=periods, priors=priors, **options)
+    model.frequency_given = periods_per_year is not None
     model.name, model.model_options = name, options  # type: ignore[assignment]
     return model
 

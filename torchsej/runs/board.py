@@ -39,9 +39,7 @@ class Board(AbstractContextManager):
     def __exit__(self, *_: object) -> None:
         self._records.close()
 
-    def write(self, progress: Progress | None) -> None:
-        if progress is None:
-            return
+    def write(self, progress: Progress) -> None:
         for name, draws in progress.draws.items():
             if len(finite := draws[draws.isfinite()]):
                 self._write(summary=histogram(f"posterior/{name}", finite, bins=30), step=progress.step)

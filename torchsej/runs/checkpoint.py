@@ -1,26 +1,35 @@
-"""`checkpoint.pt`: the one file from which all the others of a run can be written again."""
+"""`checkpoint.pt`: the one file from which all the others of a run can be written again.
+
+What a user learned is kept in the stable form of `arrays`. The sampler's working state is only a cache.
+"""
 
 import copy
 import io
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
-import pandas as pd
 import torch
 import yaml
 
 from torchsej.files import atomic_write
+from torchsej.inference.methods.registry import learner_class
 from torchsej.inference.posterior import PosteriorData
-from torchsej.inference.storage import restored, stored
+from torchsej.inference.storage import stored
+from torchsej.memory_errors import is_out_of_memory
 from torchsej.models.model import Model
+from torchsej.nesting import parsed
+from torchsej.observations.series import Observations, Provenance
+from torchsej.runs.arrays import data_arrays, data_from, posterior_from, result_arrays
+from torchsej.runs.migrations import format_1, format_2
 from torchsej.runs.settings import MODEL_SETTINGS, model_of
 
-FORMAT_VERSION = 2
-_KEPT_APART = "model", "returns"
+FORMAT_VERSION = 3
+#: From each earlier format to the next.
+_MIGRATIONS = {1: format_1.migrated, 2: format_2.migrated}
 
 
 @dataclass(frozen=True)
@@ -28,68 +37,55 @@ class Checkpoint:
     """A run, finished or not.
 
     Attributes:
-        config: the settings with which it was first learned, and under "updated" where its later data are.
-        returns: the whole series. The posterior has taken in the first `reached` of them.
-        check: whether the work in hand ends with the closing check whatever the options say.
-        data_notes: the reader's warnings, which join the notes of the finished posterior.
+        config: the model's settings, the method with its options, the seed and the device.
+        data: the whole series. The posterior has taken in the first `reached` periods.
         weights: the model's own, if it is a network.
-        result: the posterior's fields, as `storage.stored` gives them. Opening a run reads these alone.
-        sampler: the learner's private state, from which an interrupted run or an update goes on.
+        check: whether the work in hand ends with the closing check whatever the options say.
+        result: the posterior, as `arrays.result_arrays` gives it. Opening a run reads this alone.
+        cache: the learner's own state, as its `saved` gives it, and that state's "version".
     """
 
     config: dict[str, Any]
-    returns: pd.Series
-    method: str
     options: dict[str, Any]
-    seed: int
-    reached: int = 0
+    data: Observations
+    weights: dict[str, Any] = field(default_factory=dict)
     check: bool = False
     finished: bool = False
     seconds: float = 0.0
-    data_notes: list[str] = field(default_factory=list)
-    weights: dict[str, Any] = field(default_factory=dict)
     result: dict[str, Any] = field(default_factory=dict)
-    sampler: dict[str, Any] = field(default_factory=dict)
-    format_version: int = FORMAT_VERSION
+    cache: dict[str, Any] = field(default_factory=dict)
 
-    @classmethod
-    def before(
-        cls,
-        config: dict[str, Any],
-        returns: pd.Series,
-        method: str,
-        options: dict[str, Any],
-        seed: int,
-        model: Model,
-    ) -> Self:
-        """A run in which nothing has been done."""
-        return cls(config, returns, method, options, seed, weights=copy.deepcopy(dict(model.state_dict())))
+    @property
+    def method(self) -> str:
+        return self.config["method"]
+
+    @property
+    def reached(self) -> int:
+        return self.result.get("observations", 0)
+
+    @property
+    def sampler(self) -> dict[str, Any]:
+        """The learner's state, or nothing if a release with another sampler saved it."""
+        usable = self.cache and self.cache["version"] == learner_class(self.method).cache_version()
+        return self.cache["state"] if usable else {}
+
+    def caching(self, state: dict[str, Any]) -> Self:
+        version = learner_class(self.method).cache_version()
+        return replace(self, cache={"version": version, "state": state} if state else {})
 
     def holding(self, posterior: PosteriorData | None) -> Self:
         """The same, with this posterior as its result."""
-        if posterior is None:
-            return self
-        names = [part.name for part in fields(PosteriorData) if part.name not in _KEPT_APART]
-        return replace(
-            self, reached=len(posterior.returns), result={x: stored(getattr(posterior, x)) for x in names}
-        )
+        return self if posterior is None else replace(self, result=result_arrays(posterior))
 
     def posterior(self, model: Model) -> PosteriorData | None:
         """What has been learned so far; None if there is nothing to show yet."""
-        if not self.result:
-            return None
-        parts, returns = restored(self.result), self.returns.iloc[: self.reached]
-        for name in ("parameters", "states", "evidence"):
-            parts[name].index = returns.index
-        return PosteriorData(model, returns=returns, **parts)
+        return posterior_from(self.result, model, self.method, self.data) if self.result else None
 
     def leads_to(self, later: Self) -> bool:
         """Whether `later` is this run at the same date or a later one."""
-        same = all(
-            self.config.get(key) == later.config.get(key)
-            for key in (*MODEL_SETTINGS, "method", "seed", *later.options)
-        )
-        return same and self.returns.equals(later.returns.iloc[: len(self.returns)])
+        keys = *MODEL_SETTINGS, "method", "seed", *later.options
+        same = all(self.config.get(key) == later.config.get(key) for key in keys)
+        return same and self.data.table.equals(later.data.table.iloc[: len(self.data)])
 
     def model(self, named: Model | str | None) -> Model:
         """The run's model, with its saved weights. `named` is the user's own model, or its name."""
@@ -111,9 +107,24 @@ class Checkpoint:
         return buffer.getvalue()
 
     def _dump(self, file: BinaryIO) -> None:
-        parts = vars(self) | {"config": yaml.safe_dump(self.config, sort_keys=False)}
+        source = self.data.source
+        settings = {
+            "run": self.config,
+            "options": self.options,
+            "reading": source.reading,
+            "whole": source.whole,
+        }
+        parts = {
+            "format_version": FORMAT_VERSION,
+            "settings": yaml.safe_dump(settings, sort_keys=False),
+            "data": data_arrays(self.data),
+            "weights": stored(self.weights),
+            "progress": {"finished": self.finished, "check": self.check, "seconds": self.seconds},
+            "result": self.result,
+            "cache": self.cache,
+        }
         try:
-            torch.save(stored(parts), file)
+            torch.save(parts, file)
         except RuntimeError as error:  # which torch puts in the place of a failed write
             raise error.__context__ or error from None
 
@@ -137,16 +148,26 @@ class Checkpoint:
             version = saved["format_version"]
         require_format(version, path.parent)
         with undamaged(path, Exception):
-            if version == 1:
-                del saved["closing"]  # the options now say whether there is a closing check
-            run = cls(
-                **saved | {"config": yaml.safe_load(saved["config"]), "returns": restored(saved["returns"])}
-            )
-            if not run.config.keys() >= {*MODEL_SETTINGS} or (
-                run.reached and not (run.result or (version == 1 and run.sampler))
+            for earlier in range(version, FORMAT_VERSION):
+                saved = _MIGRATIONS[earlier](saved)
+            settings, progress = parsed(yaml.safe_load, saved["settings"], path), saved["progress"]
+            config, source = settings["run"], Provenance(settings["reading"], settings["whole"])
+            if not config.keys() >= {*MODEL_SETTINGS, "method", "seed"} or (
+                progress["finished"] and not saved["result"]
             ):
                 raise LookupError
-            return run
+            data = data_from(saved["data"], source, config["periods_per_year"])
+            return cls(
+                config,
+                settings["options"],
+                data,
+                saved["weights"],
+                progress["check"],
+                progress["finished"],
+                progress["seconds"],
+                saved["result"],
+                saved["cache"],
+            )
 
 
 def require_format(version: object, folder: Path) -> None:
@@ -163,10 +184,8 @@ def undamaged(path: Path | str, *signs: type[Exception]) -> Iterator[None]:
     signs = LookupError, TypeError, AttributeError, RuntimeError, *signs
     try:
         yield
-    except (MemoryError, torch.OutOfMemoryError):
-        raise
     except signs as error:
-        if "allocate memory" in str(error):
+        if is_out_of_memory(error):
             raise
         raise ValueError(
             f"{path} is damaged, or holds more than tensors. Restore it from a copy, or learn again."

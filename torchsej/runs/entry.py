@@ -1,5 +1,7 @@
 """The ways in: `learn`, `resume`, `update` and `load_run`. The commands of these names call them."""
 
+import copy
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,21 +11,22 @@ from typing import Any
 
 import torch
 
-from torchsej.data.prices.carried import data_notes
+from torchsej.files import locked
 from torchsej.filters.devices import resolve_device
-from torchsej.filters.inputs import as_series
 from torchsej.inference.options import method_options
 from torchsej.models.model import Model
+from torchsej.quoting import command
 from torchsej.runs.checkpoint import Checkpoint, undamaged
 from torchsej.runs.cluster import launched
 from torchsej.runs.folder import RunFolder, require_dates
 from torchsej.runs.measured_data import with_measures
-from torchsej.runs.migrations.format_1 import migrated
 from torchsej.runs.posterior import Posterior, placed, warn_of_problems, wrapped
 from torchsej.runs.settings import config_of
 from torchsej.runs.updating import require_sequential, with_new_data
 from torchsej.runs.work import Work
 from torchsej.seeds import resolve_seed
+
+_LOG = logging.getLogger("torchsej")
 
 
 def learn(
@@ -47,6 +50,7 @@ def learn(
     """Learn a model's parameters and states from decimal log returns.
 
     Args:
+        model: it takes the frequency of dated returns. One that was given another frequency is refused.
         returns: a Series, array or tensor `[T]`. For a model with covariates or several observed columns,
             a DataFrame or `[T, K]`.
         implied: an implied volatility such as the VIX, to learn from as well: a Series by date, or a file.
@@ -67,7 +71,7 @@ def learn(
     """
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, such as get_model('sv'), not {model!r}.")
-    model, returns = with_measures(model, returns, {"implied": implied, "realised": realised})
+    model, data = with_measures(model, returns, {"implied": implied, "realised": realised})
     settings, seed = asdict(method_options(method, options)), resolve_seed(seed)
     how = {
         "progress": progress,
@@ -78,23 +82,21 @@ def learn(
     with _working(model, device, devices, num_nodes, **how) as work:
         if work.cluster.rank:
             return work.follow(model)
-        source = getattr(returns, "attrs", {}).get("source", {})
-        config = (
-            source | config_of(model) | {"method": method, **settings, "seed": seed, "device": str(device)}
-        )
-        saved = Checkpoint.before(config, as_series(returns, model), method, settings, seed, model)
-        saved = replace(saved, data_notes=data_notes(returns))
+        config = config_of(model) | {"method": method, **settings, "seed": seed, "device": str(device)}
+        saved = Checkpoint(config, settings, data, copy.deepcopy(dict(model.state_dict())))
         work = work.placed(saved, model)
         if not out:
             return _finished(work.lead(saved, model), None, device)
-        require_dates(saved.returns)
+        require_dates(data.table)
         folder = RunFolder.create(
-            None if out is True else out, f"{model.name}-{Path(source.get('data', 'run')).stem}"
+            None if out is True else out, f"{model.name}-{Path(data.source.reading.get('data', 'run')).stem}"
         )
-        with folder.locked():
+        with locked(folder.path):
             folder.require_empty()
             saved.write(folder.checkpoint_path)
             folder.write_config(saved)
+            watch = command("tensorboard", "--logdir", folder.tensorboard)
+            _LOG.info("Learning %s from %s returns. Watch with: %s", model.name, f"{len(data):,}", watch)
             return _finished(work.lead(saved, model, folder), folder, device)
 
 
@@ -117,7 +119,7 @@ def resume(
         if work.cluster.rank:
             return work.follow(model)
         folder = RunFolder.find(path)
-        with folder.locked():
+        with locked(folder.path):
             return _finished(_carried_on(work, folder, *_opened(folder, model)), folder, device)
 
 
@@ -148,7 +150,7 @@ def update(
         if work.cluster.rank:
             return work.follow(model)
         folder = RunFolder.find(path)
-        with folder.locked():
+        with locked(folder.path):
             saved, built = _opened(folder, model)
             require_sequential(saved.method, "run")
             if not (saved.finished or folder.has_results):
@@ -194,9 +196,7 @@ def _working(
 
 def _opened(folder: RunFolder, named: Model | str | None) -> tuple[Checkpoint, Model]:
     saved = folder.checkpoint()
-    model = saved.model(named)
-    with undamaged(folder.checkpoint_path):
-        return migrated(saved, model), model
+    return saved, saved.model(named)
 
 
 def _posterior_of(folder: RunFolder, saved: Checkpoint, model: Model) -> Posterior:

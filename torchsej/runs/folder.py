@@ -5,28 +5,26 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
-from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
 import yaml
-from filelock import FileLock, Timeout
 
 from torchsej import __version__
-from torchsej.files import csv_text, partial_target, write_text
+from torchsej.files import LOCK_FILES, csv_text, first_new_folder, make_folder, partial_target, write_text
 from torchsej.forecasting.one_step import next_risk
 from torchsej.forecasting.predictions import predictions
 from torchsej.inference.posterior import PosteriorData
+from torchsej.nesting import parsed
 from torchsej.quoting import command
 from torchsej.runs.checkpoint import FORMAT_VERSION, Checkpoint, require_format
 from torchsej.runs.settings import repeating
 
-_LOCK, _MARK = ".lock", ".publishing"
+_MARK = ".publishing"
 #: The files of every finished run, but for its checkpoint, and those that only some have.
 _RESULTS = (
     "config.yaml",
@@ -52,14 +50,10 @@ class RunFolder:
         if out is not None:
             folder = cls(Path(out).expanduser())
             folder.require_empty()
-            folder.path.mkdir(parents=True, exist_ok=True)
+            make_folder(folder.path)
             return folder
         name = re.sub(r"[^\w.-]+", "-", f"{label}-{datetime.now():%Y%m%d-%H%M%S}")
-        for number in count(1):
-            with suppress(FileExistsError):
-                (path := Path("runs", name if number == 1 else f"{name}-{number}")).mkdir(parents=True)
-                break
-        return cls(path)
+        return cls(first_new_folder(lambda number: Path("runs", name if number == 1 else f"{name}-{number}")))
 
     @classmethod
     def find(cls, path: str | os.PathLike[str]) -> Self:
@@ -111,20 +105,12 @@ class RunFolder:
     def require_empty(self) -> None:
         """Refuse a folder that holds anything but our lock and our own half-written files."""
         names = [entry.name for entry in self.path.iterdir()] if self.path.is_dir() else []
-        if self.path.is_file() or any(name != _LOCK and partial_target(name) not in _OURS for name in names):
+        if self.path.is_file() or any(
+            name not in LOCK_FILES and partial_target(name) not in _OURS for name in names
+        ):
             raise ValueError(
                 f"{self.path} already exists, and a run never overwrites anything. Choose another folder."
             )
-
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keep every other writer out. The system lifts the lock when its owner ends, however it ends."""
-        try:
-            held = FileLock(self.path / _LOCK).acquire(blocking=False)
-        except Timeout:
-            raise ValueError(f"Another process is working on {self.path}. Wait for it to end.") from None
-        with held:
-            yield
 
     @property
     def published(self) -> bool:
@@ -150,7 +136,7 @@ class RunFolder:
         (self.path / _MARK).unlink()
 
     def write_config(self, saved: Checkpoint) -> None:
-        config = repeating(saved.config, self.path / "returns.csv")
+        config = repeating(saved.config, saved.data.source, self.path / "returns.csv")
         write_text(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
 
     def _write_tables(self, posterior: PosteriorData) -> None:
@@ -192,7 +178,7 @@ class RunFolder:
 
     def _mapping(self, name: str, parse: Any) -> dict[str, Any]:
         with suppress(ValueError, yaml.YAMLError):
-            if isinstance(content := parse((self.path / name).read_bytes()), dict):
+            if isinstance(content := parsed(parse, (self.path / name).read_bytes(), name), dict):
                 return content
         raise ValueError(
             f"{self.path / name} is damaged. Delete it, and {self.resume_command} writes it again."

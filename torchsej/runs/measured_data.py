@@ -1,28 +1,32 @@
-"""A model and its table of returns, with the implied volatility or realised variance that a user adds."""
+"""A model and its series, with the implied volatility or realised variance that a user adds."""
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import fields, replace
 from typing import Any
 
 import pandas as pd
 
 from torchsej.data.prices.measure_sources import PriceFile, read_measure
-from torchsej.data.prices.measures import aligned, in_decimals
-from torchsej.filters.inputs import as_series
+from torchsej.data.prices.measures import cleaned
+from torchsej.data.read_options import ReadOptions
+from torchsej.messages import DataNote, InputError, Option
 from torchsej.models.columns import RETURN
-from torchsej.models.measures.measured import Measured
+from torchsej.models.measures.measured import Measured, unwrapped
 from torchsej.models.model import Model
+from torchsej.observations.continuation import placed_after
+from torchsej.observations.series import Observations, Provenance
+from torchsej.runs.model_data import as_observations, at_frequency_of, observations_for
 
 
-def with_measures(model: Model, returns: Any, given: Mapping[str, Any]) -> tuple[Model, Any]:
-    """`model`, wrapped so that it observes the measures that are `given`, and its table.
-
-    With no measure, both come back as they are. The table's `attrs["source"]` names any files that were read.
-    """
+def with_measures(model: Model, data: Any, given: Mapping[str, Any]) -> tuple[Model, Observations]:
+    """`model` at the frequency of the data and observing the measures that are `given`, and its series."""
     given = {name: source for name, source in given.items() if source is not None}
+    data = as_observations(data, model)
+    model = at_frequency_of(model, data)
     if not isinstance(model, Measured):
         if not given:
-            return model, returns
+            return model, observations_for(model, data)
         model = Measured(model, list(given))
     if given and model.deterministic:
         warnings.warn(
@@ -30,97 +34,91 @@ def with_measures(model: Model, returns: Any, given: Mapping[str, Any]) -> tuple
             "move it. To forecast with that series, use a model such as svlt.",
             stacklevel=3,
         )
-    plain, sources = _split(model, returns, given)
-    table = as_series(plain, model.inner)
-    table, settings = _joined(model, table, table, sources, PriceFile.of(plain))
+    data, sources = _split(model, data, given, {})
+    data = _joined(model, observations_for(model.inner, data), sources, None)
     for name in model.measures:
-        if table[name].isna().all():
+        if (missing := int(data.table[name].isna().sum())) == len(data):
             raise ValueError(f"The {name} series has no value on any date of the returns. Check its dates.")
-    table.attrs = _attrs(returns, model, table) | {"source": _attrs(returns).get("source", {}) | settings}
-    return model, table
+        if missing:
+            note = f"The {name} series has no value on {missing:,} of the {len(data):,} dates first learned."
+            data = data.noting(DataNote(note))
+    return model, data
 
 
 def with_later_measures(
-    model: Model,
-    known: pd.DataFrame,
-    returns: Any,
-    given: Mapping[str, Any],
-    config: Mapping[str, Any],
-    prices: PriceFile | None,
-    *,
-    revise: bool,
-) -> tuple[Any, dict[str, str] | None]:
-    """The table for an update, and the settings that read all of its measures again, if any do.
+    model: Model, known: Observations, data: Any, given: Mapping[str, Any], *, revise: bool
+) -> Observations:
+    """The data of an update, placed after the `known` series, with the run's measures.
 
-    A measure that is not `given` is read from where the run's `config` says. On a date that is `known`, a
-    value that was missing stays so, unless `revise` is set.
+    A measure that is not `given` is read from where the run had it. On a date that is known, a value that was
+    missing stays so, unless `revise` is set.
     """
     given = {name: source for name, source in given.items() if source is not None}
-    if not isinstance(model, Measured):
-        if given:
-            raise ValueError(f"This run has no {next(iter(given))} series. To add one, learn again.")
-        return returns, {}
-    plain, sources = _split(model, returns, given, {**config, **config.get("updated", {})})
-    dated = isinstance(known.index, pd.DatetimeIndex) and hasattr(getattr(plain, "index", None), "tz")
-    table = as_series(plain, model.inner, after=None if dated else known[RETURN])
-    history = pd.DataFrame(table)[RETURN]
-    if history.index.tz == known.index.tz if dated else True:  # other zones are refused later
-        history = history.combine_first(known[RETURN])
-    table, settings = _joined(model, table, history, sources, prices or PriceFile.of(plain))
-    whole, old = True, table.index.intersection(known.index)
+    data, sources = as_observations(data, model), {}
+    if isinstance(model, Measured):
+        data, sources = _split(model, data, given, known.source.reading)
+    elif given:
+        raise ValueError(f"This run has no {next(iter(given))} series. To add one, learn again.")
+    data = placed_after(known, observations_for(unwrapped(model), data))
+    if not (isinstance(model, Measured) and len(data)):
+        return data
+    data = _joined(model, data, sources, known)
+    table, old = data.table, data.index.intersection(known.index)
     for name in model.measures:
-        ours, theirs = known.loc[old, name], table.loc[old, name]
-        whole &= name in settings and ours.isna().equals(theirs.isna())
+        ours, theirs = known.table.loc[old, name], table.loc[old, name]
+        if name not in data.source.whole or not ours.isna().equals(theirs.isna()):
+            data = replace(data, source=replace(data.source, whole={}))
         table.loc[old, name] = theirs.fillna(ours).where(revise | ours.notna())
-        if len(new := table[name].drop(old)) and pd.isna(new.iloc[-1]):
+        if len(new := table[name][data.index > known.index[-1]]) and pd.isna(new.iloc[-1]):
             warnings.warn(
                 f"The {name} series has no value for the last return, and none for {new.isna().sum():,} of "
                 f"the {len(new):,} new ones in all. These dates are learned without it.",
                 stacklevel=4,
             )
-    table.attrs = _attrs(returns)
-    return table, settings if whole else None
+    return data
 
 
 def _split(
-    model: Measured, returns: Any, given: Mapping[str, Any], remembered: Mapping[str, Any] | None = None
+    model: Measured, data: Any, given: Mapping[str, Any], remembered: Mapping[str, Any]
 ) -> tuple[Any, dict[str, Any]]:
     """The wrapped model's own data, and the source of each measure. A table may hold both."""
     if unknown := [name for name in given if name not in model.measures]:
         raise ValueError(f"{model.name} does not observe the {unknown[0]} series. Leave it out.")
-    sources = {name: (remembered or {}).get(name) for name in model.measures}
-    if isinstance(returns, pd.DataFrame):
-        sources |= {name: returns[name] for name in model.measures if name in returns}
-        returns = returns.drop(columns=list(model.measures), errors="ignore")
+    sources = {name: remembered.get(name) for name in model.measures}
+    if isinstance(data, Observations) and isinstance(data.table, pd.DataFrame):
+        columns = {name: data.table[name] for name in model.measures if name in data.table}
+        sources |= {name: x if data.dated else x.to_numpy() for name, x in columns.items()}
+        data = replace(data, table=data.table.drop(columns=list(columns)))
     sources |= given
     if missing := [name for name, source in sources.items() if source is None]:
-        raise ValueError(
-            f"{model.name} needs the {missing[0]} series too. Give it with {missing[0]}=, or --{missing[0]}. "
-            "Its value may be missing on some dates."
+        raise InputError(
+            f"{model.name} needs the {missing[0]} series too. Give it with ",
+            Option(missing[0], ...),
+            ". Its value may be missing on some dates.",
         )
-    return returns, sources
+    return data, sources
 
 
 def _joined(
-    model: Measured, data: Any, history: Any, sources: Mapping[str, Any], prices: PriceFile
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """`data` with the measures, whose units are judged by the returns in `history`; and their files."""
-    table, settings = pd.DataFrame(data).copy(), dict[str, str]()
+    model: Measured, data: Observations, sources: Mapping[str, Any], known: Observations | None
+) -> Observations:
+    """`data` with the measures. Their units and faults are judged with what is `known` before them."""
+    table, prices, files, forms = pd.DataFrame(data.table).copy(), _price_file(data), {}, {}
+    returns = table[RETURN] if known is None else table[RETURN].combine_first(known.table[RETURN])
     for position, name in enumerate(model.measures, 1):
         values, text = read_measure(name, sources[name], prices)
-        series = aligned(name, values, table.index)
-        table.insert(
-            position, name, in_decimals(series, pd.DataFrame(history)[RETURN], model.periods_per_year)
-        )
-        settings |= {name: text} if text else {}
-    return table, settings
+        earlier = None if known is None else known.table[name]
+        form = None if known is None else known.source.reading.get(f"{name}_form")
+        found = cleaned(name, values, table.index, returns, model.periods_per_year, earlier, form)
+        table.insert(position, name, found.values)
+        data, forms[f"{name}_form"] = data.noting(*found.notes), found.form
+        files |= {name: text} if text else {}
+    reading, whole = data.source.reading, data.source.whole
+    return replace(data, table=table, source=Provenance(reading | files | forms, whole and whole | files))
 
 
-def _attrs(returns: Any, model: Measured | None = None, table: Any = None) -> dict[str, Any]:
-    """What the reader noted on `returns`, and with a `model`, how much of each measure is missing."""
-    attrs = dict(getattr(returns, "attrs", {}))
-    for name in model.measures if model else ():
-        if missing := int(table[name].isna().sum()):
-            note = f"The {name} series has no value on {missing:,} of the {len(table):,} dates first learned."
-            attrs["warnings"] = [*attrs.get("warnings", []), note]
-    return attrs
+def _price_file(data: Observations) -> PriceFile:
+    if "data" not in (reading := data.source.reading):
+        return PriceFile.of_builtin(data.table)
+    options = {x.name: reading[x.name] for x in fields(ReadOptions) if x.name in reading}
+    return PriceFile(reading["data"], ReadOptions(**options))

@@ -1,11 +1,10 @@
-"""A job as a `LightningModule`, and the `Trainer` that runs it with our callbacks and the user's."""
+"""A job as a `LightningModule`, and the `Trainer` that runs it under a user's callbacks and logger."""
 
 import logging
 import signal
 import threading
 import warnings
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from torchsej.inference.methods.learner import Progress
 from torchsej.runs.job import Job
+from torchsej.runs.stopping import Alarm
 
 #: Lightning's warnings about a job that has no optimiser and keeps its own devices, and about its own code.
 _NEEDLESS_WARNINGS = "configure_optimizers` returned `None`", "PU available but not", "LeafSpec"
@@ -31,10 +31,19 @@ class Learning(LightningModule):
         run_folder: the folder that is being written, if any.
     """
 
-    def __init__(self, job: Job, run_folder: Path | None, *, watched: bool) -> None:
+    def __init__(
+        self,
+        job: Job,
+        steps: Iterator[Progress],
+        run_folder: Path | None,
+        alarm: Alarm | None,
+        *,
+        watched: bool,
+    ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.job, self.run_folder, self._watched = job, run_folder, watched
+        self._steps, self._alarm = steps, alarm
         self.progress: Progress | None = None
 
     @property
@@ -49,11 +58,11 @@ class Learning(LightningModule):
             raise ValueError(
                 "With several processes, a callback can read module.progress but not the posterior."
             )
-        return self.snapshot[1]
+        return self.job.snapshot[1]
 
-    @cached_property
-    def snapshot(self) -> Any:
-        return self.job.snapshot()
+    def on_train_start(self) -> None:
+        if self._alarm:  # Lightning's own SIGTERM handler would end one rank alone, with no checkpoint
+            self._alarm.listen()
 
     def configure_optimizers(self) -> None:
         return None
@@ -62,8 +71,7 @@ class Learning(LightningModule):
         return count()
 
     def training_step(self, batch: int) -> None:
-        vars(self).pop("snapshot", None)
-        self.progress = progress = self.job.step()
+        self.progress = progress = next(self._steps, None)
         if progress is None:
             self.trainer.should_stop = True
         elif progress.scalars:
@@ -75,10 +83,11 @@ class Learning(LightningModule):
                 self.trainer.callback_metrics.update(zip(progress.scalars, values, strict=True))
 
 
-def fit(module: Learning, callbacks: Sequence[Callback], logger: Any) -> None:
+def fit(module: Learning, given: Sequence[Callback] | Callback | None, logger: Any) -> None:
     """Run the job until it ends or a callback stops it."""
     log, on_interrupt = logging.getLogger("lightning.pytorch"), signal.getsignal(signal.SIGINT)
     level = log.level
+    callbacks = [x for x in (given if isinstance(given, Sequence) else [given]) if x is not None]
     log.setLevel(logging.ERROR)
     for message in _NEEDLESS_WARNINGS:
         warnings.filterwarnings("ignore", f".*{message}", module="lightning")
@@ -87,7 +96,7 @@ def fit(module: Learning, callbacks: Sequence[Callback], logger: Any) -> None:
             accelerator="cpu",  # the filters are on their own device, and the sampler is on the CPU
             devices=1,
             plugins=[LightningEnvironment()],  # the ranks meet in the job, and not in a strategy
-            callbacks=list(callbacks),
+            callbacks=callbacks,
             logger=logger or False,
             max_epochs=1,
             enable_checkpointing=any(isinstance(x, Checkpoint) for x in callbacks),

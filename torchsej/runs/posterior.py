@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from torchsej.files import locked
 from torchsej.inference.export import to_arviz
 from torchsej.inference.posterior import ConvergenceWarning, PosteriorData
 from torchsej.inference.smoothed import Smoothed, smoothed
@@ -71,7 +72,7 @@ class Posterior(PosteriorData):
         saved, folder = self._as_finished(), RunFolder(Path(path).expanduser())
         if not folder.checkpoint_path.is_file():
             RunFolder.create(folder.path, "")
-        with folder.locked():
+        with locked(folder.path):
             if not (folder.checkpoint_path.is_file() and folder.checkpoint().leads_to(saved)):
                 folder.require_empty()
             folder.publish(saved, self)
@@ -80,7 +81,11 @@ class Posterior(PosteriorData):
     def _as_finished(self) -> Checkpoint:
         if self._checkpoint is None:
             raise ValueError("Only a result of learn, resume, update or load_run can be updated or saved.")
-        return replace(self._checkpoint.holding(self), returns=self.returns, finished=True)
+        saved = self._checkpoint.holding(self)
+        data = saved.data
+        if saved.reached < len(data):  # no file is known to hold just these returns
+            data = replace(data.first(saved.reached), source=replace(data.source, whole={}))
+        return replace(saved, data=data, finished=True)
 
     def smooth(self, paths: int = 256, seed: int | None = None, *, particles: int | None = None) -> Smoothed:
         """The states by date given all the returns, in the columns of `states`. Its `.paths` has the draws.

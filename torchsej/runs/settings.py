@@ -2,15 +2,15 @@
 
 import copy
 import json
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from torchsej.data.read_options import ReadOptions
+from torchsej.messages import InputError, Option
 from torchsej.models.measures.measured import wrapped_as
 from torchsej.models.model import Model
 from torchsej.models.priors.prior import Prior, as_saved, prior_text
 from torchsej.models.registry import get_model, model_names
+from torchsej.observations.series import Provenance
 
 #: Those that `model_of` reads.
 MODEL_SETTINGS = "model", "model_options", "priors", "periods_per_year"
@@ -20,12 +20,14 @@ def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
     """A run's model. Only a name that the user gives is ever imported, never one that a folder holds."""
     name, named = config["model"], wrapped_as(config, named)
     if named is None and name.split("+")[0] not in model_names():
-        raise ValueError(
+        raise InputError(
             f"This run is of the model {name!r}, which is not built in, and opening a run never imports "
-            "code. If you trust that code, name it again: with --model, or model= in Python."
+            "code. If you trust that code, name it again with ",
+            Option("model", ...),
+            ".",
         )
     if isinstance(named, Model):
-        model = named
+        model = named if named.frequency_given else named.at_frequency(config["periods_per_year"])
     elif named is not None and named != name and {name, named} & set(model_names()):
         raise ValueError(f"This run is of the model {name!r}, not {named!r}.")
     else:
@@ -47,7 +49,7 @@ def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
         )
     saved = _as_saved(model, config)
     differs = None in saved.values() or model.periods_per_year != config["periods_per_year"]
-    if model is named and differs:
+    if isinstance(named, Model) and differs:
         raise ValueError(
             "The model's priors or periods_per_year are not the run's. Build it with those in the run's "
             "config.yaml, or give its name, as 'package.module:Class'."
@@ -68,15 +70,13 @@ def config_of(model: Model) -> dict[str, Any]:
     }
 
 
-def repeating(config: dict[str, Any], own_returns: Path) -> dict[str, Any]:
+def repeating(config: dict[str, Any], source: Provenance, own_returns: Path) -> dict[str, Any]:
     """The settings for `config.yaml`. They name `own_returns` if no other file has the whole series."""
     measures = config["model"].split("+")[1:]
-    if "updated" not in config and config.keys() >= {"data", *measures}:
-        return config
+    if source.whole.keys() >= {"data", *measures}:
+        return source.whole | config
     own = {"data": str(own_returns.resolve()), "kind": "log-returns", "units": "decimal"}
-    own |= {name: name for name in measures}  # its columns
-    dropped = {"data", "updated", *measures, *(x.name for x in fields(ReadOptions))} - {"periods_per_year"}
-    return (config.get("updated") or own) | {name: x for name, x in config.items() if name not in dropped}
+    return own | {name: name for name in measures} | config  # each measure is the column of its name
 
 
 def _as_saved(model: Model, config: dict[str, Any]) -> dict[str, Prior | None]:

@@ -8,13 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 
-class StoppedError(Exception):
-    """The work was stopped by a signal, and has been saved."""
-
-    def __init__(self, number: int) -> None:
-        self.signal = number
-
-
 @dataclass
 class Alarm:
     """The signal that has come, or 0."""

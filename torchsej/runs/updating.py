@@ -1,26 +1,21 @@
 """From a run's checkpoint and new data to the checkpoint that has those data still to learn."""
 
 import os
-import warnings
 from dataclasses import fields, replace
 from typing import Any
 
-import pandas as pd
-
-from torchsej.data.prices.builtin import NAMES
-from torchsej.data.prices.carried import data_notes
-from torchsej.data.prices.history import read_history
-from torchsej.data.prices.measure_sources import PriceFile
-from torchsej.data.prices.source_settings import source_settings
 from torchsej.data.read_options import ReadOptions
-from torchsej.data.table.sources import read_table
 from torchsej.inference.methods.registry import learner_class
 from torchsej.models.measures.measured import unwrapped
 from torchsej.models.model import Model
+from torchsej.observations.continuation import RevisedError, continued, covers
+from torchsej.observations.series import Observations, Provenance
 from torchsej.runs.checkpoint import Checkpoint
-from torchsej.runs.continuation import OVERLAP_CURE, RevisedError, later_returns
 from torchsej.runs.measured_data import with_later_measures
-from torchsej.runs.reading import read_for
+from torchsej.runs.model_data import read_for
+
+#: What an update was told that the next one should know.
+_REMEMBERED = "splits", "implied", "realised"
 
 
 def require_sequential(method: str, what: str) -> None:
@@ -38,70 +33,54 @@ def with_new_data(
     revise: bool,
 ) -> Checkpoint:
     """`sej.update` describes the arguments. A finished run with nothing new comes back as it is."""
-    path = os.fspath(data) if isinstance(data, str | os.PathLike) else None
-    plain, prices = unwrapped(model), None
-    if path is not None:
-        options = _read_options(saved.config, reading)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The data begin on")
-            data, prices = read_for(plain, path, options), PriceFile(path, options)
-    data, files = with_later_measures(
-        model, saved.returns.iloc[: saved.reached], data, measures, saved.config, prices, revise=revise
-    )
+    known = saved.data.first(saved.reached)  # an interrupted update's rest gives way to the new data
+    if isinstance(data, str | os.PathLike):
+        data = read_for(unwrapped(model), os.fspath(data), _read_options(known, reading))
+    given = with_later_measures(model, known, data, measures, revise=revise)
     while True:
-        known = saved.returns.iloc[: saved.reached]  # an interrupted update's rest gives way to the new data
         try:
-            joined = data if path is None else _joined_on(known, data, path, options, plain)
-            later = later_returns(known, joined, model)
+            whole = continued(known, given)
             break
         except RevisedError as revision:
             if not revise:
                 raise
-            saved = _rewound(saved, model, revision.first, data.index[-1])
-    if saved.finished and not len(later):
+            saved = _rewound(saved, model, revision.first, given.index[-1])
+            known = known.first(saved.reached)
+    if saved.finished and len(whole) == len(known):
         return saved
-    returns, source = pd.concat([known, later]) if len(later) else known, {}
-    if path is not None and data.index[0] <= known.index[0] and files is not None:  # the files have it all
-        start, end = (f"{date:%Y-%m-%d}" for date in returns.index[[0, -1]])
-        source = source_settings(path, replace(options, start=start, end=end)) | files
-    config, notes = saved.config | {"updated": source}, data_notes(data, saved.data_notes, known)
-    return replace(saved, config=config, returns=returns, finished=False, data_notes=notes)
+    return replace(saved, data=replace(whole, source=_source(whole, given)), finished=False)
 
 
-def _read_options(config: dict[str, Any], changes: dict[str, Any]) -> ReadOptions:
-    if changes.get("periods_per_year", config["periods_per_year"]) != config["periods_per_year"]:
-        raise ValueError(f"The run has {config['periods_per_year']:g} periods a year, and keeps them.")
-    kept: dict[str, Any] = {x.name: config[x.name] for x in fields(ReadOptions) if x.name in config}
-    kept["end"] = None
-    return ReadOptions(**kept | changes)
+def _read_options(known: Observations, changes: dict[str, Any]) -> ReadOptions:
+    """The run's own options, with no last date, and with the user's `changes`."""
+    periods, reading = known.periods_per_year, known.source.reading
+    if changes.get("periods_per_year", periods) != periods:
+        raise ValueError(f"The run has {periods:g} periods a year, and keeps them.")
+    kept = {x.name: reading[x.name] for x in fields(ReadOptions) if x.name in reading}
+    return ReadOptions(**kept | {"end": None, "periods_per_year": periods}).changed(
+        changes, last=known.index[-1]
+    )
 
 
-def _joined_on(
-    known: pd.Series, given: pd.Series, path: str, options: ReadOptions, model: Model
-) -> pd.Series:
-    """A file's first price has no return, but shows for certain whether its first return follows `known`."""
-    from_prices = model.observed is None and options.kind == "prices" and path.lower() not in NAMES
-    if given.index[0] <= known.index[-1] or not from_prices:
-        return given
-    dates = pd.DatetimeIndex(read_history(read_table(path, options), options).dates)
-    if (before := dates[dates < given.index[0]][-1]) != known.index[-1]:
-        raise ValueError(
-            f"Days are missing: the run ends on {known.index[-1]:%Y-%m-%d}, but the first return in "
-            f"{path} is from {before:%Y-%m-%d} to {given.index[0]:%Y-%m-%d}. {OVERLAP_CURE}"
-        )
-    return pd.concat([known[-1:], given])
+def _source(whole: Observations, given: Observations) -> Provenance:
+    """The run's source once the `given` data have made it `whole`. Their files may hold all of it."""
+    later = {name: x for name, x in given.source.reading.items() if name in _REMEMBERED}
+    reading, files = whole.source.reading | later, given.source.whole
+    if not (files and covers(given, whole)):
+        return Provenance(reading)
+    start, end = (f"{date:%Y-%m-%d}" for date in whole.index[[0, -1]])
+    return Provenance(reading, files | {"start": start, "end": end})
 
 
-def _rewound(saved: Checkpoint, model: Model, changed: pd.Timestamp, end: pd.Timestamp) -> Checkpoint:
+def _rewound(saved: Checkpoint, model: Model, changed: Any, end: Any) -> Checkpoint:
     """The run's tables before the date `changed`, with no sampler. The new data have their `end`."""
     posterior = saved.posterior(model)
     assert posterior is not None
     if end < (last := posterior.returns.index[-1]):
-        raise ValueError(f"Revised data must reach the run's last date, {last:%Y-%m-%d}, not {end:%Y-%m-%d}.")
+        last, end = (str(label).removesuffix(" 00:00:00") for label in (last, end))
+        raise ValueError(f"Revised data must reach the run's last date, {last}, not {end}.")
     if not (kept := int((posterior.returns.index < changed).sum())):
         raise ValueError("The run's very first return has changed, so none of it can be kept. Learn again.")
     tables = {x: getattr(posterior, x).iloc[:kept] for x in ("returns", "parameters", "states", "evidence")}
     draws = {name: rows[:kept] for name, rows in posterior.draws_by_date.items()}
-    return replace(saved, sampler={"rewound": True}, finished=False).holding(
-        replace(posterior, draws_by_date=draws, **tables)
-    )
+    return replace(saved, cache={}, finished=False).holding(replace(posterior, draws_by_date=draws, **tables))

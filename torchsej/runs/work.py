@@ -3,7 +3,7 @@
 import signal
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,17 +12,21 @@ import torch
 
 from torchsej.filters.devices import device_for, resolve_device
 from torchsej.inference.execution.ranks import Ranks
+from torchsej.inference.methods.learner import Progress
 from torchsej.inference.methods.registry import require_feasible, workload
 from torchsej.inference.options import method_options
+from torchsej.messages import InputError, Option
 from torchsej.models.model import Model
+from torchsej.runs.bar import StageBar
 from torchsej.runs.checkpoint import Checkpoint
 from torchsej.runs.cluster import Cluster
 from torchsej.runs.folder import RunFolder
 from torchsej.runs.job import Job, Wrap
 from torchsej.runs.processes import joined
-from torchsej.runs.stopping import Alarm, StoppedError, deferred_signals
+from torchsej.runs.stopping import Alarm, deferred_signals
 
-_BRIEF_UPDATE = 4.0  # seconds, within which an update needs no progress bar and no checkpoint
+_FIRST_CHECKPOINT = 5.0  # seconds
+_WRITING_SHARE = 0.1  # of the time, at the most, however large the file
 
 
 @dataclass(frozen=True)
@@ -39,14 +43,14 @@ class Work:
 
     def __post_init__(self) -> None:
         if not self.checkpoint_every > 0:
-            raise ValueError(f"checkpoint_every must be positive, not {self.checkpoint_every:g}.")
+            raise InputError(Option("checkpoint_every"), f" must be positive, not {self.checkpoint_every:g}.")
 
     def placed(self, saved: Checkpoint, model: Model) -> Self:
         """This work on the kind of device that suits the job. Refuses what cannot be done there."""
         cluster, gpus = self.cluster, torch.cuda.device_count()
         options = method_options(saved.method, saved.options)
         work = replace(workload(saved.method, options), processes=cluster.devices, machines=cluster.nodes)
-        device = device_for(self.device, model, torch.tensor(saved.returns.to_numpy()), work)
+        device = device_for(self.device, model, torch.tensor(saved.data.table.to_numpy()), work)
         if cluster.children:
             try:
                 saved.model(model.name)
@@ -60,9 +64,10 @@ class Work:
             and device.type == "cuda"
             and (device.index is not None or cluster.devices > gpus)
         ):
-            raise ValueError(
-                f"{cluster.devices} processes need a GPU each, and torch finds {gpus}. Use device='cuda' or "
-                "'cpu', and choose among GPUs with CUDA_VISIBLE_DEVICES."
+            raise InputError(
+                f"{cluster.devices} processes need a GPU each, and torch finds {gpus}. Use ",
+                Option("device", "cuda"),
+                " or 'cpu', and choose among GPUs with CUDA_VISIBLE_DEVICES.",
             )
         return replace(self, device=device)
 
@@ -104,52 +109,64 @@ class Work:
         return Job(saved, model, device, ranks, self.wrap)
 
     def _run(self, job: Job, model: Model, folder: RunFolder | None) -> Any:
-        """Lightning takes seconds to load, so it is left out of a job that needs none of its callbacks."""
-        first, plain = job.ranks.rank == 0, not (self.callbacks or self.logger or job.ranks.size > 1)
-        shown = first and (_is_watched() if self.progress is None else self.progress)
-        if plain and not (folder or shown):
-            while job.step():
-                pass
-            return job.snapshot()[1]
-        from torchsej.runs.board import Board
-
+        """Lightning takes seconds to load, so it draws the steps only for a user's callbacks or logger."""
         with ExitStack() as stack:
-            board = stack.enter_context(Board(folder.tensorboard, list(model.priors))) if folder else None
-            alarm = stack.enter_context(deferred_signals()) if folder or job.ranks.size > 1 else None
-            if plain and folder and board and alarm and job.saved.reached:
-                patience = time.monotonic() + min(_BRIEF_UPDATE, self.checkpoint_every)
-                while not (job.finished or alarm.signal) and time.monotonic() < patience:
-                    board.write(job.step())
-                if job.finished:
-                    saved, posterior = job.snapshot()
-                    folder.publish(saved, posterior)
-                    return posterior
-            return self._fit(job, folder, board, alarm, shown=shown)
-
-    def _fit(
-        self, job: Job, folder: RunFolder | None, board: Any, alarm: Alarm | None, *, shown: bool
-    ) -> Any:
-        from torchsej.runs.callbacks import BoardLog, FolderCheckpoint, StageBar
-        from torchsej.runs.module import Learning, fit
-
-        callbacks = [*self.callbacks] if isinstance(self.callbacks, Sequence) else [self.callbacks]
-        callbacks = [x for x in callbacks if x is not None]  # Lightning also takes one alone, or None
-        module = Learning(job, folder.path if folder else None, watched=bool(callbacks))
-        callbacks += ([StageBar()] if shown else []) + ([BoardLog(board)] if board else [])
-        callbacks += [FolderCheckpoint(folder, alarm, self.checkpoint_every)] if alarm else []
-        try:
-            fit(module, callbacks, None if job.ranks.rank else self.logger)
-        except StoppedError as stop:
+            shown = job.ranks.rank == 0 and (_is_watched() if self.progress is None else self.progress)
+            bar, board = stack.enter_context(StageBar()) if shown else None, None
             if folder:
-                print(f"Saved. Go on with {folder.resume_command}.", file=sys.stderr)
-            raise (
-                KeyboardInterrupt if stop.signal == signal.SIGINT else SystemExit(128 + stop.signal)
-            ) from None
-        if (posterior := module.snapshot[1]) is None:
+                from torchsej.runs.board import Board
+
+                board = stack.enter_context(Board(folder.tensorboard, list(model.priors)))
+            alarm = stack.enter_context(deferred_signals()) if folder or job.ranks.size > 1 else None
+            steps = self._steps(job, folder, bar, board, alarm)
+            if self.callbacks or self.logger:
+                from torchsej.runs.module import Learning, fit
+
+                module = Learning(job, steps, folder and folder.path, alarm, watched=bool(self.callbacks))
+                fit(module, self.callbacks, None if job.ranks.rank else self.logger)
+                job.stopped = True
+            for _ in steps:
+                pass
+        if (posterior := job.snapshot[1]) is None:
             raise ValueError(f"A callback stopped {job.saved.method} before it had a posterior.")
         if not job.finished:
             posterior.notes.append(f"A callback stopped the run after {len(posterior.returns):,} returns.")
         return posterior
+
+    def _steps(
+        self, job: Job, folder: RunFolder | None, bar: StageBar | None, board: Any, alarm: Alarm | None
+    ) -> Iterator[Progress]:
+        """Each step is shown, and then the ranks agree whether to save or to stop.
+
+        Checkpoints come `checkpoint_every` seconds apart, and sooner at first. A signal to any rank, which
+        `alarm` holds, gets a checkpoint before it takes effect. Only rank 0 has the `folder`.
+        """
+        started = time.monotonic()
+        due = started + min(self.checkpoint_every, _FIRST_CHECKPOINT)
+        while True:
+            if progress := job.step():
+                for display in filter(None, (bar, board)):
+                    display.write(progress)
+                yield progress
+            elif bar:
+                bar.close(complete=True)
+            now = time.monotonic()
+            wishes = alarm.signal if alarm else 0, folder is not None and now >= due, job.stopped
+            signalled, save, stop = job.ranks.highest(*map(int, wishes))
+            if job.finished or signalled or save or stop:
+                saved, posterior = job.snapshot
+                if folder and saved.finished:
+                    folder.publish(saved, posterior)
+                elif folder:
+                    saved.write(folder.checkpoint_path)
+                spent = time.monotonic() - now
+                due = now + max(min(self.checkpoint_every, now - started), spent / _WRITING_SHARE)
+            if signalled and not job.finished:
+                if folder:
+                    print(f"Saved. Go on with {folder.resume_command}.", file=sys.stderr)
+                raise KeyboardInterrupt if signalled == signal.SIGINT else SystemExit(128 + signalled)
+            if job.finished or stop:
+                return
 
 
 def _is_watched() -> bool:

@@ -20,7 +20,7 @@ def main(devices: str, nodes: str, model: str) -> int:
     from torchsej.runs.posterior import wrapped
     from torchsej.runs.work import Work
 
-    import_module("torchsej.runs.module")
+    import_module("lightning.fabric")
     print("loaded", flush=True)
     os.dup2(2, 1)  # nobody reads that pipe again
     try:

@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING, Any
 import yaml
 from jsonargparse import ArgumentParser, Namespace
 
+from torchsej.messages import InputError, Option
+from torchsej.nesting import parsed
+
 if TYPE_CHECKING:
     from torchsej.models.model import Model
 
@@ -44,11 +47,13 @@ def chosen_seed(arguments: Namespace) -> int:
     return secrets.randbelow(2**31) if arguments.seed is None else arguments.seed
 
 
-def chosen_model(arguments: Namespace, periods_per_year: float) -> "Model":
+def chosen_model(arguments: Namespace, periods_per_year: float | None) -> "Model":
     from torchsej.models.registry import get_model
 
     if reserved := {"name", "priors", "periods_per_year"} & set(arguments.model_options):
-        raise ValueError(f"{min(reserved)} is a setting of its own, not one of the model_options.")
+        raise InputError(
+            f"{min(reserved)} is a setting of its own, not one of the ", Option("model_options"), "."
+        )
     return get_model(
         arguments.model,
         periods_per_year=periods_per_year,
@@ -64,7 +69,7 @@ def read_params(path: str) -> dict[str, float]:
             f"There is no parameter file {path}. Write one with a line such as `mu: 0.05` for each."
         )
     try:
-        content = yaml.safe_load(Path(path).read_bytes())
+        content = parsed(yaml.safe_load, Path(path).read_bytes(), path)
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is neither YAML nor JSON: {error}") from None
     if isinstance(content, dict) and "format_version" in content:
@@ -82,8 +87,10 @@ def read_params(path: str) -> dict[str, float]:
 
 def new_file(out: str) -> Path:
     """The path of a file to write, checked before the work is done."""
+    from torchsej.files import make_folder
+
     path = Path(out).expanduser()
     if path.exists():
         raise ValueError(f"{out} already exists, and is not overwritten. Choose another --out.")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(path.parent)
     return path

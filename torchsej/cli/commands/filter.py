@@ -40,7 +40,11 @@ def run(arguments: Namespace) -> dict[str, Any]:
     params, out = read_params(arguments.params), arguments.out and new_file(arguments.out)
     if arguments.lag is not None and not out:
         raise ValueError("--lag adds columns to the table by date, so it needs --out.")
-    model, returns = model_and_data(arguments)
+    model, data, measures = model_and_data(arguments)
+    from torchsej.runs.measured_data import with_measures
+
+    model, data = with_measures(model, data, measures)
+    returns = data.table
     model.require_admissible(model.bind(params))
 
     import pandas as pd

@@ -96,14 +96,14 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
 def _covariates(path: str | None, runs: Mapping[str, "PosteriorData"]) -> "pd.DataFrame | None":
     from torchsej.data.read_options import ReadOptions
-    from torchsej.runs.reading import named_columns
+    from torchsej.observations.loading import read_named_columns
 
     names = tuple(dict.fromkeys(name for run in runs.values() for name in run.model.covariates))
     if bool(names) != bool(path):
         raise ValueError(
             f"--covariates is for a file of the coming covariates: {', '.join(names) or 'here none'}."
         )
-    return named_columns(path, names, ReadOptions()) if path else None
+    return read_named_columns(path, names, ReadOptions()).table if path else None
 
 
 def _text(table: "Forecast", first: "PosteriorData", column: str | None) -> Iterator[str]:

@@ -10,11 +10,10 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli import work
 from torchsej.cli.arguments.counts import whole_number
-from torchsej.cli.arguments.data import add_data_arguments, add_measure_arguments, read_options
+from torchsej.cli.arguments.data import add_data_arguments, add_measure_arguments
 from torchsej.cli.arguments.model import add_model_arguments, chosen_seed
 from torchsej.cli.arguments.model_data import model_and_data
 from torchsej.cli.book import learn_book
-from torchsej.data.prices.source_settings import source_settings
 from torchsej.inference.options import METHODS
 
 
@@ -70,9 +69,7 @@ def _method_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _learn(arguments: Namespace) -> dict[str, Any]:
-    model, returns = model_and_data(arguments)
-    further = returns.attrs.get("source", {})
-    returns.attrs["source"] = source_settings(arguments.data, read_options(arguments)) | further
+    model, returns, measures = model_and_data(arguments)
 
     from torchsej import learn
     from torchsej.runs.settings import config_of, model_of
@@ -80,6 +77,7 @@ def _learn(arguments: Namespace) -> dict[str, Any]:
     posterior = learn(
         model_of(config_of(model), arguments.model),  # to the last digit the one that a resumed run will have
         returns,
+        **measures,
         method=arguments.method,
         seed=chosen_seed(arguments),
         out=arguments.out or True,

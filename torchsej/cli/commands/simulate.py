@@ -10,7 +10,6 @@ from torchsej.cli.arguments.counts import whole_number
 from torchsej.cli.arguments.model import add_model_arguments, chosen_model, chosen_seed, new_file, read_params
 from torchsej.cli.output.tables import as_text, records
 from torchsej.data.read_options import ReadOptions
-from torchsej.runs.reading import named_columns
 
 if TYPE_CHECKING:
     import numpy as np
@@ -57,8 +56,12 @@ def run(arguments: Namespace) -> dict[str, Any]:
             f"--covariates is for a file of the model's covariates: {', '.join(model.covariates) or 'none'}."
         )
     if model.covariates:
-        table = named_columns(arguments.covariates, model.covariates, ReadOptions(ticker=arguments.ticker))
-        covariates = table.iloc[: arguments.periods + 1]
+        from torchsej.observations.loading import read_named_columns
+
+        given = read_named_columns(
+            arguments.covariates, model.covariates, ReadOptions(ticker=arguments.ticker)
+        )
+        covariates = given.table.iloc[: arguments.periods + 1]
     dates = _dates(arguments) if covariates is None else covariates.index
     # Prices begin a date before the first return. Columns that the model names need no such date.
     periods = dates[1:] if model.observed is None else dates[: arguments.periods]

@@ -13,6 +13,8 @@ _SPACINGS = (
     (175, 190, 2, "half-yearly"),
     (355, 375, 1, "yearly"),
 )
+#: So many dates show their spacing through any weekend, and one that differs by this factor is another.
+SHOWS_SPACING, ANOTHER_SPACING = 5, 1.9
 _RECENT_DAYS = 7  # Enough to outvote a half day, and few enough to follow a change of the clocks.
 
 
@@ -41,6 +43,11 @@ def infer_frequency(dates: np.ndarray) -> Frequency:
     if (per_day := round(float(np.median(counts)))) > 1:
         return Frequency(periods * per_day, f"{per_day:,} a day, {name}", 7)
     return Frequency(periods, name, 7)
+
+
+def usual_spacing(dates: np.ndarray) -> float:
+    """The lower median of the days between two or more increasing datetime64 values."""
+    return float(np.quantile(np.diff(dates) / np.timedelta64(1, "D"), 0.5, method="lower"))
 
 
 def later_bars(times: np.ndarray, counts: np.ndarray, periods_per_year: float) -> np.ndarray:

@@ -32,12 +32,6 @@ class PriceFile:
     options: ReadOptions = field(default_factory=ReadOptions)
 
     @classmethod
-    def of(cls, returns: Any) -> Self:
-        if noted := dict(getattr(returns, "attrs", {}).get("file", {})):
-            return cls(noted.pop("data"), ReadOptions(**noted))
-        return cls.of_builtin(returns)
-
-    @classmethod
     def of_builtin(cls, returns: Any) -> Self:
         """The built-in series with highs and lows that has these returns, if there is one."""
         if isinstance(returns, pd.Series) and isinstance(returns.index, pd.DatetimeIndex):

@@ -79,11 +79,6 @@ def cleaned(
     return Measure(whole.reindex(index).where(series.notna()), notes, units.form)
 
 
-def in_decimals(series: pd.Series, returns: pd.Series, periods_per_year: float) -> pd.Series:
-    name = str(series.name)
-    return cleaned(name, series, series.index, returns, periods_per_year, form=USUAL[name]).values
-
-
 def aligned(name: str, values: Any, index: pd.Index) -> pd.Series:
     """`values` on the returns' `index`, with NaN where there is none. A zero stands for a missing value."""
     try:

@@ -75,7 +75,7 @@ class Measured(Model):
         super().__init__(model.periods_per_year, priors)
         if shared := [name for name in self.priors if name in model.priors]:
             raise ValueError(f"{model.name} has a parameter {shared[0]}, as the measures do. Rename it.")
-        self.inner, self.frequency_given = model, getattr(model, "frequency_given", True)
+        self.inner, self.frequency_given = model, model.frequency_given
         self._shocks = {name: trial.shock_to_volatility(name) for name in ("step", "bootstrap_step")}
         self.priors = model.priors | self.priors
         self._supports = model._supports | self._supports

@@ -1,162 +1,144 @@
-"""Read a checkpoint of format 1, which kept a sequential run's posterior inside its sampler's state.
+"""From format 1 to format 2, on the plain values that the file holds.
 
-The posterior is rebuilt as that format's release showed it. The old draws become the population of today's
-sampler, and seed its first renewal. An interrupted date, or an interrupted PMMH run, starts again.
+Format 1 kept a sequential run's posterior inside its sampler's state, and worked its verdict out when the run
+was opened. Both are rebuilt here, by the rules of that time.
 """
 
 import math
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
+import yaml
 
-from torchsej.filters.results import FilterState
-from torchsej.inference.execution.filters import Filters
-from torchsej.inference.execution.ranks import Ranks
-from torchsej.inference.methods import particle_learning, resample_move
-from torchsej.inference.methods.verdicts import Verdict
-from torchsej.inference.options import METROPOLIS_DEFAULTS, method_options
-from torchsej.inference.posterior import PosteriorData
-from torchsej.inference.sampling import importance, metropolis, sampler
-from torchsej.inference.sampling.population import Population
-from torchsej.inference.sampling.target import Estimator, Points
-from torchsej.inference.storage import stored, unpack
-from torchsej.inference.tables import Table
-from torchsej.models.fields import State
-from torchsej.models.model import Model
-from torchsej.runs.checkpoint import FORMAT_VERSION, Checkpoint
-
-_RELIABLE_ESS = 20  # from which format 1 trusted a closing check
+_METROPOLIS_DEFAULTS = {"min_moved": 0.45, "max_sweeps": 10, "local_share": 0.3}
+_STATISTICS = "mean", "sd", "q05", "q50", "q95"
+_RELIABLE_ESS, _FEWEST_LINEAGES, _OUTLIVED_AFTER = 20, 10, 20
 
 
-def migrated(saved: Checkpoint, model: Model) -> Checkpoint:
-    """A checkpoint of any format that we read, in today's."""
-    if saved.format_version == FORMAT_VERSION:
-        return saved
-    old, options = saved.sampler, dict(saved.options)
-    if saved.method == "resample-move" and all(options[name] == x for name, x in METROPOLIS_DEFAULTS.items()):
-        # Every run had these options. One that left them alone did not choose Metropolis moves.
-        options = {name: x for name, x in options.items() if name not in (*METROPOLIS_DEFAULTS, "max_noise")}
-    saved = replace(saved, format_version=FORMAT_VERSION, options=options, sampler={})
-    if saved.result or not saved.reached:
-        return saved
-    state, returns = old["marked"]["state"], saved.returns.iloc[: saved.reached]
-    evidence = pd.DataFrame({name: x.numpy() for name, x in state["evidence"].items()}, returns.index)
-    read = _resample_move if saved.method == "resample-move" else _particle_learning
-    parts, verdict, own = read(saved, state, old["bank"], evidence, model)
-    posterior = PosteriorData(
-        model,
-        saved.method,
-        returns,
-        parameters=Table(state["parameters"]).to_frame(returns.index),
-        states=Table(state["states"]).to_frame(returns.index),
-        evidence=evidence,
-        sequential_log_evidence=float(evidence.log_evidence.iloc[-1]),
-        problems=list(verdict.problems),
-        notes=list(verdict.notes),
-        particle_steps=old["marked"]["particle_steps"],
-        draws_by_date=state["draws"],
-        **parts,
-    )
-    own |= {"final": None, "particle_steps": posterior.particle_steps}
-    return replace(saved, sampler=stored(own)).holding(posterior)
+def migrated(old: dict[str, Any]) -> dict[str, Any]:
+    options, config = old["options"], yaml.safe_load(old["config"])
+    if old["method"] == "resample-move":
+        move = {"move": "metropolis"}
+        if options.items() >= _METROPOLIS_DEFAULTS.items():  # every run had these, so this one chose nothing
+            move = dict.fromkeys([*_METROPOLIS_DEFAULTS, "max_noise"]) | {"move": "importance"}
+        options, config = options | move, config | move
+    result = old["result"] or (_sequential_result(old) if old["reached"] else {})
+    return old | {"config": yaml.safe_dump(config, sort_keys=False), "options": options, "result": result}
+
+
+def _sequential_result(old: dict[str, Any]) -> dict[str, Any]:
+    marked, priors = old["sampler"]["marked"], yaml.safe_load(old["config"])["priors"]
+    state = marked["state"]
+    dates = old["returns"]["dates"][: old["reached"]].numpy().astype(old["returns"]["unit"])
+    evidence = pd.DataFrame({name: x.numpy() for name, x in state["evidence"].items()}, dates)
+    read = _resample_move if old["method"] == "resample-move" else _particle_learning
+    parts = read(state, old["sampler"]["bank"], evidence, old["options"], priors)
+    for name in ("parameters", "states"):
+        columns = {
+            f"{x}_{k}": rows[:, i] for x, rows in state[name].items() for i, k in enumerate(_STATISTICS)
+        }
+        parts[name] = {"_columns": columns}
+    return parts | {
+        "evidence": {"_columns": {name: torch.tensor(x.to_numpy()) for name, x in evidence.items()}},
+        "sequential_log_evidence": float(evidence.log_evidence.iloc[-1]),
+        "particle_steps": marked["particle_steps"],
+        "draws_by_date": state["draws"],
+        "asymptotic": False,
+    }
 
 
 def _resample_move(
-    saved: Checkpoint, state: dict[str, Any], bank: dict[str, Any], evidence: pd.DataFrame, model: Model
-) -> tuple[dict[str, Any], Verdict, dict[str, Any]]:
-    old, check, options = state["population"], state["verdict"], method_options(saved.method, saved.options)
-    points, filters = _points(old["points"], bank)
-    log_evidence = old["log_evidence"] + check["correction"]
-    stages = (
-        (evidence.resamplings * (options.draws / evidence.ess.min() - 1) / evidence.variety)
-        .fillna(0)
-        .cumsum()
-    )
+    state: dict[str, Any], bank: dict[str, Any], evidence: pd.DataFrame, options: dict[str, Any], priors: dict
+) -> dict[str, Any]:
+    population, check, draws = state["population"], state["verdict"], options["draws"]
+    stages = (evidence.resamplings * (draws / evidence.ess.min() - 1) / evidence.variety).fillna(0).cumsum()
     evidence["pareto_k"] = math.nan
-    evidence["log_evidence_error"] = np.sqrt((stages + 1 / evidence.ess - 1 / options.draws).clip(lower=0))
-    verdict, diagnostics = resample_move.judged(evidence, options, len(model.free_priors))
-    if check["figures"].get("confirmed"):
-        verdict = _as_notes(verdict)
-    log_weights = old["log_weights"].log_softmax(0) + log_evidence
-    population = Population(points, log_weights, Estimator(filters.log_weights.shape[1]), saved.seed)
-    move = (
-        importance.State()
-        if options.move == "importance"
-        else metropolis.State(variance=float(stages.iloc[-1]))
+    evidence["log_evidence_error"] = (stages + 1 / evidence.ess - 1 / draws).clip(lower=0) ** 0.5
+    free = sum(isinstance(x, str) for x in priors.values())
+    excused, rates = bool(check["figures"].get("confirmed")), evidence.acceptance.dropna()
+    problems, notes = _too_few(
+        evidence.ess, min(options["ess_threshold"] * draws, 2 * _RELIABLE_ESS), "effective draws", excused
     )
-    parts = {
-        "params": _params(model, points.theta),
-        "weights": old["log_weights"].softmax(0),
-        "state": filters,
+    if not (problems or notes):
+        least = min(draws / 8, 2 * free + 10)
+        problems, notes = _too_few(evidence.variety.ffill(), least, "distinct draws", excused)
+    return _draws(population, bank, priors) | {
+        "log_evidence": population["log_evidence"] + check["correction"],
+        "problems": [*check["problems"], *problems],
+        "notes": [*check["notes"], *notes],
+        "diagnostics": {
+            "move": "metropolis",
+            "draws": draws,
+            "particles": int(evidence.particles.iloc[-1]),
+            "least_ess": float(evidence.ess.min()),
+            "resamplings": int(evidence.resamplings.sum()),
+            "sweeps": int(evidence.sweeps.sum()),
+            "last_acceptance": float(rates.iloc[-1]) if len(rates) else None,
+            "closing_check": check["figures"] or None,
+        },
     }
-    diagnostics |= {"move": "metropolis", "closing_check": check["figures"] or None}
-    parts |= {"log_evidence": log_evidence, "diagnostics": diagnostics}
-    verdict = Verdict(tuple(check["problems"]), tuple(check["notes"])) + verdict
-    return parts, verdict, {"settled": sampler.State(population, move), "renewal": None}
 
 
 def _particle_learning(
-    saved: Checkpoint, state: dict[str, Any], bank: dict[str, Any], evidence: pd.DataFrame, model: Model
-) -> tuple[dict[str, Any], Verdict, dict[str, Any]]:
-    particles, size = state["particles"], saved.options["draws"]
-    evidence["log_evidence_error"] = np.sqrt((1 / evidence.lineages - 1 / size).clip(lower=0))
-    verdict, diagnostics = particle_learning.judged(evidence, size, particles["acceptance"])
-    check = state["check"] or {}
+    state: dict[str, Any], bank: dict[str, Any], evidence: pd.DataFrame, options: dict[str, Any], priors: dict
+) -> dict[str, Any]:
+    particles, found, check, size = state["particles"], state["found"], state["check"] or {}, options["draws"]
+    evidence["log_evidence_error"] = (1 / evidence.lineages - 1 / size).clip(lower=0) ** 0.5
     reliable = check.get("ess", 0) >= _RELIABLE_ESS
-    if state["found"] and reliable:
-        verdict = _as_notes(verdict)
-    elif state["found"] or (reliable and not check["confirmed"]):
-        verdict += Verdict(("Not converged: the closing check cannot confirm the evidence. Learn again.",))
-    if found := state["found"]:  # the closing check's draws had replaced the particles
-        (points, filters), log_weights = _points(found["points"], bank), found["log_weights"]
-        params, log_evidence = (
-            _params(model, points.theta),
-            float(log_weights.logsumexp(0)) - math.log(found["drawn"]),
-        )
+    problems, notes = _too_few(evidence.lineages, _FEWEST_LINEAGES, "effective histories", found and reliable)
+    if (found and not reliable) or (not found and reliable and not check["confirmed"]):
+        problems.append("Not converged: the closing check cannot confirm the evidence. Learn again.")
+    if found:  # the closing check's draws had replaced the particles
+        parts = _draws(found, bank, priors)
+        parts["log_evidence"] = float(found["log_weights"].logsumexp(0)) - math.log(found["drawn"])
     else:
-        log_weights, log_evidence = particles["log_weights"], float(evidence.log_evidence.iloc[-1])
-        params, alone = (
-            {name: particles["p"][name][:, 0] for name in model.priors},
-            log_weights.new_zeros(size, 1),
-        )
-        carried = particle_learning.ConjugateParticles(model, 16, 0, torch.device("cpu")).state.carried  # type: ignore[arg-type]
-        filters = FilterState(State(particles["state"]), alone, alone.long(), carried, particles["time"])
-    parts = {
-        "params": params,
-        "weights": log_weights.softmax(0),
-        "state": filters,
-        "log_evidence": log_evidence,
+        fields = particles["state"]
+        block = torch.stack([particles["log_weights"].new_zeros(size, 1), *fields.values()], 1)
+        layout = {
+            "shapes": {x: [] for x in fields},
+            "carried": [x for x in state["draws"] if x not in priors],
+        }
+        parts = {
+            "params": {name: particles["p"][name][:, 0] for name in priors},
+            "weights": particles["log_weights"].softmax(0),
+            "state": {"_state": [block, layout, particles["time"]]},
+            "log_evidence": float(evidence.log_evidence.iloc[-1]),
+        }
+    diagnostics = {
+        "draws": size,
+        "lineages": float(evidence.lineages.iloc[-1]),
+        "last_acceptance": particles["acceptance"],
+        "closing_check": check or None,
     }
-    parts["diagnostics"] = diagnostics | {"closing_check": check or None}
-    return parts, verdict, {"particle_state": particles}
+    return parts | {"problems": problems, "notes": notes, "diagnostics": diagnostics}
 
 
-def _as_notes(verdict: Verdict) -> Verdict:
-    """In format 1, a sound closing check excused the rough dates before it."""
-    return Verdict(
-        notes=tuple(x.replace("Not converged: from", "From") for x in verdict.problems + verdict.notes)
+def _too_few(sizes: pd.Series, least: float, what: str, excused: bool) -> tuple[list[str], list[str]]:
+    """Problems and notes. A sound closing check `excused` the rough dates, and so did a long later series."""
+    if (low := sizes[sizes < least]).empty:
+        return [], []
+    text = (
+        f"{low.index[0]:%Y-%m-%d}, the results of {len(low):,} dates rest on fewer than {least:.0f} {what}, "
+        f"at worst on {low.min():.1f}."
     )
+    if excused or not (sizes.iloc[len(sizes) // _OUTLIVED_AFTER :] < least).any():
+        return [], [f"From {text}"]
+    return [f"Not converged: from {text} Learn again with more draws."], []
 
 
-def _points(old: dict[str, Any], bank: dict[str, Any]) -> tuple[Points, FilterState]:
-    """A population's points and their filters, which format 1 kept apart in numbered blocks."""
-    fields = dict(old["_points"])
-    numbers, _, time = fields.pop("state")["_filters"]
-    by_number = {
-        number: row
-        for held, block in bank["blocks"]
-        for number, row in zip(held.tolist(), block, strict=True)
-    }
-    filters = unpack(torch.stack([by_number[number] for number in numbers.tolist()]), bank["layout"], time)
-    return Points(**fields, memory=Filters.shared_out(Ranks(), filters), time=time), filters
-
-
-def _params(model: Model, theta: torch.Tensor) -> dict[str, torch.Tensor]:
-    free = dict(zip(model.free_priors, theta.unbind(1), strict=True))
+def _draws(population: dict[str, Any], bank: dict[str, Any], priors: dict[str, Any]) -> dict[str, Any]:
+    """A population's weighted draws and their filters, which were kept apart in numbered blocks."""
+    points = population["points"]["_points"]
+    numbers, _, time = points["state"]["_filters"]
+    filters = {n: row for held, block in bank["blocks"] for n, row in zip(held.tolist(), block, strict=True)}
+    theta = points["theta"]
+    free = iter(theta.unbind(1))
     return {
-        name: free.get(name, theta.new_full((len(theta),), x if isinstance(x, float) else 0.0))
-        for name, x in model.priors.items()
+        "params": {
+            k: next(free) if isinstance(x, str) else theta.new_full((len(theta),), x)
+            for k, x in priors.items()
+        },
+        "weights": population["log_weights"].softmax(0),
+        "state": {"_state": [torch.stack([filters[n] for n in numbers.tolist()]), bank["layout"], time]},
     }
