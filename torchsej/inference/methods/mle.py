@@ -95,14 +95,7 @@ class MaximumLikelihood(NormalFit):
             surface, root = self._survey(self._draws()), self.root
             self._reshape(surface)
             length, moved = self._move(surface, root)
-            theta = self.coordinates.inverse(self.centre[None])[0].tolist()
-            scalars = {
-                f"estimate/{name}": value for name, value in zip(self.target.names, theta, strict=True)
-            }
-            scalars |= {
-                "estimate/log_likelihood": surface.level,
-                "sampler/particles": self._figures()["particles"],
-            }
+            scalars = self._scalars(self.centre, log_likelihood=surface.level)
             yield Progress("climbing", done, self.options.iterations, scalars)
             noise = min(2 * math.sqrt(len(self.centre)) * surface.slope_error, 1.0)
             if done >= fewest and length < max(noise, self._radius / 2 if moved else 0.3):

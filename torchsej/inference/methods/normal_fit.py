@@ -160,6 +160,12 @@ class NormalFit(Learner):
         last = last_states(points.memory, len(points), next(self.seeds))
         return result_fields(self.target, self.returns, points.theta, weights, states) | {"state": last}
 
+    def _scalars(self, centre: Tensor, **others: float) -> dict[str, float]:
+        """For a step's `Progress`: the estimate at `centre`, some other figures of it, and M."""
+        theta = dict(zip(self.target.names, self.coordinates.inverse(centre[None])[0].tolist(), strict=True))
+        scalars = {f"estimate/{name}": value for name, value in (theta | others).items()}
+        return scalars | {"sampler/particles": self.target.particles(self.estimator)}
+
     def _figures(self) -> dict[str, Any]:
         return {
             "particles": self.target.particles(self.estimator),

@@ -76,10 +76,11 @@ class PMMH(Learner):
     @property
     def _next_judged(self) -> int:
         """The number of kept iterations at which the chains are next judged, which may be the present one."""
-        length = self.options.iterations
+        length, most = self.options.iterations, self.options.max_iterations
+        assert length and most
         while length < self._kept:
             length = math.ceil(_GROWTH * length)
-        return min(length, self.options.max_iterations)
+        return min(length, most)
 
     def _ended(self) -> bool:
         if self._kept < self._next_judged:

@@ -162,7 +162,7 @@ class Sequential(Learner):
         if self.final is not None and final_sample.ready(self.final, self.reached):
             sample = final_sample.sample(self.final)
             check, closing = verdicts.on_closing_check(
-                sample and sample.figures(), float(last.log_evidence), float(last.log_evidence_error)
+                sample.figures() if sample else None, float(last.log_evidence), float(last.log_evidence_error)
             )
             verdict += closing
         if sample is not None and check is not None and check["used"]:

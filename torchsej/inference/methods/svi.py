@@ -51,15 +51,7 @@ class Variational(NormalFit):
             with store.scope(saved) as saved, global_stream(next(self.seeds)), torch.enable_grad():
                 svi.step()
                 centre, root = (x.detach() for x in self._normal())
-            theta = self.coordinates.inverse(centre[None])[0].tolist()
-            scalars = {
-                f"estimate/{name}": value for name, value in zip(self.target.names, theta, strict=True)
-            }
-            scalars |= {
-                "estimate/elbo": self.history[-1][0],
-                "sampler/particles": self._figures()["particles"],
-            }
-            yield Progress("optimising", done, iterations, scalars)
+            yield Progress("optimising", done, iterations, self._scalars(centre, elbo=self.history[-1][0]))
 
         results = yield from self._results(centre, root)
         fifth = iterations // 5
