@@ -165,6 +165,13 @@ def test_a_point_estimate_repeats_the_notes_about_its_data_alone():
     assert notes[1] in text and notes[0] not in text
 
 
+@pytest.mark.parametrize("name", ["heston", "heston+implied"])
+def test_the_evidence_of_a_run_with_measures_is_said_to_include_them(name):
+    summary = {"log_evidence": 1.0, "problems": ["A problem."]}
+    run = SimpleNamespace(model=sej.get_model(name), log_evidence=None, diagnostics={})
+    assert ("weighted likelihood" in findings.trust(summary, run).text) == ("+" in name)
+
+
 def test_a_run_is_trusted_without_a_caveat_only_after_its_closing_check():
     summary = {"log_evidence": 1.0, "problems": [], "notes": [], "parameters": {"mu": {"sd": 1.0}}}
     checked, unchecked = ({"diagnostics": {"closing_check": check}} for check in ({"ess": 50}, None))

@@ -9,6 +9,7 @@ import pandas as pd
 from torchsej.forecasting.evidence import evidence_error
 from torchsej.inference.posterior import PosteriorData
 from torchsej.messages import DataNote
+from torchsej.models.measures.measured import Measured
 
 _JUMPS = ["jump_mean", "jump_up_mean", "jump_down_mean"]
 _LISTED = 5
@@ -109,6 +110,8 @@ def trust(summary: dict[str, Any], posterior: PosteriorData | None) -> Finding:
         error = evidence_error(posterior)[0] if posterior else math.nan
         spread = "" if math.isnan(error) else f", with a Monte Carlo error of {error:.2f}"
         evidence = f"The log evidence is {summary['log_evidence']:.2f}{spread}."
+        if posterior and isinstance(posterior.model, Measured):
+            evidence += " It includes the measures' weighted likelihood; compare ranks runs by their returns."
     if summary["problems"]:
         return Finding(topic, "No", " ".join([*summary["problems"], evidence]), alarming=True)
     if all(not row["sd"] for row in summary["parameters"].values()):
