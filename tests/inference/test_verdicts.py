@@ -103,7 +103,7 @@ def thresholds(jumps=10):
         (peak, {"remaining": 1.1}, "1.1 standard errors away. Raise --iterations"),
         (peak, {"settled": False}, "after 5 rounds"),
         (guide, {"gain": 0.6}, "still rose by 0.6"),
-        (guide, {"error": math.nan}, "use --method resample-move"),
+        (guide, {"error": math.nan}, "Raise --iterations, or use resample-move"),
         (thresholds, {"jumps": 9}, "only 9 returns"),
     ],
 )
@@ -111,4 +111,4 @@ def test_each_limit_of_the_other_methods(judge, beyond, words):
     assert judge().notes and not judge().problems
     (problem,) = judge(**beyond).problems
     assert isinstance(problem, verdicts.NotConverged)
-    assert words in problem.for_command(["--iterations", "--method"])
+    assert words in problem.for_command(["--iterations"])

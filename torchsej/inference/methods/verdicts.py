@@ -33,7 +33,6 @@ _LARGEST_ELBO_GAIN, _WORST_GUIDE_ERROR = 0.5, 3.0
 _FEWEST_JUMPS = 10
 
 _DRAWS, _ITERATIONS, _PARTICLES = Option("draws"), Option("iterations"), Option("max_particles")
-_DEFAULT_METHOD = Option("method", "resample-move")
 _MORE_DRAWS = Message("Raise ", _DRAWS, " and ", _PARTICLES, ", or narrow the priors, and compare two seeds.")
 
 
@@ -75,10 +74,8 @@ def on_resample_move(evidence: pd.DataFrame, options: ResampleMoveOptions, param
 
 def on_particle_learning(evidence: pd.DataFrame) -> Verdict:
     """By the `lineages` of each date."""
-    cure = "The particles' paths have degenerated. Use ", _DEFAULT_METHOD, ", raise ", _DRAWS
-    return _on_sizes(
-        evidence.lineages, _FEWEST_LINEAGES, "effective histories", Message(*cure, ", or narrow the priors.")
-    )
+    cure = "The paths have degenerated. Use resample-move, raise ", _DRAWS, ", or narrow the priors."
+    return _on_sizes(evidence.lineages, _FEWEST_LINEAGES, "effective histories", Message(*cure))
 
 
 def _on_sizes(sizes: pd.Series, least: float, what: str, cure: Message) -> Verdict:
@@ -183,7 +180,7 @@ def on_maximum_likelihood(
         verdict += _problem(
             f"after {figures['rounds']} rounds the peak may be {remaining:.1f} standard errors away. ",
             Message("Raise ", _ITERATIONS, ", ", _DRAWS, " and ", _PARTICLES, ", fix a parameter, "),
-            Message("or use ", _DEFAULT_METHOD, "."),
+            "or use resample-move.",
         )
     return verdict
 
@@ -200,22 +197,19 @@ def on_variational_fit(earlier: np.ndarray, last: np.ndarray, guide_error: float
     if not guide_error < _WORST_GUIDE_ERROR:
         verdict += _problem(
             f"the guide's log density misses the posterior's by an sd of {guide_error:.1f}. ",
-            Message("Raise ", _ITERATIONS, ", or use ", _DEFAULT_METHOD, "."),
+            Message("Raise ", _ITERATIONS, ", or use resample-move."),
         )
     return verdict
 
 
 def on_peaks_over_threshold(jumps: float | None, at_edge: Sequence[str]) -> Verdict:
     """By the number of `jumps` found, if the model has any, and the parameters that the priors held back."""
-    pmmh = Option("method", "pmmh")
-    verdict = _note(
-        "This is a point estimate, with no measure of uncertainty. For a posterior, use ", pmmh, "."
-    )
+    verdict = _note("This is a point estimate, with no measure of uncertainty. For a posterior, use pmmh.")
     if at_edge:
         verdict += _note(f"Held at the edge of the prior's range: {', '.join(at_edge)}.")
     if jumps is not None and jumps < _FEWEST_JUMPS:
         verdict += _problem(
             f"only {jumps} returns pass the thresholds, too few to estimate jumps from. ",
-            Message("Use a longer series, a larger ", Option("tail"), ", or ", pmmh, "."),
+            Message("Use a longer series, a larger ", Option("tail"), ", or pmmh."),
         )
     return verdict
