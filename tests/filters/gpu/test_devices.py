@@ -18,6 +18,7 @@ from torchsej.inference.execution.ranks import Ranks
 from torchsej.inference.methods.registry import learner_class, workload
 from torchsej.inference.options import METHODS, method_options
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
+from torchsej.observations.series import Observations
 from torchsej.runs.checkpoint import Checkpoint
 from torchsej.runs.cluster import Cluster
 from torchsej.runs.posterior import wrapped
@@ -153,7 +154,7 @@ def test_auto_never_takes_an_eager_gpu_over_the_cpu_kernel(gpu):
 
 def test_several_processes_take_gpus_only_if_each_has_one_that_runs_the_kernel(gpu):
     model, returns, options = sej.get_model("se-m1"), sp500("1980", "2012"), {"draws": 8192}
-    saved = Checkpoint.before({}, returns, "resample-move", options, 0, model)
+    saved = Checkpoint({"method": "resample-move"}, options, Observations(returns))
     work = Work(wrapped, Cluster(devices=2))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(memory, "capacity", lambda _: 1e12)
