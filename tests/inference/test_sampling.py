@@ -15,12 +15,12 @@ from tests.inference.toys import Hump, Toy, states
 from tests.known import assert_mean
 from torchsej.inference.sampling import final_sample, importance
 from torchsej.inference.sampling.noise import measure_noise, particles_for
-from torchsej.inference.sampling.population import Options
+from torchsej.inference.sampling.population import SamplerOptions
 from torchsej.inference.sampling.target import Estimator
 from torchsej.inference.sampling.weights import ess, pareto_k, pareto_k_limit
 
 MOVES = pytest.mark.parametrize("move", ["importance", "metropolis"])
-OPTIONS = Options(draws=128, particles=32)
+OPTIONS = SamplerOptions(draws=128, particles=32)
 #: Four standard errors of a log evidence or a share, at the least ESS that the options allow.
 TOLERANCE = 4 / math.sqrt(OPTIONS.least_ess)
 
@@ -34,7 +34,7 @@ def share_beyond(population, level):
 
 
 def final(target, start, time, goal=400):
-    state = start if isinstance(start, final_sample.State) else final_sample.init(start)
+    state = start if isinstance(start, final_sample.FinalSampleState) else final_sample.init(start)
     while not final_sample.ready(state, time):
         state = final_sample.step(state, target, OPTIONS, final_sample.Goal(goal), time)
     return state
@@ -115,7 +115,10 @@ def test_a_final_sample_that_is_carried_forward_is_the_one_drawn_at_once_and_cos
 
 
 def test_a_likelihood_too_noisy_to_sample_costs_a_bounded_amount():
-    target, options = Toy(Hump((0.0, 0.0)), noise=40.0), Options(draws=32, particles=4, max_particles=4)
+    target, options = (
+        Toy(Hump((0.0, 0.0)), noise=40.0),
+        SamplerOptions(draws=32, particles=4, max_particles=4),
+    )
     found = states(target, options, 0, 400)
     tries = sum(x.population.effort.renewals for x in found)
     assert found[-1].failures > 3 and tries < 16
@@ -125,7 +128,7 @@ def test_a_likelihood_too_noisy_to_sample_costs_a_bounded_amount():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_renewal_that_needs_thousands_of_draws_keeps_most_of_them(seed):
     target = Toy(Hump((0.0, 0.0)), noise=4.0)  # so that one draw in some fifty is effective
-    options = Options(draws=256, particles=1, max_particles=1)
+    options = SamplerOptions(draws=256, particles=1, max_particles=1)
     (state,) = states(target, options, seed, 1)
     assert ess(state.population.log_weights) >= options.draws
     assert target.evaluations < 2 * len(state.population.points)

@@ -36,7 +36,14 @@ from torchsej.threads import torch_threads
 
 #: The dataclasses that a saved state may hold.
 _STATE_CLASSES = (
-    *(sampler.State, importance.State, importance.Pool, metropolis.State, final_sample.State, chains.State),
+    *(
+        sampler.SamplerState,
+        importance.ImportanceState,
+        importance.Pool,
+        metropolis.MetropolisState,
+        final_sample.FinalSampleState,
+        chains.ChainsState,
+    ),
     *(population.Population, population.Effort, target.Points, target.Estimator, scouts.Scouts),
     *(
         modes.Mode,

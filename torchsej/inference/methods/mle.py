@@ -27,7 +27,7 @@ _FRACTIONS = (2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 0)  # of a step
 
 
 class MaximumLikelihood(NormalFit):
-    """The priors give it a start and, by their supports, its limits. Their densities do not count."""
+    """The priors give only the starting point and, by their supports, the parameters' bounds."""
 
     options: MLEOptions
 

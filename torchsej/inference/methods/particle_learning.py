@@ -18,10 +18,10 @@ from torchsej.filters.results import FilterState
 from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.conjugate_particles import ConjugateParticles
 from torchsej.inference.methods.learner import Progress
-from torchsej.inference.methods.sequential import Draws, Sequential
+from torchsej.inference.methods.sequential import Sequential, WeightedFilters
 from torchsej.inference.options import ParticleLearningOptions
 from torchsej.inference.sampling import final_sample
-from torchsej.inference.sampling.population import Options, Population
+from torchsej.inference.sampling.population import Population, SamplerOptions
 from torchsej.inference.sampling.target import Estimator, Points
 from torchsej.models.conjugate import ConjugateJumps
 from torchsej.models.model import Model
@@ -34,7 +34,7 @@ class ParticleLearning(Sequential):
     """Steps the conjugate particles, and records each date."""
 
     state_names = (*Sequential.state_names, "particle_state")
-    sampling = Options()
+    sampling = SamplerOptions()
     gpu_kernel = False
     options: ParticleLearningOptions
 
@@ -67,7 +67,9 @@ class ParticleLearning(Sequential):
         error = math.sqrt(max(1 / lineages - 1 / particles.size, 0.0))  # Chan and Lai (2013)
         figures = {"log_evidence": before + increment, "increment": increment, "ess": ess}
         figures |= {"lineages": lineages, "log_evidence_error": error}
-        return self._record(Draws(particles.p, particles.weights, particles.state), figures, renewed=False)
+        return self._record(
+            WeightedFilters(particles.p, particles.weights, particles.state), figures, renewed=False
+        )
 
     def _catch_up(self) -> None:
         """Take in the recorded returns again, since the tables do not hold the sufficient statistics."""
@@ -81,7 +83,7 @@ class ParticleLearning(Sequential):
         particles = self.particles
         return on_host(particles.params), particles.weights.cpu(), particles.state
 
-    def _start_of_final_sample(self) -> final_sample.State:
+    def _start_of_final_sample(self) -> final_sample.FinalSampleState:
         params, weights, _ = self._own_draws()
         theta = self.target.rows(params)[
             systematic(weights, _ROUGH_DRAWS, make_generator(self.seed, "rough"))

@@ -44,7 +44,7 @@ class PMMH(Learner):
     Attributes:
         stage: the state of the work in hand. A pilot is tempered from the prior. Importance sampling with
             scouts then surveys the posterior from it, and the chains start from that sample.
-        history, states: the chains' rows after each iteration, and their last states after the warm-up.
+        history, states: the chains' parameters after each iteration, and their last states after the warm-up.
         accepted: the share of proposals that each iteration accepted.
         filtering: how far the states by date have come, at the end.
     """
@@ -55,7 +55,7 @@ class PMMH(Learner):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.stage: sampler.State | final_sample.State | chains.State | None = None
+        self.stage: sampler.SamplerState | final_sample.FinalSampleState | chains.ChainsState | None = None
         self.history, self.states, self.accepted = list[Tensor](), list[FilterState](), list[float]()
         self.filtering: dict[str, Any] = {}
         self._limits = self.options.particles or 1, self.options.particles or self.options.max_particles
@@ -66,7 +66,7 @@ class PMMH(Learner):
 
     def steps(self, check: bool) -> Iterator[Progress]:
         while not self._ended():
-            yield self._iterate(self.stage) if isinstance(self.stage, chains.State) else self._prepare()
+            yield self._iterate(self.stage) if isinstance(self.stage, chains.ChainsState) else self._prepare()
         yield from self._finish()
 
     @property
@@ -92,7 +92,7 @@ class PMMH(Learner):
         return torch.stack(self.history[self.options.warmup :], 1)
 
     def _figures(self) -> dict[str, Any]:
-        assert isinstance(self.stage, chains.State)
+        assert isinstance(self.stage, chains.ChainsState)
         draws = dict(zip(self.target.names, self._trace().permute(2, 0, 1).numpy(), strict=True))
         measures = {"r_hat": mixing.r_hat, "ess": mixing.bulk_ess, "tail_ess": mixing.tail_ess}
         return {
@@ -106,17 +106,19 @@ class PMMH(Learner):
 
     def _prepare(self) -> Progress:
         target, time, stage = self.target, len(self.returns), self.stage
-        if stage is None or (isinstance(stage, sampler.State) and stage.renewing):
+        if stage is None or (isinstance(stage, sampler.SamplerState) and stage.renewing):
             stage = (
                 sampler.step(stage, target, PILOT) if stage else sampler.pilot(target, time, PILOT, self.seed)
             )
             self.stage = stage
             return pilot_progress(stage)
-        if isinstance(stage, sampler.State):  # a point estimate is a second route, which a scout follows
+        if isinstance(
+            stage, sampler.SamplerState
+        ):  # a point estimate is a second route, which a scout follows
             point = starting_point(self.model, self.returns)
             hints = target.rows(as_batch([point])) if point else None
             stage = final_sample.init(stage.population, hints=hints)
-        assert isinstance(stage, final_sample.State)
+        assert isinstance(stage, final_sample.FinalSampleState)
         most = max(PILOT.particles, self._limits[1])
         self.stage = stage = final_sample.step(
             stage, target, replace(PILOT, max_particles=most), _SURVEY, time
@@ -129,7 +131,7 @@ class PMMH(Learner):
             int(_SURVEY.ess),
         )
 
-    def _iterate(self, state: chains.State) -> Progress:
+    def _iterate(self, state: chains.ChainsState) -> Progress:
         warmup, done = self.options.warmup, len(self.history) + 1
         state, result = (chains.tuning_step if done <= warmup else chains.step)(state, self.target)
         self.history.append(result.points.theta)
@@ -144,7 +146,7 @@ class PMMH(Learner):
         self.stage = state
         return self._progress(state, result, done)
 
-    def _progress(self, state: chains.State, result: Sweep, done: int) -> Progress:
+    def _progress(self, state: chains.ChainsState, result: Sweep, done: int) -> Progress:
         names, warmup, recent = self.target.names, self.options.warmup, self.accepted[-_ACCEPTANCE_MEMORY:]
         traces = torch.column_stack([result.points.theta, result.points.log_likelihood])
         scalars = {

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchsej.filters.results import FilterState
 from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Progress
-from torchsej.inference.methods.sequential import Draws, Sequential
+from torchsej.inference.methods.sequential import Sequential, WeightedFilters
 from torchsej.inference.options import ResampleMoveOptions
 from torchsej.inference.sampling import final_sample, importance, sampler
-from torchsej.inference.sampling.population import Options
+from torchsej.inference.sampling.population import SamplerOptions
 from torchsej.inference.sampling.weights import ess
 from torchsej.seeds import derive_seed
 
@@ -35,9 +35,11 @@ class ResampleMove(Sequential):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         given = {name: value for name, value in asdict(self.options).items() if value is not None}
-        self.sampling = Options(**{x.name: given[x.name] for x in fields(Options) if x.name in given})
+        self.sampling = SamplerOptions(
+            **{x.name: given[x.name] for x in fields(SamplerOptions) if x.name in given}
+        )
         self.settled = sampler.init(self.target, self.sampling, self.seed)
-        self.renewal: tuple[Tensor, sampler.State] | None = None
+        self.renewal: tuple[Tensor, sampler.SamplerState] | None = None
 
     @classmethod
     def largest_batch(cls, options: ResampleMoveOptions) -> tuple[int, int]:
@@ -68,7 +70,7 @@ class ResampleMove(Sequential):
             **dict(zip(("pareto_k", "log_evidence_error"), state.accuracy(), strict=True)),
         }
         filters: Any = population.points.memory
-        draws = Draws(self.target.bind(population.points.theta), population.weights, filters)
+        draws = WeightedFilters(self.target.bind(population.points.theta), population.weights, filters)
         return self._record(draws, figures, renewed=effort.renewals > 0)
 
     def _catch_up(self) -> None:
@@ -87,10 +89,10 @@ class ResampleMove(Sequential):
         filters: Any = population.points.memory
         return self.target.params(population.points.theta), population.weights, filters.gathered()
 
-    def _start_of_final_sample(self) -> final_sample.State:
+    def _start_of_final_sample(self) -> final_sample.FinalSampleState:
         move = self.settled.move
         return final_sample.init(
-            self.settled.population, move if isinstance(move, importance.State) else None
+            self.settled.population, move if isinstance(move, importance.ImportanceState) else None
         )
 
     def _own_figures(self, evidence: pd.DataFrame) -> tuple[str, verdicts.Verdict, dict[str, Any]]:

@@ -18,7 +18,7 @@ from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Learner, Progress
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling import final_sample
-from torchsej.inference.sampling.population import Options, Population
+from torchsej.inference.sampling.population import Population, SamplerOptions
 from torchsej.inference.sampling.proposals import distinct
 from torchsej.inference.tables import STATE_DRAWS, Columns, Table, reported_states
 from torchsej.models.fields import Params
@@ -34,7 +34,7 @@ _AMPLE_AFTER, _AMPLE_FACTOR, _SPARE_STEPS = 500, 4, 1.5e6
 
 
 @dataclass(frozen=True)
-class Draws:
+class WeightedFilters:
     """N weighted parameter sets as the model reads them, each `[N, 1]`, with their filters."""
 
     p: Params
@@ -51,14 +51,14 @@ class Sequential(Learner):
 
     sequential = True
     state_names: ClassVar[tuple[str, ...]] = ("final",)
-    #: How the final sample chooses M, and the `draws` that its size goes by.
-    sampling: Options
+    #: The settings of the final sample: its limits on M, and the `draws` from which its size follows.
+    sampling: SamplerOptions
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._parameters, self._states = Table(), Table()
         self._evidence, self._draws = Columns(), Columns()
-        self.final: final_sample.State | None = None
+        self.final: final_sample.FinalSampleState | None = None
 
     @property
     def reached(self) -> int:
@@ -85,13 +85,13 @@ class Sequential(Learner):
             yield Progress("closing check", min(int(size), aim), aim, scalars)
 
     def _require_room(self, population: Population) -> None:
-        """How many batches it takes is not known beforehand, so stop cleanly before they fill the memory."""
+        """Stop cleanly before the filters fill the memory, since their number is not known beforehand."""
         particles, ranks = population.estimator.particles, self.target.ranks.size
         require_room(self.model, len(population.points), particles, self.device, ranks)
 
     @abstractmethod
     def _step(self) -> Progress | None:
-        """Work on the next return. The step that completes it gives what `_record` does."""
+        """Work on the next return. Gives `_record`'s progress once it is taken in, and None until then."""
 
     @abstractmethod
     def _catch_up(self) -> None:
@@ -102,13 +102,13 @@ class Sequential(Learner):
         """The method's own parameters, weights and filters after the last complete return."""
 
     @abstractmethod
-    def _start_of_final_sample(self) -> final_sample.State: ...
+    def _start_of_final_sample(self) -> final_sample.FinalSampleState: ...
 
     @abstractmethod
     def _own_figures(self, evidence: pd.DataFrame) -> tuple[str, verdicts.Verdict, dict[str, Any]]:
         """The method's name, its verdict on the results by date, and its diagnostics."""
 
-    def _record(self, draws: Draws, figures: Mapping[str, float], *, renewed: bool) -> Progress:
+    def _record(self, draws: WeightedFilters, figures: Mapping[str, float], *, renewed: bool) -> Progress:
         """Add a date. `figures` start with `log_evidence` and `increment`, and then have the sampler's."""
         time, names = self.reached + 1, self.model.priors
         generator = make_generator(self.seed, "states", time)

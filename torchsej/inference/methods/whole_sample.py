@@ -13,20 +13,20 @@ from torchsej.inference.execution.likelihood import FilterTarget
 from torchsej.inference.methods.learner import Progress
 from torchsej.inference.sampling import sampler
 from torchsej.inference.sampling.noise import centre_of
-from torchsej.inference.sampling.population import Options
+from torchsej.inference.sampling.population import SamplerOptions
 from torchsej.inference.sampling.target import Estimator, evaluated, extended
 from torchsej.inference.tables import Table, reported_states
 from torchsej.seeds import derive_seed, make_generator
 
 #: A small population that is tempered from the prior to the posterior, which finds the main peak where a
 #: climb might not.
-PILOT = Options(draws=128, particles=64, move="metropolis", max_sweeps=3, local_share=0.5)
+PILOT = SamplerOptions(draws=128, particles=64, move="metropolis", max_sweeps=3, local_share=0.5)
 #: Parameter draws under which the states by date are filtered.
 FILTERED_DRAWS = 32
 _USUAL_SWEEPS = 60
 
 
-def pilot_progress(pilot: sampler.State) -> Progress:
+def pilot_progress(pilot: sampler.SamplerState) -> Progress:
     sweeps = pilot.population.effort.batches
     return Progress("pilot", sweeps, max(sweeps + 1, _USUAL_SWEEPS))
 

@@ -19,13 +19,13 @@ from torchsej.seeds import make_generator
 _NOISE = 1.1
 _FIRST_LOCAL_SHARE, _LOCAL_SHARES, _LOCAL_SCALES = 0.7, (0.3, 0.9), (0.02, 0.95)
 _BEST_ACCEPTANCE, _ADAPTATION = 0.28, 0.1
-_PILOT_DRAWS = 100  # effective ones, that the pilot's sample counts for in a refit
+_PILOT_DRAWS = 100  # the effective draws that the pilot's sample counts for when the kernel is refitted
 #: A chain this far below the best in log density, plus so much a parameter, is no part of the posterior.
 _LOST, _LOST_A_PARAMETER = 10, 1
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class ChainsState:
     """The chains' present points, as a population of equal weights, and the kernel that moves them.
 
     Attributes:
@@ -41,7 +41,7 @@ class State:
     local_scale: float = 0.5
 
 
-def init(rough: Population, target: Target, chains: int, particles: tuple[int, int]) -> State:
+def init(rough: Population, target: Target, chains: int, particles: tuple[int, int]) -> ChainsState:
     """Start from draws of a `rough` posterior, with an M between the two limits in `particles`."""
     theta, weights = rough.points.theta, flattened(rough.log_weights, 4 * rough.points.theta.shape[1])
     rough, seed = rough.next_seed()
@@ -51,11 +51,11 @@ def init(rough: Population, target: Target, chains: int, particles: tuple[int, i
     population = replace(rough, points=points, log_weights=starts.new_zeros(chains), estimator=estimator)
     kernel = CrankNicolson.fit(target.bounds, theta, weights, _FIRST_LOCAL_SHARE)
     return _with_estimator(
-        State(population, kernel, (theta, weights), theta.new_zeros(2, 2)), target, particles
+        ChainsState(population, kernel, (theta, weights), theta.new_zeros(2, 2)), target, particles
     )
 
 
-def step(state: State, target: Target) -> tuple[State, Sweep]:
+def step(state: ChainsState, target: Target) -> tuple[ChainsState, Sweep]:
     """One proposal for each chain. Nothing adapts."""
     population, seed = state.population.next_seed()
 
@@ -66,7 +66,7 @@ def step(state: State, target: Target) -> tuple[State, Sweep]:
     return replace(state, population=replace(population, points=result.points)), result
 
 
-def tuning_step(state: State, target: Target) -> tuple[State, Sweep]:
+def tuning_step(state: ChainsState, target: Target) -> tuple[ChainsState, Sweep]:
     """A step that also steers the local moves' acceptance, and notes how far each proposal carries."""
     before, scale, kernel = state.population.points.theta, state.local_scale, state.kernel
     state, result = step(state, target)
@@ -84,8 +84,8 @@ def tuning_step(state: State, target: Target) -> tuple[State, Sweep]:
 
 
 def retuned(
-    state: State, target: Target, history: Tensor, particles: tuple[int, int], *, late: bool
-) -> State:
+    state: ChainsState, target: Target, history: Tensor, particles: tuple[int, int], *, late: bool
+) -> ChainsState:
     """Refit the kernel and M to the later part of the warm-up so far, `[iterations, chains, D]`.
 
     If it is `late` in the warm-up, a chain that is still far below the others starts again from the best.
@@ -110,8 +110,8 @@ def retuned(
     return _with_estimator(state, target, particles)
 
 
-def _with_estimator(state: State, target: Target, limits: tuple[int, int]) -> State:
-    """Look ahead from the chains' centre, set M from the noise, and estimate their likelihoods anew."""
+def _with_estimator(state: ChainsState, target: Target, limits: tuple[int, int]) -> ChainsState:
+    """Twist the filters at the chains' centre, set M from the noise, and estimate their likelihoods anew."""
     population, seed = state.population.next_seed()
     theta, equal, time = population.points.theta, population.log_weights, population.points.time
     estimator = Estimator(before := population.estimator.particles, centre_of(theta, equal), time)

@@ -33,7 +33,7 @@ class CrankNicolson:
     def propose(
         self, theta: Tensor, generator: torch.Generator, local_scale: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """As `Kernel.propose`. `local_scale` is the longest local step, from 0 to 1."""
+        """As `MoveKernel.propose`. `local_scale` is the longest local step, from 0 to 1."""
         z = self.coordinates.forward(theta)
         local = torch.rand(len(z), generator=generator, dtype=z.dtype) < self.local_share
         # Where `law` is too thin, a step that suits the rest can fail a thousand times. A short one gets out.

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchsej.inference.sampling import importance
-from torchsej.inference.sampling.population import Options, Population
+from torchsej.inference.sampling.population import Population, SamplerOptions
 from torchsej.inference.sampling.target import Estimator, Points, Target, extended
 from torchsej.inference.sampling.weights import ess, log_sum_error, pareto_k, pareto_k_limit, truncated
 from torchsej.seeds import derive_seed
@@ -40,18 +40,18 @@ class Goal:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class FinalSampleState:
     """Importance sampling at the anchor, and each of its batches as extended to a later time.
 
     Attributes:
         population, move: as in `importance`, at the anchor. Until `started`, they are the rough population.
-        least: batches that it took to give the scouts' modes their trial.
+        least: the fewest batches that a sample may have, so that each newly found mode gets its trial.
         aim: the ESS that is wanted.
         time, used, done: the time of the sample in hand, its batches so far, and whether they are enough.
     """
 
     population: Population
-    move: importance.State
+    move: importance.ImportanceState
     hints: Tensor | None = None
     started: bool = False
     batches: tuple[Points, ...] = ()
@@ -89,22 +89,26 @@ def is_anchor(time: int) -> bool:
     return time < ANCHOR_EVERY or time % ANCHOR_EVERY == 0
 
 
-def init(rough: Population, known: importance.State | None = None, hints: Tensor | None = None) -> State:
-    """No work is done yet. `known` has the modes so far. Scouts also set out from any `hints` `[K, D]`."""
+def init(
+    rough: Population, known: importance.ImportanceState | None = None, hints: Tensor | None = None
+) -> FinalSampleState:
+    """The state before any work. `known` has the modes so far, and scouts also start at `hints` `[K, D]`."""
     seed = derive_seed(rough.seed, "final sample", rough.points.time)
     estimator = replace(rough.estimator, particles=min(rough.estimator.particles, MOST_PARTICLES))
     start = Population(replace(rough.points, memory=None), rough.log_weights, estimator, seed)
-    move = replace(known, pool=None) if known else importance.State()
-    return State(start, move, hints)
+    move = replace(known, pool=None) if known else importance.ImportanceState()
+    return FinalSampleState(start, move, hints)
 
 
-def step(state: State, target: Target, options: Options, goal: Goal, time: int) -> State:
+def step(
+    state: FinalSampleState, target: Target, options: SamplerOptions, goal: Goal, time: int
+) -> FinalSampleState:
     """One round of the scouts, or one more batch at `time`. Repeat it until the state is `ready`."""
     population, move = state.population, state.move
     if not state.started:
         least, most = (min(size, MOST_PARTICLES) for size in (options.particles, options.max_particles))
-        noise = min(options.max_noise, Options.max_noise)
-        population, move = importance.begin(population, move, target, Options(0, least, most, noise))
+        noise = min(options.max_noise, SamplerOptions.max_noise)
+        population, move = importance.begin(population, move, target, SamplerOptions(0, least, most, noise))
         if population.points.time >= max(importance.FIRST_SCOUTING, _SCOUT_AGAIN * move.scouted):
             population, move = importance.send_scouts(population, move, target, state.hints)
         return replace(state, population=population, move=move, started=True, aim=goal.ess)
@@ -133,17 +137,17 @@ def _thinned(anchor: Population) -> Estimator:
     return replace(anchor.estimator, particles=min(max(int(share * particles), _FEWEST_KEPT), particles))
 
 
-def ready(state: State, time: int) -> bool:
+def ready(state: FinalSampleState, time: int) -> bool:
     return state.done and state.time == time
 
 
-def so_far(state: State) -> tuple[float, float]:
+def so_far(state: FinalSampleState) -> tuple[float, float]:
     """The log evidence and the ESS of the batches that are in use."""
     log_weights = _log_weights(state) if state.used else state.population.log_weights[:0]
     return float(log_weights.logsumexp(0)), ess(truncated(log_weights, state.aim))
 
 
-def sample(state: State) -> Sample | None:
+def sample(state: FinalSampleState) -> Sample | None:
     """None if no draw has any weight."""
     if state.move.pool is None or not (log_weights := _log_weights(state)).isfinite().any():
         return None
@@ -157,13 +161,13 @@ def sample(state: State) -> Sample | None:
     )
 
 
-def _log_weights(state: State) -> Tensor:
+def _log_weights(state: FinalSampleState) -> Tensor:
     assert state.move.pool is not None
     points = [replace(batch, memory=None) for batch in state.batches[: state.used]]
     return state.move.pool.batches(0, state.used).log_weights(points[0].joined(*points[1:]).log_target())
 
 
-def _is_enough(state: State, goal: Goal) -> bool:
+def _is_enough(state: FinalSampleState, goal: Goal) -> bool:
     assert state.move.pool is not None
     log_weights, drawn = _log_weights(state), sum(state.move.pool.drawn[: state.used])
     if state.used < state.least or (state.used == len(state.batches) and importance.on_trial(state.move)):

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchsej.inference.sampling import scouts
 from torchsej.inference.sampling.modes import Mode, Proposal, fit_weights, refitted
 from torchsej.inference.sampling.noise import centre_of, measure_noise, particles_for
-from torchsej.inference.sampling.population import Options, Population
+from torchsej.inference.sampling.population import Population, SamplerOptions
 from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated
 from torchsej.inference.sampling.weights import ess, pareto_k, truncated
 from torchsej.seeds import derive_seed, make_generator
@@ -24,9 +24,10 @@ from torchsej.seeds import derive_seed, make_generator
 #: The Pareto k above which a proposal puts more of its draws far out.
 _WIDEN_ABOVE = 0.7
 _LEAST_BATCH = 64
-_SPENT = 0.3  # a batch is spent if its share of the ESS is under this much of its share of the points
-_DRAGGING = 8  # batches in one renewal
-_FIT_TO_SCOUT = 0.4  # of the ESS that a renewal aims at
+#: The oldest batch is dropped once its share of the ESS is under this multiple of its share of the points.
+_LEAST_USE = 0.3
+_SLOW_RENEWAL = 8  # batches, after which a renewal that is still far from its goal sends scouts
+_FIT_TO_SCOUT = 0.4  # the share of the goal's ESS at which the modes are fitted well enough to scout from
 _MOST_BATCHES = 24  # in the pool
 #: With more parameters than this, a renewal's budget grows as the number of terms in their covariance.
 _USUAL_DIMENSION = 11
@@ -36,7 +37,7 @@ _NOISE_AIM = 0.9  # of `max_noise`
 _NOISE_GROWTH, _NOISE_BATCHES = 1.15, 6
 #: With a log-likelihood whose sd is above this at the largest M, no number of draws gives a good ESS. A
 #: renewal then gets only this share of its budget.
-_HOPELESS_NOISE, _HOPELESS_SHARE = 3.0, 0.2
+_UNUSABLE_NOISE, _NOISY_BUDGET_SHARE = 3.0, 0.2
 #: On the first observations the posterior is as wide as the prior, and scouts have nowhere else to look.
 FIRST_SCOUTING = 64
 #: They go out again once the series has grown by this factor, or by the second after a crisis. That is two
@@ -64,7 +65,7 @@ class Pool:
         return self.log_intensities.logsumexp(1)
 
     def log_weights(self, log_target: Tensor) -> Tensor:
-        """Before truncation. The tail index and the evidence's error are judged from these."""
+        """The untruncated log weights `[N]`, from which Pareto's k and the evidence's error are estimated."""
         return (log_target - self._log_mixture).nan_to_num(*[-math.inf] * 3)
 
     def batches(self, first: int, end: int | None = None) -> "Pool":
@@ -74,15 +75,15 @@ class Pool:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class ImportanceState:
     """What importance renewal keeps from one step to the next.
 
     Attributes:
         pool: None if the population did not come from batches. It then only seeds the first proposal.
         measured, scouted, renewed: when the noise was last measured, scouts went out and a renewal began.
-        next_scouting: when they are due again.
-        batches, drawn: in the renewal that is in hand, or that ended last.
-        hopeless: whether the likelihood was last measured to be far too noisy, with no room for M to grow.
+        next_scouting: the time at which scouts are next due.
+        batches, drawn: the counts of batches and draws in the present renewal, or in the last one.
+        too_noisy: whether the likelihood was last measured to be far too noisy, with no room for M to grow.
     """
 
     pool: Pool | None = None
@@ -94,18 +95,20 @@ class State:
     next_scouting: int = FIRST_SCOUTING
     batches: int = 0
     drawn: int = 0
-    hopeless: bool = False
+    too_noisy: bool = False
 
     def out_of_budget(self, drawn: int, budget: float) -> bool:
-        return drawn >= budget * (_HOPELESS_SHARE if self.hopeless else 1)
+        return drawn >= budget * (_NOISY_BUDGET_SHARE if self.too_noisy else 1)
 
 
-def from_prior(points: Points, drawn: int) -> State:
+def from_prior(points: Points, drawn: int) -> ImportanceState:
     """The state of a population that is what is left of `drawn` draws from the prior."""
-    return State(Pool((None,), (drawn,), (len(points),), (math.log(drawn) + points.log_prior)[:, None]))
+    return ImportanceState(
+        Pool((None,), (drawn,), (len(points),), (math.log(drawn) + points.log_prior)[:, None])
+    )
 
 
-def raw_log_weights(population: Population, state: State) -> Tensor:
+def raw_log_weights(population: Population, state: ImportanceState) -> Tensor:
     return (
         population.log_weights
         if state.pool is None
@@ -113,11 +116,13 @@ def raw_log_weights(population: Population, state: State) -> Tensor:
     )
 
 
-def scouts_due(state: State, time: int) -> bool:
+def scouts_due(state: ImportanceState, time: int) -> bool:
     return time >= state.next_scouting
 
 
-def begin(population: Population, state: State, target: Target, options: Options) -> tuple[Population, State]:
+def begin(
+    population: Population, state: ImportanceState, target: Target, options: SamplerOptions
+) -> tuple[Population, ImportanceState]:
     """Fit the modes to the weighted points, and tune the likelihood's estimator to this date."""
     time, due = population.points.time, state.next_scouting
     if time - state.renewed < _CRISIS_GAP * time and state.renewed > state.scouted:
@@ -130,8 +135,8 @@ def begin(population: Population, state: State, target: Target, options: Options
 
 
 def step(
-    population: Population, state: State, target: Target, options: Options, goal: float
-) -> tuple[Population, State, bool]:
+    population: Population, state: ImportanceState, target: Target, options: SamplerOptions, goal: float
+) -> tuple[Population, ImportanceState, bool]:
     """One batch, or one round of the scouts. Also says whether the renewal is over.
 
     It is over once the ESS is at its `goal`, any scouts are back and their modes have had their trial, or
@@ -147,7 +152,7 @@ def step(
             state = state if state.batches % _NOISE_BATCHES else replace(state, measured=0)
             population, state = _tuned(population, state, target, options)
         population, state, _ = add_batch(population, state, target, _batch_size(state, size, goal), goal)
-        population, state = _without_spent_batches(population, state, goal)
+        population, state = _without_useless_batches(population, state, goal)
     if state.searching is not None:
         return population, state, False
     wanting = ess(population.log_weights) < goal or on_trial(state) or scouts_due(state, time)
@@ -155,33 +160,33 @@ def step(
     return population, state, not wanting or state.out_of_budget(state.drawn, budget)
 
 
-def _scouts_wanted(state: State, time: int, size: float, goal: float) -> bool:
-    """When they are due and the fit is good enough to push from, or when a renewal drags on.
+def _scouts_wanted(state: ImportanceState, time: int, size: float, goal: float) -> bool:
+    """Whether to send scouts: if they are due and the modes are well fitted, or if the renewal is slow.
 
-    That is often a slow creep along a ridge, at whose end a scout arrives sooner.
+    A slow renewal is often creeping along a ridge, at whose end a scout arrives sooner.
     """
-    if state.batches >= _DRAGGING and size < _FIT_TO_SCOUT * goal:
+    if state.batches >= _SLOW_RENEWAL and size < _FIT_TO_SCOUT * goal:
         return time >= max(_CRISIS_GROWTH * state.scouted, FIRST_SCOUTING)
     return scouts_due(state, time) and state.pool is not None and size >= _FIT_TO_SCOUT * goal
 
 
-def on_trial(state: State) -> bool:
+def on_trial(state: ImportanceState) -> bool:
     return any(mode.trial for mode in state.modes)
 
 
-def _batch_size(state: State, size: float, goal: float) -> int:
-    """Larger in a renewal that drags on, where the time would go into fitting. `size` is the present ESS.
+def _batch_size(state: ImportanceState, size: float, goal: float) -> int:
+    """The next batch's draws, given the present ESS `size`. A slow renewal takes more, to save on fits.
 
     In a full pool a batch takes the place of the oldest, so it must be larger for the ESS to rise.
     """
-    dragging = state.drawn if size <= goal / 2 else 0
+    slow = state.drawn if size <= goal / 2 else 0
     full = sum(state.pool.drawn) if state.pool and len(state.pool.drawn) >= _MOST_BATCHES else 0
-    return int(max(goal, _LEAST_BATCH, max(dragging, full) * 2 / _MOST_BATCHES))
+    return int(max(goal, _LEAST_BATCH, max(slow, full) * 2 / _MOST_BATCHES))
 
 
 def add_batch(
-    population: Population, state: State, target: Target, size: int, goal: float
-) -> tuple[Population, State, Points | None]:
+    population: Population, state: ImportanceState, target: Target, size: int, goal: float
+) -> tuple[Population, ImportanceState, Points | None]:
     """Draw about `size` points from the modes, weigh the pool anew, and fit the modes again.
 
     Also gives the new points, or None if none of them was of any use.
@@ -189,7 +194,7 @@ def add_batch(
     population, seed = population.next_seed()
     old, pool = population.points, state.pool
     proposal = Proposal.over(
-        state.modes, size, wary=pareto_k(raw_log_weights(population, state)) > _WIDEN_ABOVE
+        state.modes, size, heavy_tail=pareto_k(raw_log_weights(population, state)) > _WIDEN_ABOVE
     )
     # A mode on trial would be underrated by an estimator that is tuned to another.
     centres = [x.centre for x in state.modes if x.trial and target.log_prior(x.centre[None]).isfinite()]
@@ -231,8 +236,8 @@ def add_batch(
 
 
 def send_scouts(
-    population: Population, state: State, target: Target, hints: Tensor | None = None
-) -> tuple[Population, State]:
+    population: Population, state: ImportanceState, target: Target, hints: Tensor | None = None
+) -> tuple[Population, ImportanceState]:
     population, seed = population.next_seed()
     time = population.points.time
     searching = scouts.init(target, state.modes[0], time, population.estimator, seed, hints)
@@ -241,8 +246,10 @@ def send_scouts(
     )
 
 
-def scout(population: Population, state: State, target: Target) -> tuple[Population, State]:
-    """One round. After the last, what the scouts have found joins the modes."""
+def scout(
+    population: Population, state: ImportanceState, target: Target
+) -> tuple[Population, ImportanceState]:
+    """One round of the scouts. After the last, what the scouts have found joins the modes."""
     assert state.searching is not None
     population, seed = population.next_seed()
     searching = scouts.step(
@@ -254,30 +261,32 @@ def scout(population: Population, state: State, target: Target) -> tuple[Populat
 
 
 def _tuned(
-    population: Population, state: State, target: Target, options: Options
-) -> tuple[Population, State]:
-    """Look ahead from the posterior's centre up to this date. Now and then, set M from the noise."""
+    population: Population, state: ImportanceState, target: Target, options: SamplerOptions
+) -> tuple[Population, ImportanceState]:
+    """Twist the filters at the posterior's centre up to this date, and set M if the noise is due a check."""
     points, particles = population.points, population.estimator.particles
     estimator = Estimator(particles, centre_of(points.theta, population.log_weights), points.time)
     if points.time >= _NOISE_GROWTH * state.measured:
         population, seed = population.next_seed()
         noise = measure_noise(target, points.theta, population.log_weights, points.time, estimator, seed)
-        hopeless = particles >= options.max_particles and noise > _HOPELESS_NOISE
+        too_noisy = particles >= options.max_particles and noise > _UNUSABLE_NOISE
         aim = _NOISE_AIM * options.max_noise
         particles = particles_for(aim, noise, particles, options.particles, options.max_particles)
         population = replace(population, effort=replace(population.effort, noise=noise))
-        state = replace(state, measured=points.time, hopeless=hopeless)
+        state = replace(state, measured=points.time, too_noisy=too_noisy)
     return replace(population, estimator=replace(estimator, particles=particles)), state
 
 
-def _without_spent_batches(population: Population, state: State, goal: float) -> tuple[Population, State]:
+def _without_useless_batches(
+    population: Population, state: ImportanceState, goal: float
+) -> tuple[Population, ImportanceState]:
     """Drop the oldest batches while they add next to nothing, since each point costs a step on every date."""
     points, log_weights, pool = population.points, population.log_weights, state.pool
     log_target, size = points.log_target(), ess(log_weights)
     while pool is not None and len(pool.kept) > 2:
         rest = pool.batches(1)
         remaining = truncated(rest.log_weights(log_target[-sum(rest.kept) :]), goal)
-        useful = 1 - ess(remaining) / size > _SPENT * (1 - len(remaining) / len(points))
+        useful = 1 - ess(remaining) / size > _LEAST_USE * (1 - len(remaining) / len(points))
         if useful and (len(pool.kept) <= _MOST_BATCHES or ess(remaining) == 0):
             break
         pool, log_weights = rest, remaining

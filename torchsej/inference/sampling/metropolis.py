@@ -18,7 +18,7 @@ from torch import Tensor
 from torchsej.filters.resampling import systematic
 from torchsej.inference.sampling.moves import FoldedKernel, sweep
 from torchsej.inference.sampling.noise import centre_of, measure_noise, particles_for
-from torchsej.inference.sampling.population import Options, Population
+from torchsej.inference.sampling.population import Population, SamplerOptions
 from torchsej.inference.sampling.proposals import distinct
 from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated, extended
 from torchsej.inference.sampling.weights import largest_step
@@ -34,18 +34,19 @@ _EXACT_ROUNDS = 3  # an exact likelihood is cheap, so its points are moved more 
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class MetropolisState:
     """What Metropolis renewal keeps from one step to the next.
 
     Attributes:
-        bringing: what is pending, as in the module's list, with the `exponent` that it has reached.
-        quieter: the estimator that an exchange brings in.
-        kernel, moved, sweeps: of the moves in hand; `kernel` is None between the stages.
+        tempering: which of the module's three things is pending, with the `exponent` that it has reached.
+        quieter: the less noisy estimator that an exchange switches to.
+        kernel, moved, sweeps: the present stage's proposal, or None between stages; which points have moved;
+            and the number of sweeps so far.
         earlier: the rows and weights before the last resampling.
-        variance: of the log evidence, from the stages so far.
+        variance: the Monte Carlo variance of the log evidence, summed over the stages so far.
     """
 
-    bringing: str = "observation"
+    tempering: str = "observation"
     exponent: float = 0.0
     stages: int = 0
     quieter: Estimator | None = None
@@ -63,8 +64,8 @@ def variety(population: Population) -> float:
 
 
 def begin(
-    population: Population, advanced: Points, state: State, target: Target, options: Options
-) -> tuple[Population, State]:
+    population: Population, advanced: Points, state: MetropolisState, target: Target, options: SamplerOptions
+) -> tuple[Population, MetropolisState]:
     """Start on the observation that is pending in `advanced`, or on an exchange if the noise is high."""
     state, (population, seed) = replace(state, exponent=0.0, stages=0), population.next_seed()
     time, now = population.points.time, population.estimator
@@ -79,22 +80,22 @@ def begin(
             size = particles_for(
                 _NOISE_AIM * options.max_noise, noise, now.particles, now.particles, options.max_particles
             )
-            state = replace(state, bringing="exchange", quieter=replace(quieter, particles=size))
+            state = replace(state, tempering="exchange", quieter=replace(quieter, particles=size))
             return replace(population, points=_exchanged(population.points, state, target, seed)), state
-    return replace(population, points=advanced), replace(state, bringing="observation")
+    return replace(population, points=advanced), replace(state, tempering="observation")
 
 
 def step(
-    population: Population, state: State, target: Target, options: Options
-) -> tuple[Population, State, bool]:
-    """One rise of the exponent or one sweep of moves. Also says whether the whole of it has come in."""
+    population: Population, state: MetropolisState, target: Target, options: SamplerOptions
+) -> tuple[Population, MetropolisState, bool]:
+    """One rise of the exponent or one sweep of moves. Also says whether the renewal is over."""
     if state.kernel is not None:
         return *_swept(population, state, target, options), False
     points, left = population.points, 1 - state.exponent
     rise = largest_step(population.log_weights, points.pending, left, options.least_ess)
     rise = left if state.stages == _MOST_STAGES else rise
     log_weights = population.log_weights + rise * points.pending
-    if state.bringing == "exchange":
+    if state.tempering == "exchange":
         log_weights = log_weights.log_softmax(0) + population.log_evidence
     population = replace(population, log_weights=log_weights)
     if rise < left:
@@ -105,10 +106,10 @@ def step(
     population, seed = population.next_seed()
     advanced = extended(target, points.settled(), points.time + 1, state.quieter, seed)
     population = replace(population, points=advanced, estimator=state.quieter)
-    return population, replace(state, bringing="observation", exponent=0.0, stages=0, quieter=None), False
+    return population, replace(state, tempering="observation", exponent=0.0, stages=0, quieter=None), False
 
 
-def _exchanged(points: Points, state: State, target: Target, seed: int) -> Points:
+def _exchanged(points: Points, state: MetropolisState, target: Target, seed: int) -> Points:
     assert state.quieter is not None
     quieter = evaluated(target, points.theta, points.time, state.quieter, derive_seed(seed, "exchange"))
     ratio = quieter.log_likelihood - points.log_likelihood
@@ -116,9 +117,9 @@ def _exchanged(points: Points, state: State, target: Target, seed: int) -> Point
 
 
 def _resampled(
-    population: Population, state: State, target: Target, options: Options
-) -> tuple[Population, State]:
-    """Equal weights, and a kernel to move by."""
+    population: Population, state: MetropolisState, target: Target, options: SamplerOptions
+) -> tuple[Population, MetropolisState]:
+    """Resample the points to equal weights, and fit the proposal that will move them."""
     (population, seed), size = population.next_seed(), options.draws
     present = population.points.theta, population.weights
     earlier = state.earlier or present
@@ -130,7 +131,7 @@ def _resampled(
     # Each stage is importance sampling from as many draws as were distinct.
     variance = state.variance + max(1 / variety(population) - 1 / size, 0.0)
     equal = torch.full((size,), population.log_evidence - math.log(size), dtype=torch.float64)
-    if state.bringing == "series":  # a start need not be exact, so the look ahead follows the points
+    if state.tempering == "series":  # a start need not be exact, so the look ahead follows the points
         population = replace(
             population, estimator=Estimator(options.particles, centre_of(points.theta, equal), points.time)
         )
@@ -140,19 +141,19 @@ def _resampled(
 
 
 def _swept(
-    population: Population, state: State, target: Target, options: Options
-) -> tuple[Population, State]:
+    population: Population, state: MetropolisState, target: Target, options: SamplerOptions
+) -> tuple[Population, MetropolisState]:
     """One proposal for every point. The moves end once most have moved and few copies are left."""
     assert state.kernel is not None and state.moved is not None
     time, estimator = population.points.time, population.estimator
 
     def evaluate(theta: Tensor, seed: int) -> Points:
-        points = evaluated(target, theta, time - (state.bringing == "observation"), estimator, seed)
-        if state.bringing == "exchange":
+        points = evaluated(target, theta, time - (state.tempering == "observation"), estimator, seed)
+        if state.tempering == "exchange":
             return _exchanged(points, state, target, seed)
         return (
             all_pending(points)
-            if state.bringing == "series"
+            if state.tempering == "series"
             else extended(target, points, time, estimator, seed)
         )
 

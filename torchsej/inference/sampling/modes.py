@@ -31,7 +31,7 @@ _FLATTER_BY = 2.2
 _MOST_INFLUENCE = 0.1  # of one row on a fit, whose weights are flattened
 #: The wide copy of each law, which keeps a fit that is too narrow from confirming itself: its share of
 #: the draws, that share when the weights have a heavy tail, and how many sds further out its draws lie.
-_WIDE_SHARE, _WARY_SHARE, _WIDER_BY = 0.1, 0.3, 1.5
+_WIDE_SHARE, _HEAVY_TAIL_SHARE, _WIDER_BY = 0.1, 0.3, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Mode:
     """A region of the posterior, as a normal `shape` and as the mixture of its `parts`, in `coordinates`.
 
     Attributes:
-        log_share: of the posterior's mass.
+        log_share: the log of its share of the posterior's mass.
         ahead: the normal law that fits the log density at its rows, and so may lie well beyond them.
         trial: how many more batches it is kept for, whatever its mass.
     """
@@ -168,13 +168,16 @@ class Proposal:
     modes: tuple[tuple[Coordinates, tuple[Component, ...]], ...]
 
     @classmethod
-    def over(cls, modes: Sequence[Mode], size: int, *, wary: bool = False) -> Self:
-        """For about `size` draws. A `wary` one puts more of them far out."""
+    def over(cls, modes: Sequence[Mode], size: int, *, heavy_tail: bool = False) -> Self:
+        """For about `size` draws. If the weights have a `heavy_tail`, more of them lie far out."""
         top = max(mode.log_share for mode in modes)
         shares = [
             max(math.exp(_SHARE_POWER * (x.log_share - top)), _TRIAL_SHARE * bool(x.trial)) for x in modes
         ]
-        sizes, wide = (size * share / sum(shares) for share in shares), _WARY_SHARE if wary else _WIDE_SHARE
+        sizes, wide = (
+            (size * share / sum(shares) for share in shares),
+            _HEAVY_TAIL_SHARE if heavy_tail else _WIDE_SHARE,
+        )
         return cls(
             tuple((x.coordinates, _components(x, each, wide)) for x, each in zip(modes, sizes, strict=True))
         )

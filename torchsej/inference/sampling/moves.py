@@ -18,7 +18,7 @@ _FOLDS = 8
 Evaluate = Callable[[Tensor, int], Points]
 
 
-class Kernel(Protocol):
+class MoveKernel(Protocol):
     def propose(
         self, theta: Tensor, generator: torch.Generator, local_scale: float
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -89,7 +89,7 @@ class Sweep:
 def sweep(
     target: Target,
     points: Points,
-    kernel: Kernel,
+    kernel: MoveKernel,
     evaluate: Evaluate,
     seed: int,
     *,

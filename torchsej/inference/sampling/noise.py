@@ -11,7 +11,7 @@ from torchsej.seeds import make_generator
 
 #: Parameter sets at which the noise is measured, and the estimates made at each.
 NOISE_POINTS, NOISE_REPEATS = 16, 3
-_WILD = 10.0  # an sd of the log-likelihood, beyond which more says nothing
+_WILD = 10.0  # the cap on a measured sd of the log-likelihood
 _OUTLYING = 2.5  # times the median sd, beyond which one row would set M for all
 _MEAN_SD = math.sqrt(math.pi) / 2  # the expected sample sd of three standard normal draws
 _CLOSE_ENOUGH = (0.7, 1.3)  # variances over the aim that a measurement cannot tell from it
@@ -22,7 +22,7 @@ VECTOR = 32  # particles that the kernel steps for the price of one
 
 
 def centre_of(theta: Tensor, log_weights: Tensor) -> Tensor:
-    """The weighty row nearest to the mean. The mean itself may lie between two modes, or be ruled out."""
+    """The draw nearest to the weighted mean, which itself may lie between two modes or be inadmissible."""
     weights = flattened(log_weights, NOISE_POINTS)
     rows = theta[systematic(weights, 64, make_generator(0))]
     return rows[((rows - rows.mean(0)) / (rows.std(0) + 1e-300)).square().sum(1).argmin()]

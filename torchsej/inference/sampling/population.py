@@ -12,8 +12,8 @@ from torchsej.seeds import derive_seed
 
 
 @dataclass(frozen=True)
-class Options:
-    """As `ResampleMoveOptions` describes them, with every value filled in.
+class SamplerOptions:
+    """The samplers' settings, as `ResampleMoveOptions` describes them, with every value filled in.
 
     Attributes:
         budget: the most draws that one renewal by importance sampling may take for each effective one.
@@ -40,9 +40,10 @@ class Effort:
     """What one observation cost.
 
     Attributes:
-        ess: what the observation left, before any renewal.
-        renewals: of the pool by importance sampling, or of the points by resampling and moving them.
-        batches: of proposals, with the sum of Metropolis moves' rates of acceptance in `accepted`.
+        ess: the ESS after the observation, before any renewal.
+        renewals: how often the points were renewed, by importance sampling or by resampling and moves.
+        batches: the number of batches of proposals.
+        accepted: the sum of those batches' acceptance rates, if they were Metropolis moves.
         noise: the sd of the log-likelihood, if it was measured.
         variety: the least effective number of distinct points that a renewal left.
     """

@@ -58,7 +58,7 @@ class Points:
     """Parameter rows, each with its log prior and its estimated log-likelihood of `time` observations.
 
     The log target is `log_prior + log_likelihood + exponent * pending`, where `pending` is the part of the
-    log-likelihood that tempering is bringing in.
+    log-likelihood that tempering is tempering in.
     """
 
     theta: Tensor
