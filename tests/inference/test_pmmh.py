@@ -39,6 +39,7 @@ def test_the_sv_posterior_is_the_exact_one(particles):
     )
 
 
+@pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning")
 def test_nothing_adapts_after_the_warm_up(monkeypatch):
     used, sweep = [], chains.sweep
 

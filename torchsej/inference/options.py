@@ -16,7 +16,7 @@ _ENGINES = ("auto", "fused", "triton", "torch")
 _MOST_DRAWS, _MOST_STEPS = 100_000_000, 1_000_000
 _STEP_COUNTS = ("warmup", "iterations", "max_iterations", "max_sweeps")
 #: The options that only Metropolis moves have, with their defaults.
-METROPOLIS_DEFAULTS = {"min_moved": 0.45, "max_sweeps": 10, "local_share": 0.3}
+_METROPOLIS_DEFAULTS = {"min_moved": 0.45, "max_sweeps": 10, "local_share": 0.3}
 _NOISE_DEFAULTS = {"importance": 1.1, "metropolis": 1.6}
 _ITERATIONS, _MAX_ITERATIONS = 2000, 16_000  # of PMMH
 
@@ -82,8 +82,8 @@ class ResampleMoveOptions:
         require_known("move", self.move, _NOISE_DEFAULTS)
         defaults = {"max_noise": _NOISE_DEFAULTS[self.move]}
         if self.move == "metropolis":
-            defaults |= METROPOLIS_DEFAULTS
-        elif given := [name for name in METROPOLIS_DEFAULTS if getattr(self, name) is not None]:
+            defaults |= _METROPOLIS_DEFAULTS
+        elif given := [name for name in _METROPOLIS_DEFAULTS if getattr(self, name) is not None]:
             cure = (
                 " is an option of Metropolis moves. Add ",
                 Option("move", "metropolis"),

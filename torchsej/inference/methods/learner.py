@@ -146,7 +146,7 @@ class Learner(ABC):
 
         If no state was saved, a sequential method goes on from the tables `so_far`, and any other restarts.
         """
-        if "particle_steps" not in saved:
+        if not saved:
             return
         builders: dict[str, Any] = {class_name(kind): kind for kind in _STATE_CLASSES}
         state = restored(saved, builders | {"filters": partial(Filters.shared_out, self.target.ranks)})
