@@ -3,6 +3,7 @@
 import json
 import shlex
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from tests.cli.test_price_and_calibrate import EARLIER, LAST, learned, saved
 from tests.pricing.cases import EVERY, without
 from tests.pricing.peer import Peer
 from torchsej.cli.main import main
+from torchsej.messages import DataNote
+from torchsej.runs.folder import RunFolder
 
 TRUTH, VARIANCE = {"kappa": 2.0, "theta": 0.06, "sigma": 0.7, "rho": -0.5}, 0.09
 SPOT, DAYS, RATES, YIELDS = 2500.0, [30, 91, 273], [0.03, 0.03, 0.03], [0.0, 0.04, 0.015]
@@ -170,7 +173,7 @@ def test_many_expiries_are_interpolated_to_the_same_prices_and_greeks(fit):
 
 def test_bands_are_those_of_the_draws(posterior):
     book = sej.value_options(
-        posterior, contracts([(73, 95, "put", 1), (73, 105, "put", -1)], "qty"), spot=100, draws=32
+        posterior, contracts([(73, 95, "put", 1), (73, 105, "put", -1)], "qty"), spot=100, rate=0, draws=32
     )
     each = sej.price(
         posterior.model,
@@ -214,6 +217,7 @@ def test_an_american_call_is_worth_its_exercise_before_a_cash_dividend(posterior
     listed, ex_date = contracts([(60, 50, "call")]), LAST + pd.Timedelta(days=2)
     terms = {
         "spot": 100,
+        "rate": 0,
         "cash_dividends": {ex_date: 5},
         "draws": 4,
         "paths": 512,
@@ -254,28 +258,138 @@ def test_bad_contracts_are_named_by_line_and_the_rest_are_valued(run, fit, tmp_p
     ]
     assert main([*words, "--out", str(tmp_path / "out")]) == 0
     out, err = capsys.readouterr()
-    causes = "expired,a date,positive strike,call,or american,quantity,last quote,strike is,more cells"
+    causes = "expired,a date,positive strike,call,or american,quantity,more cells"
     skipped = pd.read_csv(tmp_path / "out" / "skipped.csv")
-    assert skipped.line.tolist() == list(range(3, 12)) and all(f"line {x}:" in err for x in skipped.line)
+    assert skipped.line.tolist() == [*range(3, 9), 11] and all(f"line {x}:" in err for x in skipped.line)
     assert all(cause in reason for cause, reason in zip(causes.split(","), skipped.reason, strict=True))
-    valued = pd.read_csv(tmp_path / "out" / "contracts.csv")
-    assert valued[["line", "strike", "quantity"]].to_numpy().tolist() == [[2, 2400.5, -200], [12, 2500, 300]]
+    valued = pd.read_csv(tmp_path / "out" / "contracts.csv", index_col="line")
+    assert valued.extrapolated.to_dict() == {2: False, 9: True, 10: True, 12: False}
+    assert valued.loc[[2, 12], ["strike", "quantity"]].to_numpy().tolist() == [[2400.5, -200], [2500, 300]]
     expected = fit.price(contracts([(70, 2400.5, "put"), (42, 2500, "call")])).price
-    np.testing.assert_allclose(valued.price, expected, atol=1e-4)
-    assert f"{expected @ [-200, 300]:,.1f}"[:-2] in out
-    assert (
-        main([*words, "--extrapolate", "--json", "--spot-shocks", "-0.2", "--volatility-shocks", "0.1"]) == 0
+    np.testing.assert_allclose(valued.price[[2, 12]], expected, atol=1e-4)
+    assert "There are no totals" in out and "Change in value" not in out
+    assert sorted(x.name for x in (tmp_path / "out").iterdir()) == ["contracts.csv", "skipped.csv"]
+    assert main([*words, "--extrapolate", "--json", "--spot-shocks", "0", "--volatility-shocks", "0"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["totals"] is json.loads(out)["shocks"] is None and "calibrated range" not in err
+
+
+@pytest.mark.parametrize("stored", ["with", "without"])
+def test_contracts_beyond_the_calibrated_range_are_marked_and_counted(posterior, fit, stored, tmp_path):
+    saved = fit.summary()
+    if stored == "without":  # the shortest maturity, as the first release wrote it
+        del saved["markets"][f"{LAST:%Y-%m-%d}"]["shortest"]
+    (tmp_path / "calibration.json").write_text(json.dumps(saved))
+    rows = [(91, 2500, "put", 1), (91, 1800, "put", -30), (7, 2500, "put", -2), (400, 2500, "call", 1)]
+    shocks = {"spot_shocks": [-0.3], "volatility_shocks": []}
+    with pytest.warns(UserWarning, match="row 2: its strike.*\n.*row 3: .*first quote in 30.*\n.*row 4"):
+        book = sej.value_options(posterior, contracts(rows, "qty"), calibration=tmp_path, **MARKET, **shocks)
+    assert book.contracts.extrapolated.tolist() == [False, True, True, True]
+    params, held = without(fit.free, "variance"), np.array([row[-1] for row in rows])
+    peers = [
+        Peer(params, fit.free["variance"], k, days, kind, spot=SPOT, **MARKET) for days, k, kind, _ in rows
+    ]
+    assert book.totals.value == pytest.approx(held @ [x.price() for x in peers], abs=1e-2)
+    assert book.shocks.value.item() == pytest.approx(
+        held @ [x.price(spot=0.7 * SPOT) for x in peers], abs=1e-2
     )
+
+
+@pytest.mark.parametrize("contracted", [False, True], ids=["grid", "book"])
+def test_prices_name_their_market_and_the_notes_on_the_data(
+    posterior, contracted, tmp_path, capsys, monkeypatch
+):
+    noted = replace(posterior, notes=["The sampler was tuned.", DataNote("There is a gap in March.")])
+    monkeypatch.setattr("torchsej.cli.commands.price.open_run", lambda _: (RunFolder(tmp_path), noted))
+    (tmp_path / "book.csv").write_text(
+        "days,strike,kind,Net Qty,Trader\n30,100,put,-5,kim\n60,100,put,2,lee\n"
+    )
+    words = (
+        ["--contracts", str(tmp_path / "book.csv")] if contracted else ["--days", "30", "--strikes", "100"]
+    )
+    words = [
+        "price",
+        "run",
+        *words,
+        "--spot",
+        "100",
+        "--rate",
+        "0.03",
+        "--premia.gamma_V",
+        "-1",
+        "--draws",
+        "2",
+    ]
+    assert main(words) == 0
+    out = capsys.readouterr().out
+    assert "The rate is 3.00% and the dividend yield 0.00%, with the risk premia gamma_V -1." in out
+    assert "gap in March" in out and "tuned" not in out
+    assert main([*words, "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert [row["line"] for row in found["contracts"]] == [2, 9, 10, 12] and len(found["shocks"]) == 1
+    assert (found["rate"], found["dividend"], found["premia"]) == (0.03, 0, {"gamma_V": -1})
+    assert found["notes"] == ["There is a gap in March."]
+    if contracted:
+        assert out.startswith("Columns: ") and "Read 2 rows, whose quantity adds up to -3" in out
+        assert found["positions"]["columns"]["quantity"] == "Net Qty" and found["positions"]["sum"] == -3
+        assert found["positions"]["ignored_columns"] == ["Trader"]
+
+
+@pytest.fixture(scope="module")
+def desk():
+    """Values a desk's file at the end of 2018."""
+    posterior = learned(pd.Timestamp("2018-12-31"))
+
+    def valued(number):
+        path = next((Path(__file__).parents[1] / "data" / "desk").glob(f"{number:02}-*"))
+        plain = {"greeks": False, "spot_shocks": (), "volatility_shocks": (), "draws": 2, "paths": 256}
+        return sej.value_options(posterior, path, spot=100, rate=0, **plain)
+
+    return valued
+
+
+@pytest.mark.parametrize(
+    ("number", "lots", "multiplier", "exercise"),
+    [
+        (2, [-5, 3], 1, "european"),
+        (3, [-50, 30], 1, "european"),
+        (9, [10, 30], 100, "american"),
+        (10, [-5, 3], 100, "american"),
+    ],
+)
+def test_a_desks_contracts(desk, number, lots, multiplier, exercise):
+    found = (book := desk(number)).contracts
+    assert found.lots.tolist() == lots and found.exercise.tolist() == [exercise] * 2
+    assert found.strike.tolist() == [100, 90] and found.kind.tolist() == ["call", "put"]
+    assert (found.expiry == "2019-03-15").all()
+    assert book.totals.value == pytest.approx(multiplier * found.price @ lots)
+
+
+@pytest.mark.parametrize(("number", "cause"), [(18, "'barrier'"), (19, "underlying: 'AAA', 'BBB'")])
+def test_a_desks_contracts_that_cannot_be_valued(desk, number, cause):
+    with pytest.raises(ValueError, match=cause):
+        desk(number)
+
+
+def test_a_morning_settlement_ends_at_the_open(desk):
+    found = desk(20).contracts
+    assert found.exercise.tolist() == ["european"] * 2 and (found.expiry == "2019-01-18").all()
+    assert (365 * found.maturity).tolist() == pytest.approx([18 - 6.5 / 24, 18])
+    assert found.price[2] / found.price[3] == pytest.approx((1 - 6.5 / 24 / 18) ** 0.5, abs=5e-4)
+
+
+def test_a_share_among_the_contracts_leaves_no_totals(posterior):
+    listed = pd.DataFrame({"Symbol": ["AAA", "AAA081219C00100000"], "Quantity": [100, -1]})
+    with pytest.warns(UserWarning, match="no totals:\n  row 1: it has no strike"):
+        assert sej.value_options(posterior, listed, spot=100, rate=0, draws=2, greeks=False).totals is None
 
 
 def test_damaged_first_and_last_lines_are_among_the_skipped(posterior, tmp_path):
     rows = ["expiry,strike,kind", "soon,90,put", "2008-12-19,100,put", "2008-12-19,110,put", "later,95,call"]
     (tmp_path / "book.csv").write_text("\n".join(rows))
     with pytest.warns(UserWarning):
-        book = sej.value_options(posterior, tmp_path / "book.csv", spot=100, draws=2)
+        book = sej.value_options(posterior, tmp_path / "book.csv", spot=100, rate=0, draws=2)
     assert book.skipped.index.tolist() == [2, 5] and book.contracts.index.tolist() == [3, 4]
+    assert book.totals is None and book.shocks is None
 
 
 def test_a_frame_keeps_its_bad_rows(fit):
@@ -289,9 +403,10 @@ def test_mistakes(posterior, run, chain, fit, tmp_path, capsys):
     book.write_text("expiry,strike,kind\n2008-12-19,100,put\n")
     empty.write_text("expiry,strike\n2008-12-19,100\n")
     damaged.write_text(json.dumps(fit.summary()).replace('"years": [', '"years": [-'))
-    valued = ["price", run, "--contracts", book, "--spot", "100"]
+    valued = ["price", run, "--contracts", book, "--rate", "0", "--spot", "100"]
     for words, message in [
         (valued[:-2], "Pass --spot"),
+        ([*valued[:4], *valued[-2:]], "Pass --rate"),
         ([*valued, "--kind", "put"], "does not go with --contracts"),
         (["price", run, "--extrapolate"], "goes with --contracts"),
         ([*valued, "--spot-shocks", "5"], "Write 5% as 0.05"),

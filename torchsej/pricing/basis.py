@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,7 +12,10 @@ from torchsej.data.options.quote_terms import parse_day
 from torchsej.data.prices.history import parse_period
 from torchsej.filters.devices import resolve_device
 from torchsej.inference.posterior import PosteriorData
+from torchsej.messages import DataNote, InputError, Option
 from torchsej.models.model import Model
+from torchsej.models.zero_returns import period_kinds
+from torchsej.observations.kinds import STALE
 from torchsej.pricing.calibration.chains import cash_after
 from torchsej.pricing.calibration.saved import QuotedMarket, SavedCalibration, read_calibration
 from torchsej.pricing.cases import RunDraws
@@ -21,6 +24,30 @@ from torchsej.pricing.curves import Curve
 from torchsej.pricing.draws import Draws, require_draws
 
 _NOMINAL_SPOT = 100.0
+_RECENT, _FEW_STALE = 250, 0.05  # periods, and a share of them that is not worth a note
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What some prices rest on.
+
+    Attributes:
+        rate, dividend: to the longest expiry. The table of prices has those of each.
+        cash_dividends: amounts by ex-dividend date.
+        premia: those that were given or fitted, and the means of any that were learned. The rest are zero.
+        free: the calibrated parameters and states.
+        notes: the run's notes about its data.
+    """
+
+    model: str
+    date: pd.Timestamp
+    spot: float
+    rate: float
+    dividend: float
+    cash_dividends: dict[str, float]
+    premia: dict[str, float]
+    free: dict[str, float]
+    notes: list[DataNote]
 
 
 @dataclass(frozen=True)
@@ -39,6 +66,7 @@ class PricingBasis:
     case: str
     size: int
     exercise: str
+    notes: list[DataNote]
 
     @classmethod
     def of(
@@ -77,16 +105,19 @@ class PricingBasis:
         curve = quoted.curve if quoted else Curve.flat(_NOMINAL_SPOT)
         cash = cash_after(day, by_ex_date(cash_dividends))
         if quoted and cash and cash != curve.cash and dividend is None:
-            raise ValueError(
-                "The calibration's forwards already allow for dividends. Give cash_dividends= when you "
-                "calibrate, or give dividend= too, for the yield that is left."
+            raise InputError(
+                "The calibration's forwards already allow for dividends. Give ",
+                Option("cash_dividends", ...),
+                " when you calibrate, or give ",
+                Option("dividend", ...),
+                " too, for the yield that is left.",
             )
         case, size = (whole.case, whole.draws) if whole and quoted else ("I", default_draws)
         require_draws(size := size if draws is None else draws)
         given = (saved.premia if saved else {}) | dict(premia or {})
         exercise = saved.exercise if saved else "european"
         curve = curve.overridden(spot, rate, dividend, cash)
-        return cls(source, day, given, free, curve, quoted, case, size, exercise)
+        return cls(source, day, given, free, curve, quoted, case, size, exercise, _notes(run))
 
     @property
     def model(self) -> Model:
@@ -98,6 +129,24 @@ class PricingBasis:
         draws = self.run.on([self.date], case, self.size)[self.date].fixing(self.free | self.premia)
         draws.require_bearable(self.model, self.premia)
         return draws.collapsed(self.model)
+
+    def by_contract(self, years: Iterable[float], strikes: Iterable[float]) -> dict[str, list[Any]]:
+        """For a table of prices: each one's `rate` and `dividend` yield, and whether it is `extrapolated`."""
+        terms = list(zip(years, strikes, strict=True))
+        at = {years: self.curve.at(years) for years in dict(terms)}
+        return {
+            "rate": [at[years].rate for years, _ in terms],
+            "dividend": [at[years].dividend for years, _ in terms],
+            "extrapolated": [bool(self.quoted and self.quoted.excess(*x)) for x in terms],
+        }
+
+    def assumptions(self, draws: Draws, years: Iterable[float]) -> Assumptions:
+        """Of prices from these draws, to these maturities."""
+        model, last = self.model, self.curve.at(max(years))
+        learned = {x: float(draws.params[x].mean()) for x in model.risk_neutral().premia if x in model.priors}
+        cash = {f"{self.date + pd.Timedelta(days=round(365 * when)):%Y-%m-%d}": x for when, x in last.cash}
+        market = last.spot, last.rate, last.dividend, cash
+        return Assumptions(model.name, self.date, *market, learned | self.premia, self.free, self.notes)
 
 
 def run_draws(run: PosteriorData, seed: int, device: Any) -> RunDraws:
@@ -118,6 +167,21 @@ def by_ex_date(cash_dividends: Mapping[Any, float] | None) -> dict[pd.Timestamp,
         pd.Timestamp(parse_day(day, "An ex-dividend date")): float(positive("cash dividend", amount))
         for day, amount in (() if cash_dividends is None else cash_dividends.items())
     }
+
+
+def _notes(run: PosteriorData) -> list[DataNote]:
+    """The run's notes about its data, and what stale prices do to the prices of options."""
+    notes = [note for note in run.notes if isinstance(note, DataNote)]
+    recent = period_kinds(run.returns.to_numpy(float), run.model)[-_RECENT:]
+    if _FEW_STALE <= (stale := (recent == STALE).mean()) < 1:
+        notes.append(
+            DataNote(
+                f"The price was stale in {stale:.0%} of the recent periods. Option prices count every period "
+                f"as traded, so their volatility is about {(1 - stale) ** -0.5 - 1:.0%} too high unless "
+                "calibrated."
+            )
+        )
+    return notes
 
 
 def _fitted_on(day: pd.Timestamp, saved: SavedCalibration, model: Model) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """The market and the contracts as users pass them, checked once, and the prices that come back."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsej.limits import MOST_YEARS
+from torchsej.messages import InputError, Option
 from torchsej.spelling import require_known
 
 _LONGEST_LIST = 100_000  # of strikes or maturities: some ten times the options listed on the S&P 500
@@ -37,12 +38,11 @@ class Greeks:
     price: Tensor
     delta: Tensor
     gamma: Tensor
+    vega: Tensor | None
+    theta: Tensor
+    rho: Tensor
     sensitivities: dict[str, Tensor]
     stderr: "Greeks | None" = None
-    _: KW_ONLY
-    vega: Tensor | None = None
-    theta: Tensor | None = None
-    rho: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Market:
         r, q = numbers("rate", rate).to(device), numbers("dividend", dividend).to(device)
         for name, value in (("rate", r), ("dividend", q)):
             if value.shape not in ((), (1,), years.shape) or not value.isfinite().all():
-                raise ValueError(f"{name} must be a finite number, or one for each maturity.")
+                raise InputError(Option(name), " must be a finite number, or one for each maturity.")
             if (value.abs() > 1).any():
                 raise ValueError(f"{name} is a yearly decimal, and this one is over 100%. Write 4% as 0.04.")
         level = level.reshape(())

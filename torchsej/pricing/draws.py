@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsej.messages import InputError, Option
 from torchsej.models.model import Model
 from torchsej.models.risk_neutral.form import Range
 from torchsej.pricing.dynamics import Dynamics, checked
@@ -114,7 +115,7 @@ def warn_of_held_draws(model: Model, draws: Draws, premia: Mapping[str, float]) 
 def require_draws(size: int) -> None:
     """Check a number of posterior draws before any is made."""
     if size < 1:
-        raise ValueError(f"draws must be at least 1, not {size}.")
+        raise InputError(Option("draws"), f" must be at least 1, not {size}.")
     if size > _MOST_DRAWS:
         raise ValueError(
             f"The limit on draws is {_MOST_DRAWS:,}, not {size:,}. A few hundred are usually ample."

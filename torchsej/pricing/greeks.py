@@ -104,7 +104,7 @@ def greeks(
     ends = prices([x for bump in bumps for x in bump[:2]], level, years, _TOLERANCE) if bumps else value
     slopes = [(ends[2 * i + 1] - ends[2 * i]) / width[:, None, None] for i, (*_, width) in enumerate(bumps)]
     vega = slopes.pop() if up else None
-    return Greeks(value, delta, gamma, dict(zip(names, slopes, strict=True)), vega=vega, theta=theta, rho=rho)
+    return Greeks(value, delta, gamma, vega, theta, rho, dict(zip(names, slopes, strict=True)))
 
 
 def _bumped(model: Model, groups: list[dict[str, Tensor]], name: str) -> tuple[Dynamics, Dynamics, Tensor]:

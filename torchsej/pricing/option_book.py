@@ -3,20 +3,22 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchsej.data.options.contracts import read_contracts
 from torchsej.data.options.quotes import read_options
+from torchsej.data.positions.reader import read_positions
+from torchsej.data.positions.result import Positions
 from torchsej.data.table.sources import Source
 from torchsej.inference.posterior import PosteriorData
 from torchsej.limits import MOST_YEARS
-from torchsej.pricing.basis import PricingBasis
-from torchsej.pricing.calibration.saved import QuotedMarket, SavedCalibration
+from torchsej.messages import InputError, Option
+from torchsej.pricing.basis import Assumptions, PricingBasis
+from torchsej.pricing.calibration.saved import SavedCalibration
 from torchsej.pricing.contracts import EXERCISES, numbers, sign_of
 from torchsej.pricing.draws import warn_of_held_draws
 from torchsej.pricing.european import Accuracy
@@ -28,28 +30,32 @@ from torchsej.spelling import require_known
 SPOT_SHOCKS, VOLATILITY_SHOCKS = (-0.1, -0.05, 0.0, 0.05, 0.1), (-0.05, 0.0, 0.05)
 _DRAWS, _MOST_NAMED = 64, 10
 _CALLER = 4  # frames from a warning in a helper, through `progress`, to the user's line
+_TRADING_DAY = 6.5 / 24  # from the open to the close, in days, on American exchanges
 _BAND = {"q05": 0.05, "q95": 0.95}
 
 
 @dataclass(frozen=True)
-class OptionBook:
+class OptionBook(Assumptions):
     """Options valued on a `date`, at a `spot`, as the mean over so many posterior `draws`.
 
+    It also names the `rate`, `dividend`, `cash_dividends` and `premia`, and has the run's data `notes`.
+
     Attributes:
-        contracts: by line, the terms; one option's `price`, its 5-95% band and its Greeks; and `value`, which
-            is the price times the quantity.
-        totals: the book's `value`, its band, and its Greeks.
-        shocks: by shock to the spot and to the volatility, the book's `value` and its `change`.
-        skipped: by line, the `reason` why a contract is in none of these.
+        contracts: by line, the terms; the `lots` held, and the `quantity`, which is lots times multiplier;
+            the `rate` and `dividend` yield to the expiry; whether it is `extrapolated` beyond the calibrated
+            range; one option's `price`, its 5-95% band and its Greeks; and `value`, price times quantity.
+        totals: the book's `value`, its band, and its Greeks. None unless every line is valued or has expired.
+        shocks: by shock to the spot and the volatility, the book's `value` and its `change`. None likewise.
+        skipped: by line, the `reason` why a contract was not valued.
+        positions: the columns and rows that were read and ignored. Print it for the account in words.
     """
 
-    date: pd.Timestamp
-    spot: float
     draws: int
     contracts: pd.DataFrame
-    totals: pd.Series
-    shocks: pd.DataFrame
+    totals: pd.Series | None
+    shocks: pd.DataFrame | None
     skipped: pd.DataFrame
+    positions: Positions
 
 
 @progress("Valuing the options")
@@ -75,19 +81,20 @@ def value_options(
     device: Any = "cpu",
     **options: Any,
 ) -> OptionBook:
-    """Value a file or DataFrame of expiry, strike, kind, and optionally exercise, quantity and multiplier.
+    """Value a file or DataFrame of options on one underlying, given by symbol or by expiry, strike and kind.
 
-    A contract that is unreadable, expired or outside the calibrated range is left out, with a warning.
+    A line that is unreadable or has expired is named in a warning. An unreadable one leaves no totals.
 
     Args:
         calibration: a result of `calibrate`, or its folder. It supplies whatever is not given of the market,
-            the date, the premia, the exercise, the draws and the seed. Without it, a spot is needed.
+            the date, the premia, the exercise, the draws and the seed. Without it, a spot is needed, and a
+            rate too if the contracts have dates.
         cash_dividends: amounts by ex-dividend date.
-        exercise: of the contracts that name none.
+        exercise: of the contracts that name none and are on no known index.
         spot_shocks, volatility_shocks: shares of the spot, and decimals added to today's volatility.
-        extrapolate: also value the contracts outside the calibrated range.
+        extrapolate: give no warning of contracts outside the calibrated range. They are valued either way.
         paths: for each draw, in a simulation. By default the draws share 32,768.
-        options: how to read the file, as for `load_quotes`.
+        options: how to read the file, as for `load_quotes`, and the `column` of quantities.
     """
     market: dict[str, Any] = {
         "spot": spot,
@@ -98,13 +105,25 @@ def value_options(
     basis = PricingBasis.of(
         run, calibration, _DRAWS, date=date, premia=premia, draws=draws, seed=seed, device=device, **market
     )
-    if spot is None and not basis.quoted:
-        raise ValueError(
-            "The contracts need the underlying's price. Pass spot= or a calibration of this date."
-        )
-    require_known("exercise", exercise := exercise or basis.exercise, EXERCISES)
     shocks = _shocks(spot_shocks, volatility_shocks)
-    table, skipped = _valid_contracts(contracts, basis, exercise, extrapolate, options)
+    require_known("exercise", exercise or basis.exercise, EXERCISES)
+    column = options.pop("column", None)
+    read = read_positions(
+        contracts, replace(read_options(options), column=column), needs="quantity", exercise=exercise
+    )
+    table, skipped, whole = _valid_contracts(read, basis, exercise or basis.exercise)
+    needed = {"spot": ("the underlying's price", spot)}
+    needed |= {"rate": ("an interest rate, if only 0", rate)} if read.table.expiry.notna().any() else {}
+    for name, (what, given) in needed.items():
+        if given is None and not basis.quoted:
+            raise InputError(
+                f"The contracts need {what}. Pass ", Option(name, ...), " or a calibration of this date."
+            )
+    if basis.quoted and not extrapolate and len(far := table[table.extrapolated]):
+        how = dict(zip(far.index, map(basis.quoted.excess, far.maturity, far.strike), strict=True))
+        warnings.warn(
+            f"Valued outside the calibrated range:{_named(how, read.row_word)}", stacklevel=_CALLER - 1
+        )
 
     drawn = basis.draws()
     warn_of_held_draws(basis.model, drawn, basis.premia)
@@ -125,7 +144,15 @@ def value_options(
     grid = pd.DataFrame([(x.spot, x.volatility) for x in shocks], columns=["spot_shock", "volatility_shock"])
     changes = found.changes @ quantities
     grid = grid.assign(value=totals["value"] + changes, change=changes).set_index(list(grid))
-    return OptionBook(basis.date, basis.curve.spot, len(drawn), table, pd.Series(totals), grid, skipped)
+    return OptionBook(
+        **vars(basis.assumptions(drawn, table.maturity)),
+        draws=len(drawn),
+        contracts=table,
+        totals=pd.Series(totals) if whole else None,
+        shocks=grid if whole else None,
+        skipped=skipped,
+        positions=read,
+    )
 
 
 def expiry_dates(dates: Any, maturities: pd.Series) -> pd.Series:
@@ -137,54 +164,42 @@ def _shocks(spots: Any, volatilities: Any) -> list[Scenario]:
     for name, given in (("spot_shocks", spots), ("volatility_shocks", volatilities)):
         values = numbers(name, given).reshape(-1)
         if not (values.abs() < 1).all():
-            raise ValueError(f"{name} must lie between -1 and 1. Write 5% as 0.05.")
+            raise InputError(Option(name), " must lie between -1 and 1. Write 5% as 0.05.")
         lists.append(sorted(set(values.tolist())))
     return [Scenario(*pair) for pair in product(*(x or [0.0] for x in lists))] if any(lists) else []
 
 
 def _valid_contracts(
-    source: Source, basis: PricingBasis, exercise: str, extrapolate: bool, options: Mapping[str, Any]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Those to value, and the reasons for the others, each by line."""
-    read = read_contracts(source, np.datetime64(basis.date, "D"), exercise, read_options(options))
-    table, reasons, outside = read.table.set_index("line"), dict(read.unread), {}
-    for line, years, strike in zip(table.index, table.maturity, table.strike, strict=True):
-        if years <= 0:
-            reasons[line] = f"it has expired by the close of {basis.date:%Y-%m-%d}."
-        elif years > MOST_YEARS:
-            reasons[line] = f"it expires in more than {MOST_YEARS} years."
-        elif basis.quoted and (how := _outside(basis.quoted, years, strike)):
-            outside[line] = f"it is outside the calibrated range: {how}."
-    reasons |= {} if extrapolate else outside
-    named = _named(reasons, read.row_word) + "\nPass extrapolate=True to value those outside the range." * (
-        bool(outside) and not extrapolate
+    read: Positions, basis: PricingBasis, exercise: str
+) -> tuple[pd.DataFrame, pd.DataFrame, bool]:
+    """By line, those to value and the reasons for the others; and whether the others have all expired."""
+    options = read.table[read.table.option]
+    read.require_one("currency", "Value the contracts of one currency at a time.")
+    replace(read, table=options).require_one("asset", "A run and a spot are of one, so give a file for each.")
+    years = ((options.expiry - basis.date).dt.days / 365).fillna(options.years)
+    years -= (options.settlement == "open") * _TRADING_DAY / 365
+    expired = dict.fromkeys(years.index[years <= 0], f"it has expired by the close of {basis.date:%Y-%m-%d}.")
+    faults = read.unread | dict.fromkeys(
+        read.table.index[~read.table.option], "it has no strike, and is no option."
     )
-    if len(table := table.drop(list(reasons), errors="ignore")) == 0:
+    faults |= dict.fromkeys(years.index[years > MOST_YEARS], f"it expires in more than {MOST_YEARS} years.")
+    table = options[["strike", "kind", "exercise", "settlement"]].replace({"exercise": {"": exercise}})
+    table = table.assign(lots=options.quantity, quantity=options.quantity * options.multiplier)
+    table.insert(0, "maturity", years)
+    reasons = expired | faults
+    named, table = _named(reasons, read.row_word), table.drop(list(reasons), errors="ignore")
+    if table.empty:
         raise ValueError(f"No contract can be valued:{named}")
-    for message in read.warnings:
-        warnings.warn(message, stacklevel=_CALLER)
     if reasons:
+        count = f"{len(reasons):,} of {len(reasons) + len(table):,} contracts"
         warnings.warn(
-            f"Left out {len(reasons):,} of {len(reasons) + len(table):,} contracts:{named}",
-            stacklevel=_CALLER,
+            f"Left out {count}{', so there are no totals' * bool(faults)}:{named}", stacklevel=_CALLER
         )
-    if outside and extrapolate:
-        warnings.warn(f"Valued by extrapolation:{_named(outside, read.row_word)}", stacklevel=_CALLER)
-    return table, pd.DataFrame(sorted(reasons.items()), columns=["line", "reason"]).set_index("line")
+    skipped = pd.DataFrame(sorted(reasons.items()), columns=["line", "reason"]).set_index("line")
+    return table.assign(**basis.by_contract(table.maturity, table.strike)), skipped, not faults
 
 
-def _outside(quoted: QuotedMarket, years: float, strike: float) -> str | None:
-    (low, high), days = quoted.strikes, 365 * quoted.longest
-    if 365 * years > days + 0.5:
-        return f"it expires in {365 * years:,.0f} days, and the last quote in {days:,.0f}"
-    return (
-        None
-        if low <= strike <= high
-        else f"its strike is {strike:,g}, and the quotes' are {low:,g} to {high:,g}"
-    )
-
-
-def _named(reasons: Mapping[int, str], row_word: str) -> str:
+def _named(reasons: Mapping[int, str | None], row_word: str) -> str:
     lines = [f"\n  {row_word} {line}: {reason}" for line, reason in sorted(reasons.items())]
     rest = ", ".join(map(str, sorted(reasons)[_MOST_NAMED:][:100]))
     more = f"\n  and {row_word}s {rest}{', ...' * (len(lines) > _MOST_NAMED + 100)}" if rest else ""

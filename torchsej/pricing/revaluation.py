@@ -11,7 +11,7 @@ from torchsej.pricing.black_scholes import implied_sd
 from torchsej.pricing.curves import Curve
 from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.european import Accuracy, Grid
-from torchsej.pricing.scenarios import Book, Scenario
+from torchsej.pricing.scenarios import Revaluer, Scenario
 from torchsej.pricing.simulation import american
 from torchsej.progress import counted
 
@@ -71,7 +71,9 @@ def value(
             steps = replace(steps, volatility=min(steps.volatility, float(shortest.min()) / 10))
         bumps = [Scenario(**{name: side * x}) for name, x in vars(steps).items() if x for side in (-1, 1)]
         scenarios = list(dict.fromkeys([Scenario(), *(bumps if greeks else ()), *shocks]))
-        book = Book(curve, expiries, sds, which[rows], options.strikes[rows], options.signs[rows], simulated)
+        book = Revaluer(
+            curve, expiries, sds, which[rows], options.strikes[rows], options.signs[rows], simulated
+        )
         found = book.revalued(dynamics, scenarios, accuracy)
         # Theta's dates change the paths. A price should not depend on whether Greeks are asked for.
         alone = book.revalued(dynamics, [Scenario()], accuracy) if greeks and not exact else found

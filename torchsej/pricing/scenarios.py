@@ -47,7 +47,7 @@ def _horizon(expiry: Expiry) -> float:
 
 
 @dataclass(frozen=True)
-class Book:
+class Revaluer:
     """Options that are all European, or all worth exercising `early`. `which` indexes the expiries."""
 
     curve: Curve
@@ -98,7 +98,7 @@ class _Batch:
     """The scenarios of one volatility."""
 
     def __init__(
-        self, book: Book, moved: dict[Scenario, list[Expiry]], dynamics: Dynamics, stops: list[float]
+        self, book: Revaluer, moved: dict[Scenario, list[Expiry]], dynamics: Dynamics, stops: list[float]
     ) -> None:
         self.book, self.scenarios, self.unshifted = book, list(moved), dynamics
         terms = np.array([[(x.years, x.forward, x.discount) for x in row] for row in moved.values()])

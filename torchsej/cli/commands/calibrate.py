@@ -1,28 +1,15 @@
 """`torchsej calibrate`: fit a run to option quotes."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli.arguments.counts import whole_number
 from torchsej.cli.arguments.options import READING, add_cash_argument, add_reading_arguments, cash_dividends
 from torchsej.cli.arguments.runs import add_run_arguments, open_run
-from torchsej.cli.output.tables import records, shown
+from torchsej.cli.output.prices import calibration_text
+from torchsej.cli.output.tables import records
 from torchsej.quoting import command
-
-if TYPE_CHECKING:
-    from torchsej.pricing.calibration.calibrate import Calibration
-
-_MOST_OUTLIERS = 10
-_OUTLIER_COLUMNS = {
-    "expiry": ("expiry", "%Y-%m-%d"),
-    "strike": ("strike", "g"),
-    "kind": ("kind", ""),
-    "price": ("price", ".6g"),
-    "model_price": ("model", ".6g"),
-    "implied_volatility": ("vol", ".1%"),
-    "model_volatility": ("model vol", ".1%"),
-}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -75,29 +62,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
     fit.save(out := new_folder(folder, arguments.out, "calibration"))
     smile_figure(fit.quotes, f"{fit.model}, Case {fit.case}").savefig(out / "smile.png", dpi=130)
-    print(f"{_shown(fit)}\n\nQuotes: {out / 'quotes.csv'}\nSmile:  {out / 'smile.png'}")
+    print(f"{calibration_text(fit)}\n\nQuotes: {out / 'quotes.csv'}\nSmile:  {out / 'smile.png'}")
     dated = ["--date", f"{fit.last_date:%Y-%m-%d}"] * (len(fit.markets) > 1)
     print("Prices:", command("torchsej", "price", arguments.run, "--calibration", out, *dated))
     return fit.summary() | {"errors": records(fit.errors()), "out": str(out)}
-
-
-def _shown(fit: "Calibration") -> str:
-    used, dates = len(fit.quotes), len(fit.markets)
-    when = f"{dates:,} dates" if dates > 1 else f"{fit.last_date:%Y-%m-%d}"
-    lines = [f"Using {used:,} of {used + sum(fit.dropped.values()):,} quotes, on {when}."]
-    lines += [f"  dropped {count:>6,} {reason}" for reason, count in fit.dropped.items()]
-    market = fit.markets[fit.last_date]
-    terms = market.curve.at(market.longest)
-    lines.append(
-        f"At the last date's longest expiry the spot is {market.curve.spot:g}, the rate {terms.rate:.2%} and "
-        f"the dividend yield {terms.dividend:.2%}."
-    )
-    lines.append(f"\n{fit!r}")
-    if len(junk := fit.outliers):
-        worst = junk.loc[junk.error.abs().nlargest(_MOST_OUTLIERS).index].set_index("line").sort_index()
-        lines.append(f"\nOutliers, left out of the fit{' (the largest)' * (len(junk) > len(worst))}:\n")
-        lines.append(shown(worst, _OUTLIER_COLUMNS))
-    errors = fit.errors()
-    errors[["mean_error", "rmse"]] *= 100
-    lines.append("\nBy days to expiry and strike over forward, model less market, in points:\n")
-    return "\n".join([*lines, errors.to_string(float_format="{:.2f}".format)])

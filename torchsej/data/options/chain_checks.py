@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchsej.data.table.cells import Table, list_lines
+from torchsej.messages import InputError, Option
 
 PREMIUMS = ["price", "bid", "ask"]
 _STRIKE_UNITS = {1000: "thousandths", 100: "hundredths"}
@@ -71,9 +72,10 @@ def checked_chain(table: Table, quotes: pd.DataFrame, *, crypto: bool) -> pd.Dat
         small = chain.premium.max() < 1 and _median(chain.spot) > _DEAR_UNDERLYING
         if (fault or (small and crypto)) and _are_shares(table, chain):
             if quotes.spot.isna().any():
-                raise ValueError(
-                    "The premiums look like shares of the underlying's price, as on a crypto exchange. "
-                    "Pass spot=, or give every row a 'spot', so that they can be turned into money."
+                raise InputError(
+                    "The premiums look like shares of the underlying's price, as on a crypto exchange. Pass ",
+                    Option("spot", ...),
+                    ", or give every row a 'spot', so that they can be turned into money.",
                 )
             chain = chain.scaled(1, chain.spot)
             quotes = quotes.assign(**{name: quotes[name] * quotes.spot for name in PREMIUMS})

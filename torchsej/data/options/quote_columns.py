@@ -8,43 +8,42 @@ from torchsej.data.table.cells import Table
 from torchsej.data.table.columns import holds
 from torchsej.data.table.names import CURRENCIES, words
 from torchsej.data.table.numbers import is_number, read_numbers
+from torchsej.messages import InputError
 
 SIDES = {"c": "call", "call": "call", "calls": "call", "p": "put", "put": "put", "puts": "put"}
 
 # Names without case, spaces or punctuation. Where a file has several, the earliest is read.
-_NAMES = {
+NAMES = {
     "date": "date quotedate tradedate datadate valuationdate pricingdate asofdate asof quotedatetime "
     "quotetime timestamp datetime datum creationtimestamp snapshottime",
     "expiry": "expiry expiration expirydate expirationdate expiredate expdate exdate maturitydate expires "
-    "exp verfall maturity expirationtimestamp expirydt",
+    "exp verfall maturity expirationtimestamp expirydt expirdate expiredt verfallstag echeance vencimiento",
     "years": "years maturityyears yearstoexpiry yearstomaturity timetomaturityyears timetoexpiryyears",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity maturitydays calendardays",
     "term": "maturity timetomaturity timetoexpiry ttm tau t expiry",
-    "kind": "kind optiontype cpflag callput putcall cp pc right type side option optiontyp",
+    "kind": "kind optiontype cpflag callput putcall cp pc right type side option optiontyp putcallind "
+    "putcallindicator putcallflag callputflag putorcall callorput",
     "root": "underlyingsymbol underlyingticker secid ticker symbol root",
-    "strike": "strike strikeprice strikes exerciseprice basispreis k strikepr",
+    "strike": "strike strikeprice strikes exerciseprice basispreis k strikepr strikeprc strikepx",
     "spot": "spot spotprice underlyingprice underlyinglast underlyingclose underlyingvalue stockprice "
-    "indexlevel indexprice underlying s0 s",
+    "indexlevel indexprice underlying s0 s undlpx",
     "rate": "rate riskfreerate interestrate riskfree rf r",
     "dividend": "dividendyield divyield dividend div q",
     "price": "price optionprice premium mid midprice mark markprice last lastprice lastsale ltp close "
     "settle settlement",
-    "bid": "bid bidprice bestbid bestbidprice bidpx",
-    "ask": "ask askprice bestask offer bestoffer bestaskprice offerprice bestofferprice askpx",
-    "exercise": "exercise exercisestyle exercisetype style optionstyle",
-    "quantity": "quantity qty position netposition pos contracts lots units size amount holding anzahl",
-    "multiplier": "multiplier contractmultiplier contractsize lotsize",
-    "direction": "direction buysell longshort bs side",
+    "bid": "bid bidprice bestbid bestbidprice",
+    "ask": "ask askprice bestask offer bestoffer bestaskprice offerprice bestofferprice",
 }
 _NUMERIC = {"years", "days", "term", "spot"}
 _UNITS = CURRENCIES | {"%", "pct", "percent", "in", "btc", "eth"}
+_VENDORS = {"cf", "opt"}  # The prefixes of Refinitiv's and Bloomberg's fields, as in CF_CLOSE.
 
 
 def find_columns(table: Table, field: str) -> list[int]:
     """The columns that hold a field: two for the prices of a chain with calls and puts side by side."""
-    ignored = _UNITS | SIDES.keys() if field in ("price", "bid", "ask") else _UNITS
+    ignored = _UNITS | _VENDORS | ({"px", *SIDES} if field in ("price", "bid", "ask") else set())
     spelled = [{_join(words(part), ignored) for part in (*parts, " ".join(parts))} for parts in table.headers]
-    for name in _NAMES[field].split():
+    for name in NAMES[field].split():
         found = [index for index, names in enumerate(spelled) if name in names]
         if found := [index for index in found if field not in _NUMERIC or holds(table, index, is_number)]:
             return found
@@ -78,9 +77,9 @@ def require(table: Table, index: int, present: np.ndarray, what: str) -> None:
         raise table.fault(int(present.argmin()), index, f"is not {what}. Correct it or delete the row.")
 
 
-def lacking(table: Table, what: str, cure: str) -> ValueError:
+def lacking(table: Table, what: str, *cure: object) -> ValueError:
     """The error for something that no column holds."""
-    return ValueError(f"Found no {what} among the columns {table.labels(range(len(table.headers)))}. {cure}")
+    return InputError(f"Found no {what} among the columns {table.labels(range(len(table.headers)))}. ", *cure)
 
 
 def side(table: Table, index: int) -> str | None:

@@ -15,6 +15,7 @@ from torchsej.data.table.columns import holds
 from torchsej.data.table.date_spellings import is_date
 from torchsej.data.table.dates import read_dates
 from torchsej.data.table.names import words
+from torchsej.messages import InputError, Option
 
 _ROOT_LETTERS = 3  # Weekly and adjusted series add to the root, as SPXW does to SPX.
 
@@ -25,7 +26,7 @@ def parse_day(given: Any, option: str) -> np.datetime64 | None:
         return None
     period = parse_period(str(given), option)
     if np.datetime_data(period.dtype)[0] in ("Y", "M"):
-        raise ValueError(f"{option} {str(given)!r} is not one day. Write it as 2012-12-31.")
+        raise InputError(Option(option), f" {str(given)!r} is not one day. Write it as 2012-12-31.")
     return period.astype("M8[D]")
 
 
@@ -81,7 +82,7 @@ def dates_and_maturities(
 def years_until(table: Table, dates: np.ndarray, expiries: np.ndarray | np.datetime64) -> np.ndarray:
     """Calendar days over 365."""
     if np.isnat(dates).any():
-        raise lacking(table, "date of the quotes", "Add a column 'date', or pass date=.")
+        raise lacking(table, "date of the quotes", "Add a column 'date', or pass ", Option("date", ...), ".")
     return (expiries - dates).astype(int) / 365
 
 

@@ -26,10 +26,12 @@ from torchsej.data.table.cells import Table, is_blank, list_lines, list_names
 from torchsej.data.table.names import words
 from torchsej.data.table.numbers import read_numbers
 from torchsej.data.table.sources import Source, read_whole_table
+from torchsej.messages import InputError, Message, Option
 
 COLUMNS = ["date", "maturity", "strike", "kind", "price", "bid", "ask", "spot", "rate", "dividend", "line"]
 _READ_OPTIONS = ("date_order", "decimal_mark", "separator", "encoding", "sheet")
-_RATE_UNITS = 'rate_units="percent" or rate_units="decimal"'
+_RATE_UNITS = Message(Option("rate_units", "percent"), " or ", Option("rate_units", "decimal"), ".")
+_DATE, _EXPIRY = Option("date", ...), Option("expiry", ...)
 
 
 def load_quotes(
@@ -58,9 +60,9 @@ def load_quotes(
     """
     chosen = read_options(options)
     if rate_units not in (None, "decimal", "percent"):
-        raise ValueError(f"rate_units must be decimal or percent, not {rate_units!r}.")
+        raise InputError(Option("rate_units"), f" must be decimal or percent, not {rate_units!r}.")
     if spot is not None and not (isinstance(spot, Real) and 0 < spot < math.inf):
-        raise ValueError(f"spot must be a positive number, not {spot!r}.")
+        raise InputError(Option("spot"), f" must be a positive number, not {spot!r}.")
     date, expiry = parse_day(date, "date"), parse_day(expiry, "expiry")
     table = read_whole_table(source, chosen)
     mark = chosen.decimal_mark
@@ -104,14 +106,12 @@ def _spots(table: Table, mark: str | None, given: float | None) -> np.ndarray:
 def _of_one_expiry(table: Table, quotes: pd.DataFrame, expiry: np.datetime64 | None) -> pd.DataFrame:
     """Give one expiry to quotes that name none."""
     if expiry is None:
-        cure = "Pass expiry= if the quotes share one, or add a column 'expiry', 'days' or 'years'."
-        raise lacking(table, "expiries", cure)
+        cure = " if the quotes share one, or add a column 'expiry', 'days' or 'years'."
+        raise lacking(table, "expiries", "Pass ", _EXPIRY, cure)
     maturities = years_until(table, quotes.date.to_numpy().astype("M8[D]"), expiry)
     if (maturities < 0).any():
-        raise ValueError(
-            f"The expiry, {expiry}, lies before the date of the quotes, {quotes.date.max():%Y-%m-%d}. "
-            "Check date= and expiry=."
-        )
+        fault = f"The expiry, {expiry}, lies before the date of the quotes, {quotes.date.max():%Y-%m-%d}."
+        raise InputError(fault, " Check ", _DATE, " and ", _EXPIRY, ".")
     again = quotes.drop_duplicates(["date", "strike", "kind", *PREMIUMS])
     again = again[again.duplicated(["date", "strike", "kind"])]
     if len(again):
@@ -128,7 +128,7 @@ def _expiring_on(table: Table, quotes: pd.DataFrame, expiry: np.datetime64) -> p
     if not wanted.any():
         days = np.clip(365 * quotes.maturity.to_numpy(), -1e6, 1e6).round().astype("m8[D]")
         held = list_names([str(day) for day in np.unique(dates + days)])
-        raise ValueError(f"No quote expires on {expiry}. Pass expiry= with one of {held}.")
+        raise InputError(f"No quote expires on {expiry}. Pass ", _EXPIRY, f" with one of {held}.")
     return quotes[wanted].copy()
 
 
@@ -139,11 +139,11 @@ def _rates(table: Table, index: int | None, mark: str | None, units: str | None)
     headed = units is None and not {"%", "pct", "percent"}.isdisjoint(words(table.label(index)))
     if headed and table.origin.description.startswith("workbook") and not (numbers.values > 0.25).any():
         # A cell formatted as a percentage holds a decimal.
-        raise ValueError(f"{table.label(index)!r} may hold decimals. Pass {_RATE_UNITS}.")
+        raise InputError(f"{table.label(index)!r} may hold decimals. Pass ", _RATE_UNITS)
     if numbers.percent or headed or units == "percent":
         return numbers.values / 100
     if units is None and (large := np.abs(numbers.values) > 0.25).any():
-        problem = f"is large for a yearly decimal. Write 1% as 0.01, or pass {_RATE_UNITS}."
+        problem = Message("is large for a yearly decimal. Write 1% as 0.01, or pass ", _RATE_UNITS)
         raise table.fault(int(large.argmax()), index, problem)
     return numbers.values
 

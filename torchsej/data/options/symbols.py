@@ -1,8 +1,9 @@
-"""The terms of an option from its symbol, as in SPX210521C03700000 or BTC-21MAY21-35000-C."""
+"""An option's terms from its symbol, as in SPX210521C03700000, SPY 21MAY21 370 C or BTC-21MAY21-35000-C."""
 
 import re
 from dataclasses import dataclass
 from datetime import date
+from functools import lru_cache
 
 from torchsej.data.table.cells import Cell, Table
 from torchsej.data.table.columns import holds
@@ -20,17 +21,51 @@ _DASHED = re.compile(
     r"[-_](?P<strike>\d{1,12}(?:[.D]\d{1,12})?)[-_](?P<kind>C|P)(?:ALL|UT)?(?:[-_][A-Z]+)?",
     re.ASCII,
 )
+# As American brokers and Bloomberg spell it out: SPY 05/21/2021 370.00 C, or SPY US 05/21/21 C370 Equity.
+_ROOT = r"(?P<root>[A-Z][A-Z.\d]{0,6}) +(?:US +)?"
+_DAY = r"(?P<day>\d\d?/\d\d?/(?:20)?\d\d|\d{6}|\d\d?[A-Z]{3}(?:20)?\d\d|[A-Z]{3} ?\d\d? ?(?:'|,? 20)\d\d) +"
+_STRIKE, _KIND = r"\$?(?P<strike>\d{1,7}(?:\.\d{1,4})?)", r"(?P<kind>C|P)(?:ALL|UT)?"
+_SPELLED = [
+    re.compile(f"{_ROOT}{_DAY}{terms}(?: EQUITY| INDEX)?", re.ASCII)
+    for terms in (f"{_STRIKE} +{_KIND}", f"{_KIND} *{_STRIKE}")
+]
+
+#: The roots of options on American indices: the index, and whether they settle at the open or the close.
+_INDICES = {root: (root, "open") for root in ("SPX", "NDX", "RUT", "DJX", "VIX", "SOX")}
+_INDICES |= {root: (root, "close") for root in ("XSP", "XND", "NQX", "MRUT", "OEX", "MXEA", "MXEF")}
+_INDICES |= {root: (root[:3], "close") for root in ("SPXW", "SPXQ", "SPXPM", "NDXP", "RUTW", "DJXW")}
+_INDICES |= {"VIXW": ("VIX", "open"), "XEO": ("OEX", "close")}
 
 
 @dataclass(frozen=True)
 class Symbol:
-    """What a symbol says. `crypto` is whether it has the form of a crypto exchange."""
+    """What a symbol says and implies. `crypto` is whether it has the form of a crypto exchange.
+
+    `multiplier` is None where contracts differ in size, as do those adjusted for a split, whose root ends in
+    a digit.
+    """
 
     root: str
     expiry: date
     strike: float
     kind: str
     crypto: bool
+    multiplier: float | None
+
+    @property
+    def underlying(self) -> str:
+        return _INDICES[self.root][0] if self.root in _INDICES else self.root
+
+    @property
+    def exercise(self) -> str | None:
+        """None if the root is of no known index, as a stock's is not."""
+        if self.crypto or self.root in _INDICES:
+            return "american" if self.root == "OEX" else "european"
+        return None
+
+    @property
+    def settlement(self) -> str:
+        return _INDICES[self.root][1] if self.root in _INDICES else "close"
 
 
 def symbol_column(table: Table) -> int | None:
@@ -55,22 +90,30 @@ def read_symbols(table: Table) -> list[Symbol] | None:
     return symbols
 
 
+@lru_cache(maxsize=4096)
 def parse_symbol(cell: Cell) -> Symbol | None:
     """The terms in a cell, or None if it is no option symbol."""
     text = str(cell).strip().upper()
-    if not (match := _LISTED.fullmatch(text) or _DASHED.fullmatch(text)):
+    if not (
+        match := next(filter(None, (form.fullmatch(text) for form in (_LISTED, _DASHED, *_SPELLED))), None)
+    ):
         return None
-    written, crypto = match["day"], match.re is _DASHED
+    written, root, crypto = match["day"], match["root"].lstrip("^"), match.re is _DASHED
     if written.isdecimal():
         year, month, day = int(written[-6:-4]), int(written[-4:-2]), int(written[-2:])
+    elif "/" in written:
+        month, day, year = map(int, written.split("/"))
     else:
-        full = re.sub(r"(?<=[A-Z])(\d\d)$", r"20\1", written)
-        _, year, month, day = date_fields(full)
+        _, year, month, day = date_fields(re.sub(r"(?:(?<=[A-Z])|')(\d\d)$", r" 20\1", written))
     strike = float(match["strike"].replace("D", "."))
-    if not crypto and match["strike"].isdecimal() and len(match["strike"]) == 8:
+    if match.re is _LISTED and match["strike"].isdecimal() and len(match["strike"]) == 8:
         strike /= 1000
     try:
         expiry = date(2000 + year % 100, month, day)
     except ValueError:
         return None
-    return Symbol(match["root"], expiry, strike, "call" if match["kind"] == "C" else "put", crypto)
+    if crypto:  # Exchanges that name a pair, as in BTC-USD, list fractions or multiples of a coin.
+        multiplier = 1.0 if match.start("day") == len(root) + 1 else None
+    else:
+        multiplier = None if root[-1:].isdigit() else 100.0
+    return Symbol(root, expiry, strike, "call" if match["kind"] == "C" else "put", crypto, multiplier)

@@ -12,6 +12,7 @@ from torchsej.data.table.date_spellings import Layout, date_fields, is_date, spl
 from torchsej.data.table.dates import read_dates
 from torchsej.data.table.names import words
 from torchsej.data.table.numbers import plain, read_numbers
+from torchsej.messages import InputError, Message, Option
 
 _DAY = re.compile(
     r"(?<![\w./-])(?:\d{1,4}[-/.]\d\d?[-/.]\d{2,4}"
@@ -66,11 +67,19 @@ def given_day(
     days = np.unique(_read(table, found, order))
     if len(days) > 1:
         listed = list_names([mention.text for mention in found])
-        raise ValueError(f"The lines above the table give several dates: {listed}. Pass {field}= to choose.")
+        raise InputError(
+            f"The lines above the table give several dates: {listed}. Pass ",
+            Option(field, ...),
+            " to choose.",
+        )
     if unlabelled:
         table.warnings.append(
-            f"The quotes were dated {days[0]}, from {table.origin.row_word} {found[0].line}. If that is not "
-            "their date, pass date=."
+            Message(
+                f"The quotes were dated {days[0]}, from {table.origin.row_word} {found[0].line}. ",
+                "If that is not their date, pass ",
+                Option("date", ...),
+                ".",
+            )
         )
     return days[0]
 

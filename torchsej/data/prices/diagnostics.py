@@ -78,11 +78,11 @@ def return_warnings(dates: np.ndarray, returns: np.ndarray, periods_per_year: fl
     return found
 
 
-def seam_warnings(table: Table, history: DatedColumn, returns: np.ndarray) -> dict[str, str]:
-    """By its date, a large move where a text column changes or the table breaks, as between two files."""
+def seam_warnings(table: Table, history: DatedColumn, returns: np.ndarray) -> list[str]:
+    """A large move just where a column of text changes or the table is interrupted, as between two files."""
     large = np.abs(returns) > _SEAM_MOVE * typical_size(returns)
     if len(returns) == len(history.dates) or not large.any():  # Only prices make a false return at a seam.
-        return {}
+        return []
     rows = history.positions
     breaks = np.abs(np.diff(np.asarray(table.lines)[rows])) > np.abs(np.diff(rows))
     seams: dict[int | None, np.ndarray] = {}
@@ -93,13 +93,12 @@ def seam_warnings(table: Table, history: DatedColumn, returns: np.ndarray) -> di
     seams[None] = breaks & (np.abs(np.diff(rows)) == 1)
     for column, changes in seams.items():
         for at in np.flatnonzero(changes & large) if changes.sum() * _ROWS_PER_SEAM <= len(rows) else ():
-            date = day(history.dates[at + 1])
-            move = f"On {date} the log return is {returns[at]:+.2f}, just where"
+            move = f"On {day(history.dates[at + 1])} the log return is {returns[at]:+.2f}, just where"
             if column is None:
                 where = f"other lines interrupt the table, at {table.place(rows[at + 1])}"
-                return {date: f"{move} {where}. If two assets were pasted together, keep one."}
+                return [f"{move} {where}. If two assets were pasted together, keep one."]
             before, after = (table.column(column)[row] for row in rows[at : at + 2])
             if not (is_blank(before) or is_blank(after)):
                 where = f"{table.label(column)!r} changes from {show(before)} to {show(after)}"
-                return {date: f"{move} {where}. If these are two assets, choose one with --ticker."}
-    return {}
+                return [f"{move} {where}. If these are two assets, choose one with --ticker."]
+    return []

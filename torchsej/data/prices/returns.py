@@ -126,10 +126,10 @@ def _read_asset(table: Table, options: ReadOptions, name: str, assets: Collectio
     moves = Moves(
         starts, dates[opened:], values[kept], options.periods_per_year or frequency.periods_per_year
     )
-    values[kept], jumps = adjusted_for_splits(
+    values[kept] = adjusted_for_splits(
         table, history, moves, options, None if name == UNNAMED else name, assets
     )
-    found = [*table.warnings, *(jumps | diagnostics.seam_warnings(table, history, values)).values()]
+    found = table.warnings + diagnostics.seam_warnings(table, history, values)
     return _reading(dates, values[kept], frequency, options, facts, table.notes, found)
 
 

@@ -9,7 +9,6 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import islice
 
 import numpy as np
 
@@ -76,11 +75,10 @@ def adjusted_for_splits(
     options: ReadOptions,
     asset: str | None,
     assets: Collection[str],
-) -> tuple[np.ndarray, dict[str, str]]:
-    """The returns without the declared splits, and by date the warnings of those that still look like one.
+) -> np.ndarray:
+    """The returns without the splits that the user and the table declare. Says in the table what was done.
 
     `asset` is this one's name among the `assets` that are read together, or None if the table gives none.
-    What was done is added to the table's notes.
     """
     label, prices = table.label(history.column), options.kind == "prices"
     given, unclaimed = _entries_for(asset, assets, options)
@@ -120,9 +118,10 @@ def adjusted_for_splits(
         if entry.and_before:
             real |= True if entry.day is None else moves.ends < np.datetime64(entry.day) + 1
     prefix = f"{asset}:" if asset and (len(assets) > 1 or options.ticker) else ""
-    return returns, _check_moves(
+    table.warnings += _check_moves(
         replace(moves, returns=returns), real, ratios, prices and not adjusted, prefix
     )
+    return returns
 
 
 def _entries_for(
@@ -160,9 +159,9 @@ def _shows(moves: Moves, at: int, ratio: float) -> bool | None:
 
 def _check_moves(
     moves: Moves, real: np.ndarray, declared: dict[int, float], stops: bool, prefix: str
-) -> dict[str, str]:
+) -> list[str]:
     """Warnings of moves that look like a split or a mistyped price. If `stops`, a far one is an error."""
-    sizes, found = np.abs(moves.returns), {}
+    sizes, found = np.abs(moves.returns), []
     least = max(0.38, 10 * typical_size(moves.returns) * (len(sizes) > 2))
     never_closes = moves.periods_per_year % 365 == 0
     suspects = np.flatnonzero((sizes > _LARGE) & ~real)
@@ -188,12 +187,12 @@ def _check_moves(
         if sizes[at] > least and (
             miss < (0.025 if usual == 1.5 else 0.07) or (stops and matches and ratio > 1)
         ):
-            found[date] = (
+            found.append(
                 f"{move}, as after an unadjusted {_worded(ratio)} split. If it was one, pass {cure}."
             )
         elif outlying or sizes[at] > max(least, math.log(3)):
-            found[date] = f"{move}, far outside the rest. Check for a mistyped price or an unadjusted split."
-    return dict(islice(found.items(), 5))
+            found.append(f"{move}, far outside the rest. Check for a mistyped price or an unadjusted split.")
+    return found[:5]
 
 
 def _worded(ratio: float) -> str:

@@ -17,6 +17,7 @@ from torchsej.data.options.quotes import COLUMNS, load_quotes
 from torchsej.data.table.sources import Source
 from torchsej.files import write_text
 from torchsej.inference.posterior import PosteriorData
+from torchsej.messages import Message, Option
 from torchsej.pricing.basis import by_ex_date, run_draws
 from torchsej.pricing.calibration.chains import Screen, usable_quotes
 from torchsej.pricing.calibration.fit import fit_quotes, rms
@@ -188,7 +189,10 @@ def calibrate(
     read = _read(quotes, date, {"spot": spot, "rate": rate, "dividend": dividend}, options)
     if exercise == "american" and read.rate.isna().any():
         warnings.warn(
-            "Early exercise hides the interest rate from put-call parity. Pass rate=.", stacklevel=2
+            Message(
+                "Early exercise hides the interest rate from put-call parity. Pass ", Option("rate", ...), "."
+            ),
+            stacklevel=2,
         )
     screen = Screen(min_days, math.inf if max_days is None else max_days, min_delta)
     chains = usable_quotes(read, source.dates, screen, exercise, by_ex_date(cash_dividends))
@@ -202,7 +206,10 @@ def calibrate(
     used = fit.quotes.assign(expiry=expiry_dates(fit.quotes.date, fit.quotes.maturity))[_KEPT.split()]
     markets = {
         day: QuotedMarket(
-            chains.curves[day], (float(x.strike.min()), float(x.strike.max())), float(x.maturity.max())
+            chains.curves[day],
+            (float(x.strike.min()), float(x.strike.max())),
+            float(x.maturity.min()),
+            float(x.maturity.max()),
         )
         for day, x in used.groupby("date")
     }

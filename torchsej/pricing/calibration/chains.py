@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from scipy import stats
 
+from torchsej.messages import InputError, Option
 from torchsej.pricing.black_scholes import implied_sd, intrinsic
 from torchsej.pricing.calibration.lattice import early_exercise_premia
 from torchsej.pricing.calibration.parity import implied_curve
@@ -57,7 +58,7 @@ def usable_quotes(
     """
     quotes = quotes.reset_index(drop=True)
     if quotes.date.isna().any():
-        raise ValueError("The quotes have no date. Add a column 'date', or give --date.")
+        raise InputError("The quotes have no date. Add a column 'date', or give ", Option("date", ...), ".")
     span, dropped = f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}", {}
     outside = ~quotes.date.between(dates[0].normalize(), dates[-1])
     if outside.all():

@@ -9,16 +9,28 @@ from typing import Any
 
 import pandas as pd
 
+from torchsej.nesting import parsed
 from torchsej.pricing.curves import Curve
 
 
 @dataclass(frozen=True)
 class QuotedMarket:
-    """One date's `curve`, with the range of `strikes` and the `longest` maturity that were fitted."""
+    """One date's `curve`, with the range of `strikes` and the `shortest` and `longest` maturity fitted."""
 
     curve: Curve
     strikes: tuple[float, float]
+    shortest: float
     longest: float
+
+    def excess(self, years: float, strike: float) -> str | None:
+        """How a contract lies outside the calibrated range, if it does."""
+        (low, high), days, first, last = self.strikes, 365 * years, 365 * self.shortest, 365 * self.longest
+        if not first - 0.5 <= days <= last + 0.5:
+            quote = f"last quote in {last:,.0f}" if days > last else f"first quote in {first:,.0f}"
+            return f"it expires in {days:,.0f} days, and the {quote}."
+        if not low <= strike <= high:
+            return f"its strike is {strike:,g}, and the quotes' are {low:,g} to {high:,g}."
+        return None
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +59,7 @@ def read_calibration(given: str | os.PathLike[str]) -> SavedCalibration:
     """From its folder or its `calibration.json`."""
     try:
         path = Path(given).expanduser()
-        saved = json.loads((path / "calibration.json" if path.is_dir() else path).read_bytes())
+        saved = parsed(json.loads, (path / "calibration.json" if path.is_dir() else path).read_bytes(), path)
         premia, free = ({name: float(x) for name, x in saved[key].items()} for key in ("premia", "free"))
         if not all(map(math.isfinite, (premia | free).values())):
             raise ValueError
@@ -69,5 +81,8 @@ def read_calibration(given: str | os.PathLike[str]) -> SavedCalibration:
 
 
 def _market(saved: dict[str, Any]) -> QuotedMarket:
-    low, high = map(float, saved["strikes"])
-    return QuotedMarket(Curve.from_json(saved["curve"]), (low, high), float(saved["longest"]))
+    """A file that has no shortest maturity gives that of its curve's first forward."""
+    curve, (low, high) = Curve.from_json(saved["curve"]), map(float, saved["strikes"])
+    return QuotedMarket(
+        curve, (low, high), float(saved.get("shortest", curve.years[0])), float(saved["longest"])
+    )

@@ -74,14 +74,7 @@ def path_greeks(
         price, delta, gamma, *slopes, vega, theta, rho = x
         by_name = dict(zip(names, slopes, strict=True))
         return Greeks(
-            price,
-            delta / spot,
-            gamma / spot**2,
-            by_name,
-            stderr,
-            vega=vega if has_vega else None,
-            theta=theta,
-            rho=rho,
+            price, delta / spot, gamma / spot**2, vega if has_vega else None, theta, rho, by_name, stderr
         )
 
     return named(mean, named(error))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsej.limits import Cost
+from torchsej.messages import InputError, Option
 from torchsej.models.model import Model
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
 from torchsej.models.risk_neutral.form import RiskNeutral, Step
@@ -59,7 +60,9 @@ class Sampling:
 
     def __post_init__(self) -> None:
         if not isinstance(self.paths, int | np.integer) or self.paths < _FEWEST_PATHS or self.paths % 2:
-            raise ValueError(f"paths must be an even number of at least {_FEWEST_PATHS}, not {self.paths!r}.")
+            raise InputError(
+                Option("paths"), f" must be an even number of at least {_FEWEST_PATHS}, not {self.paths!r}."
+            )
         steps = self.steps_per_year
         if steps is not None and not (isinstance(steps, int | float) and 0 < steps < math.inf):
             raise ValueError(f"steps_per_year must be a positive number, not {steps!r}.")

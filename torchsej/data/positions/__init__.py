@@ -1,0 +1,1 @@
+"""One reader for positions and option contracts, which accounts for every row and column."""
