@@ -117,7 +117,7 @@ def _folders(paths: list[str]) -> dict[str, Path]:
 
 def _book(arguments: Namespace) -> "Book":
     from torchsej.book_risk.book import Book
-    from torchsej.data.positions import read_positions
+    from torchsej.data.positions.reader import read_positions
     from torchsej.runs.entry import load_run
     from torchsej.runs.folder import RunFolder
 
@@ -130,7 +130,7 @@ def _book(arguments: Namespace) -> "Book":
         positions = dict.fromkeys(folders, arguments.position)
     else:
         options = ReadOptions(**{name: arguments[name] for name in ("column", *_READING)})
-        positions = read_positions(arguments.positions, options, folders)
+        positions = read_positions(arguments.positions, options, folders).amounts()
     runs = {}
     for asset, path in folders.items():
         with suppress(*() if positions.get(asset) else (ValueError,)):  # the others only tell the latest date

@@ -19,8 +19,8 @@ class Positions:
     Attributes:
         table: by line, the `asset`, the `quantity` and the `amount` of money, both negative if short, and the
             `price`, `multiplier`, `currency` and `group`. An `option` has its underlying as the asset, a
-            `kind`, a `strike`, an `expiry` or else `years`, an `exercise`, and a `settlement` at the "open" or
-            the "close". `date` is there if the source has several. What it lacks is missing or empty.
+            `kind`, a `strike`, an `expiry` or else `years`, an `exercise`, and a `settlement` at the "open"
+            or the "close". `date` is there if the source has several. What it lacks is missing.
         size: the column of `table` that the reader was asked for, "amount" or "quantity".
         columns: by meaning, the headers that were taken.
         ignored_columns: the other headers.
