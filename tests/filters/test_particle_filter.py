@@ -257,3 +257,11 @@ def test_bad_input_names_its_cause(returns, params, message):
 def test_bad_settings_name_their_cause(options, message):
     with pytest.raises(ValueError, match=message):
         make("sv", **options)([0.01], SV_2007, seed=0)
+
+
+def test_weekly_returns_need_a_model_of_their_frequency():
+    weekly = sp500("2007", "2007").resample("W-FRI").sum()
+    with pytest.raises(ValueError, match="periods_per_year=52"):
+        sej.ParticleFilter(sej.get_model("sv"))(weekly, SV_2007)
+    pf = sej.ParticleFilter(sej.get_model("sv", periods_per_year=52), 32)
+    assert pf(weekly, SV_2007, seed=0).log_likelihood.isfinite().all()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsej.data.prices.checks import check_returns
-from torchsej.messages import InputError
+from torchsej.messages import InputError, Option
 from torchsej.models.columns import (
     RETURN,
     as_columns,
@@ -18,8 +18,11 @@ from torchsej.models.columns import (
     table_columns,
 )
 from torchsej.models.model import Model
+from torchsej.observations.series import Observations
 
 _CPU = torch.device("cpu")
+_FEWEST_DATES = 8  # that show their frequency
+_CONVENTIONS = 1.05  # the most by which two counts of one frequency differ, as 252 and 260 days do
 
 
 def as_table(
@@ -29,6 +32,8 @@ def as_table(
     if device is not None:
         require_device("returns", returns, device)
     names, index = table_columns(model), _index(returns)
+    if model.plain_returns and not model.frequency_given and isinstance(index, pd.DatetimeIndex):
+        _require_frequency(returns, model)
     if isinstance(returns, pd.DataFrame):
         returns = _with_return_named(returns, model)
         if not names:
@@ -67,41 +72,23 @@ def as_batch(returns: Any, model: Model, device: torch.device) -> list[tuple[Ten
     return batch
 
 
-def as_series(
-    returns: Any, model: Model, after: pd.Series | pd.DataFrame | None = None
-) -> pd.Series | pd.DataFrame:
-    """Checked returns as a Series, or as a DataFrame if the model has `table_columns`.
-
-    Undated ones are numbered, from where those in `after` end.
-    """
-    values, index = as_table(returns, model)
-    start = 0 if after is None else len(after)
-    dated = isinstance(index, pd.DatetimeIndex)
-    if after is not None and isinstance(after.index, pd.DatetimeIndex):
-        if index is None or not dated:
-            raise ValueError("The earlier returns had dates, so these need them too: pass a dated Series.")
-        if index[0] <= after.index[-1]:
-            raise ValueError(
-                f"These returns start on {index[0]:%Y-%m-%d}, but those up to {after.index[-1]:%Y-%m-%d} "
-                "have been taken in. Pass only the later ones."
-            )
-    elif after is not None or not dated:
-        index = pd.RangeIndex(start, start + len(values), name="observation")
-    numbers = values.detach().cpu().numpy().copy()
-    if names := table_columns(model):
-        return pd.DataFrame(numbers, index, list(names))
-    return pd.Series(numbers, index, name=RETURN)
-
-
-def continuing(later: pd.Series, known: pd.Series, model: Model) -> pd.Series:
-    return later
-
-
 def require_device(argument: str, given: Any, device: torch.device) -> None:
     """What is on the CPU is moved to the filter. Anything else must be there already."""
     if isinstance(given, Tensor) and given.device not in (device, _CPU):
         raise ValueError(
             f"{argument} is on {given.device}, but the filter is on {device}. Move one of them with .to()."
+        )
+
+
+def _require_frequency(returns: pd.Series | pd.DataFrame, model: Model) -> None:
+    """A model that was given no frequency is daily, and its yearly parameters would misread other data."""
+    periods = Observations.of(returns).periods_per_year if len(returns) >= _FEWEST_DATES else None
+    if periods is not None and not 1 / _CONVENTIONS < periods / model.periods_per_year < _CONVENTIONS:
+        raise InputError(
+            f"These returns have {periods:g} periods a year, but {model.name} assumes "
+            f"{model.periods_per_year:g}. Build the model with ",
+            Option("periods_per_year", periods),
+            ".",
         )
 
 
