@@ -112,20 +112,18 @@ class Filtering:
         *,
         means: bool = False,
         particles: int | None = None,
-        keys: np.ndarray | None = None,
-        look_ahead: LookAhead | None = None,
-        history: bool = False,
-        summed: bool = False,
+        **choices: Any,
     ) -> FilterResult:
-        """See `Engine.advance` and `Settings`. An exact filter keeps its own number of `particles`."""
+        """See `Engine.advance`. `choices` are this call's `Settings`, such as its `keys` and `look_ahead`.
+
+        An exact filter keeps its own number of `particles`.
+        """
         returns = Periods.of(self.model, returns)
         own = self.for_series(returns, state)
         size = own.settings.particles if particles is None or own.exact else particles
         if own is not self and state is not None and state.log_weights.shape[1] == 1:
             state = state.repeated(size)
-        settings = replace(
-            own.settings, particles=size, keys=keys, look_ahead=look_ahead, history=history, summed=summed
-        )
+        settings = replace(own.settings, particles=size, **choices)
         return own.engine_for(p, returns, state, settings).advance(settings, p, returns, state, seed, means)
 
     def days(
@@ -192,6 +190,11 @@ class Filtering:
         if self.engine in ("fused", "triton") and (obstacle := self._obstacle(p, returns, state, settings)):
             self._fall_back(obstacle)
         return HamiltonEngine(cast(FiniteChain, self.model), self._exact_kernel(p, returns, state, settings))
+
+    def runs_fused(self, p: Params, returns: Tensor | Periods) -> bool:
+        """Whether the CPU kernel runs the model, which can hand over every date's particles from one call."""
+        on_cpu = self.kernel_name == "fused" and self.device.type == "cpu"
+        return on_cpu and not isinstance(self.engine_for(p, returns), TorchEngine)
 
     @property
     def _hamilton(self) -> bool:

@@ -111,6 +111,7 @@ class FilterResult:
             and means of NaN, and its `state` is that of its own last period.
         engine: what ran the filters: "fused", "triton" or "torch".
         history: the clouds of every date, if they were asked for.
+        sample: name -> `[T, size, ...]`, a sample of the states after every date, if one was asked for.
     """
 
     increments: Tensor
@@ -123,6 +124,7 @@ class FilterResult:
     series: tuple[pd.Index, ...] = ()
     engine: str = "torch"
     history: History | None = None
+    sample: State | None = None
 
     @property
     def log_likelihood(self) -> Tensor:

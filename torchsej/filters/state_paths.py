@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchsej.filters.engines.engine import ADMISSIBLE
 from torchsej.filters.engines.periods import Periods
-from torchsej.filters.engines.torch.engine import TorchEngine
 from torchsej.filters.filtering import Filtering
 from torchsej.filters.look_ahead import LookAhead
 from torchsej.filters.resampling import multinomial
@@ -43,7 +42,7 @@ def state_paths(
 ) -> State:
     """For each row of `p` a path `[N, T, ...]`, on the CPU. It is NaN where the row's likelihood is zero."""
     rows, particles = len(p[ADMISSIBLE]), filtering.settings.particles
-    if runs_fused(filtering, p, returns):
+    if filtering.runs_fused(p, returns):
         filters, dates = max(_KERNEL_STEPS // (len(returns) * particles), _FEWEST_FILTERS), len(returns)
         dates = min(dates, max(_TORCH_STEPS // (filters * particles), 1))
     else:
@@ -57,8 +56,7 @@ def state_paths(
 
 
 def runs_fused(filtering: Filtering, p: Params, returns: Tensor | Periods) -> bool:
-    """Whether the CPU kernel runs the model, which hands over every date's particles from one call."""
-    return filtering.device.type == "cpu" and not isinstance(filtering.engine_for(p, returns), TorchEngine)
+    return filtering.runs_fused(p, returns)
 
 
 def _traced(
@@ -93,7 +91,7 @@ def _stretch(
     ahead: LookAhead | None,
     seed: int,
 ) -> _Stretch:
-    if runs_fused(filtering, p, returns):
+    if filtering.runs_fused(p, returns):
         result = filtering.advance(p, returns, start, seed, look_ahead=ahead, history=True)
         assert result.history is not None
         scalars = result.history.scalars

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -31,6 +31,13 @@ RELAXED = ("soft", "optimal-transport", "detached")
 SORTED_THRESHOLD = 1.0
 
 
+class SampleByDate(NamedTuple):
+    """The sample of the states that `picking.draws_by_date` asks for."""
+
+    spans: np.ndarray
+    size: int
+
+
 @dataclass(frozen=True)
 class Settings:
     """How a filter runs; `ParticleFilter` describes each field."""
@@ -46,6 +53,8 @@ class Settings:
     look_ahead: LookAhead | None = None
     #: Whether the fused engine keeps the clouds of every date, as `FilterResult.history`.
     history: bool = False
+    #: A sample that the fused engine is to draw after every date, as `FilterResult.sample`.
+    sample: SampleByDate | None = None
     #: Whether only the sum of a row's increments is wanted. An engine may then give that as the only one.
     summed: bool = False
     softness: float = 0.3

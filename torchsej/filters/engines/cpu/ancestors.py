@@ -36,18 +36,19 @@ def choose_ancestors(
     scale, position, offset = particles / total, 0.0, uniform(key, 0)
     for i in range(particles):
         ancestors[i] = 0
-    # A particle marks the slot after its last child with its successor, who overwrites a childless one.
+    # Each particle is counted in the slot after its last child. A slot's parent is then a running sum, where
+    # a running maximum would be compiled to a branch that the processor cannot predict.
     if stratified:
         for i in range(last):
             position += weights[i] * scale
-            ancestors[np.uint64(min(int(position + uniform(key, int(position))), particles))] = i + 1
+            ancestors[np.uint64(min(int(position + uniform(key, int(position))), particles))] += 1
     else:
         for i in range(last):
             offset += weights[i] * scale
-            ancestors[np.uint64(min(int(offset), particles))] = i + 1
-    parent = ancestors[0]
+            ancestors[np.uint64(min(int(offset), particles))] += 1
+    parent = np.uint32(0)
     for i in range(particles):
-        parent = max(parent, ancestors[i])
+        parent = np.uint32(parent + ancestors[i])
         ancestors[i] = parent
 
 
@@ -105,6 +106,24 @@ def choose_sorted_ancestors(
     for i in range(particles):
         parent = ancestors[i] if ancestors[i] else parent
         ancestors[i] = parent - 1
+
+
+@compiled_inner
+def draw_sample(
+    weights: np.ndarray, total: float, particles: int, fields: np.ndarray, span: np.ndarray, draws: np.ndarray
+) -> None:
+    """Fill the slots of `draws` `[K, size]` that lie in `span`, evenly through the cumulative weights."""
+    low, high, last = span[0], span[1], particles - 1
+    while last > 0 and weights[last] == 0:
+        last -= 1
+    chosen, reached = 0, np.float64(weights[0])
+    for slot in range(max(int(np.ceil(low)), 0), min(int(np.ceil(high)), draws.shape[1])):
+        target = (slot - low) / (high - low) * total
+        while reached <= target and chosen < last:
+            chosen += 1
+            reached += weights[chosen]
+        for k in range(len(fields)):
+            draws[k, slot] = fields[k, chosen]
 
 
 @compiled_inner

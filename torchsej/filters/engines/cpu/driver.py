@@ -13,7 +13,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchsej.filters.engines.compilation import compiled_inner
-from torchsej.filters.engines.cpu.ancestors import Workspace, choose_ancestors, choose_sorted_ancestors
+from torchsej.filters.engines.cpu.ancestors import (
+    Workspace,
+    choose_ancestors,
+    choose_sorted_ancestors,
+    draw_sample,
+)
 from torchsej.filters.engines.cpu.codegen import FLUSH_TYPE, STEP_TYPE, WEIGH_TYPE
 from torchsej.filters.engines.cpu.randomness import mix, shift_points
 from torchsej.filters.engines.cpu.twisting import KEYS_TYPE, LOOK_TYPE
@@ -70,6 +75,13 @@ class PerFilter(NamedTuple):
     ess: np.ndarray
     means: np.ndarray
     history: np.ndarray
+
+
+class Sample(NamedTuple):
+    """The `spans` `[N, T, 2]` of `picking.draws_by_date`, and the `draws` `[T, K, size]`. T is 0 for none."""
+
+    spans: np.ndarray
+    draws: np.ndarray
 
 
 class Twist(NamedTuple):
@@ -156,6 +168,7 @@ def run_filter(
     dates: tuple[int, int, int, int],
     n: int,
     each: PerFilter,
+    sample: Sample,
 ) -> None:
     """Advance filter `n` in place.
 
@@ -253,6 +266,8 @@ def run_filter(
         ess[n, t] = sums[0] * sums[0] / sums[1]
         for k in range(len(fields) if averaged else 0):
             means[n, t, k] = sums[2 + k] / sums[0]
+        if len(sample.draws):
+            draw_sample(weights, sums[0], size, fields, sample.spans[n, t], sample.draws[t])
 
 
 @compiled_inner
@@ -265,6 +280,7 @@ def run_filters(
     series: Series,
     time: int,
     each: PerFilter,
+    sample: Sample,
 ) -> None:
     """Run the filters in `rows`."""
     seeds, keys, spans, days = each.seeds, each.keys, each.spans, each.increments.shape[1]
@@ -274,5 +290,5 @@ def run_filters(
     for first in range(0, days, length):
         for n in rows:
             dates = time, spans[n, 0], first, min(first + length, spans[n, 1])
-            run_filter(program, twist, space, mix(seeds[n], keys[n]), points, series, dates, n, each)
+            run_filter(program, twist, space, mix(seeds[n], keys[n]), points, series, dates, n, each, sample)
     call_flush(program.flush, (before,))

@@ -26,6 +26,7 @@ from torchsej.threads import torch_threads
 from torchsej.tracing.graph import Graph
 
 _NO_TWIST = driver.Twist(np.zeros(0, np.float32), np.zeros((0,) * 4, np.uint32), np.zeros((0, 0), np.int16))
+_NO_SAMPLE = driver.Sample(np.zeros((0, 0, 2)), np.zeros((0, 0, 0), np.float32))
 
 
 class Call(NamedTuple):
@@ -38,12 +39,13 @@ class Call(NamedTuple):
     series: driver.Series
     time: int
     each: driver.PerFilter
+    sample: driver.Sample = _NO_SAMPLE
 
     def arguments(self, space: driver.Workspace) -> tuple[Any, ...]:
         return self.program, self.twist, space, self.points, self.series, self.time, self.each
 
     def run_rows(self, rows: np.ndarray) -> None:
-        driver.run_filters(rows, *self.arguments(self.workspace()))
+        driver.run_filters(rows, *self.arguments(self.workspace()), self.sample)
 
     def run(self) -> None:
         filters, days = self.each.increments.shape
@@ -111,13 +113,19 @@ class FusedEngine:
         each = driver.PerFilter(
             hashed, keys, spans, self._parameters(p), *clouds, increments, ess, averages, history
         )
-        run(Call(program, twist, partial(self._workspace, stride), points, series, time, each))
+        sample = _NO_SAMPLE
+        if wanted := settings.sample:
+            draws = np.zeros((days, rows, wanted.size), np.float32)
+            sample = driver.Sample(np.ascontiguousarray(wanted.spans, np.float64), draws)
+        run(Call(program, twist, partial(self._workspace, stride), points, series, time, each, sample))
 
         last = [torch.from_numpy(x[..., :size]) for x in (fields, log_weights, ancestors.view(np.int32))]
         by_date = torch.from_numpy(increments), torch.from_numpy(ess)
         result = traced.result(
             "fused", last, time + days, *by_date, torch.from_numpy(averages) if means else None
         )
+        if wanted:
+            result = replace(result, sample=traced.unpack(torch.from_numpy(sample.draws)))
         if not settings.history:
             return result
         kept = torch.from_numpy(history)[..., :size]
