@@ -51,7 +51,7 @@ _LAUNCHED = """
 import torch, triton, torchsej as sej
 from unittest.mock import Mock
 from tests.known import SV_2007
-from torchsej.filters.engines.gpu.compilation import GPUTarget
+from torchsej.tracing.gpu.compilation import GPUTarget
 from torchsej.filters.engines.gpu.offline import launches
 answers = {"get_current_device": 0, "get_current_stream": 0, "get_current_target": GPUTarget("cuda", 80, 32)}
 triton.runtime.driver.set_active(Mock(**{f"{name}.return_value": x for name, x in answers.items()}))

@@ -26,8 +26,9 @@ from torchsej.filters.particle_filter import filtering_of
 from torchsej.models.registry import model_names
 
 pytest.importorskip("triton")
-from torchsej.filters.engines.gpu import checking, compilation, source
+from torchsej.filters.engines.gpu import checking, source
 from torchsej.filters.engines.gpu.engine import TritonEngine
+from torchsej.tracing.gpu import compilation
 
 pytestmark = pytest.mark.filterwarnings("error:The triton engine")
 DEVICE = "cpu" if compilation.INTERPRETED else "cuda"

@@ -1,7 +1,6 @@
 """The CPU kernel: a model's step, as a traced graph, is written out as one vector loop and compiled.
 
-`evaluation` writes the graph in `vectors`, and `codegen` wraps it in a loop, which `jit` compiles. `driver`,
-in numba, runs a filter's whole series over those loops, and `engine` spreads the filters over threads.
-`twisting` and `table` read and fill the look-ahead table. `lanes` is the kernel of exact filters, and
-`object_cache` keeps machine code on disk.
+`codegen` wraps the graph in a loop over particles. `driver`, in numba, runs a filter's whole series over
+those loops, and `engine` spreads the filters over threads. `twisting` and `table` read and fill the
+look-ahead table. `lanes` is the kernel of exact filters.
 """

@@ -10,11 +10,11 @@ from operator import add
 
 from llvmlite import ir
 
-from torchsej.filters.engines.cpu.evaluation import Evaluation
-from torchsej.filters.engines.cpu.jit import INDEX, Library, compile_module, loop, new_module
-from torchsej.filters.engines.cpu.vectors import DOUBLE, FLOAT, INT, Emitter, Vector
 from torchsej.filters.engines.points import dimensions
 from torchsej.tracing import functions
+from torchsej.tracing.cpu.evaluation import Evaluation
+from torchsej.tracing.cpu.jit import INDEX, Library, compile_module, loop, new_module
+from torchsej.tracing.cpu.vectors import DOUBLE, FLOAT, INT, Emitter, Vector
 from torchsej.tracing.graph import Graph, Node
 
 _ARRAY, _BITS = FLOAT.as_pointer(), INT.as_pointer()

@@ -11,9 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.engines.cpu import codegen, driver, twisting
-from torchsej.filters.engines.cpu.spreading import spread
 from torchsej.filters.engines.cpu.table import Grid, empty_rows, fill_table
-from torchsej.filters.engines.cpu.vectors import WIDTH
 from torchsej.filters.engines.engine import Settings, series_of, starting_log_weights
 from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.points import dimensions, lattices, shuffled_points
@@ -23,6 +21,8 @@ from torchsej.filters.results import FilterResult, FilterState, History
 from torchsej.models.fields import Params, State
 from torchsej.seeds import derive_seed
 from torchsej.threads import torch_threads
+from torchsej.tracing.cpu.spreading import spread
+from torchsej.tracing.cpu.vectors import WIDTH
 from torchsej.tracing.graph import Graph
 
 _NO_TWIST = driver.Twist(np.zeros(0, np.float32), np.zeros((0,) * 4, np.uint32), np.zeros((0, 0), np.int16))

@@ -16,7 +16,6 @@ from torchsej.filters.engines.cpu.backward import Adjoints, Upstream, walk_back
 from torchsej.filters.engines.cpu.driver import PerFilter
 from torchsej.filters.engines.cpu.engine import Call, FusedEngine, step_address
 from torchsej.filters.engines.cpu.projection import projection_room
-from torchsej.filters.engines.cpu.spreading import spread
 from torchsej.filters.engines.engine import Settings, starting_log_weights
 from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.traced_model import TracedModel
@@ -26,6 +25,7 @@ from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.fields import Params
 from torchsej.threads import torch_threads
 from torchsej.tracing.adjoint import Layout, adjoint
+from torchsej.tracing.cpu.spreading import spread
 from torchsej.tracing.graph import Graph
 
 _RECORDED_FLOATS = 2**19  # at a time on each thread, so that the clouds stay in cache

@@ -15,15 +15,15 @@ import numpy as np
 import torch
 from llvmlite import ir
 
-from torchsej.filters.engines.cpu.jit import INDEX, compile_module, loop, new_module
-from torchsej.filters.engines.cpu.spreading import spread
-from torchsej.filters.engines.cpu.vectors import DOUBLE, DoubleEmitter, Vector
 from torchsej.filters.engines.engine import ADMISSIBLE, Settings
 from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.traced_model import TracedModel
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.fields import Params
 from torchsej.observations.kinds import MISSING
+from torchsej.tracing.cpu.jit import INDEX, compile_module, loop, new_module
+from torchsej.tracing.cpu.spreading import spread
+from torchsej.tracing.cpu.vectors import DOUBLE, DoubleEmitter, Vector
 from torchsej.tracing.functions import OPERATIONS
 from torchsej.tracing.graph import Graph, Node
 

@@ -9,9 +9,9 @@ from operator import add
 
 from llvmlite import ir
 
-from torchsej.filters.engines.cpu.jit import INDEX, Library, compile_module, loop, new_module
-from torchsej.filters.engines.cpu.vectors import FLOAT, INT, WIDTH, Emitter, Vector
 from torchsej.filters.look_ahead import BANDS, BANDS_AN_SD, SORTED_SDS, TABLE_UNIT
+from torchsej.tracing.cpu.jit import INDEX, Library, compile_module, loop, new_module
+from torchsej.tracing.cpu.vectors import FLOAT, INT, WIDTH, Emitter, Vector
 
 _ARRAY, _ENTRIES = FLOAT.as_pointer(), ir.IntType(16).as_pointer()
 

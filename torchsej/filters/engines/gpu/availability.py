@@ -13,7 +13,7 @@ def obstacle(device: torch.device, particles: int) -> str | None:
     if particles > MOST_PARTICLES:
         return f"take more than {MOST_PARTICLES:,} particles"
     try:
-        from torchsej.filters.engines.gpu.compilation import INTERPRETED
+        from torchsej.tracing.gpu.compilation import INTERPRETED
     except (ImportError, AttributeError) as error:  # the second is of too old a release
         return f"run without Triton 3.5 or later, which torch's CUDA builds for Linux include ({error})"
     if device.type == "cpu" and not INTERPRETED:

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from torchsej.filters.engines.engine import Settings
-from torchsej.filters.engines.gpu.compilation import INTERPRETED
 from torchsej.filters.engines.gpu.engine import TritonEngine, tile_for
 from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.torch.engine import TorchEngine
@@ -16,6 +15,7 @@ from torchsej.filters.engines.traced_model import TracedModel
 from torchsej.filters.look_ahead import LookAhead, grid_states
 from torchsej.filters.results import FilterResult, weighted_mean
 from torchsej.models.fields import Params, State
+from torchsej.tracing.gpu.compilation import INTERPRETED
 
 # The median of 32 filters lies beyond all of 64 others of the same law with a chance of about 1e-9. The
 # interpreter takes a twentieth of a second for each filter and date, so its check is smaller and looser.

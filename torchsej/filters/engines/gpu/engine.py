@@ -12,7 +12,6 @@ from triton import next_power_of_2
 
 from torchsej.filters.engines.engine import Settings, series_of, starting_log_weights
 from torchsej.filters.engines.gpu import program, table
-from torchsej.filters.engines.gpu.compilation import Launch
 from torchsej.filters.engines.gpu.source import LANES, step_function
 from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.points import dimensions, lattices, shuffled_points
@@ -30,6 +29,7 @@ from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.fields import Params, State
 from torchsej.observations.kinds import COMPLETE
 from torchsej.seeds import derive_seed
+from torchsej.tracing.gpu.compilation import Launch
 
 _LEAST_TILE, _LARGEST_TILE = 128, 512
 

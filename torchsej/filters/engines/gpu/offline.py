@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.engines.engine import Settings
-from torchsej.filters.engines.gpu.compilation import Launch
 from torchsej.filters.engines.gpu.engine import TritonEngine
 from torchsej.filters.engines.periods import Periods
 from torchsej.filters.filtering import Filtering
 from torchsej.filters.look_ahead import grid_states
 from torchsej.models.fields import State
 from torchsej.models.model import Model
+from torchsej.tracing.gpu.compilation import Launch
 
 
 @torch.no_grad()

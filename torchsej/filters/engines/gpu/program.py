@@ -3,7 +3,6 @@
 import triton
 import triton.language as tl
 
-from torchsej.filters.engines.gpu.compilation import kernel
 from torchsej.filters.engines.gpu.randomness import mix, shift_points
 from torchsej.filters.engines.gpu.resampling import (
     count_offspring,
@@ -13,6 +12,7 @@ from torchsej.filters.engines.gpu.resampling import (
     weighted_sum,
 )
 from torchsej.filters.engines.gpu.twisting import look, store_keys
+from torchsej.tracing.gpu.compilation import kernel
 
 
 @triton.jit

@@ -1,4 +1,4 @@
-"""The hashes of `fused/randomness.py`, so that a particle has the same random bits on either kernel."""
+"""The hashes of `cpu/randomness.py`, so that a particle has the same random bits on either kernel."""
 
 import triton
 import triton.language as tl

@@ -11,9 +11,9 @@ from typing import Any
 import triton
 import triton.language as tl
 
-from torchsej.filters.engines.gpu.values import FLAG, INT, Emitter, Tile
 from torchsej.filters.engines.points import dimensions
 from torchsej.tracing import functions
+from torchsej.tracing.gpu.values import FLAG, INT, Emitter, Tile
 from torchsej.tracing.graph import Graph, Node
 
 #: Of the CPU kernel, whose particles share draws within so many neighbours.

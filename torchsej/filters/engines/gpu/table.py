@@ -3,10 +3,10 @@
 import triton.language as tl
 
 from torchsej.filters import look_ahead
-from torchsej.filters.engines.gpu.compilation import kernel
 from torchsej.filters.engines.gpu.program import weighable
 from torchsej.filters.engines.gpu.randomness import mix, shift_points
 from torchsej.filters.engines.gpu.twisting import look
+from torchsej.tracing.gpu.compilation import kernel
 
 _DRAWS, _DEPTH = tl.constexpr(look_ahead.NODE_DRAWS), tl.constexpr(look_ahead.TABLE_DEPTH)
 _STRETCH, _LEAD = tl.constexpr(look_ahead.TABLE_STRETCH), tl.constexpr(look_ahead.TABLE_LEAD)

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from torchsej.filters.engines.cpu.vectors import Emitter, Vector
+from torchsej.tracing.cpu.vectors import Emitter, Vector
 from torchsej.tracing.functions import OPERATIONS
 from torchsej.tracing.graph import PARTICLE, Graph, Node
 

@@ -1,4 +1,4 @@
-"""Share a kernel's filters among threads."""
+"""Share a kernel's work among threads."""
 
 import os
 from collections.abc import Callable
@@ -12,16 +12,16 @@ from torchsej.threads import available_threads
 _STEPS_WORTH_A_THREAD = 30_000
 
 
-def spread(filters: int, steps_each: int, run: Callable[[np.ndarray], None]) -> None:
-    """Run all filters on torch's number of threads.
+def spread(items: int, steps_each: int, run: Callable[[np.ndarray], None]) -> None:
+    """Run all `items`, by their numbers, on torch's number of threads.
 
     Plain threads, since numba's `parallel` would load a second OpenMP runtime. The pieces are short, so
     that threads finish together and Ctrl-C is heard.
     """
-    steps = filters * steps_each
-    threads = max(1, min(available_threads(), filters, steps // _STEPS_WORTH_A_THREAD))
+    steps = items * steps_each
+    threads = max(1, min(available_threads(), items, steps // _STEPS_WORTH_A_THREAD))
     turns = max(1, steps // (1000 * _STEPS_WORTH_A_THREAD * threads))
-    count, rows = min(filters, turns * threads), np.arange(filters)
+    count, rows = min(items, turns * threads), np.arange(items)
     pieces = np.array_split(rows, count) if count > 1 else [rows]
     if threads == 1:
         for piece in pieces:

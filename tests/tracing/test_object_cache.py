@@ -6,8 +6,8 @@ from unittest.mock import Mock
 
 import pytest
 
-from torchsej.filters.engines.cpu import jit, object_cache
-from torchsej.filters.engines.cpu.object_cache import VARIABLE, cached
+from torchsej.tracing.cpu import jit, object_cache
+from torchsej.tracing.cpu.object_cache import VARIABLE, cached
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ import llvmlite
 import llvmlite.binding as llvm
 from llvmlite import ir
 
-from torchsej.filters.engines.cpu.object_cache import cached
-from torchsej.filters.engines.cpu.vectors import Emitter, Vector
+from torchsej.tracing.cpu.object_cache import cached
+from torchsej.tracing.cpu.vectors import Emitter, Vector
 
 INDEX = ir.IntType(64)
 _LOCK = threading.RLock()

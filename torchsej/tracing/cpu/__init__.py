@@ -1,0 +1,1 @@
+"""Graphs as vector code for this processor, its compilation, and its cache on disk."""

@@ -1,0 +1,1 @@
+"""Graphs as Triton source, and the launch of a kernel."""
