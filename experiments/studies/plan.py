@@ -69,7 +69,7 @@ def require_among(what: str, given: Iterable[Any], known: Iterable[str]) -> None
 def _load(path: Path) -> Any:
     try:
         return yaml.safe_load(path.read_bytes())
-    except (OSError, yaml.YAMLError) as error:
+    except (OSError, RecursionError, yaml.YAMLError) as error:
         raise ValueError(f"Cannot read {path}: {error}") from None
 
 

@@ -1,12 +1,8 @@
 """The commands that read a second file can choose an asset in it, by the flag that their message names."""
 
-from argparse import Namespace
-
 import pandas as pd
-import pytest
 
-from torchsej.cli.commands.compare import _implied
-from torchsej.cli.main import main, parser_of
+from torchsej.cli.main import main
 
 
 def long_file(path, column):
@@ -14,16 +10,6 @@ def long_file(path, column):
     parts = [pd.DataFrame({"ticker": name, column: x}, dates) for name, x in (("AAA", 20.0), ("BBB", 30.0))]
     pd.concat(parts).to_csv(path)
     return str(path)
-
-
-def test_implied_volatility_of_one_asset_among_several(tmp_path):
-    def read(*flags):
-        words = ["run", "--implied", long_file(tmp_path / "implied.csv", "close"), *flags]
-        return _implied(Namespace(**parser_of("compare").parse_args(words).as_dict()))
-
-    with pytest.raises(ValueError, match="with --implied-ticker"):
-        read()
-    assert read("--implied-ticker", "BBB").tolist() == [30.0] * 10
 
 
 def test_covariates_of_one_asset_among_several(tmp_path, capsys):

@@ -11,12 +11,13 @@ import atexit
 import ctypes
 import gc
 import io
+import logging
 import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from functools import partial
 from importlib import import_module
 from itertools import pairwise
@@ -27,6 +28,7 @@ from jsonargparse import ArgumentParser, Namespace
 from torchsej import __version__
 from torchsej.cli.output.flags import with_flags
 from torchsej.cli.output.tables import json_text
+from torchsej.memory_errors import is_out_of_memory
 from torchsej.messages import Message
 from torchsej.nesting import parsed
 
@@ -34,7 +36,7 @@ COMMANDS = {
     "inspect": "Show how a file was read, and its summary statistics.",
     "learn": "Learn a model from prices, and write a run folder, or a book of them.",
     "update": "Take in the returns after the last date of a run, or of a book's runs.",
-    "resume": "Finish an interrupted run.",
+    "resume": "Finish an interrupted run, or the interrupted work on a book.",
     "compare": "Compare runs by evidence and by their forecasts.",
     "forecast": "Forecast return, volatility and risk from runs.",
     "risk": "Give the risk of a book of positions, with scenarios and a backtest.",
@@ -82,7 +84,7 @@ def _dispatch(name: str, arguments: Namespace) -> int:
         return 0
     if arguments.json:
         print(json_text(result))
-    return _NOT_CONVERGED if name in ("learn", "update", "resume") and not result["converged"] else 0
+    return _NOT_CONVERGED if name in ("learn", "update", "resume") and result.get("converged") is False else 0
 
 
 def _config_first(words: Sequence[str]) -> list[str]:
@@ -143,6 +145,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _CLOSED_PIPE
 
 
+@contextmanager
+def _news_on_stderr() -> Iterator[None]:
+    """Show what the library logs of its work, such as where a run is being written."""
+    log, handler = logging.getLogger("torchsej"), logging.StreamHandler(sys.stderr)
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
 def _run(name: str, *words: str) -> int:
     if name in ("-h", "--help", "--version"):
         print(f"torchsej {__version__}" if name == "--version" else _overview())
@@ -153,7 +169,7 @@ def _run(name: str, *words: str) -> int:
         print(f"{level}: {with_flags(Message(message).for_command(flags), flags)}", file=sys.stderr)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _news_on_stderr():
             warnings.showwarning = partial(say, "warning")
             parser = parser_of(name)
             flags += parser.flags
@@ -165,7 +181,7 @@ def _run(name: str, *words: str) -> int:
         say("error", error)
         return 2
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and not re.search("allocate memory|out of memory", str(error)):
+        if not is_out_of_memory(error):
             raise
         print("error: There is not enough memory. Use fewer draws, particles or periods.", file=sys.stderr)
         return 2

@@ -1,13 +1,14 @@
 """What `learn`, `resume` and `update` share: their flags, their processes, and what they print."""
 
-import sys
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli.arguments.model import add_device_argument
+from torchsej.messages import Message, Option
 from torchsej.quoting import command
 from torchsej.runs.cluster import Cluster, launched
 
@@ -21,7 +22,7 @@ def add_work_arguments(parser: ArgumentParser) -> None:
 
 
 def add_existing_run_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("run", type=str, help="A run folder.")
+    parser.add_argument("run", type=str, help="A run folder, or a book.")
     parser.add_argument("--model", type=str | None, help="For a run of your own model: package.module:Class.")
     add_work_arguments(parser)
 
@@ -41,24 +42,16 @@ def on_first_rank(arguments: Namespace, lead: Callable[[Namespace], dict[str, An
         return None
 
 
-def how(arguments: Namespace, opening: str | None = None) -> dict[str, Any]:
-    """The keywords that the three functions share. `opening` is printed once the work has begun."""
+def how(arguments: Namespace) -> dict[str, Any]:
+    """The keywords that the three functions share."""
     from torchsej import ConvergenceWarning
 
-    def announce(_: Any, module: Any) -> None:
-        print(f"{opening} Watch with: {_watch_command(module.run_folder)}", file=sys.stderr)
-
     warnings.simplefilter("ignore", ConvergenceWarning)  # the printed posterior has them
-    callbacks = []
-    if opening:
-        from lightning.pytorch.callbacks import LambdaCallback
+    return {"device": arguments.device, "checkpoint_every": arguments.checkpoint_every}
 
-        callbacks.append(LambdaCallback(on_train_start=announce))
-    return {
-        "device": arguments.device,
-        "checkpoint_every": arguments.checkpoint_every,
-        "callbacks": callbacks,
-    }
+
+def how_for_book(arguments: Namespace) -> dict[str, Any]:
+    return {name: arguments[name] for name in ("devices", "num_nodes", "device", "checkpoint_every")}
 
 
 def is_finished(path: str) -> tuple[bool, int]:
@@ -76,11 +69,12 @@ def outcome(posterior: Any, news: str | None = None) -> dict[str, Any]:
     from torchsej.runs.folder import RunFolder
 
     folder = RunFolder(posterior.run_folder)
-    print(
-        news or f"\n{posterior}\n\nReport:      {folder.report}\nTensorBoard: {_watch_command(folder.path)}"
-    )
+    watch = command("tensorboard", "--logdir", folder.tensorboard)
+    shown = replace(posterior, problems=[_with_flags(Message(text)) for text in posterior.problems])
+    print(news or f"\n{shown}\n\nReport:      {folder.report}\nTensorBoard: {watch}")
     return {"run": str(folder.path), **folder.summary()}
 
 
-def _watch_command(folder: Any) -> str:
-    return command("tensorboard", "--logdir", folder / "tensorboard")
+def _with_flags(problem: Message) -> str:
+    """A problem's cure is to learn with other options, and `torchsej learn` has a flag for each."""
+    return problem.for_command([part.flag for part in problem.parts if isinstance(part, Option)])

@@ -21,6 +21,7 @@ from torchsej.forecasting.predictions import predictions
 from torchsej.inference.posterior import PosteriorData
 from torchsej.nesting import parsed
 from torchsej.quoting import command
+from torchsej.runs.books.folder import BookFolder
 from torchsej.runs.checkpoint import FORMAT_VERSION, Checkpoint, require_format
 from torchsej.runs.settings import repeating
 
@@ -96,7 +97,8 @@ class RunFolder:
 
     @property
     def resume_command(self) -> str:
-        return f"`{command('torchsej', 'resume', self.path)}`"
+        """A run of a book is resumed with the book, whose other runs may be waiting for the same work."""
+        return f"`{command('torchsej', 'resume', (BookFolder.holding(self.path) or self).path)}`"
 
     @property
     def unfinished(self) -> str:

@@ -10,11 +10,17 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli import work
 from torchsej.cli.arguments.counts import whole_number
-from torchsej.cli.arguments.data import add_data_arguments, add_measure_arguments
+from torchsej.cli.arguments.data import (
+    add_data_arguments,
+    add_measure_arguments,
+    given_measures,
+    read_options,
+)
 from torchsej.cli.arguments.model import add_model_arguments, chosen_seed
 from torchsej.cli.arguments.model_data import model_and_data
-from torchsej.cli.book import learn_book
+from torchsej.cli.output import evening
 from torchsej.inference.options import METHODS
+from torchsej.nesting import parsed
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -55,33 +61,33 @@ def _method_flags() -> dict[str, tuple[Any, list[str]]]:
 
 def _configured_priors(arguments: Namespace) -> dict[str, Any]:
     """The priors in the config files, which a whole `--priors {...}` on the command line would replace."""
-    files = [yaml.safe_load(Path(path).read_bytes()) or {} for path in arguments.config or () if path]
+    files = [parsed(yaml.safe_load, Path(x).read_bytes(), x) or {} for x in arguments.config or () if x]
     return {name: prior for file in files for name, prior in (file.get("priors") or {}).items()}
 
 
 def run(arguments: Namespace) -> dict[str, Any] | None:
     arguments.priors = _configured_priors(arguments) | arguments.priors
-    return learn_book(arguments, _method_options(arguments)) or work.on_first_rank(arguments, _learn)
+    if (reading := read_options(arguments)).ticker is not None:
+        from torchsej.runs.books.work import learn_book
+
+        model = {"name": arguments.model, "priors": arguments.priors, "options": arguments.model_options}
+        keywords, how = _keywords(arguments) | given_measures(arguments), work.how_for_book(arguments)
+        if outcome := learn_book(arguments.data, reading, model, arguments.out, keywords, **how):
+            return evening.print_book(outcome)
+    return work.on_first_rank(arguments, _learn)
 
 
-def _method_options(arguments: Namespace) -> dict[str, Any]:
-    return {name: arguments[name] for name in _method_flags() if arguments[name] is not None}
+def _keywords(arguments: Namespace) -> dict[str, Any]:
+    options = {name: arguments[name] for name in _method_flags() if arguments[name] is not None}
+    return {"method": arguments.method, "seed": chosen_seed(arguments), **options}
 
 
 def _learn(arguments: Namespace) -> dict[str, Any]:
-    model, returns, measures = model_and_data(arguments)
+    model, data, measures = model_and_data(arguments)
 
     from torchsej import learn
     from torchsej.runs.settings import config_of, model_of
 
-    posterior = learn(
-        model_of(config_of(model), arguments.model),  # to the last digit the one that a resumed run will have
-        returns,
-        **measures,
-        method=arguments.method,
-        seed=chosen_seed(arguments),
-        out=arguments.out or True,
-        **work.how(arguments, f"Learning {model.name} from {len(returns):,} returns."),
-        **_method_options(arguments),
-    )
-    return work.outcome(posterior)
+    model = model_of(config_of(model), arguments.model)  # to the last digit the one of a resumed run
+    keywords = _keywords(arguments) | measures | work.how(arguments)
+    return work.outcome(learn(model, data, out=arguments.out or True, **keywords))

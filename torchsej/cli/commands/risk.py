@@ -1,7 +1,5 @@
 """`torchsej risk`: the risk of a book of positions, in money, with scenarios and a backtest."""
 
-import warnings
-from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +11,6 @@ from torchsej.cli.output.tables import records, write_csv
 from torchsej.data.read_options import ReadOptions
 
 if TYPE_CHECKING:
-    from torchsej.book_risk.book import Book
     from torchsej.report.book import Listing
 
 _READING = ("decimal_mark", "separator", "encoding", "sheet")
@@ -51,94 +48,44 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
-    from torchsej.book_risk.history import NoHistoryError, backtest_of
-    from torchsej.book_risk.risk import risk_of
     from torchsej.cli.arguments.result_folders import new_folder, require_new
     from torchsej.files import write_text
-    from torchsej.report.book import BookReport
+    from torchsej.runs.books.risk_report import risk_report
     from torchsej.runs.folder import RunFolder
 
     require_new(arguments.out)
-    shock, book = _shock(arguments.shock), _book(arguments)
-    replay, asked = _replay(arguments, book), (book, arguments.horizons, arguments.levels)
-    how, stressed, past = {"paths": arguments.paths, "seed": arguments.seed}, None, None
-    if shock is not None or replay is not None:
-        stressed = risk_of(*asked, shock=shock, replay=replay, **how)
-    now = risk_of(*asked, shock=None, replay=None, **how)
-    try:
-        if not arguments.no_backtest:
-            past = backtest_of(*asked, start=arguments.start, end=arguments.end, seed=arguments.seed)
-    except NoHistoryError as reason:
-        now.notes.append(f"There is no backtest. {reason}")
-
-    tables = {"risk": now, "contributions": now.contributions, "alone": now.alone}
-    if stressed is not None:
-        losses = stressed.scenario.stack().rename("loss").to_frame()
-        tables |= {
-            "scenario": losses,
-            "scenario_risk": stressed,
-            "scenario_contributions": stressed.contributions,
-        }
-    if past is not None:
-        tables["backtest"] = past
-    report = BookReport(book, now, stressed, past)
+    if (arguments.positions is None) == (arguments.position is None):
+        raise ValueError(
+            "Give --positions FILE, a table of assets and amounts, or for one run --position AMOUNT."
+        )
+    report = risk_report(
+        arguments.runs,
+        arguments.position if arguments.positions is None else arguments.positions,
+        ReadOptions(**{name: arguments[name] for name in ("column", *_READING)}),
+        own_models=arguments.model,
+        shock=_shock(arguments.shock),
+        judged=None if arguments.no_backtest else (arguments.start, arguments.end),
+        **{
+            name: arguments[name] for name in ("horizons", "levels", "replay", "replay_data", "paths", "seed")
+        },
+    )
+    tables, past = report.tables(), report.past
     out = new_folder(RunFolder(Path(arguments.runs[0]).expanduser()), arguments.out, "risk")
     for name, table in (tables | ({} if past is None else {"backtest_by_date": past.by_date})).items():
         write_csv(table, out / f"{name}.csv")
-    write_csv(now.correlation.rename_axis(index="correlation with"), out / "correlation.csv")
+    write_csv(report.now.correlation.rename_axis(index="correlation with"), out / "correlation.csv")
     write_text(out / "risk.html", report.page())
 
     said = [report.opening(), *(f"{x.headline}. {x.text}" for x in report.record())]
     listed = [_text(listing) for listing in report.listings().values()]
     print(*said, *listed, *report.notes(), f"Page:   {out / 'risk.html'}\nTables: {out}", sep="\n\n")
     return {
-        "last_date": book.returns.index[-1],
+        "last_date": report.book.returns.index[-1],
         **{name: records(table) for name, table in tables.items()},
-        "degrees_of_freedom": now.degrees_of_freedom,
+        "degrees_of_freedom": report.now.degrees_of_freedom,
         "notes": report.notes(),
         "out": str(out),
     }
-
-
-def _folders(paths: list[str]) -> dict[str, Path]:
-    """By asset."""
-    from torchsej.runs.book import BookFolder
-    from torchsej.runs.folder import RunFolder
-
-    found: dict[str, Path] = {}
-    for path in paths:
-        book = BookFolder.at(path)
-        folders = book.folders if book else {(run := RunFolder.find(path).path).resolve().name: run}
-        if twice := sorted(found.keys() & folders.keys()):
-            raise ValueError(f"There are two runs of {twice[0]!r}. Give each asset once.")
-        found |= folders
-    return found
-
-
-def _book(arguments: Namespace) -> "Book":
-    from torchsej.book_risk.book import Book
-    from torchsej.data.positions.reader import read_positions
-    from torchsej.runs.entry import load_run
-    from torchsej.runs.folder import RunFolder
-
-    folders = _folders(arguments.runs)
-    if (arguments.positions is None) == (arguments.position is None or len(folders) > 1):
-        raise ValueError(
-            "Give --positions FILE, a table of assets and amounts, or for one run --position AMOUNT."
-        )
-    if arguments.positions is None:
-        positions = dict.fromkeys(folders, arguments.position)
-    else:
-        options = ReadOptions(**{name: arguments[name] for name in ("column", *_READING)})
-        positions = read_positions(arguments.positions, options, folders).amounts()
-    runs = {}
-    for asset, path in folders.items():
-        with suppress(*() if positions.get(asset) else (ValueError,)):  # the others only tell the latest date
-            model = RunFolder.open(path).config()["model"]
-            runs[asset] = load_run(path, model=model if model in arguments.model else None)
-    for message in (book := Book.of(runs, positions)).out_of_date():
-        warnings.warn(message, stacklevel=1)
-    return book
 
 
 def _shock(words: list[str] | None) -> float | dict[str, list[float]] | None:
@@ -156,20 +103,6 @@ def _shock(words: list[str] | None) -> float | dict[str, list[float]] | None:
     if "" in moves and len(words) > 1:
         raise ValueError("Give --shock one move for every asset, or moves by name such as AAA=-10%.")
     return moves[""][0] if "" in moves else moves
-
-
-def _replay(arguments: Namespace, book: "Book") -> Any:
-    from torchsej.book_risk.scenario import stretch_of
-    from torchsej.observations.loading import load_returns
-
-    if arguments.replay_data is None:
-        return arguments.replay
-    if arguments.replay is None:
-        raise ValueError("--replay-data needs the dates to replay: add --replay FIRST LAST.")
-    returns = load_returns(arguments.replay_data, ticker="all")
-    if returns.shape[1] == len(book.runs) == 1:
-        returns = returns.set_axis(list(book.runs), axis=1)
-    return stretch_of(returns, arguments.replay)
 
 
 def _text(listing: "Listing") -> str:

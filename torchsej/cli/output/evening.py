@@ -1,88 +1,35 @@
-"""What `update` says of a run: each new return against its value at risk, and the risk of the next."""
+"""What `update` prints of a run, and `learn`, `update` and `resume` of a book."""
 
-import math
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from torchsej.cli.output.tables import records, shown
+from torchsej.cli.output.tables import shown
+from torchsej.messages import InputError, Message
+from torchsej.quoting import command
 
 if TYPE_CHECKING:
-    from pathlib import Path
+    from torchsej.runs.books.work import BookOutcome
 
-    from torchsej.inference.posterior import PosteriorData
-    from torchsej.models.model import Model
-
-NEW = {
+_NEW = {
     "date": ("date", "%Y-%m-%d"),
     "return": ("return", "+.2%"),
     "value_at_risk_01": ("its VaR 1%", ".2%"),
     "verdict": ("breached", ""),
 }
-NEXT = {"value_at_risk_01": "VaR 1%", "expected_shortfall_025": "ES 2.5%", "value_at_risk_05": "VaR 5%"}
+_NEXT = {"value_at_risk_01": "VaR 1%", "expected_shortfall_025": "ES 2.5%", "value_at_risk_05": "VaR 5%"}
 _LISTED = 5  # of many new returns the last few are shown, and every breach
-
-
-@dataclass(frozen=True)
-class Known:
-    """A run before an update: the returns in its results, and the 1% value at risk that it gave the next."""
-
-    returns: list[float]
-    value_at_risk: float | None
-
-
-def known_returns(path: "str | Path", model: "Model | str | None" = None) -> Known:
-    from torchsej.runs.entry import load_run
-    from torchsej.runs.folder import RunFolder
-
-    folder, coming = RunFolder.find(path), None
-    returns = folder.table("returns").iloc[:, 0].tolist() if (folder.path / "returns.csv").is_file() else []
-    with suppress(ValueError, OSError):  # the update will say what is wrong
-        if (summary := folder.summary())["observations"] == len(returns):
-            coming = _next_risk(summary, lambda: load_run(path, model=model))
-    return Known(returns, coming["value_at_risk_01"] if coming else None)
-
-
-def figures(posterior: "PosteriorData", summary: dict[str, Any], known: Known | None) -> dict[str, Any]:
-    """A row in `new_returns` for each return from the first that was not `known`, and the `next_risk`.
-
-    The return that follows the known ones is set against the figure that was given for it. Later ones, for
-    which none was, have that of `predictions`.
-    """
-    import numpy as np
-
-    from torchsej.forecasting.predictions import predictions
-
-    returns = posterior.returns.to_numpy().reshape(len(posterior.returns), -1)[:, 0]
-    old = returns if known is None else np.array(known.returns[: len(returns)])
-    same = np.isclose(returns[: len(old)], old, rtol=0, atol=1e-12, equal_nan=True)
-    first, new = int(np.append(same, False).argmin()), []
-    if known and first < len(returns):
-        with suppress(ValueError, NotImplementedError):  # the run has said why it has no forecasts
-            table = (
-                predictions(posterior, start=first).rename_axis("date")[["return", "value_at_risk_01"]].copy()
-            )
-            if first == len(old) and known.value_at_risk is not None:
-                table.iloc[0, 1] = known.value_at_risk
-            new = records(table.assign(breached=table["return"] < -table.value_at_risk_01))
-    revised = f"{posterior.returns.index[first]:%Y-%m-%d}" if first < len(old) else None
-    return {"revised_from": revised, "new_returns": new, "next_risk": _next_risk(summary, lambda: posterior)}
-
-
-def _next_risk(summary: dict[str, Any], opened: Callable[[], "PosteriorData"]) -> dict[str, float] | None:
-    """From a run's `summary.json`. That of an earlier release lacks it, and the run is then `opened`."""
-    from torchsej.forecasting.one_step import next_risk
-
-    if "next_risk" in summary:
-        given = summary["next_risk"]
-        return given and {name: math.nan if x is None else x for name, x in given.items()}
-    posterior = opened()
-    return next_risk(posterior) if len(posterior.returns) == summary["observations"] else None
+_BOOK = {
+    "observations": ("returns", ",.0f"),
+    "last_date": ("to", ""),
+    "added": ("new", ",.0f"),
+    "return": ("last return", "+.2%"),
+    "value_at_risk": ("its VaR 1%", ".2%"),
+    "verdict": ("breached", ""),
+    **{name: (f"next {heading}", ".2%") for name, heading in list(_NEXT.items())[:2]},
+}
 
 
 def text(found: dict[str, Any]) -> str:
-    """The `figures` for people."""
+    """The `update_figures` for people."""
     import pandas as pd
 
     lines = [f"The returns were revised, and learned again from {x}." for x in [found["revised_from"]] if x]
@@ -90,18 +37,57 @@ def text(found: dict[str, Any]) -> str:
         table = pd.DataFrame(
             [row for at, row in enumerate(new, -len(new)) if row["breached"] or at >= -_LISTED]
         )
-        table = table.assign(date=pd.to_datetime(table.date.str[:10]), verdict=table.breached.map(verdict))
+        table = table.assign(verdict=table.breached.map(_verdict))
         count = sum(row["breached"] for row in new)
         lines += [
             f"New log returns: {len(new):,}, of which {count} breached the value at risk from the day before."
         ]
         lines += [f"The last {_LISTED} are shown, and every breach."] * (len(table) < len(new))
-        lines += [shown(table, NEW), ""]
+        lines += [shown(table, _NEW), ""]
     if coming := found["next_risk"]:
-        losses = ", ".join(f"{heading} {coming[name]:.2%}" for name, heading in NEXT.items())
+        losses = ", ".join(f"{heading} {coming[name]:.2%}" for name, heading in _NEXT.items())
         lines.append(f"Risk of the next return: {losses}.")
     return "\n".join(lines)
 
 
-def verdict(breached: bool) -> str:
+def _verdict(breached: bool) -> str:
     return "YES" if breached else "no"
+
+
+def print_book(outcome: "BookOutcome") -> dict[str, Any]:
+    """Print a row for each asset, and give the result for --json. Assets that failed are named at the end."""
+    from torchsej.data.table.cells import list_names
+
+    rows, path = outcome.rows, outcome.book.path
+    if rows:
+        print(f"{_book_table(rows)}\n\nNext: {command('torchsej', 'risk', path, '--positions', 'FILE')}")
+    if faults := outcome.faults:
+        sharing = {reason: [x for x in faults if faults[x] == reason] for reason in faults.values()}
+        causes = (Message(f"\nFor {list_names(assets)}: ", reason) for reason, assets in sharing.items())
+        cure = f"\nOnce that is mended, go on with {outcome.book.resume_command}." * bool(
+            outcome.book.pending()
+        )
+        raise InputError(f"{len(faults)} of {len(faults) + len(rows)} assets failed.", *causes, cure)
+    if doubtful := outcome.not_converged():
+        print(f"Not converged: {', '.join(doubtful)}.")
+    return {"book": str(path), "converged": not doubtful, "assets": rows}
+
+
+def _book_table(rows: dict[str, dict[str, Any]]) -> str:
+    import pandas as pd
+
+    flat, remarks = {}, []
+    for asset, row in rows.items():
+        flat[asset] = row | (row["next_risk"] or {})
+        if new := row["new_returns"]:
+            last = new[-1]
+            flat[asset] |= {"return": last["return"], "value_at_risk": last["value_at_risk_01"]}
+            flat[asset]["verdict"] = _verdict(last["breached"])
+        if row["revised_from"]:
+            remarks.append(f"{asset} was revised, and learned again from {row['revised_from']}.")
+        if earlier := [f"{day['date']:%Y-%m-%d}" for day in new[:-1] if day["breached"]]:
+            remarks.append(f"{asset} breached its VaR 1% on {', '.join(earlier)}.")
+    table = pd.DataFrame.from_dict(flat, "index").rename_axis("asset")
+    if behind := list(table.index[table.last_date < table.last_date.max()]):
+        remarks.append(f"No return on {table.last_date.max()}: {', '.join(behind)}.")
+    return "\n".join([shown(table, {name: x for name, x in _BOOK.items() if name in table}), *remarks])

@@ -12,20 +12,22 @@ from dataclasses import dataclass
 from multiprocessing import get_context, parent_process
 from typing import Any
 
+from torchsej.messages import Message, Option
+
 #: A process takes some seconds to start and about 600 MB, so each must have a few jobs, and there are few.
 _LEAST_JOBS, _MOST_PROCESSES = 3, 8
 
 
 @dataclass(frozen=True)
-class Done:
-    """A job's `result`, or the message of the `error` that bad input caused; and what it warned of."""
+class EndedJob:
+    """A job's `result`, or the `error` that bad input or the system caused; and what it warned of."""
 
     result: Any
-    error: str | None
-    warnings: list[str]
+    error: ValueError | OSError | None
+    warnings: list[Message]
 
 
-def completed(jobs: Mapping[str, Callable[[], Any]], processes: int | None) -> Iterator[tuple[str, Done]]:
+def completed(jobs: Mapping[str, Callable[[], Any]], processes: int | None) -> Iterator[tuple[str, EndedJob]]:
     """Each job by name as it ends. By default there is a process for each core that we may use."""
     if processes is None:
         processes = min(_cores(), len(jobs) // _LEAST_JOBS, _MOST_PROCESSES)
@@ -38,7 +40,9 @@ def completed(jobs: Mapping[str, Callable[[], Any]], processes: int | None) -> I
         yield from ((names[future], future.result()) for future in as_completed(names))
     except BrokenProcessPool:
         raise OSError(
-            "A process died, perhaps for want of memory. Repeat the command with --devices 1."
+            Message(
+                "A process died, perhaps for want of memory. Resume the book with ", Option("devices", 1), "."
+            )
         ) from None
     finally:
         pool.shutdown(cancel_futures=True)
@@ -65,7 +69,7 @@ def _begin(threads: int) -> None:
     threading.Thread(target=follow, daemon=True).start()
 
 
-def _in_worker(job: Callable[[], Any]) -> Done:
+def _in_worker(job: Callable[[], Any]) -> EndedJob:
     """A job's tensors are freed only by the garbage collector, which is spared the libraries' objects."""
     try:
         return _attempt(job)
@@ -76,10 +80,11 @@ def _in_worker(job: Callable[[], Any]) -> Done:
         gc.freeze()
 
 
-def _attempt(job: Callable[[], Any]) -> Done:
+def _attempt(job: Callable[[], Any]) -> EndedJob:
     with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)  # the caller's filters act when it passes them on
         try:
             result, error = job(), None
-        except (ValueError, OSError) as fault:
-            result, error = None, str(fault)
-    return Done(result, error, list(dict.fromkeys(str(warning.message) for warning in caught)))
+        except (ValueError, OSError) as fault:  # in a plain form, which can be sent to the first process
+            result, error = None, (OSError if isinstance(fault, OSError) else ValueError)(Message(fault))
+    return EndedJob(result, error, list(dict.fromkeys(Message(warning.message) for warning in caught)))

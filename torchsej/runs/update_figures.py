@@ -1,0 +1,71 @@
+"""What an update says of a run: each new return against its value at risk, and the risk of the next."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchsej.forecasting.one_step import next_risk
+from torchsej.forecasting.predictions import predictions
+from torchsej.inference.posterior import PosteriorData
+from torchsej.models.model import Model
+from torchsej.runs.entry import load_run
+from torchsej.runs.folder import RunFolder
+
+
+@dataclass(frozen=True)
+class BeforeUpdate:
+    """A run before an update: the returns in its results, and the 1% value at risk that it gave the next."""
+
+    returns: list[float]
+    value_at_risk: float | None
+
+
+def before_update(path: str | Path, model: Model | str | None = None) -> BeforeUpdate:
+    folder, coming = RunFolder.find(path), None
+    returns = folder.table("returns").iloc[:, 0].tolist() if (folder.path / "returns.csv").is_file() else []
+    with suppress(ValueError, OSError):  # the update will say what is wrong
+        if (summary := folder.summary())["observations"] == len(returns):
+            coming = _next_risk(summary, lambda: load_run(path, model=model))
+    return BeforeUpdate(returns, coming["value_at_risk_01"] if coming else None)
+
+
+def update_figures(
+    posterior: PosteriorData, summary: dict[str, Any], known: BeforeUpdate | None
+) -> dict[str, Any]:
+    """A row in `new_returns` for each return from the first that was not `known`, and the `next_risk`.
+
+    The return that follows the known ones is set against the figure that was given for it. Later ones, for
+    which none was, have that of `predictions`.
+    """
+    returns = posterior.returns.to_numpy().reshape(len(posterior.returns), -1)[:, 0]
+    old = returns if known is None else np.array(known.returns[: len(returns)])
+    same = np.isclose(returns[: len(old)], old, rtol=0, atol=1e-12, equal_nan=True)
+    first, new = int(np.append(same, False).argmin()), []
+    if known and first < len(returns):
+        with suppress(ValueError, NotImplementedError):  # the run has said why it has no forecasts
+            table = (
+                predictions(posterior, start=first).rename_axis("date")[["return", "value_at_risk_01"]].copy()
+            )
+            if first == len(old) and known.value_at_risk is not None:
+                table.iloc[0, 1] = known.value_at_risk
+            new = (
+                table.assign(breached=table["return"] < -table.value_at_risk_01)
+                .reset_index()
+                .to_dict("records")
+            )
+    revised = f"{posterior.returns.index[first]:%Y-%m-%d}" if first < len(old) else None
+    return {"revised_from": revised, "new_returns": new, "next_risk": _next_risk(summary, lambda: posterior)}
+
+
+def _next_risk(summary: dict[str, Any], opened: Callable[[], PosteriorData]) -> dict[str, float] | None:
+    """From a run's `summary.json`. That of an earlier release lacks it, and the run is then `opened`."""
+    if "next_risk" in summary:
+        given = summary["next_risk"]
+        return given and {name: math.nan if x is None else x for name, x in given.items()}
+    posterior = opened()
+    return next_risk(posterior) if len(posterior.returns) == summary["observations"] else None
