@@ -207,3 +207,12 @@ def test_the_tutorials_evening_gives_the_backtest_that_it_shows(tmp_path, monkey
     ]
     shown, printed = (np.array(re.findall(r" (\d+) of (\d+) ", text), int) for text in (page, said[-1]))
     assert shown.shape == (6, 2) and abs(shown - printed).max() <= 1  # a near miss may go either way
+
+
+def test_risk_opens_with_what_it_read_and_python_takes_the_same_file(desk, capsys):
+    Path("shares.csv").write_text("ticker,shares,price\nSPX,2000,110\n")
+    words = ["risk", "book", "--positions", "shares.csv", "--horizons", 1, "--no-backtest"]
+    said = called(capsys, *words).out
+    same = sej.risk(sej.load_book("book"), "shares.csv", horizons=1, seed=0)
+    assert said.startswith(str(same.positions)) and "220,000 long" in said
+    assert same.contributions.position.tolist() == [220_000]

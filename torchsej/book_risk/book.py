@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ import torch
 
 from torchsej.book_risk.calendars import common_dates
 from torchsej.book_risk.copula import LEAST_COMMON, MovingCopula, normal_scores
+from torchsej.data.positions.reader import read_positions
+from torchsej.data.positions.result import Positions
 from torchsej.data.table.cells import list_names
 from torchsej.forecasting.by_date import draws_before_each_return
 from torchsej.forecasting.outcome import Outcome
@@ -48,6 +51,7 @@ class Book:
         returns: log returns on every date of any asset, NaN where an asset has none.
         rows: for each asset, the row of `returns` of each of its run's dates.
         latest: the last date of any run that was given, with a position or without.
+        positions: what was read, if they came from a file or a DataFrame.
     """
 
     runs: dict[str, PosteriorData]
@@ -56,13 +60,18 @@ class Book:
     returns: pd.DataFrame
     rows: dict[str, np.ndarray]
     latest: Any
+    positions: Positions | None
 
     @classmethod
     def of(cls, runs: Any, positions: Any) -> Self:
-        amounts = _checked_amounts(positions)
         if not isinstance(runs, Mapping):
             raise ValueError(f"runs must be a dict of runs by asset, not this {type(runs).__name__}.")
-        for name, reason in runs.unavailable.items() if isinstance(runs, AssetRuns) else ():
+        unavailable = runs.unavailable if isinstance(runs, AssetRuns) else {}
+        if isinstance(positions, str | os.PathLike | pd.DataFrame):
+            positions = read_positions(positions, assets=[*map(str, runs), *unavailable])
+        read = positions if isinstance(positions, Positions) else None
+        amounts = _checked_amounts(positions if read is None else read.amounts())
+        for name, reason in unavailable.items():
             if name in amounts.index and name not in runs:
                 raise InputError(f"There is a position in {name!r}. ", reason)
         runs = {str(name): run for name, run in runs.items()}
@@ -94,7 +103,7 @@ class Book:
             ours, theirs = common_dates({"held": calendar, "other": other.returns.index}).values()
             if theirs.dtype == ours.dtype and theirs[-1] > ours[-1]:
                 latest = max(latest, theirs[-1])
-        return cls(held, outcomes, amounts, pd.DataFrame(returns), rows, latest)
+        return cls(held, outcomes, amounts, pd.DataFrame(returns), rows, latest, read)
 
     @property
     def periods_per_year(self) -> float:
@@ -187,8 +196,9 @@ class Book:
 
 def _checked_amounts(positions: Any) -> pd.Series:
     if not isinstance(positions, Mapping | pd.Series):
+        kind = type(positions).__name__
         raise ValueError(
-            f"positions must be a dict of amounts by asset, not this {type(positions).__name__}."
+            f"positions must be a dict of amounts by asset, a DataFrame or a file, not this {kind}."
         )
     amounts: dict[str, float] = {}
     for name, amount in positions.items():

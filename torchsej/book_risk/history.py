@@ -44,14 +44,15 @@ class Backtest(pd.DataFrame):
     Attributes:
         by_date: by horizon, method and the last date of each window, its `loss` and the figures for it.
             Each has its Monte Carlo `_error`, which is zero for the standard methods.
+        positions: as for `risk`.
     """
 
-    _metadata = ["by_date"]  # noqa: RUF012
+    _metadata = ["by_date", "positions"]  # noqa: RUF012
 
 
 def backtest(
     runs: Mapping[str, PosteriorData],
-    positions: Mapping[str, float],
+    positions: Any,
     *,
     horizons: int | Sequence[int] = HORIZONS,
     levels: float | Sequence[float] = LEVELS,
@@ -115,6 +116,7 @@ def backtest_of(
     longer = result.index.get_level_values("horizon") > 1  # Basel's zones are for one period
     result["traffic_light"] = result.traffic_light.mask(longer, "")
     result.by_date = pd.concat(tables, names=["horizon", "method", "date"]).sort_index()
+    result.positions = book.positions
     return result
 
 

@@ -42,17 +42,19 @@ class Risk(pd.DataFrame):
         correlation, degrees_of_freedom: of the copula of the next returns.
         scenario: with a shock or a replay, each position's loss in each of its periods; otherwise None.
         paths: how many were simulated for each asset.
+        positions: what was read from a file or DataFrame of positions, to print; otherwise None.
         notes: what to know before relying on the table.
     """
 
     _metadata = [  # noqa: RUF012
-        *("contributions", "alone", "correlation", "degrees_of_freedom", "scenario", "paths", "notes")
+        *("contributions", "alone", "correlation", "degrees_of_freedom", "scenario", "paths", "notes"),
+        "positions",
     ]
 
 
 def risk(
     runs: Mapping[str, PosteriorData],
-    positions: Mapping[str, float],
+    positions: Any,
     *,
     horizons: int | Sequence[int] = HORIZONS,
     levels: float | Sequence[float] = LEVELS,
@@ -65,7 +67,7 @@ def risk(
 
     Args:
         runs: by asset, as from `load_book`.
-        positions: by asset, the amount of money held, negative if short.
+        positions: by asset, the money held, negative if short; or a file or DataFrame of positions.
         horizons: in periods.
         levels: chances of a larger loss, besides 0.01 and 0.05.
         shock: the next period's price move, such as -0.1, for every asset or as a dict for some. A list of
@@ -137,6 +139,7 @@ def risk_of(
     table.correlation = pd.DataFrame(coming.over(1).correlation, amounts.index, amounts.index)
     table.degrees_of_freedom = coming.degrees if len(held) > 1 else math.nan
     table.scenario, table.paths, table.notes = lost, size, notes
+    table.positions = book.positions
     return table
 
 

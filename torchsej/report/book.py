@@ -105,6 +105,7 @@ class BookReport:
         ]
         return template("book.html.jinja").render(
             opening=self.opening(),
+            read=[] if self.book.positions is None else str(self.book.positions).splitlines(),
             findings=findings + self.record(),
             notes=self.notes(),
             listings=self.listings() | {"runs": self._runs(), "pairs": self._pairs()},

@@ -13,7 +13,7 @@ from torchsej.data.read_options import ReadOptions
 if TYPE_CHECKING:
     from torchsej.report.book import Listing
 
-_READING = ("decimal_mark", "separator", "encoding", "sheet")
+_READING = ("decimal_mark", "separator", "encoding", "sheet", "date_order")
 _LISTED = 20  # positions in the terminal, the largest contributions first
 
 
@@ -76,10 +76,13 @@ def run(arguments: Namespace) -> dict[str, Any]:
     write_csv(report.now.correlation.rename_axis(index="correlation with"), out / "correlation.csv")
     write_text(out / "risk.html", report.page())
 
+    if (read := report.book.positions) is not None:
+        print(read, end="\n\n")
     said = [report.opening(), *(f"{x.headline}. {x.text}" for x in report.record())]
     listed = [_text(listing) for listing in report.listings().values()]
     print(*said, *listed, *report.notes(), f"Page:   {out / 'risk.html'}\nTables: {out}", sep="\n\n")
     return {
+        "positions": None if read is None else read.summary(),
         "last_date": report.book.returns.index[-1],
         **{name: records(table) for name, table in tables.items()},
         "degrees_of_freedom": report.now.degrees_of_freedom,

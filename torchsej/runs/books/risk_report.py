@@ -8,7 +8,7 @@ from torchsej.book_risk.book import Book
 from torchsej.book_risk.history import NoHistoryError, backtest_of
 from torchsej.book_risk.risk import risk_of
 from torchsej.book_risk.scenario import stretch_of
-from torchsej.data.positions import read_positions
+from torchsej.data.positions.reader import read_positions
 from torchsej.data.read_options import ReadOptions
 from torchsej.messages import InputError, Option
 from torchsej.observations.loading import load_returns
