@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 import torch
 
+from torchsej.messages import InputError, Option
+
 _GLOBAL_GENERATOR = threading.RLock()
 
 
@@ -18,7 +20,7 @@ def resolve_seed(seed: int | None) -> int:
     try:
         return operator.index(seed)
     except TypeError:
-        raise ValueError(f"seed must be a whole number or None, not {seed!r}.") from None
+        raise InputError(Option("seed"), f" must be a whole number or None, not {seed!r}.") from None
 
 
 def derive_seed(seed: int, *labels: int | str) -> int:

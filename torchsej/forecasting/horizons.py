@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchsej.data.prices.frequency import later_bars
 from torchsej.limits import MOST_YEARS
+from torchsej.messages import InputError, Option
 
 
 def checked_horizons(given: Any, periods: float, known: int | None) -> list[int]:
@@ -21,7 +22,7 @@ def checked_horizons(given: Any, periods: float, known: int | None) -> list[int]
     except TypeError:
         horizons = []
     if not horizons or horizons[0] < 1:
-        raise ValueError(f"horizons must be whole numbers of periods, from 1 up, not {given!r}.")
+        raise InputError(Option("horizons"), f" must be whole numbers of periods, from 1 up, not {given!r}.")
     if horizons[-1] > (most := max(round(MOST_YEARS * periods), 1)):
         raise ValueError(
             f"A horizon of {horizons[-1]:,} periods is beyond the limit of {most:,}, or {MOST_YEARS} years."

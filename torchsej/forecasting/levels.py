@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchsej.messages import InputError, Option
+
 #: The tail probabilities that every table of risk has, by the suffix of their columns.
 RISK_LEVELS = {"01": 0.01, "05": 0.05}
 #: With t errors a price has no mean, so a short position's expected shortfall would be infinite. A log return
@@ -41,7 +43,9 @@ def checked_position(position: Any) -> float | None:
     if position is None:
         return None
     if isinstance(position, bool) or not (isinstance(position, Real) and 0 < abs(float(position)) < math.inf):
-        raise ValueError(f"position must be an amount of money, negative if short, and not {position!r}.")
+        raise InputError(
+            Option("position"), f" must be an amount of money, negative if short, and not {position!r}."
+        )
     return float(position)
 
 

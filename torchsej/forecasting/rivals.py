@@ -38,7 +38,7 @@ def posteriors(given: Sequence[Any]) -> dict[str, PosteriorData]:
             raise ValueError(f"Give results of learn or load_run, not this {type(run).__name__}.")
     if len(periods := {run.model.periods_per_year for run in runs.values()}) > 1:
         raise ValueError(
-            f"The runs differ in periods_per_year: {sorted(periods)}. Learn again with one value."
+            f"The runs differ in their periods a year: {sorted(periods)}. Learn again with one value."
         )
     return runs
 

@@ -1,5 +1,6 @@
 """A model and its series, with the implied volatility or realised variance that a user adds."""
 
+import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -24,6 +25,8 @@ def with_measures(model: Model, data: Any, given: Mapping[str, Any]) -> tuple[Mo
     given = {name: source for name, source in given.items() if source is not None}
     data = as_observations(data, model)
     model = at_frequency_of(model, data)
+    if model.own_tensors():  # training may go on, and must not change a finished run
+        model = copy.deepcopy(model)
     if not isinstance(model, Measured):
         if not given:
             return model, observations_for(model, data)

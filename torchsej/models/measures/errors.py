@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.distributions import StudentT
 
-from torchsej.models.measures.steering import Reading
+from torchsej.models.measures.steering import ShockReading
 
 #: The degrees of freedom of an independent error. Such tails keep a wild value from dragging the state along.
 DEGREES = 5.0
@@ -68,7 +68,7 @@ class ErrorLaw:
         return StudentT(DEGREES, self.persistence * last, scale)
 
 
-def bias_correction(readings: Sequence[Reading], laws: Sequence[ErrorLaw]) -> Tensor | float:
+def bias_correction(readings: Sequence[ShockReading], laws: Sequence[ErrorLaw]) -> Tensor | float:
     """A period's term in the log weight, without which the volatility's shock would get half its variance.
 
     A weighted density is that of a measure with more noise than it has. Take a random walk that is seen so,

@@ -17,8 +17,8 @@ from torchsej.models.fields import Params, State
 from torchsej.models.measures.errors import DEGREES, ErrorLaw, bias_correction
 from torchsej.models.measures.links import AffineImplied, Implied, Link, Realised
 from torchsej.models.measures.steering import (
-    Reading,
     ShockProposal,
+    ShockReading,
     SteeredNoise,
     Trial,
     blind_shock,
@@ -178,7 +178,7 @@ class Measured(Model):
             (still, pushed), seen = (link.at(p, state, x, y[..., 0]) for x in trials), ~y[..., k].isnan()
             miss = link.from_data(torch.where(seen, y[..., k], 1.0))[0] - still
             spread = self.errors[link.name].spread(p[f"{link.name}_noise"])
-            readings.append(Reading(miss, torch.where(seen, pushed - still, 0.0), spread))
+            readings.append(ShockReading(miss, torch.where(seen, pushed - still, 0.0), spread))
         shock, log_ratio = choose(draw, readings, DEGREES)
         after, log_weight = given(shock)
         correction = bias_correction(readings, list(self.errors.values()))

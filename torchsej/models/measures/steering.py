@@ -23,7 +23,7 @@ _BEND = 0.08
 
 
 @dataclass(frozen=True)
-class Reading:
+class ShockReading:
     """`miss` is `slope` times the shock, plus a Student t whose squared scale is `spread`."""
 
     miss: Tensor
@@ -32,14 +32,14 @@ class Reading:
 
 
 #: From a normal draw, the readings and their degrees of freedom, to a shock and the log of its weight.
-ShockProposal = Callable[[Tensor, Sequence[Reading], float], tuple[Tensor, Tensor | float]]
+ShockProposal = Callable[[Tensor, Sequence[ShockReading], float], tuple[Tensor, Tensor | float]]
 
 
-def blind_shock(draw: Tensor, readings: Sequence[Reading], degrees: float) -> tuple[Tensor, float]:
+def blind_shock(draw: Tensor, readings: Sequence[ShockReading], degrees: float) -> tuple[Tensor, float]:
     return draw, 0.0
 
 
-def informed_shock(draw: Tensor, readings: Sequence[Reading], degrees: float) -> tuple[Tensor, Tensor]:
+def informed_shock(draw: Tensor, readings: Sequence[ShockReading], degrees: float) -> tuple[Tensor, Tensor]:
     """From a normal `draw`, a shock from near its law given the `readings`; and log(normal / that law).
 
     A t is a normal of unknown variance. Each reading takes the variance that the size of its error suggests.
