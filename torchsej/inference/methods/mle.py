@@ -1,16 +1,22 @@
-"""Maximum likelihood, by Newton's method on a surface that is fitted to the filter's gradients or values."""
+"""Maximum likelihood by Newton's method, with standard errors from the observed information.
+
+An exact likelihood is differenced. A noisy one gets a surface, fitted to the filter's gradients or values.
+"""
 
 import math
 from collections.abc import Generator, Iterator
+from dataclasses import dataclass
 from statistics import NormalDist
 
+import numpy as np
 import torch
-from scipy.optimize import lsq_linear
 from torch import Tensor
 
 from torchsej.inference.methods import verdicts
+from torchsej.inference.methods.exact_peak import PeakSearch
 from torchsej.inference.methods.learner import Progress
-from torchsej.inference.methods.normal_fit import GRADIENT_COST, NormalFit
+from torchsej.inference.methods.newton import Box
+from torchsej.inference.methods.normal_fit import GRADIENT_COST, NormalFit, prior_spread
 from torchsej.inference.methods.quadratic_fit import Surface, terms
 from torchsej.inference.options import MLEOptions
 from torchsej.inference.posterior import PosteriorData
@@ -24,6 +30,22 @@ _STALLED_ROUNDS, _LEAST_GAIN = 4, 0.5  # after those, a noisy climb ends when so
 _WIDENING_ROUNDS = 4  # in which a guess at the standard errors can grow to their size
 _LONGEST_STEP = 4.0  # in standard errors
 _FRACTIONS = (2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 0)  # of a step
+_MARGIN = 1e-6  # from the ends of the supports, which are open, in the prior's sds
+_FLATTEST = 2e-3  # the least curvature that sets a unit, in the prior's sds
+_STALLED_NEAR = 0.3  # standard errors from the peak, within which a climb that can gain no more has settled
+
+
+@dataclass(frozen=True)
+class _Peak:
+    """What a climb has found at `centre`. `held` and the last three are as the verdict takes them."""
+
+    log_likelihood: float
+    covariance: Tensor
+    held: Tensor
+    rounds: int
+    settled: bool
+    remaining: float
+    contradicted: bool = False
 
 
 class MaximumLikelihood(NormalFit):
@@ -37,27 +59,8 @@ class MaximumLikelihood(NormalFit):
         return max(filters, 4 * options.draws), particles
 
     def steps(self, check: bool) -> Iterator[Progress]:
-        # `root` times a standard normal has the covariance that the curvature implies, as far as it is known.
-        self.centre, self.root = yield from self._start(self.options.initial)
-        self.spread = self._prior_spread()
-        ends = self.coordinates.forward(self.target.bounds.T).sort(0).values
-        margin = 1e-6 * self.spread  # the supports are open
-        self.low, self.high = ends[0] + margin, ends[1] - margin
-
-        rounds, settled = yield from self._climb()
-        surface = self._last_survey()
-        # One disagreement of gradient and values may be chance, but two are not.
-        if contradicted := surface.contradicted and (surface := self._last_survey()).contradicted:
-            self.by_gradient = False
-            more, settled = yield from self._climb()
-            rounds, surface = rounds + more, self._last_survey()
-        root = self.root
-        self._reshape(surface)
-        remaining = self._move(surface, root)[0]
-        covariance, held = self._covariance(surface, root)
-        repeats = self._evaluate(self.centre.expand(1 if self.target.exact else 64, -1)).log_likelihood
-        log_likelihood = float(repeats.logsumexp(0)) - math.log(len(repeats))
-
+        peak = yield from self._exact_peak() if self.target.exact else self._noisy_peak()
+        log_likelihood, covariance, held = peak.log_likelihood, peak.covariance, peak.held
         values, vectors = torch.linalg.eigh(covariance / self.spread / self.spread[:, None])
         draws_root = self.spread[:, None] * vectors * values.clamp(min=0).sqrt()
         results = yield from self._results(self.centre, draws_root)
@@ -74,16 +77,84 @@ class MaximumLikelihood(NormalFit):
             "log_likelihood": log_likelihood,
             "aic": aic,
             "bic": bic,
-            "rounds": rounds,
+            "rounds": peak.rounds,
             **self._figures(),
         }
         names = [name for name, stuck in zip(self.target.names, held, strict=True) if stuck]
         verdict = verdicts.on_maximum_likelihood(
-            figures, settled=settled, remaining=remaining, held=names, contradicted=contradicted
+            figures,
+            settled=peak.settled,
+            remaining=peak.remaining,
+            held=names,
+            contradicted=peak.contradicted,
         )
         self._result = PosteriorData(
             method="mle", diagnostics=figures, asymptotic=True, **verdict.as_fields(), **results
         )
+
+    def _set_limits(self, draws: Tensor) -> None:
+        self.spread = prior_spread(draws)
+        ends = self.coordinates.forward(self.target.bounds.T).sort(0).values
+        margin = _MARGIN * self.spread
+        self.low, self.high = ends[0] + margin, ends[1] - margin
+
+    def _exact_peak(self) -> Generator[Progress, None, _Peak]:
+        self._set_up()
+        self._set_limits(draws := self._prior_draws())
+
+        def likelihood(z: np.ndarray) -> np.ndarray:
+            theta, (low, high) = self.coordinates.inverse(torch.from_numpy(z)), self.target.bounds.T
+            return self._log_likelihood_where(((low < theta) & (theta < high)).all(1), theta)
+
+        def allowed(z: np.ndarray) -> np.ndarray:
+            theta = self.coordinates.inverse(torch.from_numpy(z))
+            return self._log_likelihood_where(self.target.log_prior(theta).isfinite(), theta)
+
+        box, given = Box(self.low.numpy(), self.high.numpy(), self.spread.numpy()), self.options.initial
+        search = PeakSearch(likelihood, allowed, box, self.options.iterations)
+        if given is None:
+            climbs = search.from_prior(draws.numpy(), mixture=bool(self.model.finite_states))
+        else:
+            climbs = search.from_point(self._given_start(given)[0].numpy())
+        for rounds, top in enumerate(climbs, 1):
+            self.centre = torch.from_numpy(search.basis @ top.point)
+            scalars = self._scalars(self.centre, log_likelihood=top.height)
+            yield Progress("climbing", rounds, max(rounds, self.options.iterations), scalars)
+
+        # In units of its own standard errors the curvature is one, unless the peak is flat.
+        basis, curvature = torch.from_numpy(search.basis), torch.from_numpy(top.curvature)
+        values, vectors = torch.linalg.eigh(curvature * self.spread * self.spread[:, None])
+        root = self.spread[:, None] * vectors * values.abs().clamp(min=_FLATTEST).rsqrt()
+        at_edge = torch.from_numpy((top.point <= search.box.low) | (top.point >= search.box.high))
+        covariance, held = self._covariance(root.T @ curvature @ root, 0.0, root, at_edge)
+        settled = top.settled or (top.ended and top.remaining < _STALLED_NEAR)
+        return _Peak(top.height, basis @ covariance @ basis.T, held, rounds, settled, top.remaining)
+
+    def _log_likelihood_where(self, kept: Tensor, theta: Tensor) -> np.ndarray:
+        values = np.full(len(theta), -np.inf)
+        if kept.any():
+            values[kept.numpy()] = self.target.evaluate(theta[kept], len(self.returns), self.estimator, 0)[0]
+        return values
+
+    def _noisy_peak(self) -> Generator[Progress, None, _Peak]:
+        # `root` times a standard normal has the covariance that the curvature implies, as far as it is known.
+        self.centre, self.root = yield from self._start(self.options.initial)
+        self._set_limits(self._prior_draws())
+        rounds, settled = yield from self._climb()
+        surface = self._last_survey()
+        # One disagreement of gradient and values may be chance, but two are not.
+        if contradicted := surface.contradicted and (surface := self._last_survey()).contradicted:
+            self.by_gradient = False
+            more, settled = yield from self._climb()
+            rounds, surface = rounds + more, self._last_survey()
+        root = self.root
+        self._reshape(surface)
+        remaining = self._move(surface, root)[0]
+        at_edge = torch.minimum(self.centre - self.low, self.high - self.centre) < _MARGIN * self.spread
+        covariance, held = self._covariance(surface.curvature, surface.curvature_error, root, at_edge)
+        repeats = self._evaluate(self.centre.expand(64, -1)).log_likelihood
+        log_likelihood = float(repeats.logsumexp(0)) - math.log(len(repeats))
+        return _Peak(log_likelihood, covariance, held, rounds, settled, remaining, contradicted)
 
     def _climb(self) -> Generator[Progress, None, tuple[int, bool]]:
         """The rounds taken, and whether the last steps were as small as the noise would make them."""
@@ -119,7 +190,7 @@ class MaximumLikelihood(NormalFit):
     def _last_survey(self) -> Surface:
         """A closer look at the peak, for the last step and the standard errors."""
         if not self.by_gradient:
-            return self._survey(self._draws() * (1 if self.target.exact else 4))
+            return self._survey(4 * self._draws())
         self._choose_particles(self.centre, _LAST_NOISE, 2 * self.estimator.particles)
         return self._survey(2 * self._draws())
 
@@ -143,6 +214,8 @@ class MaximumLikelihood(NormalFit):
 
     def _move(self, surface: Surface, surveyed_root: Tensor) -> tuple[float, bool]:
         """Take as much of Newton's step as helps. Gives its length in standard errors, and if any did."""
+        from scipy.optimize import lsq_linear  # slow to load, and an exact likelihood does without it
+
         pull = self.root.T @ torch.linalg.solve(surveyed_root.T, surface.slope)
         whitening = torch.linalg.inv(self.root / self.spread[:, None])
         room = [((end - self.centre) / self.spread).clamp(-1, 1).numpy() for end in (self.low, self.high)]
@@ -151,25 +224,29 @@ class MaximumLikelihood(NormalFit):
         step = self.spread * scaled * min(1, _LONGEST_STEP / max(length, 1e-300))
 
         z = (self.centre + torch.tensor(_FRACTIONS).double()[:, None] * step).clamp(self.low, self.high)
-        if length < 1 and not self.target.exact:  # the noise could not tell if twice is better
+        if length < 1:  # the noise could not tell if twice is better
             z = z[1:]
-        z, repeats = z[self._allowed(z)], 1 if self.target.exact else 4
+        z, repeats = z[self._allowed(z)], 4
         levels = self._evaluate(z.repeat(repeats, 1)).log_likelihood.reshape(repeats, -1).mean(0)
         chosen = int((levels >= levels.max() - 3 * self.noise / math.sqrt(repeats)).int().argmax())
         self.centre = z[chosen]
         return length, chosen < len(z) - 1
 
-    def _covariance(self, surface: Surface, root: Tensor) -> tuple[Tensor, Tensor]:
-        """The inverse of the observed information, and which coordinates are held because they have none."""
-        held = torch.minimum(self.centre - self.low, self.high - self.centre) < 1e-6 * self.spread
+    def _covariance(
+        self, curvature: Tensor, error: float, root: Tensor, held: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The inverse of the observed information, and which coordinates are held because they have none.
+
+        `curvature`, whose entries have this standard `error`, is along the columns of `root`.
+        """
         whitening, size = torch.linalg.inv(root), len(self.centre)
-        least = max(2 * math.sqrt(size) * surface.curvature_error, 1e-3)
+        least = max(2 * math.sqrt(size) * error, 1e-3)
         logged = torch.tensor([name in ("log", "logit") for name in self.coordinates.maps])
         covariance = torch.zeros_like(root)
         while not held.all():
             free = (~held).nonzero()[:, 0]
             basis, triangle = torch.linalg.qr(whitening[:, free])
-            values, vectors = torch.linalg.eigh(basis.T @ surface.curvature @ basis)
+            values, vectors = torch.linalg.eigh(basis.T @ curvature @ basis)
             factor = torch.linalg.solve(triangle, vectors) * values.clamp(min=least).rsqrt()
             variances = factor.square().sum(1)
             # On a log scale, a peak at the edge lies infinitely far off, and looks ever flatter on the way.

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,13 +30,19 @@ from torchsej.inference.sampling.target import Estimator, Points, evaluated
 from torchsej.messages import InputError, Option
 from torchsej.seeds import derive_seed, make_generator
 
-_FINAL_DRAWS = 512
+_PRIOR_DRAWS, _FINAL_DRAWS = 1024, 512
 _FINAL_PARTICLES = 256  # states, pooled over many filters, need fewer than a likelihood does
 _FIRST_PARTICLES = 128
 _MOST_TRIES = 200
 _DIFFERENTIATED_PARTICLES = 2**17  # at a time, since each filter keeps clouds for its backward pass
 #: A gradient takes about as long as this many values.
 GRADIENT_COST = 4
+
+
+def prior_spread(draws: Tensor) -> Tensor:
+    """`[D]`: each coordinate's sd among `draws` from the prior, judged by its quartiles."""
+    low, high = np.quantile(draws.numpy(), [0.25, 0.75], 0)
+    return torch.from_numpy(high - low) / 1.349
 
 
 class NormalFit(Learner):
@@ -52,15 +59,21 @@ class NormalFit(Learner):
     def largest_batch(cls, options: MLEOptions | SVIOptions) -> tuple[int, int]:
         return max(options.draws, _FINAL_DRAWS), options.particles or options.max_particles
 
+    def _set_up(self) -> None:
+        self.seeds = (derive_seed(self.seed, "normal fit", number) for number in count())
+        self.by_gradient, self.noise = not self.target.exact and self.device.type == "cpu", 0.0
+        self.estimator = Estimator(
+            self.options.particles or min(_FIRST_PARTICLES, self.options.max_particles)
+        )
+        frame = Coordinates.unbounded(self.target.bounds)
+        # A logit would bend a straight ridge, such as that of SV's alpha and beta.
+        self.coordinates = replace(frame, maps=tuple(x.replace("logit", "plain") for x in frame.maps))
+
     def _start(
         self, given: dict[str, float] | None = None
     ) -> Generator[Progress, None, tuple[Tensor, Tensor]]:
         """The pilot's mean, or its best point if that is ruled out, and the root of its covariance."""
-        self.seeds = (derive_seed(self.seed, "normal fit", number) for number in count())
-        self.by_gradient = not self.target.exact and self.device.type == "cpu"
-        self.estimator = Estimator(
-            self.options.particles or min(_FIRST_PARTICLES, self.options.max_particles)
-        )
+        self._set_up()
         if given is not None:
             return self._given_start(given)
         pilot = sampler.pilot(self.target, len(self.returns), PILOT, self.seed)
@@ -72,7 +85,9 @@ class NormalFit(Learner):
         z = self.coordinates.forward(theta)
         mean, covariance = weighted_moments(z, weights)
         if len(z) < 2 * z.shape[1] + 2:  # too few to span the space
-            covariance = covariance + torch.diag(covariance.diagonal() + (0.03 * self._prior_spread()) ** 2)
+            covariance = covariance + torch.diag(
+                covariance.diagonal() + (0.03 * prior_spread(self._prior_draws())) ** 2
+            )
         if not self._allowed(mean[None]):
             mean = z[weights.argmax()]
         return mean, torch.linalg.cholesky(covariance)
@@ -80,20 +95,16 @@ class NormalFit(Learner):
     def _given_start(self, given: dict[str, float]) -> tuple[Tensor, Tensor]:
         """The user's point, and a guess at its standard errors, which fall with the root of the sample."""
         self.model.require_admissible(p := self.model.bind(given))
-        frame = Coordinates.unbounded(self.target.bounds)
-        # A logit would bend a straight ridge, such as that of SV's alpha and beta.
-        self.coordinates = replace(frame, maps=tuple(x.replace("logit", "plain") for x in frame.maps))
         z = self.coordinates.forward(self.target.rows(dict(p))[..., 0])
         if not (z.isfinite().all() and self._allowed(z)):
             raise InputError(
                 Option("initial"), " must lie inside the priors' supports, and not at their ends."
             )
-        return z[0], torch.diag(self._prior_spread() * min(2 / math.sqrt(len(self.returns)), 0.5))
+        spread = prior_spread(self._prior_draws())
+        return z[0], torch.diag(spread * min(2 / math.sqrt(len(self.returns)), 0.5))
 
-    def _prior_spread(self) -> Tensor:
-        """`[D]`: each coordinate's sd under the prior, judged by its quartiles."""
-        z = self.coordinates.forward(self.target.rows(self.model.sample_prior(1024, seed=0)))
-        return (z.quantile(0.75, 0) - z.quantile(0.25, 0)) / 1.349
+    def _prior_draws(self) -> Tensor:
+        return self.coordinates.forward(self.target.sample_prior(_PRIOR_DRAWS, self.seed))
 
     def _choose_particles(self, z: Tensor, aim: float, most: float = math.inf) -> None:
         """Look ahead from `z` `[D]`, measure the `noise` there, and set M for `aim` unless the user has."""

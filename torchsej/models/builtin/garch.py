@@ -32,6 +32,8 @@ from torchsej.models.risk_neutral.heavy_tailed import SkewedGarchForm
 from torchsej.seeds import derive_seed, resolve_seed
 
 _MASS_DRAWS = 2**18
+#: `_stationary_mass` of the priors met so far. It takes longer than a fit by maximum likelihood.
+_MASSES: dict[tuple[type, int], float] = {}
 
 
 class Garch(Model):
@@ -106,9 +108,12 @@ class Garch(Model):
     @cached_property
     def _stationary_mass(self) -> float:
         """From all pairs of fixed draws, since a prior need have no distribution function. Good to 0.001."""
-        draws = super().sample_prior(_MASS_DRAWS, seed=0)
-        below = torch.searchsorted(draws["beta"].sort().values, 1 - self._response(draws))
-        mass = float(below.double().mean()) / _MASS_DRAWS
+        # A few seeded draws tell any two priors apart, which their text would not.
+        key = type(self), hash(torch.cat([*super().sample_prior(256, seed=0).values()]).numpy().tobytes())
+        if (mass := _MASSES.get(key)) is None:
+            draws = super().sample_prior(_MASS_DRAWS, seed=0)
+            below = torch.searchsorted(draws["beta"].sort().values, 1 - self._response(draws))
+            mass = _MASSES[key] = float(below.double().mean()) / _MASS_DRAWS
         if mass < 0.01:
             raise ValueError(
                 f"The priors give {self._condition}, which {self.name} needs, a probability "

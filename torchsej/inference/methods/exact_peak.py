@@ -1,0 +1,77 @@
+"""The main peak of an exact likelihood: where to start Newton's method, and whether one start is enough."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from torchsej.inference.methods.newton import Box, Climb, Heights, along_wall, climbing
+
+_FIRST_DRAWS = 64  # of the prior, of which the best is the first start
+_RIVALS = 12  # the best other draws, which are looked at from the first peak, and may be climbed from
+_SHARP = 0.4  # the largest standard error of a peak that is taken to stand alone, in the box's spreads
+_SHARES = np.array([0.25, 0.5, 0.75, 1.0])  # of the way from a rival to the peak
+
+
+@dataclass
+class PeakSearch:
+    """Each method yields the highest climb after each round.
+
+    Attributes:
+        likelihood, allowed: the log-likelihood, and the same but -inf where the prior has no mass.
+        most_rounds: of any one climb.
+        basis, box: the matrix that gives the likelihood's coordinates from the climbs', and their limits.
+    """
+
+    likelihood: Heights
+    allowed: Heights
+    box: Box
+    most_rounds: int
+
+    def __post_init__(self) -> None:
+        self.basis = np.eye(len(self.box.low))
+
+    def from_prior(self, draws: np.ndarray, *, mixture: bool) -> Iterator[Climb]:
+        """Climb from the best of a few `draws`, and from more unless that peak clearly stands alone."""
+        first, *rivals = self._best_of(draws[:_FIRST_DRAWS])
+        peak = yield from self._climbed([first], self.likelihood)
+        if mixture or not self._stands_alone(peak, rivals):
+            kept = [peak] if np.isfinite(self.allowed(peak.point[None])[0]) else []
+            peak = yield from self._climbed(kept + self._best_of(draws), self.allowed)
+        yield from self._past_wall(peak)
+
+    def from_point(self, point: np.ndarray) -> Iterator[Climb]:
+        peak = yield from self._climbed(self._best_of(point[None]), self.allowed)
+        yield from self._past_wall(peak)
+
+    def _best_of(self, rows: np.ndarray) -> list[Climb]:
+        heights = self.likelihood(rows := rows.clip(self.box.low, self.box.high))
+        if not (best := [k for k in np.argsort(-heights)[: 1 + _RIVALS] if heights[k] > -np.inf]):
+            raise ValueError("Every start gives the series zero likelihood. Check the data, or the priors.")
+        return [Climb.starting(rows[k], heights[k], self.box) for k in best]
+
+    def _climbed(self, climbs: list[Climb], judge: Heights) -> Generator[Climb, None, Climb]:
+        rounds = climbing(
+            lambda w: self.likelihood(w @ self.basis.T), climbs, self.box, lambda w: judge(w @ self.basis.T)
+        )
+        for best in islice(rounds, self.most_rounds):
+            yield best
+        return best
+
+    def _stands_alone(self, peak: Climb, rivals: list[Climb]) -> bool:
+        """Whether the data pin the peak down, and the likelihood rises all the way to it from each rival."""
+        free = (self.box.low < peak.point) & (peak.point < self.box.high)
+        scaled = (peak.curvature * self.box.spread * self.box.spread[:, None])[np.ix_(free, free)]
+        if not (rivals and peak.settled and (np.linalg.eigvalsh(scaled) > _SHARP**-2).all()):
+            return False
+        starts = np.array([x.point for x in rivals])[:, None]
+        ways = self.allowed((starts + _SHARES[:, None] * (peak.point - starts)).reshape(-1, len(free)))
+        heights = np.column_stack([[x.height for x in rivals], ways.reshape(len(rivals), -1)])
+        return bool((heights[:, 1:] >= heights[:, :-1]).all())
+
+    def _past_wall(self, peak: Climb) -> Iterator[Climb]:
+        if not peak.settled and (wall := along_wall(self.allowed, peak, self.box)):
+            self.basis, self.box = wall
+            point = np.linalg.solve(self.basis, peak.point)
+            yield from self._climbed([replace(peak, point=point, ended=False)], self.allowed)
