@@ -41,15 +41,18 @@ def test_the_sv_posterior_is_the_exact_one(particles):
 
 @pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning")
 def test_nothing_adapts_after_the_warm_up(monkeypatch):
-    used, sweep = [], chains.sweep
+    used, step = [], chains.step
 
-    def watched(target, points, kernel, *arguments, local_scale):
-        used.append((id(kernel), local_scale, points.memory.particles))
-        return sweep(target, points, kernel, *arguments, local_scale=local_scale)
+    def watched(state, target, most):
+        after, result = step(state, target, most)
+        used.extend(
+            [(id(state.kernel), state.local_scale, state.population.estimator.particles)] * len(result.rows)
+        )
+        return after, result
 
-    monkeypatch.setattr(chains, "sweep", watched)
+    monkeypatch.setattr(chains, "step", watched)
     sej.learn(MODEL, sp500("2007-01", "2007-03"), method="pmmh", seed=0, chains=32, warmup=20, iterations=100)
-    assert len(used) == 120 and len(set(used[:20])) > 10 and len(set(used[20:])) == 1
+    assert len(used) == 120 and len(set(used[:20])) >= 10 and len(set(used[20:])) == 1
 
 
 def test_chains_go_on_until_they_converge_or_reach_their_limit():

@@ -34,7 +34,9 @@ _FEWEST, _FEWEST_EQUAL = 20, 5
 #: No traded asset has an sd as small as this share of its mean return. A rounded constant does.
 _CONSTANT_SHARE = 0.05
 #: The forecasts of this many dates are judged, each from so many draws and shocks. That bounds the cost.
-_DATES, _DRAWS, _POINTS = 250, 64, 4
+_DATES, _DRAWS, _POINTS = 250, 16, 4
+#: Likewise for the next value at risk, which these give to a few per cent.
+_NEXT_DRAWS, _NEXT_POINTS = 256, 32
 #: A mismatch of the forecasts must be large, by the limits below, and also this unlikely to be chance.
 _CHANCE = 1e-6
 #: The ratio of realised to predicted volatility, the rate of breaches, and the transforms' distance from the
@@ -91,7 +93,11 @@ def _problems(posterior: PosteriorData) -> Iterator[str]:
     try:
         found = [
             *_of_past_forecasts(posterior, outcome, traded),
-            *(_of_next_risk(posterior, y[traded]) if plain and not posterior.model.covariates else ()),
+            *(
+                _of_next_risk(posterior, outcome, y[traded])
+                if plain and not posterior.model.covariates
+                else ()
+            ),
         ]
     except (ValueError, NotImplementedError):  # a model need only be filtered, and may have no forecast
         return
@@ -111,12 +117,12 @@ def _of_past_forecasts(posterior: PosteriorData, outcome: Outcome, traded: np.nd
         return
 
     # Half of the returns should lie between the quartiles. Unlike a variance, that is not ruled by one jump.
-    low, high = law.quantile(0.25), law.quantile(0.75)
-    sizes = ((2 * y - low - high).abs() / (high - low)).numpy()
-    ratio, inside = float(np.median(sizes)), int((sizes < 1).sum())
-    beyond_chance = bdtrc(max(inside, size - inside) - 1, size, 0.5) < _CHANCE
-    if beyond_chance and not 1 / _VOLATILITY_FACTOR < ratio < _VOLATILITY_FACTOR:
-        yield f"the realised volatility is {ratio:.2g} times the predicted one"
+    inside = int((abs(transforms - 0.5) < 0.25).sum())
+    if bdtrc(max(inside, size - inside) - 1, size, 0.5) < _CHANCE:
+        low, high = law.quantile(0.25), law.quantile(0.75)
+        ratio = float(np.median(((2 * y - low - high).abs() / (high - low)).numpy()))
+        if not 1 / _VOLATILITY_FACTOR < ratio < _VOLATILITY_FACTOR:
+            yield f"the realised volatility is {ratio:.2g} times the predicted one"
     breaches = int((transforms < _LEVEL).sum())
     if breaches > _BREACH_RATE * size and bdtrc(breaches - 1, size, _LEVEL) < _CHANCE:
         yield f"the 1% value at risk was breached on {breaches / size:.0%} of the dates checked"
@@ -142,10 +148,13 @@ def _draws_after(posterior: PosteriorData, rows: np.ndarray) -> dict[str, Tensor
     return draws
 
 
-def _of_next_risk(posterior: PosteriorData, y: np.ndarray) -> Iterator[str]:
+def _of_next_risk(posterior: PosteriorData, outcome: Outcome, y: np.ndarray) -> Iterator[str]:
     """Compare the next value at risk with the data's own estimates, each measured from the median return."""
     centre = float(np.median(y))
-    risk = centre - float(NextReturn.after(posterior).law.quantile(_LEVEL))
+    params, state = posterior.sample(_NEXT_DRAWS, seed=0)
+    draws = {name: x[None] for name, x in (params | state).items()}
+    law = NextReturn.of(outcome, *outcome.bound(draws, torch.empty(1, 0)), range(1), _NEXT_POINTS).law
+    risk = centre - float(law.quantile(_LEVEL))
     recent, others = _supported_risks(y - centre)
     factor = _RISK_FACTOR * math.exp(2 / math.sqrt(len(y)))
     low = max(min(recent + others) / factor, min(recent) / _RECENT_RISK_FACTOR)

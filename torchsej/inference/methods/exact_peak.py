@@ -2,14 +2,15 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import pairwise
 
 import numpy as np
 
 from torchsej.inference.methods.newton import Box, Climb, Heights, along_wall, climbing
 
 _FIRST_DRAWS = 64  # of the prior, of which the best is the first start
-_RIVALS = 12  # the best other draws, which are looked at from the first peak, and may be climbed from
+_RIVALS = 12  # the best of the others, from which the way to the first peak is looked at
+_WAVES = 0, 12, 36, 84  # the ranks of further starts. A later wave goes only if several peaks have been found
 _SHARP = 0.4  # the largest standard error of a peak that is taken to stand alone, in the box's spreads
 _SHARES = np.array([0.25, 0.5, 0.75, 1.0])  # of the way from a rival to the peak
 
@@ -34,30 +35,39 @@ class PeakSearch:
 
     def from_prior(self, draws: np.ndarray, *, mixture: bool) -> Iterator[Climb]:
         """Climb from the best of a few `draws`, and from more unless that peak clearly stands alone."""
-        first, *rivals = self._best_of(draws[:_FIRST_DRAWS])
-        peak = yield from self._climbed([first], self.likelihood)
-        if mixture or not self._stands_alone(peak, rivals):
-            kept = [peak] if np.isfinite(self.allowed(peak.point[None])[0]) else []
-            peak = yield from self._climbed(kept + self._best_of(draws), self.allowed)
-        yield from self._past_wall(peak)
+        first, *rivals = self._ranked(draws[:_FIRST_DRAWS])[: 1 + _RIVALS]
+        peaks = yield from self._climbed([first], self.likelihood)
+        if mixture or not self._stands_alone(peaks[0], rivals):
+            peaks = [x for x in peaks if np.isfinite(self.allowed(x.point[None])[0])]
+            starts = self._ranked(draws)
+            for begin, end in pairwise(_WAVES):
+                if wave := starts[begin:end]:
+                    peaks = yield from self._climbed(peaks + wave, self.allowed)
+                if sum(x.settled for x in peaks) < 2:
+                    break
+        yield from self._past_wall(peaks[0])
 
     def from_point(self, point: np.ndarray) -> Iterator[Climb]:
-        peak = yield from self._climbed(self._best_of(point[None]), self.allowed)
-        yield from self._past_wall(peak)
+        peaks = yield from self._climbed(self._ranked(point[None]), self.allowed)
+        yield from self._past_wall(peaks[0])
 
-    def _best_of(self, rows: np.ndarray) -> list[Climb]:
+    def _ranked(self, rows: np.ndarray) -> list[Climb]:
         heights = self.likelihood(rows := rows.clip(self.box.low, self.box.high))
-        if not (best := [k for k in np.argsort(-heights)[: 1 + _RIVALS] if heights[k] > -np.inf]):
+        if not (best := [k for k in np.argsort(-heights)[: _WAVES[-1]] if heights[k] > -np.inf]):
             raise ValueError("Every start gives the series zero likelihood. Check the data, or the priors.")
         return [Climb.starting(rows[k], heights[k], self.box) for k in best]
 
-    def _climbed(self, climbs: list[Climb], judge: Heights) -> Generator[Climb, None, Climb]:
+    def _climbed(self, climbs: list[Climb], judge: Heights) -> Generator[Climb, None, list[Climb]]:
         rounds = climbing(
-            lambda w: self.likelihood(w @ self.basis.T), climbs, self.box, lambda w: judge(w @ self.basis.T)
+            lambda w: self.likelihood(w @ self.basis.T),
+            climbs,
+            self.box,
+            self.most_rounds,
+            lambda w: judge(w @ self.basis.T),
         )
-        for best in islice(rounds, self.most_rounds):
-            yield best
-        return best
+        for climbs in rounds:
+            yield climbs[0]
+        return climbs
 
     def _stands_alone(self, peak: Climb, rivals: list[Climb]) -> bool:
         """Whether the data pin the peak down, and the likelihood rises all the way to it from each rival."""
@@ -74,4 +84,4 @@ class PeakSearch:
         if not peak.settled and (wall := along_wall(self.allowed, peak, self.box)):
             self.basis, self.box = wall
             point = np.linalg.solve(self.basis, peak.point)
-            yield from self._climbed([replace(peak, point=point, ended=False)], self.allowed)
+            yield from self._climbed([replace(peak, point=point, rounds=0, ended=False)], self.allowed)

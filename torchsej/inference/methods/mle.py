@@ -116,10 +116,10 @@ class MaximumLikelihood(NormalFit):
             climbs = search.from_prior(draws.numpy(), mixture=bool(self.model.finite_states))
         else:
             climbs = search.from_point(self._given_start(given)[0].numpy())
-        for rounds, top in enumerate(climbs, 1):
+        for done, top in enumerate(climbs, 1):
             self.centre = torch.from_numpy(search.basis @ top.point)
             scalars = self._scalars(self.centre, log_likelihood=top.height)
-            yield Progress("climbing", rounds, max(rounds, self.options.iterations), scalars)
+            yield Progress("climbing", done, max(done, self.options.iterations), scalars)
 
         # In units of its own standard errors the curvature is one, unless the peak is flat.
         basis, curvature = torch.from_numpy(search.basis), torch.from_numpy(top.curvature)
@@ -128,7 +128,7 @@ class MaximumLikelihood(NormalFit):
         at_edge = torch.from_numpy((top.point <= search.box.low) | (top.point >= search.box.high))
         covariance, held = self._covariance(root.T @ curvature @ root, 0.0, root, at_edge)
         settled = top.settled or (top.ended and top.remaining < _STALLED_NEAR)
-        return _Peak(top.height, basis @ covariance @ basis.T, held, rounds, settled, top.remaining)
+        return _Peak(top.height, basis @ covariance @ basis.T, held, top.rounds, settled, top.remaining)
 
     def _log_likelihood_where(self, kept: Tensor, theta: Tensor) -> np.ndarray:
         values = np.full(len(theta), -np.inf)
@@ -152,7 +152,7 @@ class MaximumLikelihood(NormalFit):
         remaining = self._move(surface, root)[0]
         at_edge = torch.minimum(self.centre - self.low, self.high - self.centre) < _MARGIN * self.spread
         covariance, held = self._covariance(surface.curvature, surface.curvature_error, root, at_edge)
-        repeats = self._evaluate(self.centre.expand(64, -1)).log_likelihood
+        repeats = self._log_likelihood(self.centre.expand(64, -1))
         log_likelihood = float(repeats.logsumexp(0)) - math.log(len(repeats))
         return _Peak(log_likelihood, covariance, held, rounds, settled, remaining, contradicted)
 
@@ -201,7 +201,7 @@ class MaximumLikelihood(NormalFit):
             z[: draws // 4] = self.centre
         u = torch.linalg.solve(self.root, (z - self.centre).T).T
         if not self.by_gradient:
-            return Surface.fit(u, self._evaluate(z).log_likelihood)
+            return Surface.fit(u, self._log_likelihood(z))
         values, gradients = self._differentiate(z)
         return Surface.from_gradients(u, values, gradients @ self.root)
 
@@ -227,7 +227,7 @@ class MaximumLikelihood(NormalFit):
         if length < 1:  # the noise could not tell if twice is better
             z = z[1:]
         z, repeats = z[self._allowed(z)], 4
-        levels = self._evaluate(z.repeat(repeats, 1)).log_likelihood.reshape(repeats, -1).mean(0)
+        levels = self._log_likelihood(z.repeat(repeats, 1)).reshape(repeats, -1).mean(0)
         chosen = int((levels >= levels.max() - 3 * self.noise / math.sqrt(repeats)).int().argmax())
         self.centre = z[chosen]
         return length, chosen < len(z) - 1

@@ -49,6 +49,7 @@ class Climb:
     unit: np.ndarray
     curvature: np.ndarray
     remaining: float = np.inf
+    rounds: int = 0
     ended: bool = False
 
     @classmethod
@@ -61,19 +62,17 @@ class Climb:
 
 
 def climbing(
-    heights: Heights, climbs: list[Climb], box: Box, allowed: Heights | None = None
-) -> Iterator[Climb]:
-    """The highest of the `climbs` after each round, until all have ended.
+    heights: Heights, climbs: list[Climb], box: Box, most_rounds: int, allowed: Heights
+) -> Iterator[list[Climb]]:
+    """The `climbs` after each round, highest first, until all have ended. Those that meet become one.
 
     Steps are judged by `allowed`, which may rule out more rows than the stencils' `heights` do.
     """
-    while going := [x for x in climbs if not x.ended]:
-        climbs = sorted(
-            [x for x in climbs if x.ended] + _round(heights, allowed or heights, going, box),
-            key=lambda x: -x.height,
-        )
+    while going := [x for x in climbs if not x.ended and x.rounds < most_rounds]:
+        stopped = [x for x in climbs if x.ended or x.rounds >= most_rounds]
+        climbs = sorted(stopped + _round(heights, allowed, going, box), key=lambda x: -x.height)
         climbs = [x for k, x in enumerate(climbs) if not any(_meets(x, y) for y in climbs[:k])]
-        yield climbs[0]
+        yield climbs
 
 
 def _meets(lower: Climb, higher: Climb) -> bool:
@@ -103,7 +102,8 @@ def _round(heights: Heights, allowed: Heights, climbs: list[Climb], box: Box) ->
             climb = replace(climb, point=tried[k, best], height=float(found[k, best]))
         if smooth[k]:
             climb = replace(climb, unit=units[k], curvature=curvatures[k])
-        after.append(replace(climb, remaining=remaining[k], ended=not rose or remaining[k] < _NEAR_ENOUGH))
+        ended = not rose or remaining[k] < _NEAR_ENOUGH
+        after.append(replace(climb, remaining=float(remaining[k]), rounds=climb.rounds + 1, ended=ended))
     return after
 
 

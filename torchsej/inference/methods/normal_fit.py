@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsej.filters.engines.engine import ADMISSIBLE
 from torchsej.filters.resampling import systematic
 from torchsej.inference.methods.learner import Learner, Progress
 from torchsej.inference.methods.quadratic_fit import plausible
@@ -26,7 +27,7 @@ from torchsej.inference.sampling import sampler
 from torchsej.inference.sampling.coordinates import Coordinates
 from torchsej.inference.sampling.noise import measure_noise, particles_for
 from torchsej.inference.sampling.proposals import distinct, normals, weighted_moments
-from torchsej.inference.sampling.target import Estimator, Points, evaluated
+from torchsej.inference.sampling.target import Estimator
 from torchsej.messages import InputError, Option
 from torchsej.seeds import derive_seed, make_generator
 
@@ -117,14 +118,14 @@ class NormalFit(Learner):
 
     def _allowed(self, z: Tensor) -> Tensor:
         """Which rows lie inside the prior's support and meet the model's conditions."""
-        theta = self.coordinates.inverse(z)
-        allowed = self.target.log_prior(theta).isfinite()
-        if allowed.any():
-            conditions = self.model.admissible(self.model.bind(self.target.params(theta[allowed])))
-            rows = allowed.nonzero()[:, 0]
-            for holds in conditions.values():
-                allowed[rows] &= holds[:, 0]
-        return allowed
+        return self._log_prior(self.coordinates.inverse(z)).isfinite()
+
+    def _log_prior(self, theta: Tensor) -> Tensor:
+        """Of each row, and -inf for one that breaks the model's conditions."""
+        density = self.target.log_prior(theta)
+        if (allowed := density.isfinite()).any():
+            allowed[allowed.clone()] = self.target.bind(theta.detach()[allowed])[ADMISSIBLE][:, 0].cpu()
+        return density.where(allowed, -math.inf)
 
     def _normal_draws(self, centre: Tensor, root: Tensor, size: int) -> Tensor:
         """`size` allowed rows from a normal whose covariance has this root, narrowed if few are allowed."""
@@ -137,11 +138,9 @@ class NormalFit(Learner):
             "The fit has run into a corner of what the priors allow. Widen them, or use resample-move."
         )
 
-    def _evaluate(self, z: Tensor, particles: int | None = None) -> Points:
-        estimator = replace(self.estimator, particles=particles or self.estimator.particles)
-        return evaluated(
-            self.target, self.coordinates.inverse(z), len(self.returns), estimator, next(self.seeds)
-        )
+    def _log_likelihood(self, z: Tensor) -> Tensor:
+        theta = self.coordinates.inverse(z)
+        return self.target.evaluate(theta, len(self.returns), self.estimator, next(self.seeds))[0]
 
     @torch.enable_grad()
     def _differentiate(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -160,16 +159,18 @@ class NormalFit(Learner):
     def _results(self, centre: Tensor, root: Tensor) -> Generator[Progress, None, dict[str, Any]]:
         """The fields of a posterior that follow from a normal's draws."""
         particles = self.options.particles or min(self.estimator.particles, _FINAL_PARTICLES)
-        points = self._evaluate(self._normal_draws(centre, root, _FINAL_DRAWS), particles)
-        if not (alive := plausible(points.log_likelihood)).any():
+        theta = self.coordinates.inverse(self._normal_draws(centre, root, _FINAL_DRAWS))
+        estimator = replace(self.estimator, particles=particles)
+        log_likelihood, filters = self.target.evaluate(theta, len(self.returns), estimator, next(self.seeds))
+        if not (alive := plausible(log_likelihood)).any():
             raise ValueError(
                 "Every fitted draw gives the series zero likelihood. Check the data, or the priors."
             )
         weights = alive.double() / alive.sum()
-        spaced = points.theta[systematic(weights, FILTERED_DRAWS, make_generator(next(self.seeds)))]
+        spaced = theta[systematic(weights, FILTERED_DRAWS, make_generator(next(self.seeds)))]
         states = yield from filtered_states(self.target, spaced, particles, self.seed)
-        last = last_states(points.memory, len(points), next(self.seeds))
-        return result_fields(self.target, self.returns, points.theta, weights, states) | {"state": last}
+        last = last_states(filters, len(theta), next(self.seeds))
+        return result_fields(self.target, self.returns, theta, weights, states) | {"state": last}
 
     def _scalars(self, centre: Tensor, **others: float) -> dict[str, float]:
         """For a step's `Progress`: the estimate at `centre`, some other figures of it, and M."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -17,22 +18,21 @@ from torchsej.inference.methods.whole_sample import (
     FILTERED_DRAWS,
     PILOT,
     filtered_states,
-    last_states,
     pilot_progress,
     result_fields,
 )
 from torchsej.inference.options import PMMHOptions
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling import chains, final_sample, mixing, sampler
-from torchsej.inference.sampling.moves import Sweep
 from torchsej.inference.sampling.noise import NOISE_POINTS, NOISE_REPEATS
-from torchsej.seeds import derive_seed
+from torchsej.seeds import make_generator
 
 _GROWTH = 1.5  # of chains that have not converged, before they are judged again
 _RETUNE_AT = (0.1, 0.25, 0.5, 0.85)  # shares of the warm-up
 _SURVEY = final_sample.Goal(200)
 _ACCEPTANCE_MEMORY = 50  # iterations, in the running figure that is shown
 _HISTOGRAM_EVERY = 100
+_LONGEST_BATCH = 5  # points that a chain holds at once, where the filters have many particles
 _FEWEST_FILTERED = 128  # particles for the states by date, which are filtered without looking ahead
 
 
@@ -44,7 +44,8 @@ class PMMH(Learner):
     Attributes:
         stage: the state of the work in hand. A pilot is tempered from the prior. Importance sampling with
             scouts then surveys the posterior from it, and the chains start from that sample.
-        history, states: the chains' parameters after each iteration, and their last states after the warm-up.
+        history, states: the chains' parameters after each iteration, and their last states after the warm-up,
+            in pieces of one step.
         accepted: the share of proposals that each iteration accepted.
         filtering: how far the states by date have come, at the end.
     """
@@ -62,34 +63,38 @@ class PMMH(Learner):
 
     @classmethod
     def largest_batch(cls, options: PMMHOptions) -> tuple[int, int]:
-        return max(options.chains, NOISE_POINTS * NOISE_REPEATS), options.particles or options.max_particles
+        return max(
+            _LONGEST_BATCH * options.chains, NOISE_POINTS * NOISE_REPEATS
+        ), options.particles or options.max_particles
 
     def steps(self, check: bool) -> Iterator[Progress]:
         while not self._ended():
-            yield self._iterate(self.stage) if isinstance(self.stage, chains.ChainsState) else self._prepare()
+            if isinstance(self.stage, chains.ChainsState):
+                yield from self._iterate(self.stage)
+            else:
+                yield self._prepare()
         yield from self._finish()
 
     @property
     def _kept(self) -> int:
-        return len(self.history) - self.options.warmup
+        return len(self.accepted) - self.options.warmup
 
-    @property
-    def _next_judged(self) -> int:
-        """The number of kept iterations at which the chains are next judged, which may be the present one."""
+    def _next_judged(self, kept: int) -> int:
+        """The first number of kept iterations, from `kept` on, at which the chains are judged."""
         length, most = self.options.iterations, self.options.max_iterations
         assert length and most
-        while length < self._kept:
+        while length < kept:
             length = math.ceil(_GROWTH * length)
         return min(length, most)
 
     def _ended(self) -> bool:
-        if self._kept < self._next_judged:
+        if self._kept < self._next_judged(self._kept):
             return False
         return self._kept == self.options.max_iterations or not verdicts.on_chains(self._figures()).problems
 
     def _trace(self) -> Tensor:
         """`[chains, iterations, D]`, after the warm-up."""
-        return torch.stack(self.history[self.options.warmup :], 1)
+        return torch.cat(self.history)[self.options.warmup :].transpose(0, 1)
 
     def _figures(self) -> dict[str, Any]:
         assert isinstance(self.stage, chains.ChainsState)
@@ -131,36 +136,47 @@ class PMMH(Learner):
             int(_SURVEY.ess),
         )
 
-    def _iterate(self, state: chains.ChainsState) -> Progress:
-        warmup, done = self.options.warmup, len(self.history) + 1
-        state, result = (chains.tuning_step if done <= warmup else chains.step)(state, self.target)
-        self.history.append(result.points.theta)
-        self.accepted.append(float(result.accepted.double().mean()))
-        if done in {math.ceil(share * warmup) for share in _RETUNE_AT}:
-            history = torch.stack(self.history)
+    def _iterate(self, state: chains.ChainsState) -> list[Progress]:
+        """One batch of iterations, which ends where the chains are retuned or judged, if not before."""
+        warmup, before = self.options.warmup, len(self.accepted)
+        retunings = [math.ceil(share * warmup) for share in _RETUNE_AT]
+        total = warmup if before < warmup else warmup + self._next_judged(self._kept + 1)
+        most = min(x for x in (*retunings, total) if x > before) - before
+        state, result = (chains.tuning_step if before < warmup else chains.step)(state, self.target, most)
+        self.history.append(result.points.theta[result.rows])
+        self.accepted += result.accepted.double().mean(1).tolist()
+        if (done := len(self.accepted)) in retunings:
+            history = torch.cat(self.history)
             state = chains.retuned(state, self.target, history, self._limits, late=2 * done >= warmup)
         if done > warmup:
-            self.states.append(
-                last_states(result.points.memory, self.options.chains, derive_seed(self.seed, done))
-            )
+            self.states.append(self._last_states(result, done))
         self.stage = state
-        return self._progress(state, result, done)
+        traces = torch.column_stack([result.points.theta, result.points.log_likelihood])[result.rows]
+        particles = self.target.particles(state.population.estimator)
+        return [
+            self._progress(x, k, total, particles)
+            for k, x in enumerate(traces.mT.flatten(1).tolist(), before + 1)
+        ]
 
-    def _progress(self, state: chains.ChainsState, result: Sweep, done: int) -> Progress:
-        names, warmup, recent = self.target.names, self.options.warmup, self.accepted[-_ACCEPTANCE_MEMORY:]
-        traces = torch.column_stack([result.points.theta, result.points.log_likelihood])
-        scalars = {
-            f"trace_{name}/chain_{chain}": value
-            for name, column in zip([*names, "log_likelihood"], traces.T.tolist(), strict=True)
-            for chain, value in enumerate(column, 1)
-        }
-        scalars["sampler/acceptance"] = sum(recent) / len(recent)
-        scalars["sampler/particles"] = self.target.particles(state.population.estimator)
-        if done <= warmup:
-            return Progress("warming up", done, warmup, scalars)
-        progress = Progress("sampling", done, warmup + self._next_judged, scalars)
-        if (done - warmup) % _HISTOGRAM_EVERY == 0 or done == progress.total:
-            progress.draws.update(zip(names, torch.cat(self.history[warmup:]).T, strict=True))
+    def _last_states(self, result: chains.Iterations, done: int) -> FilterState:
+        filters: Any = result.points.memory
+        shares = torch.rand(
+            result.rows.numel(), generator=make_generator(self.seed, done), dtype=torch.float64
+        )
+        return filters.particles_at(result.rows.flatten(), shares)
+
+    @cached_property
+    def _trace_tags(self) -> list[str]:
+        names, numbers = [*self.target.names, "log_likelihood"], range(1, self.options.chains + 1)
+        return [f"trace_{name}/chain_{chain}" for name in names for chain in numbers]
+
+    def _progress(self, traces: list[float], done: int, total: int, particles: int) -> Progress:
+        warmup, recent = self.options.warmup, self.accepted[max(done - _ACCEPTANCE_MEMORY, 0) : done]
+        scalars = dict(zip(self._trace_tags, traces, strict=True))
+        scalars |= {"sampler/acceptance": sum(recent) / len(recent), "sampler/particles": particles}
+        progress = Progress("warming up" if done <= warmup else "sampling", done, total, scalars)
+        if done > warmup and ((done - warmup) % _HISTOGRAM_EVERY == 0 or done == total):
+            progress.draws.update(zip(self.target.names, self._trace().flatten(0, 1).T, strict=True))
         return progress
 
     def _finish(self) -> Iterator[Progress]:

@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsej.filters.resampling import systematic
 from torchsej.inference.sampling.crank_nicolson import CrankNicolson
-from torchsej.inference.sampling.moves import Sweep, sweep
 from torchsej.inference.sampling.noise import centre_of, measure_noise, particles_for
 from torchsej.inference.sampling.population import Population
 from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated
@@ -17,7 +17,9 @@ from torchsej.seeds import make_generator
 
 #: The sd of the log-likelihood to aim for. Cost per effective draw is flat from about 1 to 1.8.
 _NOISE = 1.1
-_FIRST_LOCAL_SHARE, _LOCAL_SHARES, _LOCAL_SCALES = 0.7, (0.3, 0.9), (0.02, 0.95)
+_FIRST_LOCAL_SHARE, _MOST_LOCAL_SHARE, _LOCAL_SCALES = 0.7, 0.9, (0.02, 0.95)
+#: The least share of local steps. Where the likelihood is exact, a batch of independent ones costs no more.
+_LEAST_LOCAL_SHARE, _LEAST_EXACT_SHARE = 0.3, 0.08
 _BEST_ACCEPTANCE, _ADAPTATION = 0.28, 0.1
 _PILOT_DRAWS = 100  # the effective draws that the pilot's sample counts for when the kernel is refitted
 #: A chain this far below the best in log density, plus so much a parameter, is no part of the posterior.
@@ -41,6 +43,15 @@ class ChainsState:
     local_scale: float = 0.5
 
 
+@dataclass(frozen=True, eq=False)
+class Iterations:
+    """K iterations, the first local. After each, the chains are at `rows` `[K, N]` of `points`."""
+
+    points: Points
+    rows: Tensor
+    accepted: Tensor
+
+
 def init(rough: Population, target: Target, chains: int, particles: tuple[int, int]) -> ChainsState:
     """Start from draws of a `rough` posterior, with an M between the two limits in `particles`."""
     theta, weights = rough.points.theta, flattened(rough.log_weights, 4 * rough.points.theta.shape[1])
@@ -55,29 +66,43 @@ def init(rough: Population, target: Target, chains: int, particles: tuple[int, i
     )
 
 
-def step(state: ChainsState, target: Target) -> tuple[ChainsState, Sweep]:
-    """One proposal for each chain. Nothing adapts."""
+def step(state: ChainsState, target: Target, most: int) -> tuple[ChainsState, Iterations]:
+    """At `most` so many iterations, whose likelihoods are estimated in one batch. Nothing adapts.
+
+    A chain that rejects a proposal keeps its likelihood estimate, which makes this exact.
+    """
     population, seed = state.population.next_seed()
+    points, generator = population.points, make_generator(seed)
+    proposed = state.kernel.propose(points.theta, generator, state.local_scale)
+    hurdles = torch.rand(proposed.shape[:2], generator=generator, dtype=proposed.dtype).log()[:most].numpy()
+    log_prior = target.log_prior(theta := proposed[:most].flatten(0, 1))
+    if (inside := log_prior.isfinite()).any():  # the rest are rejected without a likelihood
+        log_likelihood, memory = target.evaluate(theta[inside], points.time, population.estimator, seed)
+        nothing = torch.zeros_like(log_likelihood)
+        points = points.joined(
+            Points(theta[inside], log_prior[inside], log_likelihood, nothing, memory, points.time)
+        )
+    # The last weight is that of every proposal outside the prior's support.
+    log_weights = np.append((points.log_target() - state.kernel.log_density(points.theta)).numpy(), -np.inf)
+    visited = [np.arange(size := len(population.points))]
+    offers = np.where(inside.numpy(), size - 1 + inside.numpy().cumsum(), -1).reshape(hurdles.shape)
+    for hurdle, offer in zip(hurdles, offers, strict=True):
+        visited.append(np.where(hurdle + log_weights[visited[-1]] < log_weights[offer], offer, visited[-1]))
+    rows = torch.from_numpy(np.array(visited))
+    after = replace(state, population=replace(population, points=points.select(rows[-1])))
+    return after, Iterations(points, rows[1:], rows[1:] != rows[:-1])
 
-    def evaluate(theta: Tensor, seed: int) -> Points:
-        return evaluated(target, theta, population.points.time, population.estimator, seed)
 
-    result = sweep(target, population.points, state.kernel, evaluate, seed, local_scale=state.local_scale)
-    return replace(state, population=replace(population, points=result.points)), result
-
-
-def tuning_step(state: ChainsState, target: Target) -> tuple[ChainsState, Sweep]:
+def tuning_step(state: ChainsState, target: Target, most: int) -> tuple[ChainsState, Iterations]:
     """A step that also steers the local moves' acceptance, and notes how far each proposal carries."""
-    before, scale, kernel = state.population.points.theta, state.local_scale, state.kernel
-    state, result = step(state, target)
-    if result.local.any():
-        aim = _BEST_ACCEPTANCE * math.erfc(min(state.noise, 1.5) / 3)  # noise lowers the best rate
-        scale *= math.exp(_ADAPTATION * (float(result.accepted[result.local].double().mean()) - aim))
-    jumps = kernel.coordinates.forward(result.points.theta) - kernel.coordinates.forward(before)
-    distances = (jumps.square() / kernel.law.scale.diagonal()).sum(1)
-    travel = state.travel.index_add(
-        0, result.local.long(), torch.stack([distances, torch.ones_like(distances)], 1)
-    )
+    state, result = step(state, target, most)
+    aim = _BEST_ACCEPTANCE * math.erfc(min(state.noise, 1.5) / 3)  # noise lowers the best rate
+    scale = state.local_scale * math.exp(_ADAPTATION * (float(result.accepted[0].double().mean()) - aim))
+    z, size = state.kernel.coordinates.forward(result.points.theta), result.rows.shape[1]
+    distances = (
+        z[result.rows].diff(dim=0, prepend=z[None, :size]).square() / state.kernel.law.scale.diagonal()
+    ).sum(2)
+    travel = state.travel + z.new_tensor([[x.sum(), x.numel()] for x in (distances[1:], distances[0])])
     return replace(
         state, travel=travel, local_scale=min(max(scale, _LOCAL_SCALES[0]), _LOCAL_SCALES[1])
     ), result
@@ -102,7 +127,8 @@ def retuned(
     trust = effective / (effective + _PILOT_DRAWS)
     weights = torch.cat([recent.new_full((len(recent),), trust / len(recent)), (1 - trust) * state.pilot[1]])
     independent, local = (state.travel[:, 0] / state.travel[:, 1].clamp(min=1) + 1e-9).tolist()
-    share = min(max(local / (local + independent), _LOCAL_SHARES[0]), _LOCAL_SHARES[1])
+    least, power = (_LEAST_EXACT_SHARE, 2) if target.exact else (_LEAST_LOCAL_SHARE, 1)
+    share = min(max(1 / (1 + (independent / local) ** power), least), _MOST_LOCAL_SHARE)
     kernel = CrankNicolson.fit(target.bounds, torch.cat([recent, state.pilot[0]]), weights, share)
     state = replace(
         state, population=replace(state.population, points=points), kernel=kernel, travel=state.travel / 4

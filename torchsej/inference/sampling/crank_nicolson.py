@@ -14,7 +14,7 @@ _FREEDOM = 12
 
 @dataclass(frozen=True, eq=False)
 class CrankNicolson:
-    """Proposes from `law` itself, or with probability `local_share` only part of the way to such a draw.
+    """Proposes from `law` itself, or in a `local_share` of the steps only part of the way to such a draw.
 
     A random walk's step must shrink as the dimension grows. This one need only shrink as the fit worsens.
     """
@@ -30,18 +30,21 @@ class CrankNicolson:
         law = StudentT(*weighted_moments(coordinates.forward(theta), weights), _FREEDOM)
         return cls(coordinates, law, local_share)
 
-    def propose(
-        self, theta: Tensor, generator: torch.Generator, local_scale: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """As `MoveKernel.propose`. `local_scale` is the longest local step, from 0 to 1."""
-        z = self.coordinates.forward(theta)
-        local = torch.rand(len(z), generator=generator, dtype=z.dtype) < self.local_share
-        # Where `law` is too thin, a step that suits the rest can fail a thousand times. A short one gets out.
-        shares = 0.1 + 0.9 * torch.rand(len(z), generator=generator, dtype=z.dtype)
-        steps = torch.where(local, local_scale * shares, 1.0)[:, None]
-        proposed = self.law.refresh(z, steps, generator)
-        return self.coordinates.inverse(proposed), self._log_density(z) - self._log_density(proposed), local
+    def propose(self, theta: Tensor, generator: torch.Generator, local_scale: float) -> Tensor:
+        """`[K, N, D]`: a local proposal for each row, and then as many independent ones as are due.
 
-    def _log_density(self, z: Tensor) -> Tensor:
-        """Of theta."""
+        The independent ones can be drawn before it is known where the rows will be. `local_scale` is the
+        longest local step, from 0 to 1.
+        """
+        chance, *shares = torch.rand(1 + len(theta), generator=generator, dtype=theta.dtype).tolist()
+        steps = theta.new_ones(int(1 / self.local_share + chance), len(theta), 1)
+        # Where `law` is too thin, a step that suits the rest can fail a thousand times. A short one gets out.
+        steps[0, :, 0] = local_scale * (0.1 + 0.9 * theta.new_tensor(shares))
+        z = self.coordinates.forward(theta).repeat(len(steps), 1)
+        proposed = self.coordinates.inverse(self.law.refresh(z, steps.flatten(0, 1), generator))
+        return proposed.unflatten(0, steps.shape[:2])
+
+    def log_density(self, theta: Tensor) -> Tensor:
+        """Of `law` as a density of theta, under which both kinds of proposal are reversible."""
+        z = self.coordinates.forward(theta)
         return self.law.log_density(z) - self.coordinates.log_jacobian(z)

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from itertools import count
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import (
@@ -17,7 +18,6 @@ from torch.distributions import (
     LogNormal,
     Normal,
     StudentT,
-    TransformedDistribution,
     constraints,
 )
 
@@ -26,14 +26,15 @@ from torchsej.models.fields import Params, State
 from torchsej.models.laws import skewed_t
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
+from torchsej.models.priors.prior import Transformed
 from torchsej.models.risk_neutral.discrete import GarchForm
 from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.models.risk_neutral.heavy_tailed import SkewedGarchForm
-from torchsej.seeds import derive_seed, resolve_seed
+from torchsej.seeds import derive_seed, global_stream, resolve_seed
 
-_MASS_DRAWS = 2**18
-#: `_stationary_mass` of the priors met so far. It takes longer than a fit by maximum likelihood.
-_MASSES: dict[tuple[type, int], float] = {}
+_MASS_DRAWS = 2**16
+#: `_stationary_mass` of the priors met so far. Each series of a book has a model of its own.
+_MASSES: dict[tuple[object, ...], float] = {}
 
 
 class Garch(Model):
@@ -107,19 +108,29 @@ class Garch(Model):
 
     @cached_property
     def _stationary_mass(self) -> float:
-        """From all pairs of fixed draws, since a prior need have no distribution function. Good to 0.001."""
+        """From all pairs of fixed draws, since a prior need have no distribution function. Good to 0.002."""
         # A few seeded draws tell any two priors apart, which their text would not.
-        key = type(self), hash(torch.cat([*super().sample_prior(256, seed=0).values()]).numpy().tobytes())
+        key = type(self), *(x.numpy().tobytes() for x in self._persistence_draws(64).values())
         if (mass := _MASSES.get(key)) is None:
-            draws = super().sample_prior(_MASS_DRAWS, seed=0)
-            below = torch.searchsorted(draws["beta"].sort().values, 1 - self._response(draws))
-            mass = _MASSES[key] = float(below.double().mean()) / _MASS_DRAWS
+            draws = self._persistence_draws(_MASS_DRAWS)
+            below = np.sort(draws["beta"].numpy()).searchsorted(np.sort(1 - self._response(draws).numpy()))
+            mass = _MASSES[key] = float(below.mean()) / _MASS_DRAWS
         if mass < 0.01:
             raise ValueError(
                 f"The priors give {self._condition}, which {self.name} needs, a probability "
                 f"of only {mass:.2g}. Move those of alpha and beta towards smaller values."
             )
         return mass
+
+    def _persistence_draws(self, size: int) -> dict[str, Tensor]:
+        with global_stream(0):
+            return {
+                name: (x.sample((size,)) if isinstance(x, Distribution) else torch.full((size,), x))
+                .cpu()
+                .double()
+                for name, x in self.priors.items()
+                if name in ("alpha", "gamma", "beta")
+            }
 
 
 class Gjr(Garch):
@@ -144,7 +155,7 @@ class Gjr(Garch):
             "gamma": Normal(0.05, 0.1),
             "beta": garch["beta"],
             "nu": skewed_t.degrees_of_freedom_prior(),
-            "skew": TransformedDistribution(Beta(8.0, 8.0), AffineTransform(-1.0, 2.0)),
+            "skew": Transformed(Beta(8.0, 8.0), [AffineTransform(-1.0, 2.0)]),
         }
 
     def supports(self) -> dict[str, constraints.Constraint]:
