@@ -12,6 +12,7 @@ _FIRST_DRAWS = 64  # of the prior, of which the best is the first start
 _RIVALS = 12  # the best of the others, from which the way to the first peak is looked at
 _WAVES = 0, 12, 36, 84  # the ranks of further starts. A later wave goes only if several peaks have been found
 _SHARP = 0.4  # the largest standard error of a peak that is taken to stand alone, in the box's spreads
+_USUAL_RANGE = 0.005, 0.995
 _SHARES = np.array([0.25, 0.5, 0.75, 1.0])  # of the way from a rival to the peak
 
 
@@ -45,6 +46,8 @@ class PeakSearch:
                     peaks = yield from self._climbed(peaks + wave, self.allowed)
                 if sum(x.settled for x in peaks) < 2:
                     break
+            peaks = [self._main(peaks, draws)]
+            yield peaks[0]
         yield from self._past_wall(peaks[0])
 
     def from_point(self, point: np.ndarray) -> Iterator[Climb]:
@@ -79,6 +82,14 @@ class PeakSearch:
         ways = self.allowed((starts + _SHARES[:, None] * (peak.point - starts)).reshape(-1, len(free)))
         heights = np.column_stack([[x.height for x in rivals], ways.reshape(len(rivals), -1)])
         return bool((heights[:, 1:] >= heights[:, :-1]).all())
+
+    def _main(self, peaks: list[Climb], draws: np.ndarray) -> Climb:
+        """The peak that is highest when it is brought into the prior's usual range.
+
+        A mixture's likelihood also has spikes, where one component shrinks onto a few returns.
+        """
+        near = np.array([x.point for x in peaks]).clip(*np.quantile(draws, _USUAL_RANGE, 0))
+        return peaks[int(self.likelihood(near).argmax())]
 
     def _past_wall(self, peak: Climb) -> Iterator[Climb]:
         if not peak.settled and (wall := along_wall(self.allowed, peak, self.box)):

@@ -122,7 +122,7 @@ class NormalFit(Learner):
 
     def _log_prior(self, theta: Tensor) -> Tensor:
         """Of each row, and -inf for one that breaks the model's conditions."""
-        density = self.target.log_prior(theta)
+        density = self.target.log_prior(theta).double()
         if (allowed := density.isfinite()).any():
             allowed[allowed.clone()] = self.target.bind(theta.detach()[allowed])[ADMISSIBLE][:, 0].cpu()
         return density.where(allowed, -math.inf)
