@@ -12,7 +12,7 @@ _FIRST_DRAWS = 64  # of the prior, of which the best is the first start
 _RIVALS = 12  # the best of the others, from which the way to the first peak is looked at
 _WAVES = 0, 12, 36, 84  # the ranks of further starts. A later wave goes only if several peaks have been found
 _SHARP = 0.4  # the largest standard error of a peak that is taken to stand alone, in the box's spreads
-_USUAL_RANGE = 0.005, 0.995
+_FAR = 4.0  # spreads from the prior's median, within which peaks compete by height alone
 _SHARES = np.array([0.25, 0.5, 0.75, 1.0])  # of the way from a rival to the peak
 
 
@@ -84,12 +84,15 @@ class PeakSearch:
         return bool((heights[:, 1:] >= heights[:, :-1]).all())
 
     def _main(self, peaks: list[Climb], draws: np.ndarray) -> Climb:
-        """The peak that is highest when it is brought into the prior's usual range.
+        """The highest peak, after a normal prior's penalty on coordinates that it pins far from the draws.
 
         A mixture's likelihood also has spikes, where one component shrinks onto a few returns.
         """
-        near = np.array([x.point for x in peaks]).clip(*np.quantile(draws, _USUAL_RANGE, 0))
-        return peaks[int(self.likelihood(near).argmax())]
+        gaps = np.array([x.point for x in peaks]) - np.median(draws, 0)
+        precisions = abs(np.array([x.curvature.diagonal() for x in peaks]))
+        squares = gaps**2 * precisions / (1 + precisions * self.box.spread**2)
+        penalties = (squares - _FAR**2).clip(min=0).sum(1) / 2
+        return peaks[int((np.array([x.height for x in peaks]) - penalties).argmax())]
 
     def _past_wall(self, peak: Climb) -> Iterator[Climb]:
         if not peak.settled and (wall := along_wall(self.allowed, peak, self.box)):
