@@ -28,6 +28,7 @@ reference: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q -c constraints.txt -e '.[dev]'
+	$(BIN)/python -m compileall -q torchsej
 	touch $@
 
 .venv/with-triton: .venv/installed

@@ -26,7 +26,7 @@ from torchsej.spelling import require_known
 _DRAWS, _POOL = 64, 16  # each draw that is kept stands for this many
 _PARTICLES = {"II": 256, "III": 4096}  # of each filter. Case III runs one filter, so it can afford more
 _POINTS, _SAMPLED_POINTS = 16, 128  # shocks for each draw
-_BLOCK = 64  # dates at a time
+_BLOCK_COMPONENTS = 2**16  # of the mixtures of the dates that are taken at a time, which then stay in cache
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,9 @@ class EarlierDraws:
     def blocks(self, outcome: Outcome) -> Iterator[DateBlock]:
         """The laws of all these returns, some dates at a time."""
         # A block has one generator, so a model that needs random draws gets a block for each date.
-        sampled = self._block(outcome, range(self.first, self.first + 1), 2).coming.sampled
-        size, points = (1, _SAMPLED_POINTS) if sampled else (_BLOCK, _POINTS)
+        probe = self._block(outcome, range(self.first, self.first + 1), _POINTS).coming
+        dates = max(_BLOCK_COMPONENTS // probe.law.weights.shape[1], 1)
+        size, points = (1, _SAMPLED_POINTS) if probe.sampled else (dates, _POINTS)
         for start in range(self.first, len(outcome.values), size):
             yield self._block(outcome, range(start, min(start + size, len(outcome.values))), points)
 

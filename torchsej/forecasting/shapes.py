@@ -12,6 +12,10 @@ from torch import Tensor
 
 from torchsej.models.laws.skewed_t import log_peak, mean_size
 
+#: Of u, u^2, ... in the series of (sinh(u / 2) / (u / 2))^(-1/2).
+_SERIES = 0, -1 / 48, 0, 1 / 2560, 0, -61 / 7741440, 0, 1261 / 7431782400
+_RAISED_BY, _FARTHEST = 7, 1500.0
+
 
 class NormalShape:
     """The standard normal."""
@@ -48,10 +52,12 @@ class SkewedTShape:
 
     df: Tensor
     skew: Tensor
+    #: `log_peak(df)`, if it has been computed beforehand.
+    peak: Tensor | None = None
     reach = 1e15
 
     def __getitem__(self, rows: Tensor) -> Self:
-        return type(self)(self.df[rows], self.skew[rows])
+        return type(self)(self.df[rows], self.skew[rows], self._peak[rows])
 
     def cdf(self, z: Tensor) -> Tensor:
         width, t = self._folded(z)
@@ -86,8 +92,12 @@ class SkewedTShape:
         )
 
     @cached_property
+    def _peak(self) -> Tensor:
+        return log_peak(self.df) if self.peak is None else self.peak
+
+    @cached_property
     def _mean(self) -> Tensor:
-        return torch.where(self.df > 1, 2 * self.skew * mean_size(self.df), 0.0)
+        return torch.where(self.df > 1, 2 * self.skew * mean_size(self.df, self._peak), 0.0)
 
     def _folded(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The width of the side that `z` is on, and the point in the left tail of a t that matches it."""
@@ -95,7 +105,30 @@ class SkewedTShape:
         return width, -z.abs() / width
 
     def _t_cdf(self, t: Tensor) -> Tensor:
-        return torch.from_numpy(special.stdtr(self.df.numpy(), t.numpy()))
+        """At `t <= 0`, to about ten digits, in a fraction of the time of scipy's.
+
+        It is half of the incomplete beta function I(x; df / 2, 1 / 2) at x = df / (df + t^2). A recurrence
+        raises df, and the rest is a series in u = -log(x), as in DiDonato and Morris (1992).
+        """
+        a, u = self.df / 2, torch.log1p(t * t / self.df).clamp_(max=_FARTHEST)
+        x, factor = torch.exp(-u), torch.exp(self._peak) / self.df.sqrt()
+        power, total = torch.exp(-a * u) * torch.expm1(-u).neg_().sqrt_(), torch.zeros_like(u)
+        for step in range(1, _RAISED_BY + 1):
+            total.addcmul_(factor, power)
+            factor, power = factor * (1 - 0.5 / (a + step)), power.mul_(x)
+        rate = a + (_RAISED_BY - 0.25)
+        # Each `moment` is the integral of exp(-rate s) s^(k - 1/2) over s > u.
+        edge, moment = (
+            torch.exp(-rate * u) * u.sqrt(),
+            torch.erfc((rate * u).sqrt_()) * (math.pi / rate).sqrt_(),
+        )
+        rest = moment.clone()
+        for k, coefficient in enumerate(_SERIES):
+            moment = edge.add(moment, alpha=k + 0.5).div_(rate)
+            edge.mul_(u)
+            if coefficient:
+                rest.add_(moment, alpha=coefficient)
+        return total.addcmul_(factor * (a + _RAISED_BY), rest)
 
     def _t_pdf(self, t: Tensor) -> Tensor:
-        return torch.exp(log_peak(self.df) - (self.df + 1) / 2 * torch.log1p(t * t / self.df))
+        return torch.exp(self._peak - (self.df + 1) / 2 * torch.log1p(t * t / self.df))

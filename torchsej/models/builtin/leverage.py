@@ -8,19 +8,13 @@ import math
 
 import torch
 from torch import Tensor
-from torch.distributions import (
-    AffineTransform,
-    Beta,
-    Distribution,
-    StudentT,
-    TransformedDistribution,
-    constraints,
-)
+from torch.distributions import AffineTransform, Beta, Distribution, StudentT, constraints
 
 from torchsej.models.builtin.stochastic_volatility import LOG_VARIANCE_FLOOR, StochasticVolatility
 from torchsej.models.fields import Params, State
 from torchsej.models.laws import skewed_t
 from torchsej.models.noise import Noise
+from torchsej.models.priors.prior import Transformed
 from torchsej.models.risk_neutral.form import RiskNeutral
 from torchsej.models.risk_neutral.heavy_tailed import LeverageForm
 
@@ -36,7 +30,7 @@ class StochasticVolatilityLeverage(StochasticVolatility):
     """
 
     def default_priors(self) -> dict[str, Distribution]:
-        rho = TransformedDistribution(Beta(2.0, 2.0), AffineTransform(-1.0, 2.0))
+        rho = Transformed(Beta(2.0, 2.0), [AffineTransform(-1.0, 2.0)])
         return super().default_priors() | {"nu": skewed_t.degrees_of_freedom_prior(), "rho": rho}
 
     def supports(self) -> dict[str, constraints.Constraint]:

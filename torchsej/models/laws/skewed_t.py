@@ -6,15 +6,17 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import AffineTransform, Distribution, Gamma, StudentT, TransformedDistribution
+from torch.distributions import AffineTransform, Distribution, Gamma, StudentT
 from torch.distributions.utils import broadcast_all
+
+from torchsej.models.priors.prior import Transformed
 
 _NODES, _WEIGHTS = (x.tolist() for x in np.polynomial.legendre.leggauss(12))
 
 
 def degrees_of_freedom_prior() -> Distribution:
     """Above 2, so that there is a variance. Its mode is 12, and it leaves room for nearly normal errors."""
-    return TransformedDistribution(Gamma(2.0, 0.1), AffineTransform(2.0, 1.0))
+    return Transformed(Gamma(2.0, 0.1), [AffineTransform(2.0, 1.0)])
 
 
 def log_peak(df: Tensor) -> Tensor:
@@ -22,9 +24,9 @@ def log_peak(df: Tensor) -> Tensor:
     return torch.lgamma((df + 1) / 2) - torch.lgamma(df / 2) - torch.log(math.pi * df) / 2
 
 
-def mean_size(df: Tensor) -> Tensor:
-    """E|T| for a Student t of scale one."""
-    return 2 * torch.exp(log_peak(df)) * df / (df - 1)
+def mean_size(df: Tensor, peak: Tensor | None = None) -> Tensor:
+    """E|T| for a Student t of scale one. `peak` is `log_peak(df)`, if it has been computed beforehand."""
+    return 2 * torch.exp(log_peak(df) if peak is None else peak) * df / (df - 1)
 
 
 def standardised(df: Tensor, skew: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,8 +39,9 @@ def standardised(df: Tensor, skew: Tensor) -> tuple[Tensor, Tensor]:
 def downside_share(df: Tensor, skew: Tensor) -> Tensor:
     """The part of a `SkewedT`'s variance that comes from below its mean."""
     (loc, scale), left = standardised(df, skew), 1 - skew
-    below_mode = (scale * left) ** 2 * df / (df - 2) - 2 * loc * scale * left * mean_size(df) + loc**2
     law, points = SkewedT(df, loc, scale, skew), [loc * (1 + node) / 2 for node in _NODES]
+    size = mean_size(df, law.peak)
+    below_mode = (scale * left) ** 2 * df / (df - 2) - 2 * loc * scale * left * size + loc**2
     between = sum(w * x**2 * law.log_prob(x).exp() for w, x in zip(_WEIGHTS, points, strict=True))
     return left / 2 * below_mode - loc / 2 * between
 
@@ -65,7 +68,7 @@ class SkewedT(Distribution):
 
     @property
     def mean(self) -> Tensor:
-        return self.loc + 2 * self.scale * self.skew * mean_size(self.df)
+        return self.loc + 2 * self.scale * self.skew * mean_size(self.df, self.peak)
 
     def log_prob(self, value: Tensor) -> Tensor:
         gap = value - self.loc

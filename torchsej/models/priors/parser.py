@@ -6,12 +6,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from torch.distributions import AffineTransform, Distribution, TransformedDistribution
+from torch.distributions import AffineTransform, Distribution
 
 from torchsej.spelling import require_known
 
 Families = Mapping[str, Callable[..., Distribution]]
 
+#: The family that takes a distribution and a list of transforms.
+TRANSFORMED = "TransformedDistribution"
 _LONGEST = 300  # characters: ample for any prior, and too few to nest past Python's limit on recursion
 _EXPECTED = "expected a number or a form such as Normal(0, 1) or 2 * Beta(20, 1.5) - 1"
 
@@ -31,7 +33,7 @@ def _distribution(node: ast.expr, families: Families) -> Distribution:
         case ast.Call(func=ast.Name(id="TransformedDistribution")):
             base, transforms = _transformed_arguments(*node.args, **_keywords(node))
             listed = transforms.elts if isinstance(transforms, ast.List | ast.Tuple) else [transforms]
-            return TransformedDistribution(_distribution(base, families), list(map(_affine, listed)))
+            return families[TRANSFORMED](_distribution(base, families), list(map(_affine, listed)))
         case ast.Call(func=ast.Name(id=name)):
             require_known("distribution", name, families)
             keywords = {key: _argument(value, families) for key, value in _keywords(node).items()}
@@ -42,7 +44,7 @@ def _distribution(node: ast.expr, families: Families) -> Distribution:
             inner, shift, scale = _arithmetic(node)
         case _:
             raise ValueError(_EXPECTED)
-    return TransformedDistribution(_distribution(inner, families), AffineTransform(shift, scale))
+    return families[TRANSFORMED](_distribution(inner, families), [AffineTransform(shift, scale)])
 
 
 def _arithmetic(node: ast.BinOp) -> tuple[ast.expr, float, float]:

@@ -12,7 +12,7 @@ from torch import Tensor, distributions
 from torch.distributions import Distribution, Transform, TransformedDistribution, constraints
 
 from torchsej.models.priors.calm import VolatilityScaled
-from torchsej.models.priors.parser import parse_prior
+from torchsej.models.priors.parser import TRANSFORMED, parse_prior
 
 Prior = Distribution | float
 
@@ -66,7 +66,7 @@ class Transformed(Distribution):
     """A scalar distribution under monotone transforms, with the support that these give it.
 
     torch's `TransformedDistribution` states the range of its last transform as its support, which for a
-    shift is the whole line.
+    shift is the whole line. It also loads sympy, which takes a third of a second.
 
     Attributes:
         affine: the shift and the scale, if the transforms amount to no more.
@@ -74,8 +74,10 @@ class Transformed(Distribution):
 
     arg_constraints = {}  # noqa: RUF012
 
-    def __init__(self, base: Distribution, transforms: list[Transform]) -> None:
+    def __init__(self, base: Any, transforms: list[Transform]) -> None:
         super().__init__(validate_args=False)
+        while isinstance(base, Transformed) or _is_plainly_transformed(base):
+            base, transforms = base.base_dist, [*base.transforms, *transforms]
         if base.support is None or base.support.is_discrete or isinstance(base, VolatilityScaled):
             raise ValueError("only a plain, continuous distribution can be transformed")
         self.base_dist, self.affine = base, _shift_and_scale(distributions.ComposeTransform(transforms))
@@ -146,12 +148,8 @@ def with_true_support(name: str, prior: Distribution) -> Distribution:
     """`prior`, as a `Transformed` if it is a scalar `TransformedDistribution` that states no support."""
     if not _is_plainly_transformed(prior) or prior.batch_shape + prior.event_shape != ():
         return prior
-    base: Any = prior
-    steps: list[Transform] = []
-    while isinstance(base, Transformed) or _is_plainly_transformed(base):
-        base, steps = base.base_dist, [*base.transforms, *steps]
     try:
-        return Transformed(base, steps)
+        return Transformed(prior, [])
     except ValueError as error:
         raise ValueError(f"The prior of {name} cannot be used: {error}.") from None
 
@@ -200,6 +198,7 @@ def _parse(name: str, text: str) -> Prior:
         return float(text)
     families: dict[str, Any] = {family: partial(_torch_family, family) for family in _FAMILIES}
     families |= {
+        TRANSFORMED: Transformed,
         "TruncatedNormal": _truncated_normal,
         "VolatilityScaled": lambda base: VolatilityScaled(base),
     }
