@@ -41,6 +41,11 @@ def state_paths(
     filtering: Filtering, p: Params, returns: Tensor, ahead: LookAhead | None, seed: int
 ) -> State:
     """For each row of `p` a path `[N, T, ...]`, on the CPU. It is NaN where the row's likelihood is zero."""
+    periods = Periods.of(filtering.model, returns)
+    if filtering.exact and not (filtering.model.finite_states or periods.gaps.any()):
+        exact = filtering.advance(p, periods, None, seed, means=True)  # one particle is its own mean
+        lost = exact.log_likelihood.isinf().nonzero()[:, 0]
+        return State({name: x.index_fill(0, lost, math.nan).cpu() for name, x in exact.means.items()})
     rows, particles = len(p[ADMISSIBLE]), filtering.settings.particles
     if filtering.runs_fused(p, returns):
         filters, dates = max(_KERNEL_STEPS // (len(returns) * particles), _FEWEST_FILTERS), len(returns)
@@ -48,15 +53,11 @@ def state_paths(
     else:
         filters = max(min(rows, _TORCH_STEPS // (math.isqrt(len(returns)) * particles)), 1)
         dates = max(_TORCH_STEPS // (filters * particles), 1)
-    parts, pieces = [], Periods.of(filtering.model, returns).split(dates)
+    parts, pieces = [], periods.split(dates)
     for first in counted(range(0, rows, filters), math.ceil(rows / filters)):
         own = Params({name: x[first : first + filters] for name, x in p.items()})
         parts.append(_traced(filtering, own, pieces, ahead, derive_seed(seed, "paths", first)))
     return State({name: torch.cat([part[name] for part in parts]) for name in parts[0]})
-
-
-def runs_fused(filtering: Filtering, p: Params, returns: Tensor | Periods) -> bool:
-    return filtering.runs_fused(p, returns)
 
 
 def _traced(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of, look_ahead_of
-from torchsej.filters.state_paths import runs_fused, state_paths
+from torchsej.filters.state_paths import state_paths
 from torchsej.inference.host_draws import as_columns, in_double
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.tables import Table, summarise
@@ -53,7 +53,7 @@ def smoothed(posterior: PosteriorData, paths: int, particles: int | None, seed: 
 
 
 class Smoother:
-    """A twisted filter for each of some posterior draws.
+    """A twisted filter for each of some posterior draws, over the posterior's returns or the given `returns`.
 
     Attributes:
         fused: whether the kernel will run them.
@@ -61,20 +61,28 @@ class Smoother:
 
     @torch.no_grad()
     def __init__(
-        self, posterior: PosteriorData, paths: int, particles: int, seed: int, engine: str = "auto"
+        self,
+        posterior: PosteriorData,
+        paths: int,
+        particles: int,
+        seed: int,
+        engine: str = "auto",
+        returns: pd.Series | None = None,
     ) -> None:
+        returns = posterior.returns if returns is None else returns
         self._posterior, self._seed, self._params = posterior, seed, posterior.sample(paths, seed)[0]
         proposal = "bootstrap" if posterior.model.finite_states else "model"  # Hamilton's has no ancestry
         self._pf = ParticleFilter(posterior.model, particles, engine, proposal=proposal, twisted=True)
-        self._returns = torch.tensor(posterior.returns.to_numpy(), device=self._pf.device)
+        self._returns = torch.tensor(returns.to_numpy(), device=self._pf.device)
+        self._index = returns.index
         self.filtering = filtering_of(self._pf).for_series(self._returns)
         p = self.filtering.bind({name: x.to(self._pf.device) for name, x in self._params.items()})
         self._p = Params({name: x.expand(paths, *x.shape[1:]) for name, x in p.items()})
-        self.fused = runs_fused(self.filtering, self._p, self._returns)
+        self.fused = self.filtering.runs_fused(self._p, self._returns)
 
     @torch.no_grad()
     def run(self) -> Smoothed:
-        model, index = in_double(self._posterior.model), self._posterior.returns.index
+        model, index = in_double(self._posterior.model), self._index
         ahead = look_ahead_of(self._pf, self._p, self._returns)
         drawn = state_paths(self.filtering, self._p, self._returns, ahead, self._seed)
         kept = torch.ones(len(next(iter(self._p.values()))), dtype=torch.bool)

@@ -7,13 +7,15 @@ size. An image would shrink its labels with it, and would take matplotlib severa
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 _WIDTH, _HEIGHT = 4000, 1000  # of the viewBox
-_BINS = 600  # a longer series keeps the extremes of each of this many stretches
+#: A long series keeps the extremes of so many stretches for each tick that its chart has room for.
+_BINS_A_TICK = 50
 _DATE_STEPS = [
     *((f"{n}h", "%d %b %H:%M") for n in (1, 3, 6, 12)),
     *((f"{n}D", "%d %b %y") for n in (1, 2, 4, 7, 14)),
@@ -33,6 +35,7 @@ class Chart:
     high: float
     x_ticks: list[tuple[float, str]]
     y_ticks: list[tuple[float, str]]
+    bins: int
     marks: list[tuple[str, str]] = field(default_factory=list)
     legend: list[tuple[str, str]] = field(default_factory=list)
 
@@ -47,10 +50,11 @@ class Chart:
         scale, sign = (100, "%") if percent else (1, "")
         y_ticks = [(100 - at, text + sign) for at, text in _number_ticks(low * scale, high * scale, 5)]
         if isinstance(index, pd.DatetimeIndex):
-            x, x_ticks = np.asarray((index - index[0]).total_seconds()), _date_ticks(index, ticks)
+            x = (index.asi8 - index.asi8[0]).astype(float)
+            x_ticks = _date_ticks(index[0], index[-1], ticks, str(index.tz))
         else:
             x, x_ticks = np.asarray(index - index[0], float), _number_ticks(index[0], index[-1], ticks)
-        return cls(title, x / x[-1] if x[-1] else x + 0.5, low, high, x_ticks, y_ticks)
+        return cls(title, x / x[-1] if x[-1] else x + 0.5, low, high, x_ticks, y_ticks, _BINS_A_TICK * ticks)
 
     def line(self, values: Any, style: str = "line", label: str = "") -> Self:
         x, lows, highs = self._extremes(values, values)
@@ -85,16 +89,16 @@ class Chart:
         low, high = np.asarray(low, float), np.asarray(high, float)
         known = ~(np.isnan(low) | np.isnan(high))
         x, low, high = self.x[known], low[known], high[known]
-        if len(x) <= 2 * _BINS:
+        if len(x) <= 2 * self.bins:
             return x, low, high
-        starts = np.arange(_BINS) * len(x) // _BINS
-        middles = x[starts + len(x) // (2 * _BINS)]
+        starts = np.arange(self.bins) * len(x) // self.bins
+        middles = x[starts + len(x) // (2 * self.bins)]
         return middles, np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
 
     def _points(self, x: np.ndarray, y: np.ndarray) -> list[str]:
         depth = np.clip((self.high - y.clip(-1e30, 1e30)) / (self.high - self.low), -1, 2)
-        pairs = np.column_stack([x * _WIDTH, depth * _HEIGHT]).round().astype(int).tolist()
-        return [f"{across},{down}" for across, down in pairs]
+        across, down = (part.round().astype(int).tolist() for part in (x * _WIDTH, depth * _HEIGHT))
+        return list(map("{},{}".format, across, down))
 
 
 def _number_ticks(low: float, high: float, most: int) -> list[tuple[float, str]]:
@@ -106,8 +110,9 @@ def _number_ticks(low: float, high: float, most: int) -> list[tuple[float, str]]
     return [(round(100 * (value - low) / (high - low), 2), f"{value:.6g}") for value in values]
 
 
-def _date_ticks(index: pd.DatetimeIndex, most: int) -> list[tuple[float, str]]:
-    first, last = index[0], index[-1]
+@lru_cache(maxsize=8)
+def _date_ticks(first: pd.Timestamp, last: pd.Timestamp, most: int, zone: str) -> list[tuple[float, str]]:
+    """A page's charts share a few axes. Equal times in another `zone` have other labels."""
     days = (last - first) / pd.Timedelta(days=1)
     for step, form in _DATE_STEPS:
         unit = step.lstrip("0123456789")

@@ -1,8 +1,7 @@
 """`report.html`: one file that needs no network and runs no script."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 import pandas as pd
@@ -12,31 +11,34 @@ from torchsej.forecasting.horizons import burn_in
 from torchsej.forecasting.levels import RISK_LEVELS
 from torchsej.forecasting.term_structure import variance_premium
 from torchsej.inference.posterior import PosteriorData
-from torchsej.inference.smoothed import Smoother
 from torchsej.models.columns import RETURN
 from torchsej.models.registry import model_names
 from torchsej.report import findings, sections
+from torchsej.report.hindsight import hindsight, path_count
 from torchsej.report.templates import template
 from torchsej.threads import torch_threads
 
 _PER_PERIOD = ("sv", "svj", "svlt", "garch", "gjr")
-#: The smoothed paths have about so many dates in all, within bounds on their number.
-_PATH_DATES, _FEWEST_PATHS, _MOST_PATHS = 250_000, 40, 100
-#: Their filters have the sampler's particles, within these bounds.
-_FEWEST_PARTICLES, _MOST_PARTICLES = 64, 128
-#: Without the kernel, a longer run would wait too long for them.
-_MOST_TORCH_PERIODS = 300
 
 
 def report_page(
-    posterior: PosteriorData, summary: dict[str, Any], config: dict[str, Any], forecasts: pd.DataFrame | None
+    posterior: PosteriorData,
+    summary: dict[str, Any],
+    config: dict[str, Any],
+    forecasts: pd.DataFrame | None,
+    kept: Path | None = None,
 ) -> str:
-    """The page for a posterior, with its run's `summary.json`, `config.yaml` and any `forecasts.csv`."""
+    """The page for a posterior, with its run's `summary.json`, `config.yaml` and any `forecasts.csv`.
+
+    `kept` is a file in which the smoothed states may be kept for the run's next page.
+    """
     name = config["model"].split("+")[0]  # without the further series that it observes
     with torch_threads(1):
-        content = _content(posterior, summary, forecasts) | _hindsight(
-            posterior, config.get("engine", "auto")
-        )
+        content = _content(posterior, summary, forecasts)
+        # A user's own model need not be stationary.
+        smoothed = hindsight(posterior, config.get("engine", "auto"), kept if name in model_names() else None)
+    content["hindsight"] = [] if smoothed is None else sections.hindsight(smoothed)
+    content["hindsight_paths"] = path_count(posterior)
     units = "" if name not in model_names() else "per period" if name in _PER_PERIOD else "per year"
     return template("report.html.jinja").render(
         summary=summary, config=config, source=PurePath(config["data"]).name, units=units, **content
@@ -80,17 +82,6 @@ def _content(
         content["backtest"] = _backtest(judged)
         found.append(findings.track_record(judged, content["backtest"]["figures"]))
     return content | {"findings": [*filter(None, found), findings.trust(summary, posterior)]}
-
-
-def _hindsight(posterior: PosteriorData, engine: str) -> dict[str, Any]:
-    paths = min(max(_PATH_DATES // len(posterior.returns), _FEWEST_PATHS), _MOST_PATHS)
-    particles = min(max(posterior.state.log_weights.shape[1], _FEWEST_PARTICLES), _MOST_PARTICLES)
-    smoother = Smoother(posterior, paths, particles, seed=0, engine=engine)
-    charts = []
-    if smoother.fused or len(posterior.returns) <= _MOST_TORCH_PERIODS:
-        with suppress(ValueError):  # no filter of so few particles got through the series
-            charts = sections.hindsight(smoother.run())
-    return {"hindsight": charts, "hindsight_paths": paths}
 
 
 def _backtest(judged: pd.DataFrame) -> dict[str, Any]:

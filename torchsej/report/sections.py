@@ -1,18 +1,14 @@
 """The report's charts, section by section, from a run's tables."""
 
-from collections.abc import Collection
-
 import numpy as np
 import pandas as pd
-from scipy.ndimage import gaussian_filter1d
 
 from torchsej.evaluation.backtest import breaches
 from torchsej.filters.results import weighted_quantiles
 from torchsej.inference.posterior import PosteriorData
-from torchsej.inference.smoothed import Smoothed
 from torchsej.report.chart import Chart
 
-_PRIOR_DRAWS, _CELLS = 20_000, 128
+_PRIOR_DRAWS, _CELLS = 8192, 128
 _MONTH = 21
 _SMALL = 4  # ticks on a chart that shares its row
 #: By state, its title and whether it is shown in percent.
@@ -29,7 +25,10 @@ _STATES = {
     "v1": ("v1, the diffusion's variance per year", False),
     "v2": ("v2, the jump intensity as a multiple of its base", False),
 }
-_TOLD_BY_VOLATILITY = ("log_variance", "variance", "v1")
+_JUMP_CHANCES = {
+    "jump": "Chance of a jump",
+    "large_jump": "Chance of a jump larger than the day's diffusion sd",
+}
 _OBSERVED = {
     **dict.fromkeys(("log_return", "return"), ("Log return", True)),
     "implied": ("Implied volatility, per year", True),
@@ -64,14 +63,21 @@ def prior_and_posterior(posterior: PosteriorData) -> list[Chart]:
         ends = np.clip([low - (high - low) / 2, high + (high - low) / 2], *model.limits(name))
         size = float(1 / draws.unique(return_inverse=True)[1].bincount(weights).square().sum())
         width = (high - low) / 4.65 * size**-0.2 * _CELLS / np.ptp(ends)  # Scott's rule, in cells
-        after = gaussian_filter1d(np.histogram(draws, _CELLS, ends, weights=weights)[0], width)
-        before = gaussian_filter1d(np.histogram(prior[name], _CELLS, ends)[0] / _PRIOR_DRAWS, width)
+        after = _blurred(np.histogram(draws, _CELLS, ends, weights=weights)[0], width)
+        before = _blurred(np.histogram(prior[name], _CELLS, ends)[0] / _PRIOR_DRAWS, width)
         chart = Chart.over(
             name, pd.Index(np.linspace(ends[0], ends[1], _CELLS)), [0, *after, *before], ticks=_SMALL
         )
         chart.y_ticks = []
         charts.append(chart.band(0 * after, after).line(before, "second"))
     return charts
+
+
+def _blurred(counts: np.ndarray, width: float) -> np.ndarray:
+    """Under a normal kernel whose sd is `width` cells, reflected at the ends."""
+    reach = int(4 * width + 0.5)
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    return np.convolve(np.pad(counts, reach, "symmetric"), kernel / kernel.sum(), "valid")
 
 
 def learning(parameters: pd.DataFrame, names: list[str]) -> list[Chart]:
@@ -104,40 +110,30 @@ def states(returns: pd.DataFrame, table: pd.DataFrame) -> list[Chart]:
     for name, values in returns.items():
         title, percent = _OBSERVED.get(name, (name, False))
         charts.append(Chart.over(title, returns.index, values, percent=percent).line(values, "data"))
-    return charts + _by_state(table, _state_names(table))
+    return charts + _by_state(table)
 
 
-def hindsight(smoothed: Smoothed) -> list[Chart]:
-    """The states that last, and in place of the day's jumps the chance of one."""
-    names = _state_names(smoothed, _TOLD_BY_VOLATILITY * ("volatility_mean" in smoothed))
-    charts = _by_state(smoothed, [name for name in names if not name.startswith("jump")])
-    if (chance := smoothed.jump_probability) is not None:
-        counted = "jump_probability" in smoothed.paths
-        title = "Chance of a jump" + " larger than the day's diffusion sd" * (not counted)
-        charts.append(Chart.over(title, smoothed.index, [0, 1], percent=True).line(chance))
+def hindsight(table: pd.DataFrame) -> list[Chart]:
+    charts = _by_state(table)
+    for name, title in _JUMP_CHANCES.items():
+        if name in table:
+            charts.append(Chart.over(title, table.index, [0, 1], percent=True).line(table[name]))
     return charts
 
 
 def premium(table: pd.DataFrame) -> list[Chart]:
-    title, shown = "Volatility over the next month, per year", [0, *table.implied, *table.expected]
+    title, shown = "Volatility over the next month, per year", np.r_[0, table.implied, table.expected]
     both = Chart.over(title, table.index, shown, percent=True)
-    gap = Chart.over("Implied less expected variance, per year", table.index, [0, *table.premium])
+    gap = Chart.over("Implied less expected variance, per year", table.index, np.r_[0, table.premium])
     return [
         both.line(table.implied, "second", "implied").line(table.expected, label="expected"),
         gap.line(0 * table.premium, "data").line(table.premium),
     ]
 
 
-def _state_names(table: pd.DataFrame, hidden: Collection[str] = ()) -> list[str]:
-    names = [column.removesuffix("_mean") for column in table.columns if column.endswith("_mean")]
-    return sorted(
-        [name for name in names if name not in hidden], key=lambda name: not name.endswith("volatility")
-    )
-
-
-def _by_state(table: pd.DataFrame, names: list[str]) -> list[Chart]:
-    charts = []
-    for name in names:
+def _by_state(table: pd.DataFrame) -> list[Chart]:
+    charts, names = [], [column.removesuffix("_mean") for column in table if column.endswith("_mean")]
+    for name in sorted(names, key=lambda name: not name.endswith("volatility")):
         title, percent = _STATES.get(name, (name, False))
         if name.startswith("regime_"):
             chart = Chart.over(f"Probability of {name.replace('_', ' ')}", table.index, [0, 1], percent=True)
