@@ -9,6 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
 import pandas as pd
 import pyarrow as arrow
 from filelock import AcquireReturnProxy, FileLock, SoftFileLease, Timeout
@@ -20,6 +21,7 @@ from torchsej.messages import InputError, Option
 LOCK_FILES = ".lock", ".lease"
 _LEASE_SECONDS = 15.0
 _NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
+_POWERS = np.array([float(10**n) for n in range(23)])
 _READ_ONLY = errno.EACCES, errno.EPERM, errno.EROFS
 
 
@@ -107,18 +109,59 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode())
 
 
-def csv_text(table: pd.DataFrame) -> str:
-    """A table of numbers by date. A name that a spreadsheet would run as a formula gets an apostrophe."""
+def csv_text(table: pd.DataFrame, digits: int | None = None) -> str:
+    """A table of numbers by date. A name that a spreadsheet would run as a formula gets an apostrophe.
+
+    The numbers read back exactly, unless they are rounded to some significant `digits`. A `return` never is.
+    """
     names = [f"'{name}" if str(name).lstrip()[:1] in tuple("=+-@") else name for name in table.columns]
     header = table.iloc[:0].set_axis(names, axis=1).to_csv(index_label="date", lineterminator="\n")
-    columns = [arrow.array(table.index.astype(str), arrow.string()), *(_cells(x) for _, x in table.items())]
-    rows = compute.binary_join_element_wise(*columns, ",", null_handling="replace")
+    columns = [_cells(x.to_numpy(), None if name == "return" else digits) for name, x in table.items()]
+    dates = arrow.array(table.index.astype(str), arrow.string())
+    rows = compute.binary_join_element_wise(dates, *columns, ",", null_handling="replace")
     return header + "".join(f"{row}\n" for row in rows.to_pylist())
 
 
-def _cells(column: pd.Series) -> arrow.Array:
-    """The shortest text that reads back exactly. With `to_csv`, this would be a sixth of a day's update."""
-    cells = arrow.array(column).cast(arrow.string())
-    if column.dtype.kind == "f" and (column == column.round()).any():  # else it might read back as integers
+def extend_csv(
+    path: Path, rows_from: Callable[[int], pd.DataFrame], most_kept: int, digits: int | None
+) -> None:
+    """Write the table `rows_from(0)` atomically, as `csv_text` does.
+
+    A file of up to `most_kept` rows is only added to, if its header and its last row are the table's.
+    """
+    old = path.read_bytes() if most_kept and path.is_file() else b""
+    if old.endswith(b"\n") and 0 < (kept := old.count(b"\n") - 1) <= most_kept:
+        header, last, *new = csv_text(rows_from(kept - 1), digits).encode().splitlines(True)
+        if old.startswith(header) and _same_row(old[old.rindex(b"\n", 0, -1) + 1 :], last):
+            with atomic_write(path) as file:
+                return file.writelines([old, *new])
+    return write_text(path, csv_text(rows_from(0), digits))
+
+
+def _same_row(*lines: bytes) -> bool:
+    """To seven digits, since one of the two may have been rounded."""
+    (date, *cells), (other_date, *others) = (line.strip().split(b",") for line in lines)
+    with suppress(ValueError):
+        ours, theirs = ([float(cell or "nan") for cell in row] for row in (cells, others))
+        return date == other_date and np.allclose(ours, theirs, rtol=1e-7, atol=0, equal_nan=True)
+    return False
+
+
+def _cells(column: np.ndarray, digits: int | None) -> arrow.Array:
+    """The shortest text of each number, many times as fast as from `to_csv`."""
+    if column.dtype.kind != "f":
+        return arrow.array(column, from_pandas=True).cast(arrow.string())
+    column = column if digits is None else _rounded(column, digits)
+    cells = arrow.array(column, from_pandas=True).cast(arrow.string())
+    if (column == column.round()).any():  # else it might read back as integers
         return compute.replace_substring_regex(cells, r"^(-?\d+)$", r"\1.0")
     return cells
+
+
+@np.errstate(all="ignore")
+def _rounded(values: np.ndarray, digits: int) -> np.ndarray:
+    """To significant `digits`, wherever a float has the exact power of ten to do that with."""
+    places = digits - 1 - np.floor(np.log10(np.abs(values)))
+    possible = (places >= 0) & (places < len(_POWERS))
+    power = _POWERS[np.where(possible, places, 0).astype(int)]
+    return np.where(possible, np.rint(values * power) / power, values)

@@ -18,7 +18,7 @@ import torch
 import torchsej as sej
 from tests.runs.cases import SHORT, SMALL, UPDATE, assert_same, contents, torchsej, watched_filters
 from tests.runs.forks import PATIENCE, exit_code, on_linux
-from torchsej.files import atomic_write, csv_text
+from torchsej.files import atomic_write, csv_text, extend_csv
 
 
 def commands(folder):
@@ -230,3 +230,32 @@ def test_a_table_reads_back_exactly():
     text["any"] = text["any"].map(float)
     pd.testing.assert_frame_equal(text, table, check_exact=True, check_freq=False, check_index_type=False)
     assert csv_text(table[["count"]].iloc[:0].set_axis(["=1"], axis=1)) == "date,'=1\n"
+
+
+def test_a_table_is_rounded_as_python_rounds_it_but_for_its_returns():
+    rng = np.random.default_rng(0)
+    values = np.r_[rng.normal(size=500) * 10.0 ** rng.integers(-14, 7, 500), 0, np.inf, np.nan]
+    text = csv_text(pd.DataFrame({"return": values, "mean": values}), digits=8)
+    table = pd.read_csv(io.StringIO(text), dtype=str).map(float)
+    np.testing.assert_array_equal(table["return"], values)
+    usual = ~(np.abs(values) < 1e-15)
+    np.testing.assert_array_equal(table["mean"][usual], [float(f"{x:.8g}") for x in values[usual]])
+
+
+@pytest.mark.parametrize(
+    ("damage", "first_rows"),
+    [
+        (lambda text: text, [4]),
+        (lambda text: text[:-3], [0]),
+        (lambda text: text.replace("mean", "other"), [4, 0]),
+        (lambda text: text.replace("4.5", "4.6"), [4, 0]),
+        (lambda text: text.replace("4.5", "four"), [4, 0]),
+    ],
+    ids=["sound", "cut short", "another header", "another last row", "text"],
+)
+def test_a_table_is_only_added_to_if_it_ends_as_it_should(damage, first_rows, tmp_path):
+    table = pd.DataFrame({"mean": np.arange(8) + 0.5, "gap": np.nan}, pd.date_range("2001", periods=8))
+    (path := tmp_path / "table.csv").write_text(damage(csv_text(table.iloc[:5])))
+    asked = []
+    extend_csv(path, lambda start: asked.append(start) or table.iloc[start:], len(table), 8)
+    assert (path.read_text(), asked) == (csv_text(table), first_rows)

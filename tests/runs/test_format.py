@@ -75,7 +75,8 @@ def test_its_tables_are_those_of_its_checkpoint_and_other_commands_read_it(runs,
     posterior = sej.load_run(folder := runs / "finished")
     for name in ("parameters", "states", "evidence"):
         saved = table(folder, name)
-        np.testing.assert_array_equal(getattr(posterior, name)[saved.columns], saved)
+        rounded = kept.name == "format-3" and name != "evidence"  # to eight digits
+        np.testing.assert_allclose(getattr(posterior, name)[saved.columns], saved, rtol=5e-8 * rounded)
     assert torchsej("resume", folder) == 0 and contents(runs) == contents(kept)
     assert torchsej("forecast", folder) == 0
 

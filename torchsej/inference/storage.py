@@ -23,10 +23,14 @@ class Layout(TypedDict):
     carried: list[str]
 
 
+def filter_block(log_weights: Tensor, values: Mapping[str, Tensor]) -> Tensor:
+    """`[N, width, M]`, the log weights and then each field."""
+    parts = [log_weights, *values.values()]
+    return torch.cat([x[:, None] if x.ndim == 2 else x.flatten(2).mT for x in parts], 1)
+
+
 def pack(state: FilterState) -> tuple[Tensor, Layout]:
-    """One block `[N, width, M]`, of the log weights and then each field."""
-    parts = [state.log_weights, *state.values.values()]
-    block = torch.cat([x[:, None] if x.ndim == 2 else x.flatten(2).mT for x in parts], 1)
+    block = filter_block(state.log_weights, state.values)
     shapes = {name: list(x.shape[2:]) for name, x in state.values.items()}
     return block, Layout(shapes=shapes, carried=list(state.carried))
 

@@ -24,6 +24,7 @@ from torchsej.models.model import Model
 from torchsej.nesting import parsed
 from torchsej.observations.series import Observations, Provenance
 from torchsej.runs.arrays import data_arrays, data_from, posterior_from, result_arrays
+from torchsej.runs.compaction import compact_cache, compact_result, whole_cache, whole_result
 from torchsej.runs.migrations import format_1, format_2
 from torchsej.runs.settings import MODEL_SETTINGS, model_of
 
@@ -66,8 +67,7 @@ class Checkpoint:
     @property
     def sampler(self) -> dict[str, Any]:
         """The learner's state, or nothing if a release with another sampler saved it."""
-        usable = self.cache and self.cache["version"] == learner_class(self.method).cache_version()
-        return self.cache["state"] if usable else {}
+        return self.cache["state"] if _is_usable(self.cache, self.method) else {}
 
     def caching(self, state: dict[str, Any]) -> Self:
         version = learner_class(self.method).cache_version()
@@ -120,8 +120,8 @@ class Checkpoint:
             "data": data_arrays(self.data),
             "weights": stored(self.weights),
             "progress": {"finished": self.finished, "check": self.check, "seconds": self.seconds},
-            "result": self.result,
-            "cache": self.cache,
+            "result": compact_result(self.result),
+            "cache": compact_cache(self.cache, self.result),
         }
         try:
             torch.save(parts, file)
@@ -157,6 +157,7 @@ class Checkpoint:
             ):
                 raise LookupError
             data = data_from(saved["data"], source, config["periods_per_year"])
+            result = whole_result(saved["result"])
             return cls(
                 config,
                 settings["options"],
@@ -165,9 +166,13 @@ class Checkpoint:
                 progress["check"],
                 progress["finished"],
                 progress["seconds"],
-                saved["result"],
-                saved["cache"],
+                result,
+                whole_cache(saved["cache"], result) if _is_usable(saved["cache"], config["method"]) else {},
             )
+
+
+def _is_usable(cache: dict[str, Any], method: str) -> bool:
+    return bool(cache) and cache["version"] == learner_class(method).cache_version()
 
 
 def require_format(version: object, folder: Path) -> None:

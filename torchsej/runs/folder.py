@@ -5,6 +5,7 @@ import math
 import os
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
@@ -15,7 +16,15 @@ import pandas as pd
 import yaml
 
 from torchsej import __version__
-from torchsej.files import LOCK_FILES, csv_text, first_new_folder, make_folder, partial_target, write_text
+from torchsej.files import (
+    LOCK_FILES,
+    csv_text,
+    extend_csv,
+    first_new_folder,
+    make_folder,
+    partial_target,
+    write_text,
+)
 from torchsej.forecasting.one_step import next_risk
 from torchsej.forecasting.predictions import predictions
 from torchsej.inference.posterior import PosteriorData
@@ -25,7 +34,9 @@ from torchsej.runs.books.folder import BookFolder
 from torchsej.runs.checkpoint import FORMAT_VERSION, Checkpoint, require_format
 from torchsej.runs.settings import repeating
 
-_MARK = ".publishing"
+_MARK, _SMOOTHED = ".publishing", ".smoothed"
+#: Of the tables that are Monte Carlo estimates. The checkpoint has them in full.
+_DIGITS = 8
 #: The files of every finished run, but for its checkpoint, and those that only some have.
 _RESULTS = (
     "config.yaml",
@@ -36,7 +47,7 @@ _RESULTS = (
     "summary.json",
     "report.html",
 )
-_OURS = (*_RESULTS, "checkpoint.pt", "forecasts.csv", _MARK)
+_OURS = (*_RESULTS, "checkpoint.pt", "forecasts.csv", _MARK, _SMOOTHED)
 
 
 @dataclass(frozen=True)
@@ -130,11 +141,12 @@ class RunFolder:
         self.write_config(saved)
         saved.write(self.checkpoint_path)
         self._write_tables(posterior)
-        text = json.dumps(_finite(_summary(posterior, saved.seconds)), indent=2, allow_nan=False)
-        write_text(self.path / "summary.json", text + "\n")
+        summary = _finite(_summary(posterior, saved.seconds))
+        write_text(self.path / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
         zone = posterior.returns.index.tz
         forecasts = self.table("forecasts", zone) if (self.path / "forecasts.csv").is_file() else None
-        write_text(self.report, report_page(posterior, self.summary(), self.config(), forecasts))
+        page = report_page(posterior, self.summary(), self.config(), forecasts, self.path / _SMOOTHED)
+        write_text(self.report, page)
         (self.path / _MARK).unlink()
 
     def write_config(self, saved: Checkpoint) -> None:
@@ -142,27 +154,24 @@ class RunFolder:
         write_text(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
 
     def _write_tables(self, posterior: PosteriorData) -> None:
-        returns = posterior.returns
-        several = isinstance(returns, pd.DataFrame)
-        column = posterior.model.observed or "log_return"
-        write_text(self.path / "returns.csv", csv_text(returns if several else returns.to_frame(column)))
-        for name in ("parameters", "states", "evidence"):
-            write_text(self.path / f"{name}.csv", csv_text(getattr(posterior, name)))
+        """`returns.csv` comes last, so that it tells which returns the other tables' old rows are of."""
+        returns, column = posterior.returns, posterior.model.observed or "log_return"
+        text = csv_text(returns if isinstance(returns, pd.DataFrame) else returns.to_frame(column))
+        path = self.path / "returns.csv"
+        same_past = path.is_file() and text.encode().startswith(path.read_bytes())
+
+        def write(name: str, rows_from: Callable[[int], pd.DataFrame], digits: int | None) -> None:
+            extend_csv(self.path / f"{name}.csv", rows_from, len(returns) * same_past, digits)
+
+        write("parameters", lambda start: posterior.parameters.iloc[start:], _DIGITS)
+        write("states", lambda start: posterior.states.iloc[start:], _DIGITS)
+        write("evidence", lambda start: posterior.evidence.iloc[start:], None)
         if posterior.draws_by_date:
             try:
-                self._extend_forecasts(posterior)
+                write("forecasts", lambda start: predictions(posterior, start=start), _DIGITS)
             except (ValueError, NotImplementedError) as error:
                 warnings.warn(f"There is no forecasts.csv for this model: {error}", stacklevel=1)
-
-    def _extend_forecasts(self, posterior: PosteriorData) -> None:
-        """Write `forecasts.csv`. Its old rows are kept if the last of them is what would be written now."""
-        path = self.path / "forecasts.csv"
-        header, *rows = (path.read_text("utf-8", "replace") if path.exists() else "").splitlines(True) or [""]
-        if 0 < len(rows) <= len(posterior.returns):
-            new = csv_text(predictions(posterior, start=len(rows) - 1)).splitlines(True)
-            if new[:2] == [header, rows[-1]]:
-                return write_text(path, "".join([header, *rows, *new[2:]]))
-        return write_text(path, csv_text(predictions(posterior)))
+        write_text(path, text)
 
     def config(self) -> dict[str, Any]:
         return self._mapping("config.yaml", yaml.safe_load)
