@@ -5,11 +5,12 @@ import torch
 
 import torchsej as sej
 from tests.known import SV_2007, SV_2007_PRIORS, assert_mean, sp500, sv_grid_filter
+from torchsej.filters.engines.periods import Periods
+from torchsej.filters.picking import resized
 from torchsej.filters.results import FilterState
 from torchsej.inference.execution import memory
 from torchsej.inference.execution.likelihood import FilterTarget
 from torchsej.inference.execution.ranks import Ranks
-from torchsej.inference.joint_draws import resized
 from torchsej.inference.sampling.target import Estimator, evaluated, extended
 
 TRUTH = torch.tensor([SV_2007["sigma"]], dtype=torch.float64)
@@ -17,7 +18,7 @@ TRUTH = torch.tensor([SV_2007["sigma"]], dtype=torch.float64)
 
 def sv_target(engine):
     target = FilterTarget(sej.get_model("sv", priors=SV_2007_PRIORS), engine, torch.device("cpu"), Ranks())
-    target.returns = torch.tensor(sp500("2007-01", "2007-07").to_numpy())
+    target.periods = Periods.of(target.model, torch.tensor(sp500("2007-01", "2007-07").to_numpy()))
     return target
 
 

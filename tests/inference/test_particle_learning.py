@@ -15,6 +15,7 @@ from torchsej.inference.methods.particle_learning import ParticleLearning
 from torchsej.inference.options import ParticleLearningOptions
 from torchsej.inference.posterior import ConvergenceWarning
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
+from torchsej.observations.series import Observations
 
 JUMPS = {"jump_rate": "Gamma(3, 0.1)", "jump_mean": "Normal(-0.01, 0.015)", "jump_sd": "LogNormal(-4, 0.5)"}
 PRIORS = {
@@ -125,7 +126,7 @@ def test_an_update_gives_what_one_pass_does_and_leaves_the_global_generator_alon
 def test_progress_carries_the_evidence_and_the_bands():
     options = ParticleLearningOptions(64, closing_check=False)
     learner = ParticleLearning(sej.get_model("merton"), options, 0, torch.device("cpu"), Ranks())
-    *_, last = learner.run(SERIES[:3])
+    *_, last = learner.run(Observations.of(SERIES[:3]))
     assert (last.step, last.total) == (3, 3)
     assert {"evidence/log_evidence", "sampler/ess", "sigma/q05", "volatility/mean"} <= set(last.scalars)
     assert last.scalars["evidence/log_evidence"] == learner.posterior().log_evidence

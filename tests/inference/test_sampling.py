@@ -57,7 +57,7 @@ def test_a_noisy_likelihood_gives_the_evidence_and_the_posterior_while_m_follows
 def test_the_reported_error_of_the_evidence_is_its_real_one():
     target = Toy(Hump((0.5, -1.0)), noise=1.0)
     last = [states(target, OPTIONS, seed, 12)[-1] for seed in range(40)]
-    scores = errors(target, last) / [x.accuracy()[1] for x in last]
+    scores = errors(target, last) / [x.accuracy(x.today)[1][0] for x in last]
     assert stats.chi2(40).ppf(1e-4) < np.square(scores).sum() < stats.chi2(40).ppf(1 - 1e-4)
 
 
@@ -152,12 +152,12 @@ def test_m_keeps_to_its_limits_and_moves_towards_the_aim(noise, particles, least
 @pytest.mark.parametrize("k", [0.1, 0.5, 1.0])
 def test_the_tail_index_is_that_of_a_pareto_law(k):
     draws = stats.genpareto(k).rvs((40, 20_000), random_state=0)
-    assert_mean([pareto_k(torch.tensor(np.log(row))) for row in draws], k, 0.012)  # the prior's pull
+    assert_mean(pareto_k(np.log(draws)), k, 0.012)  # the prior's pull
 
 
 def test_equal_or_few_weights_have_no_tail_index_and_one_that_is_alone_an_infinite_one():
-    assert math.isnan(pareto_k(torch.zeros(100).double())) and math.isnan(pareto_k(torch.arange(9.0)))
-    assert pareto_k(torch.tensor([0.0, *[-1e4] * 99]).double()) == math.inf
+    assert math.isnan(pareto_k(np.zeros(100))) and math.isnan(pareto_k(np.arange(9.0)))
+    assert pareto_k(np.array([0.0, *[-1e4] * 99])) == math.inf
 
 
 @pytest.mark.parametrize("size", [100, 1000, 10_000])
@@ -167,7 +167,7 @@ def test_pareto_k_is_that_of_arviz(size, sd):
         # ArviZ rounds the tail's length up where we round it down, and tries other rates.
         tail = int(min(size / 5, 3 * math.sqrt(size)))
         same_tail = 9 * size / (tail - 0.5) ** 2
-        assert pareto_k(torch.tensor(row)) == pytest.approx(arviz.psislw(row, same_tail)[1], abs=1e-3)
+        assert pareto_k(row) == pytest.approx(arviz.psislw(row, same_tail)[1], abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")

@@ -60,6 +60,11 @@ def summary(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
+def exit_code(folder):
+    """Of the command that finished a run."""
+    return 0 if summary(folder)["converged"] else 3
+
+
 def assert_same(folder, other, *, apart_from=()):
     for name in TABLES:
         if (other / f"{name}.csv").exists():
@@ -83,15 +88,18 @@ def assert_same_posterior(*pair):
 
 @contextmanager
 def watched_filters(stop_when=lambda calls: False, number=signal.SIGTERM):
-    """Lists each call's own filters, returns and M. A signal comes in any call that `stop_when` picks."""
-    calls, run = [], FilterTarget._run
+    """Lists each call's own filters, returns and M, but for trial runs through a stretch.
 
-    def watched(target, theta, owners, before, time, estimator, *rest):
-        days = time - (0 if before is None else before.time)
-        calls.append((int((owners == target.ranks.rank).sum()), days, target.particles(estimator)))
+    A signal comes in any call that `stop_when` picks.
+    """
+    calls, chunks, foresee = [], FilterTarget._chunks, FilterTarget.foresee
+
+    def watched(target, p, owners, before, particles, days):
+        calls.append((int((owners == target.ranks.rank).sum()), days, particles))
         if stop_when(calls):
             signal.raise_signal(number)
-        return run(target, theta, owners, before, time, estimator, *rest)
+        return chunks(target, p, owners, before, particles, days)
 
-    with patch.object(FilterTarget, "_run", watched):
+    unwatched = patch.object(FilterTarget, "_chunks", chunks)(foresee)
+    with patch.multiple(FilterTarget, _chunks=watched, foresee=unwatched):
         yield calls

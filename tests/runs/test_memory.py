@@ -8,6 +8,7 @@ import torch
 import torchsej as sej
 from tests.known import SV_2007_PRIORS, sp500
 from tests.runs.cases import PMMH, SHORT, SMALL, assert_same, contents, torchsej, watched_filters
+from torchsej.filters.engines.periods import Periods
 from torchsej.filters.filtering import Filtering
 from torchsej.inference.execution import memory
 from torchsej.inference.execution.likelihood import FilterTarget
@@ -15,6 +16,7 @@ from torchsej.inference.execution.ranks import Ranks
 from torchsej.inference.methods.resample_move import ResampleMove
 from torchsej.inference.options import method_options
 from torchsej.inference.sampling.target import Estimator
+from torchsej.observations.series import Observations
 
 CPU = torch.device("cpu")
 
@@ -42,7 +44,7 @@ def test_chunks_on_the_torch_engine_do_not_share_their_random_numbers(monkeypatc
     monkeypatch.setattr(memory, "_CPU_CHUNK", 64)
     target = FilterTarget(sej.get_model("sv", priors=SV_2007_PRIORS), "torch", CPU, Ranks())
     theta, returns = torch.full((6, 1), 0.2, dtype=torch.float64), sp500("2007-03", "2007-03")
-    target.returns = torch.tensor(returns.to_numpy())
+    target.periods = Periods.of(target.model, torch.tensor(returns.to_numpy()))
     assert len(target.evaluate(theta, len(returns), Estimator(32), 0)[0].unique()) == 6
 
 
@@ -65,7 +67,7 @@ def test_a_run_stops_with_the_size_before_its_filters_outgrow_the_memory(move, m
     memory.require_room(model, *ResampleMove.largest_batch(options), CPU, 1)
     learner = ResampleMove(model, options, 0, CPU, Ranks())
     with pytest.raises(ValueError, match=r"filters of up to 2 particles need about"):
-        for _ in learner.run(sp500("2007-02", "2007-06")):
+        for _ in learner.run(Observations.of(sp500("2007-02", "2007-06"))):
             assert 0 < particles_in(learner.saved()) * (8 + memory._FILTER_BYTES) <= room
 
 

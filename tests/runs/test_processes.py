@@ -26,6 +26,7 @@ from tests.runs.cases import (
     UPDATE,
     assert_same,
     contents,
+    exit_code,
     torchsej,
     watched_filters,
 )
@@ -62,7 +63,10 @@ def test_two_processes_share_the_work_and_give_what_one_does(method, learned, fo
     alone, folder = learned(*SHORT, *method), tmp_path / "two"
     capfd.readouterr()
     within = {rank: accounted(tmp_path / f"{rank}.json") for rank in range(2)}
-    assert forks.nodes(2, "learn", *SHORT, *method, "--out", folder, "--json", within=within) == [0, 0]
+    assert forks.nodes(2, "learn", *SHORT, *method, "--out", folder, "--json", within=within) == [
+        exit_code(alone),
+        0,
+    ]
     assert_same(folder, alone)
     summary = json.loads(capfd.readouterr().out)  # of which there is one
     assert len(list((folder / "tensorboard").iterdir())) == 1
@@ -90,7 +94,7 @@ def test_a_run_outlives_its_processes_and_resumes_with_any_number(method, learne
         assert ("torchsej resume" in message) == bool(victim)
 
     count = 1 if method is PMMH else 2
-    assert forks.nodes(count, "resume", folder) == [0] * count
+    assert forks.nodes(count, "resume", folder) == [exit_code(alone), 0][:count]
     assert_same(folder, alone)
 
 

@@ -16,6 +16,7 @@ from tests.runs.cases import (
     SOUND,
     assert_same,
     contents,
+    exit_code,
     summary,
     torchsej,
     watched_filters,
@@ -32,7 +33,8 @@ def stopped_again_and_again(folder, words, every):
         with watched_filters(lambda calls: len(calls) == every, number) as latest:
             code = torchsej(*command)
         calls += latest
-        if code == 0:
+        if code < 128:
+            assert code == exit_code(folder)
             return calls
         assert code == 128 + number and not (folder / "summary.json").exists()
         command = ["resume", folder]
@@ -70,7 +72,9 @@ def test_a_thousand_days_stopped_within_a_move_resume_to_the_same_result(long_ru
 )
 def test_stopping_anywhere_changes_nothing_and_no_filter_runs_twice(method, tmp_path):
     with watched_filters() as once:
-        assert torchsej("learn", *SHORT, *method, "--out", tmp_path / "whole") == 0
+        assert torchsej("learn", *SHORT, *method, "--out", tmp_path / "whole") == exit_code(
+            tmp_path / "whole"
+        )
     assert stopped_again_and_again(tmp_path / "stopped", [*SHORT, *method], math.ceil(len(once) / 6)) == once
     assert_same(tmp_path / "stopped", tmp_path / "whole")
     assert sum(math.prod(call) for call in once) <= summary(tmp_path / "whole")["particle_steps"]
@@ -87,7 +91,7 @@ def test_particle_learning_resumes_between_days(learned, tmp_path, monkeypatch):
     monkeypatch.setattr(ConjugateParticles, "take_in", stopping)
     assert torchsej("learn", *SHORT, *PARTICLE_LEARNING, "--out", tmp_path) == 130
     assert len(sej.load_run(tmp_path).returns) == 21
-    assert torchsej("resume", tmp_path) == 0
+    assert torchsej("resume", tmp_path) == exit_code(whole)
     assert_same(tmp_path, whole)
 
 

@@ -44,10 +44,11 @@ def test_an_interrupted_run_is_resumed_to_the_same_result(finished, tmp_path, mo
     record, days = ResampleMove._record, []
 
     def counted(*given, **named):
-        days.append(None)
-        if len(days) == 10:
+        progress = record(*given, **named)
+        if len(days) < 10 <= progress.step:
             signal.raise_signal(signal.SIGINT)
-        return record(*given, **named)
+        days.extend(progress.each())
+        return progress
 
     monkeypatch.setattr(ResampleMove, "_record", counted)
     with pytest.raises(KeyboardInterrupt):

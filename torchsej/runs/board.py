@@ -40,6 +40,10 @@ class Board(AbstractContextManager):
         self._records.close()
 
     def write(self, progress: Progress) -> None:
+        for shown in progress.each():
+            self._write_step(shown)
+
+    def _write_step(self, progress: Progress) -> None:
         for name, draws in progress.draws.items():
             if len(finite := draws[draws.isfinite()]):
                 self._write(summary=histogram(f"posterior/{name}", finite, bins=30), step=progress.step)

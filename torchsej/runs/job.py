@@ -18,6 +18,7 @@ from torchsej.inference.posterior import PosteriorData
 from torchsej.models.model import Model
 from torchsej.runs.arrays import notes_about
 from torchsej.runs.checkpoint import Checkpoint, undamaged
+from torchsej.runs.model_data import observations_for
 from torchsej.threads import torch_threads
 
 #: Makes the public `Posterior` from its data and the checkpoint that it can go on from.
@@ -41,11 +42,15 @@ class Job:
         self._learner = learner_class(saved.method)(model, options, saved.config["seed"], device, ranks)
         with undamaged("The run's checkpoint.pt"):
             self._learner.restore(saved.sampler, saved.posterior(model))
-        self._steps = self._learner.run(saved.data.table, check=saved.check)
+        self._steps = self._learner.run(observations_for(self._model, saved.data), check=saved.check)
         self._started = time.monotonic()
 
+    def go_by_single_dates(self) -> None:
+        """Take one date at most in each step, so that the job can be stopped on any."""
+        self._learner.longest_stretch = 1
+
     def step(self) -> Progress | None:
-        """One return, one batch of draws or one iteration; None once there is no more to do."""
+        """A stretch of returns, one batch of draws or one iteration; None once there is no more to do."""
         vars(self).pop("snapshot", None)
         self.finished = (progress := next(self._steps, None)) is None
         return progress

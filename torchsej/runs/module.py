@@ -5,7 +5,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from itertools import count
+from itertools import count, product
 from pathlib import Path
 from typing import Any
 
@@ -74,13 +74,14 @@ class Learning(LightningModule):
         self.progress = progress = next(self._steps, None)
         if progress is None:
             self.trainer.should_stop = True
-        elif progress.scalars:
-            # The step is the observation, since Lightning's own stays at 0 without an optimiser.
-            for logger in self.loggers:
-                logger.log_metrics(progress.scalars, progress.step)
-            if self._watched:
-                values = torch.tensor(list(progress.scalars.values())).unbind()
-                self.trainer.callback_metrics.update(zip(progress.scalars, values, strict=True))
+            return
+        # The step is the observation, since Lightning's own stays at 0 without an optimiser.
+        for logger, shown in product(self.loggers, progress.each()):
+            if shown.scalars:
+                logger.log_metrics(shown.scalars, shown.step)
+        if self._watched:
+            values = torch.tensor(list(progress.scalars.values())).unbind()
+            self.trainer.callback_metrics.update(zip(progress.scalars, values, strict=True))
 
 
 def fit(module: Learning, given: Sequence[Callback] | Callback | None, logger: Any) -> None:

@@ -119,6 +119,8 @@ class Work:
                 board = stack.enter_context(Board(folder.tensorboard, list(model.priors)))
             alarm = stack.enter_context(deferred_signals()) if folder or job.ranks.size > 1 else None
             steps = self._steps(job, folder, bar, board, alarm)
+            if job.ranks.highest(int(bool(self.callbacks)))[0]:  # which may be given to one rank alone
+                job.go_by_single_dates()
             if self.callbacks or self.logger:
                 from torchsej.runs.module import Learning, fit
 

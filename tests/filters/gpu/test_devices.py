@@ -107,13 +107,13 @@ def test_every_method_keeps_to_its_device_and_adds_in_a_fixed_order(method, gpu)
 def test_a_day_makes_few_copies_to_the_host(name, method, gpu):
     options = method_options(method, {"draws": 128} | ({} if method == "particle-learning" else _FEW))
     learner, counts = learner_class(method)(sej.get_model(name), options, 0, GPU, Ranks()), []
-    for progress in learner.run(sp500("2007", "2007")[:30]):
+    for progress in learner.run(Observations.of(sp500("2007", "2007")[:30])):
         if (
             progress.date
             and progress.scalars["sampler/ess"] > 64
             and not progress.scalars.get("sampler/sweeps")
         ):
-            counts.append(gpu.reads.total())  # of a day with no renewal
+            counts.append(gpu.reads.total() / len(progress.each()))  # for each day with no renewal
         gpu.reads.clear()
         if len(counts) == 3:
             break

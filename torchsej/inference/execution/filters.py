@@ -6,9 +6,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchsej.filters.picking import particles_at, resized
 from torchsej.filters.results import FilterState
 from torchsej.inference.execution.ranks import Ranks
-from torchsej.inference.joint_draws import particles_at, resized
 from torchsej.inference.storage import pack, unpack
 
 
@@ -51,7 +51,7 @@ class Filters:
         return replace(self, own=resized(self.own, particles, offsets[self.owners == self.ranks.rank]))
 
     def particles_at(self, rows: Tensor, shares: Tensor) -> FilterState:
-        """As `joint_draws.particles_at`, from whichever ranks keep `rows`."""
+        """As `picking.particles_at`, from whichever ranks keep `rows`."""
         if self.ranks.size == 1:
             return particles_at(self.own, rows, shares)
         owners = self.owners[rows]

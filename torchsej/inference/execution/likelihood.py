@@ -1,7 +1,7 @@
 """A model's posterior as the samplers' `Target`: its prior, and a particle filter for each parameter row."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +13,14 @@ from torchsej.filters.engines.engine import SORTED_THRESHOLD, Settings
 from torchsej.filters.engines.periods import Periods
 from torchsej.filters.filtering import Filtering
 from torchsej.filters.look_ahead import LookAhead
+from torchsej.filters.picking import draws_by_date
 from torchsej.filters.results import FilterState
 from torchsej.inference.execution.filters import Filters
 from torchsej.inference.execution.memory import chunk_rows
 from torchsej.inference.execution.ranks import Ranks
-from torchsej.inference.sampling.target import Estimator
-from torchsej.models.fields import Params
+from torchsej.inference.joint_draws import STATE_DRAWS, JointDraws, spans_of
+from torchsej.inference.sampling.target import Estimator, Points
+from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.priors.prior import bounds
 from torchsej.seeds import derive_seed
@@ -28,15 +30,14 @@ _UNDERFLOW, _MOST_UNDERFLOWING = 1e-30, 0.05
 
 
 class FilterTarget:
-    """Filters `returns` `[T]` or `[T, K]`, which may be replaced by a longer series at any time.
+    """Filters the `periods`, which may be replaced by a longer series at any time.
 
     A filter's random numbers are keyed by the seed, its row and the time. On the fused engine a result
     therefore does not depend on the chunks, the threads or the ranks.
 
     Attributes:
-        periods: the returns, with the kind of each period.
         particle_steps: state particles times observations, over every filter so far, on all ranks. The
-            look-ahead tables are not counted.
+            look-ahead tables are not counted, nor is `foresee`, whose work depends on where stretches end.
     """
 
     def __init__(self, model: Model, engine: str, device: torch.device, ranks: Ranks) -> None:
@@ -56,10 +57,14 @@ class FilterTarget:
     def returns(self) -> Tensor:
         return self.periods.values
 
-    @returns.setter
-    def returns(self, returns: Tensor) -> None:
-        self.periods = Periods.of(self.model, returns)
-        self.filtering = self.filtering.for_series(self.periods)
+    @property
+    def periods(self) -> Periods:
+        """The returns, with the kind of each period."""
+        return self._periods
+
+    @periods.setter
+    def periods(self, periods: Periods) -> None:
+        self._periods, self.filtering = periods, self.filtering.for_series(periods)
         self.exact = self.filtering.exact
 
     def params(self, theta: Tensor) -> dict[str, Tensor]:
@@ -74,7 +79,7 @@ class FilterTarget:
         return torch.stack([params[name] for name in self.names], 1)
 
     def bind(self, theta: Tensor) -> Params:
-        """The rows as the model reads them. The last ones are remembered, since each date asks for them."""
+        """The rows as the model reads them. The last ones are remembered for the next stretch."""
         if self._bound is None or self._bound[0] is not theta:
             self._bound = theta, self._checked_at_once(theta) or self.filtering.bind(self.params(theta))
         return self._bound[1]
@@ -106,6 +111,7 @@ class FilterTarget:
     def evaluate(self, theta: Tensor, time: int, estimator: Estimator, seed: int) -> tuple[Tensor, Filters]:
         """See `Target.evaluate`."""
         owners, ahead = self.ranks.owners(len(theta)), self._look_ahead(estimator, self.filtering.look_ahead)
+        self.particle_steps += len(theta) * self.particles(estimator) * time
         totals, state = self._run(theta, owners, None, time, estimator, ahead, seed)
         return totals[:, 0], Filters(self.ranks, owners, state)
 
@@ -113,10 +119,54 @@ class FilterTarget:
         self, theta: Tensor, memory: Any, time: int, estimator: Estimator, seed: int
     ) -> tuple[Tensor, Filters]:
         """See `Target.extend`."""
-        filters: Filters = memory.with_particles(self.particles(estimator))
-        ahead = self._look_ahead(estimator, self.filtering.sorting)
+        filters, ahead = self._to_extend(memory, estimator)
+        self.particle_steps += len(theta) * filters.particles * (time - filters.own.time)
         increments, state = self._run(theta, filters.owners, filters.own, time, estimator, ahead, seed)
-        return increments, Filters(self.ranks, filters.owners, state)
+        return increments, replace(filters, own=state)
+
+    def foresee(self, points: Points, time: int, estimator: Estimator, seed: int) -> Tensor:
+        """The increments `[N, days]` that `extend` would give. `joint_draws` then takes the filters there."""
+        filters, ahead = self._to_extend(points.memory, estimator)
+        return self._run(points.theta, filters.owners, filters.own, time, estimator, ahead, seed)[0]
+
+    @torch.no_grad()
+    def joint_draws(
+        self, points: Points, weights: np.ndarray, estimator: Estimator, seed: int, size: int = STATE_DRAWS
+    ) -> tuple[JointDraws, Filters]:
+        """Extend the filters as `extend` does, over T dates on which they have `weights` `[T, N]`.
+
+        The engine writes `size` draws for each date as it goes, so only the last date's clouds are kept.
+        """
+        filters, ahead = self._to_extend(points.memory, estimator)
+        p, particles, time = self.bind(points.theta), filters.particles, points.time + len(weights)
+        returns = self.periods[points.time : time].to(self.filtering.device)
+        spans, rows = spans_of(weights, size, seed, points.time)
+        self.particle_steps += len(points) * particles * len(returns)
+        drawn = {
+            name: torch.zeros(*rows.shape, *x.shape[2:], dtype=torch.float64, device="cpu")
+            for name, x in filters.own.values.items()
+        }
+        states = []
+        for own, before, keys in self._chunks(p, filters.owners, filters.own, particles, len(returns)):
+            assert before is not None
+            part, state = draws_by_date(
+                self.filtering,
+                own,
+                returns,
+                before,
+                derive_seed(seed, "filters"),
+                spans[keys],
+                size,
+                particles=particles,
+                keys=keys,
+                look_ahead=ahead,
+            )
+            states.append(state)
+            for name, total in drawn.items():
+                total += part[name]
+        values = State({name: self.ranks.summed(x) for name, x in drawn.items()})
+        after = _joined(states) if states else replace(filters.own, time=time)
+        return JointDraws(p, weights, rows, values, after.carried), replace(filters, own=after)
 
     def differentiable(self, theta: Tensor, estimator: Estimator, seed: int) -> Tensor:
         """The log-likelihood `[N]` of all the returns, with its gradient, in this process alone."""
@@ -140,25 +190,15 @@ class FilterTarget:
         """This rank's rows, a chunk at a time. Gives every row's increments, or from the start their sum."""
         device, particles, p = self.filtering.device, self.particles(estimator), self.bind(theta)
         returns = self.periods[0 if before is None else before.time : time].to(device)
-        rows, size = (owners == self.ranks.rank).nonzero()[:, 0], chunk_rows(device, particles, len(returns))
-        self.particle_steps += len(theta) * particles * len(returns)
-        if not len(rows):  # an idle rank still needs the fields of a state, and has its part in the merge
-            one = Params({name: x[:1] for name, x in p.items()})
-            none = self.filtering.advance(one, returns[:1], None, 0, particles=particles).state.select(rows)
-            nothing = theta.new_empty(0, 1 if before is None else len(returns))
-            return self.ranks.merged(nothing, owners), replace(none, time=time)
         parts, states, seed = [], [], derive_seed(seed, "filters")
-        for start in range(0, len(rows), size):
-            chunk, part = rows[start : start + size], slice(start, start + size)
-            own = p if len(chunk) == len(theta) else Params({k: x[chunk.to(device)] for k, x in p.items()})
-            state = before and before.mapped(lambda x, part=part: x[part].to(device))
+        for own, state, keys in self._chunks(p, owners, before, particles, len(returns)):
             result = self.filtering.advance(
                 own,
                 returns,
                 state,
                 seed,
                 particles=particles,
-                keys=chunk.numpy(),
+                keys=keys,
                 look_ahead=ahead,
                 summed=before is None,
             )
@@ -166,8 +206,29 @@ class FilterTarget:
             # Summed in order, so that the chunk's shape cannot change the rounding.
             parts.append(increments if before is not None else increments.cumsum(1)[:, -1:])
             states.append(result.state)
-        after = states[0].joined(*states[1:]) if len(states) > 1 else states[0]
-        return self.ranks.merged(torch.from_numpy(np.concatenate(parts)), owners), after
+        if not states:  # an idle rank still needs the fields of a state, and has its part in the merge
+            one = Params({name: x[:1] for name, x in p.items()})
+            state = self.filtering.advance(one, returns[:1], None, 0, particles=particles).state
+            parts.append(np.empty((0, 1 if before is None else len(returns))))
+            states.append(replace(state.select(owners[:0]), time=time))
+        return self.ranks.merged(torch.from_numpy(np.concatenate(parts)), owners), _joined(states)
+
+    def _chunks(
+        self, p: Params, owners: Tensor, before: FilterState | None, particles: int, days: int
+    ) -> Iterator[tuple[Params, FilterState | None, np.ndarray]]:
+        """This rank's parameters, filters and row numbers, in pieces that fit in memory."""
+        device, rows = self.filtering.device, (owners == self.ranks.rank).nonzero()[:, 0]
+        size = chunk_rows(device, particles, days)
+        for start in range(0, len(rows), size):
+            chunk, part = rows[start : start + size], slice(start, start + size)
+            own = p if len(chunk) == len(owners) else Params({k: x[chunk.to(device)] for k, x in p.items()})
+            yield own, before and before.mapped(lambda x, part=part: x[part].to(device)), chunk.numpy()
+
+    def _to_extend(self, memory: Any, estimator: Estimator) -> tuple[Filters, LookAhead | None]:
+        """The filters at the estimator's M, and the grid by which they sort their particles."""
+        return memory.with_particles(self.particles(estimator)), self._look_ahead(
+            estimator, self.filtering.sorting
+        )
 
     def _look_ahead(
         self, estimator: Estimator, make: Callable[[Params, Periods], LookAhead | None]
@@ -184,3 +245,7 @@ class FilterTarget:
             if len(self._look_aheads) > _REMEMBERED:
                 del self._look_aheads[next(iter(self._look_aheads))]
         return self._look_aheads[key]
+
+
+def _joined(states: list[FilterState]) -> FilterState:
+    return states[0].joined(*states[1:]) if len(states) > 1 else states[0]

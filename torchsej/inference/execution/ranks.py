@@ -34,9 +34,14 @@ class Ranks:
             return own.cpu()
         whole = torch.zeros(len(owners), *own.shape[1:], dtype=own.dtype)
         whole[owners == self.rank] = own.cpu()
-        with _connection():
-            distributed.all_reduce(whole)  # exact, since all the others add zero
-        return whole
+        return self.summed(whole)
+
+    def summed(self, part: Tensor) -> Tensor:
+        """The sum of the processes' parts, in place. It is exact if at each place all but one have zero."""
+        if self.size > 1:
+            with _connection():
+                distributed.all_reduce(part)
+        return part
 
     def highest(self, *values: int) -> list[int]:
         """Each value's maximum over the processes."""

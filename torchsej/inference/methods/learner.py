@@ -1,16 +1,19 @@
 """The skeleton of every learning method: steps that a runner loops over, and a state that it can save."""
 
+import math
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchsej.filters.engines.periods import Periods
 from torchsej.inference.execution.filters import Filters
 from torchsej.inference.execution.likelihood import FilterTarget
 from torchsej.inference.execution.ranks import Ranks
@@ -32,6 +35,7 @@ from torchsej.inference.sampling import (
 )
 from torchsej.inference.storage import class_name, restored, stored
 from torchsej.models.model import Model
+from torchsej.observations.series import Observations
 from torchsej.threads import torch_threads
 
 #: The dataclasses that a saved state may hold.
@@ -56,7 +60,7 @@ _STATE_CLASSES = (
     *(moves.FoldedKernel, crank_nicolson.CrankNicolson),
 )
 #: Raise it when a saved state's meaning changes while its classes and fields stay the same.
-_CACHE_REVISION = 1
+_CACHE_REVISION = 2
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,7 @@ class Progress:
             `<name>/q95` of a parameter or state share one chart.
         draws: name -> equally weighted draws, for histograms. Give them now and then, not on every step.
         date: the date whose posterior this step has completed, if any.
+        earlier: if it has completed several dates, gives what there is to show of each before the last.
     """
 
     stage: str
@@ -77,6 +82,34 @@ class Progress:
     scalars: dict[str, float] = field(default_factory=dict)
     draws: dict[str, Tensor] = field(default_factory=dict)
     date: Any = None
+    earlier: Callable[[], Iterable["Progress"]] = tuple
+
+    @classmethod
+    def over_dates(
+        cls,
+        stage: str,
+        steps: range,
+        total: int,
+        scalars: Mapping[str, np.ndarray],
+        draws: Mapping[int, dict[str, Tensor]],
+        dates: pd.Index | None = None,
+    ) -> Self:
+        """For several `steps` at once, with a value of each scalar on each, or NaN, and `draws` for some."""
+
+        def shown(part: slice) -> Iterator[Self]:
+            rows = (
+                np.array([x[part] for x in scalars.values()], float).reshape(len(scalars), len(steps[part])).T
+            )
+            labels = [None] * len(rows) if dates is None else dates[part]
+            for step, row, date in zip(steps[part], rows.tolist(), labels, strict=True):
+                known = {tag: x for tag, x in zip(scalars, row, strict=True) if not math.isnan(x)}
+                yield cls(stage, step, total, known, draws.get(step, {}), date)
+
+        return replace(next(shown(slice(-1, None))), earlier=partial(shown, slice(-1)))
+
+    def each(self) -> tuple["Progress", ...]:
+        """One for each date that the step has completed, or else itself alone."""
+        return *self.earlier(), self
 
 
 class Learner(ABC):
@@ -90,6 +123,9 @@ class Learner(ABC):
     gpu_kernel: ClassVar[bool] = True
     #: The attributes that make up its state. With none, an interrupted run starts afresh.
     state_names: ClassVar[tuple[str, ...]] = ()
+
+    #: The most dates that a sequential method takes in one step. The results do not depend on it.
+    longest_stretch = 64
 
     returns: pd.Series
 
@@ -108,12 +144,13 @@ class Learner(ABC):
         """N and M, the most filters and particles that it may come to hold."""
         return 1, 1
 
-    def run(self, returns: pd.Series, *, check: bool = False) -> Iterator[Progress]:
-        """Learn from all of the checked `returns`, or from where a restored state had come to.
+    def run(self, data: Observations, *, check: bool = False) -> Iterator[Progress]:
+        """Learn from all of the checked `data`, or from where a restored state had come to.
 
         `check` asks a sequential method for its closing check even if its options do not.
         """
-        self.returns, self.target.returns = returns, torch.tensor(returns.to_numpy())
+        self.returns = data.table
+        self.target.periods = Periods(torch.tensor(data.table.to_numpy()), data.kinds)
         steps = self.steps(check)
         while True:
             with torch_threads(1):

@@ -15,10 +15,11 @@ from torch import Tensor
 from torchsej.filters.devices import on_host
 from torchsej.filters.resampling import systematic
 from torchsej.filters.results import FilterState
+from torchsej.inference.joint_draws import JointDraws
 from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.conjugate_particles import ConjugateParticles
 from torchsej.inference.methods.learner import Progress
-from torchsej.inference.methods.sequential import Sequential, WeightedFilters
+from torchsej.inference.methods.sequential import Sequential
 from torchsej.inference.options import ParticleLearningOptions
 from torchsej.inference.sampling import final_sample
 from torchsej.inference.sampling.population import Population, SamplerOptions
@@ -67,9 +68,10 @@ class ParticleLearning(Sequential):
         error = math.sqrt(max(1 / lineages - 1 / particles.size, 0.0))  # Chan and Lai (2013)
         figures = {"log_evidence": before + increment, "increment": increment, "ess": ess}
         figures |= {"lineages": lineages, "log_evidence_error": error}
-        return self._record(
-            WeightedFilters(particles.p, particles.weights, particles.state), figures, renewed=False
+        draws = JointDraws.from_clouds(
+            particles.p, particles.weights, particles.state, self.seed, particles.time
         )
+        return self._record(draws, figures, renewed=False)
 
     def _catch_up(self) -> None:
         """Take in the recorded returns again, since the tables do not hold the sufficient statistics."""

@@ -1,23 +1,29 @@
 """Marginalised resample-move (Fulop and Li, 2013): `sampling/sampler.py` over a model's filters."""
 
+import math
 from dataclasses import asdict, fields
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchsej.filters.results import FilterState
+from torchsej.inference.joint_draws import JointDraws
 from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Progress
-from torchsej.inference.methods.sequential import Sequential, WeightedFilters
+from torchsej.inference.methods.sequential import Sequential
 from torchsej.inference.options import ResampleMoveOptions
 from torchsej.inference.sampling import final_sample, importance, sampler
 from torchsej.inference.sampling.population import SamplerOptions
-from torchsej.inference.sampling.weights import ess
+from torchsej.inference.sampling.weights import effective_sizes, relative_weights
 from torchsej.seeds import derive_seed
 
 _POOL_FACTOR = 2  # importance sampling holds more filters than it has effective draws
+#: What a stretch costs besides its filters, in particle-steps, times the share of the series that usually
+#: lies between two renewals.
+_STRETCH_COST = 1e5
 
 
 class ResampleMove(Sequential):
@@ -25,7 +31,7 @@ class ResampleMove(Sequential):
 
     Attributes:
         settled: the sampler's state at the end of the last complete date.
-        renewal: in the middle of a date, that date's return and the sampler's state.
+        renewal: if the next date needs a renewal, that date's return and the sampler's state so far.
     """
 
     distributed = True
@@ -46,32 +52,76 @@ class ResampleMove(Sequential):
         return options.draws * (_POOL_FACTOR if options.move == "importance" else 1), options.max_particles
 
     def _step(self) -> Progress | None:
-        before, value = self.settled, self.target.returns[self.reached].nan_to_num(1e300)
         # An update may have brought another return than the one whose renewal was interrupted.
-        resumed = self.renewal[1] if self.renewal and self.renewal[0].equal(value) else before
-        state = sampler.step(resumed, self.target, self.sampling)
+        if self.renewal and self.renewal[0].equal(self._next_return()):
+            return self._renew(self.renewal[1])
+        return self._take_stretch() if self.reached else self._renew(self.settled)
+
+    def _next_return(self) -> Tensor:
+        return self.target.returns[self.reached].nan_to_num(1e300)
+
+    def _take_stretch(self) -> Progress | None:
+        """Find how far the points can go without a renewal, and go there again for the joint draws."""
+        state, end, progress = self.settled, self._end_of_stretch(), None
+        points, estimator, seed = state.population.points, state.population.estimator, state.observing_seed
+        stretch = sampler.quiet_stretch(
+            state, self.sampling, self.target.foresee(points, end, estimator, seed)
+        )
+        self.renewal = None
+        if len(stretch):
+            weights = relative_weights(stretch.log_weights)
+            draws, filters = self.target.joint_draws(points, weights, estimator, seed)
+            self.settled = sampler.after(state, stretch, filters)
+            progress = self._record(draws, self._figures(stretch), renewed=False)
+        if self.reached < end:
+            self.renewal = self._next_return(), self.settled
+        return progress
+
+    def _end_of_stretch(self) -> int:
+        """The filters' work beyond a renewal is lost, so the costlier a date, the shorter a stretch."""
+        population, time, anchors = self.settled.population, self.reached, final_sample.ANCHOR_EVERY
+        cost = len(population.points) * self.target.particles(population.estimator)
+        length = min(math.ceil(math.sqrt(_STRETCH_COST * time / cost)), self.longest_stretch)
+        return min(time + length, (time // anchors + 1) * anchors, len(self.returns))
+
+    def _renew(self, state: sampler.SamplerState) -> Progress | None:
+        """One step on a date that is taken alone, since it is the first or needs a renewal."""
+        state = sampler.step(state, self.target, self.sampling)
+        population, effort = state.population, state.population.effort
         if state.renewing:
-            self.renewal = value, state
-            self._require_room(state.population)
+            self.renewal = self._next_return(), state
+            self._require_room(population)
             return None
         self.settled, self.renewal = state, None
-        population, effort = state.population, state.population.effort
-        figures = {
-            "log_evidence": population.log_evidence,
-            "increment": population.log_evidence - (before.population.log_evidence if before.time else 0.0),
-            "ess": ess(population.log_weights),
-            "ess_untempered": effort.ess,
+        filters: Any = population.points.memory
+        p = self.target.bind(population.points.theta)
+        draws = JointDraws.from_clouds(p, population.weights, filters, self.seed, state.time)
+        figures = self._figures(state.today) | {"ess_untempered": effort.ess}
+        return self._record(draws, figures, renewed=effort.renewals > 0)
+
+    def _figures(self, stretch: sampler.Stretch) -> dict[str, Any]:
+        """The evidence table's rows for a `stretch` that ends at `settled`."""
+        population, effort, log_weights = (
+            self.settled.population,
+            self.settled.population.effort,
+            stretch.log_weights,
+        )
+        log_evidence = log_weights.max(1) + np.log(relative_weights(log_weights).sum(1))
+        before = self._evidence.arrays()["log_evidence"][-1] if self.reached else 0.0
+        sizes = effective_sizes(log_weights)
+        return {
+            "log_evidence": log_evidence,
+            "increment": np.diff(log_evidence, prepend=before),
+            "ess": sizes,
+            "ess_untempered": sizes,
             "resamplings": effort.renewals,
             "sweeps": effort.batches,
             **({"acceptance": effort.acceptance} if self.options.move == "metropolis" else {}),
             "variety": effort.variety,
             "noise": effort.noise,
             "particles": self.target.particles(population.estimator),
-            **dict(zip(("pareto_k", "log_evidence_error"), state.accuracy(), strict=True)),
+            **dict(zip(("pareto_k", "log_evidence_error"), self.settled.accuracy(stretch), strict=True)),
         }
-        filters: Any = population.points.memory
-        draws = WeightedFilters(self.target.bind(population.points.theta), population.weights, filters)
-        return self._record(draws, figures, renewed=effort.renewals > 0)
 
     def _catch_up(self) -> None:
         """Start from the last date's recorded draws, which the next return renews."""

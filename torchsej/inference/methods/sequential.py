@@ -1,9 +1,7 @@
 """What the sequential methods share: the tables by date, and the closing check."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,18 +9,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchsej.filters.devices import on_host
 from torchsej.filters.results import FilterState
 from torchsej.inference.execution.memory import require_room
-from torchsej.inference.joint_draws import SharedFilters
+from torchsej.inference.joint_draws import STATE_DRAWS, JointDraws
 from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Learner, Progress
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling import final_sample
 from torchsej.inference.sampling.population import Population, SamplerOptions
 from torchsej.inference.sampling.proposals import distinct
-from torchsej.inference.tables import STATE_DRAWS, Columns, Table, reported_states
-from torchsej.models.fields import Params
-from torchsej.seeds import derive_seed, make_generator
+from torchsej.inference.tables import Columns, Table
+from torchsej.seeds import derive_seed
 
 _KEPT_EVERY = 32  # of a day's state draws, which leaves 64
 _HISTOGRAM_EVERY = 50
@@ -33,17 +31,8 @@ _FINAL_FACTOR, _FINAL_LIMIT = 4, 1024
 _AMPLE_AFTER, _AMPLE_FACTOR, _SPARE_STEPS = 500, 4, 1.5e6
 
 
-@dataclass(frozen=True)
-class WeightedFilters:
-    """N weighted parameter sets as the model reads them, each `[N, 1]`, with their filters."""
-
-    p: Params
-    weights: Tensor
-    filters: FilterState | SharedFilters
-
-
 class Sequential(Learner):
-    """Takes in one return at a time, and adds a row to its tables after each.
+    """Takes in the returns in order, and adds a row to its tables for each.
 
     Attributes:
         final: the state of the final sample, which the closing check draws.
@@ -91,7 +80,7 @@ class Sequential(Learner):
 
     @abstractmethod
     def _step(self) -> Progress | None:
-        """Work on the next return. Gives `_record`'s progress once it is taken in, and None until then."""
+        """Work on the next returns. Gives `_record`'s progress once any is taken in, and None until then."""
 
     @abstractmethod
     def _catch_up(self) -> None:
@@ -108,37 +97,45 @@ class Sequential(Learner):
     def _own_figures(self, evidence: pd.DataFrame) -> tuple[str, verdicts.Verdict, dict[str, Any]]:
         """The method's name, its verdict on the results by date, and its diagnostics."""
 
-    def _record(self, draws: WeightedFilters, figures: Mapping[str, float], *, renewed: bool) -> Progress:
-        """Add a date. `figures` start with `log_evidence` and `increment`, and then have the sampler's."""
-        time, names = self.reached + 1, self.model.priors
-        generator = make_generator(self.seed, "states", time)
-        drawn, states, carried = reported_states(self.model, draws.p, draws.filters, draws.weights, generator)
-        self._parameters.append({name: draws.p[name][:, 0] for name in names}, draws.weights)
-        self._states.append(states)
-        self._evidence.append(figures)
+    def _record(self, draws: JointDraws, figures: Mapping[str, Any], *, renewed: bool) -> Progress:
+        """Add the dates of `draws`, of which only the last may be an anchor of the final sample.
+
+        `figures` start with `log_evidence` and `increment`, and then have the sampler's. Each is one number,
+        or one for each date.
+        """
+        dates, total = len(draws.rows), len(self.returns)
+        times = range(self.reached + 1, self.reached + 1 + dates)
+        params, states = (
+            on_host({name: draws.p[name][:, 0] for name in self.model.priors}),
+            draws.reported(self.model),
+        )
+        by_date = {name: np.broadcast_to(value, dates) for name, value in figures.items()}
+        self._parameters.add_weighted(params, draws.weights)
+        self._states.add_draws(states)
+        self._evidence.extend(by_date)
 
         # A systematic sample in order of volatility, on which a forecast depends most.
-        kept = np.arange(STATE_DRAWS)
+        first = np.array([[derive_seed(self.seed, "kept draws", time) % _KEPT_EVERY] for time in times])
+        kept = np.arange(dates)[:, None], first + np.arange(0, STATE_DRAWS, _KEPT_EVERY)
         if "volatility" in states:
-            kept = states.volatility.cpu().numpy().reshape(STATE_DRAWS, -1).sum(1).argsort()
-        kept = kept[derive_seed(self.seed, "kept draws", time) % _KEPT_EVERY :: _KEPT_EVERY]
-        joint = {name: drawn[name][:, 0] for name in names} | {name: states[name] for name in carried}
-        self._draws.append({name: x.cpu().numpy()[kept].astype("float32") for name, x in joint.items()})
+            kept = kept[0], states.volatility.numpy().reshape(dates, STATE_DRAWS, -1).sum(2).argsort()[kept]
+        joint = {name: x.numpy()[draws.rows[kept]] for name, x in params.items()}
+        joint |= {name: states[name].numpy()[kept] for name in draws.carried}
+        self._draws.extend({name: x.astype("float32") for name, x in joint.items()})
         # The final sample starts from the population of an earlier date, so a day's update only extends it.
-        if renewed or final_sample.is_anchor(time):
+        if renewed or final_sample.is_anchor(times[-1]):
             self.final = self._start_of_final_sample()
 
-        scalars = self._parameters.bands() | self._states.bands()
-        for name, value in figures.items():
-            if not math.isnan(value):
-                scalars[f"{'evidence' if name in ('log_evidence', 'increment') else 'sampler'}/{name}"] = (
-                    value
-                )
-        total = len(self.returns)
-        shown = self.target.names if time % _HISTOGRAM_EVERY == 0 or time == total else []
-        return Progress(
-            "learning", time, total, scalars, {x: joint[x].cpu() for x in shown}, self.returns.index[time - 1]
-        )
+        scalars = self._parameters.bands(dates) | self._states.bands(dates)
+        for name, values in by_date.items():
+            scalars[f"{'evidence' if name in ('log_evidence', 'increment') else 'sampler'}/{name}"] = values
+        histograms = {
+            time: {name: params[name][rows] for name in self.target.names}
+            for time, rows in zip(times, draws.rows, strict=True)
+            if time % _HISTOGRAM_EVERY == 0 or time == total
+        }
+        labels = self.returns.index[times[0] - 1 : times[-1]]
+        return Progress.over_dates("learning", times, total, scalars, histograms, labels)
 
     def restore(self, saved: dict[str, Any], so_far: PosteriorData | None) -> None:
         super().restore(saved, so_far)

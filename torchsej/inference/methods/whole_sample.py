@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Generator
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchsej.filters.results import FilterState
 from torchsej.inference.execution.likelihood import FilterTarget
+from torchsej.inference.joint_draws import STATE_DRAWS, JointDraws
 from torchsej.inference.methods.learner import Progress
 from torchsej.inference.sampling import sampler
 from torchsej.inference.sampling.noise import centre_of
 from torchsej.inference.sampling.population import SamplerOptions
-from torchsej.inference.sampling.target import Estimator, evaluated, extended
-from torchsej.inference.tables import Table, reported_states
+from torchsej.inference.sampling.target import Estimator, evaluated
+from torchsej.inference.tables import Table
 from torchsej.seeds import derive_seed, make_generator
 
 #: A small population that is tempered from the prior to the posterior, which finds the main peak where a
@@ -24,6 +27,7 @@ PILOT = SamplerOptions(draws=128, particles=64, move="metropolis", max_sweeps=3,
 #: Parameter draws under which the states by date are filtered.
 FILTERED_DRAWS = 32
 _USUAL_SWEEPS = 60
+_STRETCH_DRAWS = 2**17  # over all the dates of a stretch
 
 
 def pilot_progress(pilot: sampler.SamplerState) -> Progress:
@@ -40,16 +44,24 @@ def filtered_states(
     """
     total, seed, equal = len(target.returns), derive_seed(seed, "hindsight"), theta.new_zeros(len(theta))
     estimator, so_far = Estimator(particles, centre_of(theta, equal), total), {} if so_far is None else so_far
-    points = so_far.get("points") or evaluated(target, theta, 0, estimator, seed)
-    table = Table(so_far.get("table"))
-    for time in range(points.time + 1, total + 1):
-        # The first return is evaluated rather than extended, and would look ahead.
-        points = extended(target, points, time, estimator if time > 1 else Estimator(particles), seed)
-        filters: Any = points.memory
-        alive, generator = points.log_target().isfinite().double(), make_generator(seed, time)
-        table.append(reported_states(target.model, target.bind(points.theta), filters, alive, generator)[1])
+    points, table = so_far.get("points"), Table(so_far.get("table"))
+    size = len(theta) if target.particles(estimator) == 1 else STATE_DRAWS
+    while (time := points.time if points else 0) < total:
+        if points is None:  # with no centre, so that the first date's cloud does not look ahead
+            points = evaluated(target, theta, 1, Estimator(particles), seed)
+            filters: Any = points.memory
+            alive = points.log_likelihood.isfinite().double()
+            draws = JointDraws.from_clouds(target.bind(theta), alive, filters, seed, 1, size)
+        else:
+            end = min(time + max(_STRETCH_DRAWS // size, 1), total)
+            living = target.foresee(points, end, estimator, seed).T.isfinite().contiguous().numpy()
+            weights = np.where(living.any(1, keepdims=True), living, 1.0)
+            draws, filters = target.joint_draws(points, weights, estimator, seed, size)
+            points = replace(points, memory=filters, time=end)
+        table.add_draws(draws.reported(target.model))
         so_far.update(points=points, table=table.arrays())
-        yield Progress("filtering", time, total, table.bands())
+        steps = range(time + 1, points.time + 1)
+        yield Progress.over_dates("filtering", steps, total, table.bands(len(steps)), {})
     return table
 
 
@@ -58,7 +70,7 @@ def result_fields(
 ) -> dict[str, Any]:
     """The fields of a posterior that has weighted draws for the last date alone."""
     parameters = Table()
-    parameters.append(target.params(theta), weights)
+    parameters.add_weighted(target.params(theta), weights.numpy()[None])
     return {
         "model": target.model,
         "returns": returns,

@@ -76,9 +76,9 @@ class Sample:
         return {
             "observations": self.points.time,
             "log_evidence": float(self.log_weights.logsumexp(0)),
-            "standard_error": log_sum_error(self.raw, self.drawn),
+            "standard_error": float(log_sum_error(self.raw.numpy(), self.drawn)),
             "ess": ess(self.log_weights),
-            "pareto_k": pareto_k(self.raw),
+            "pareto_k": float(pareto_k(self.raw.numpy())),
             "pareto_k_limit": pareto_k_limit(len(self.raw)),
             "rounds": self.batches,
         }
@@ -175,5 +175,7 @@ def _is_enough(state: FinalSampleState, goal: Goal) -> bool:
     size, spent = ess(truncated(log_weights, goal.ess)), drawn * state.population.estimator.particles
     if size < goal.ess:
         return state.move.out_of_budget(drawn, _BUDGET * goal.ess)
-    heavy = size < _TAIL_PATIENCE * goal.ess and pareto_k(log_weights) > pareto_k_limit(len(log_weights))
+    heavy = size < _TAIL_PATIENCE * goal.ess and pareto_k(log_weights.numpy()) > pareto_k_limit(
+        len(log_weights)
+    )
     return not ((heavy and spent < _TAIL_PATIENCE * goal.spare) or (size < goal.ample and spent < goal.spare))

@@ -108,18 +108,6 @@ def from_prior(points: Points, drawn: int) -> ImportanceState:
     )
 
 
-def raw_log_weights(population: Population, state: ImportanceState) -> Tensor:
-    return (
-        population.log_weights
-        if state.pool is None
-        else state.pool.log_weights(population.points.log_target())
-    )
-
-
-def scouts_due(state: ImportanceState, time: int) -> bool:
-    return time >= state.next_scouting
-
-
 def begin(
     population: Population, state: ImportanceState, target: Target, options: SamplerOptions
 ) -> tuple[Population, ImportanceState]:
@@ -155,7 +143,7 @@ def step(
         population, state = _without_useless_batches(population, state, goal)
     if state.searching is not None:
         return population, state, False
-    wanting = ess(population.log_weights) < goal or on_trial(state) or scouts_due(state, time)
+    wanting = ess(population.log_weights) < goal or on_trial(state) or time >= state.next_scouting
     budget = options.budget * goal * max(len(target.bounds) / _USUAL_DIMENSION, 1) ** 2
     return population, state, not wanting or state.out_of_budget(state.drawn, budget)
 
@@ -167,7 +155,7 @@ def _scouts_wanted(state: ImportanceState, time: int, size: float, goal: float) 
     """
     if state.batches >= _SLOW_RENEWAL and size < _FIT_TO_SCOUT * goal:
         return time >= max(_CRISIS_GROWTH * state.scouted, FIRST_SCOUTING)
-    return scouts_due(state, time) and state.pool is not None and size >= _FIT_TO_SCOUT * goal
+    return time >= state.next_scouting and state.pool is not None and size >= _FIT_TO_SCOUT * goal
 
 
 def on_trial(state: ImportanceState) -> bool:
@@ -193,9 +181,8 @@ def add_batch(
     """
     population, seed = population.next_seed()
     old, pool = population.points, state.pool
-    proposal = Proposal.over(
-        state.modes, size, heavy_tail=pareto_k(raw_log_weights(population, state)) > _WIDEN_ABOVE
-    )
+    raw = population.log_weights if pool is None else pool.log_weights(old.log_target())
+    proposal = Proposal.over(state.modes, size, heavy_tail=bool(pareto_k(raw.numpy()) > _WIDEN_ABOVE))
     # A mode on trial would be underrated by an estimator that is tuned to another.
     centres = [x.centre for x in state.modes if x.trial and target.log_prior(x.centre[None]).isfinite()]
     estimator = replace(population.estimator, centre=centres[0]) if centres else population.estimator

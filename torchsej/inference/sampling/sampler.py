@@ -6,18 +6,23 @@
 
 An observation multiplies each point's weight by its likelihood. When that leaves too low an ESS, the points
 are renewed, by `importance` sampling or by `metropolis` moves. A step is one observation or one batch.
+
+Between two renewals the points stand still and only their weights change, so those dates can be taken in at
+once, as a `quiet_stretch`. The result is the same to the last bit wherever a stretch ends.
 """
 
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchsej.inference.sampling import importance, metropolis
 from torchsej.inference.sampling.noise import centre_of
 from torchsej.inference.sampling.population import Effort, Population, SamplerOptions
-from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated, extended
-from torchsej.inference.sampling.weights import ess, log_sum_error, pareto_k
+from torchsej.inference.sampling.target import Estimator, Memory, Points, Target, evaluated, extended
+from torchsej.inference.sampling.weights import effective_sizes, ess, log_sum_error, pareto_k
 from torchsej.seeds import derive_seed
 
 _PRIOR_DRAWS = 2  # for each effective draw that importance sampling aims at
@@ -28,6 +33,17 @@ _FIRST_WAIT = 0.02
 
 class ZeroLikelihoodError(ValueError):
     """No point can explain an observation."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """The same N points on T dates in a row: their `log_weights` and `log_likelihoods`, each `[T, N]`."""
+
+    log_weights: np.ndarray
+    log_likelihoods: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.log_weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +66,26 @@ class SamplerState:
     def time(self) -> int:
         return self.population.points.time
 
-    def accuracy(self) -> tuple[float, float]:
-        """The weights' tail index and the log evidence's standard error, given the known modes."""
-        log_weights, move = self.population.log_weights, self.move
+    @property
+    def observing_seed(self) -> int:
+        """The seed with which the points' likelihoods are extended."""
+        return derive_seed(self.population.seed, "observe")
+
+    @property
+    def today(self) -> Stretch:
+        """The stretch of the present date alone."""
+        population = self.population
+        return Stretch(population.log_weights.numpy()[None], population.points.log_likelihood.numpy()[None])
+
+    def accuracy(self, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+        """By date, the weights' tail index and the log evidence's standard error, given the known modes."""
+        raw, drawn, move = stretch.log_weights, len(self.population.points), self.move
         if isinstance(move, metropolis.MetropolisState):
-            variance = move.variance + log_sum_error(log_weights, len(log_weights)) ** 2
-            return pareto_k(log_weights), math.sqrt(variance)
-        raw = importance.raw_log_weights(self.population, move)
-        return pareto_k(raw), log_sum_error(raw, sum(move.pool.drawn) if move.pool else len(raw))
+            return pareto_k(raw), np.sqrt(move.variance + np.square(log_sum_error(raw, drawn)))
+        if move.pool is not None:
+            log_targets = self.population.points.log_prior + torch.from_numpy(stretch.log_likelihoods)
+            raw, drawn = move.pool.log_weights(log_targets).numpy(), sum(move.pool.drawn)
+        return pareto_k(raw), log_sum_error(raw, drawn)
 
 
 def init(target: Target, options: SamplerOptions, seed: int) -> SamplerState:
@@ -98,20 +126,53 @@ def step(state: SamplerState, target: Target, options: SamplerOptions) -> Sample
     return _renew(state, target, options) if state.renewing else _observe(state, target, options)
 
 
+def quiet_stretch(state: SamplerState, options: SamplerOptions, increments: Tensor) -> Stretch:
+    """The dates before the first that needs a renewal, among the next T, whose `increments` are `[N, T]`."""
+    population = state.population
+    log_weights, log_likelihoods = (
+        torch.column_stack([start, increments]).cumsum(1).T[1:].contiguous().numpy()
+        for start in (population.log_weights, population.points.log_likelihood)
+    )
+    sizes = effective_sizes(log_weights)
+    due = _renewal_due(state, options, state.time + 1 + np.arange(len(sizes)), sizes) | (sizes == 0)
+    quiet = due.argmax() if due.any() else len(due)
+    return Stretch(log_weights[:quiet], log_likelihoods[:quiet])
+
+
+def after(state: SamplerState, stretch: Stretch, memory: Memory) -> SamplerState:
+    """The state at the end of a quiet stretch, to which the likelihoods' `memory` has been extended."""
+    log_weights, log_likelihood = (
+        torch.tensor(x[-1]) for x in (stretch.log_weights, stretch.log_likelihoods)
+    )
+    time, population = state.time + len(stretch), state.population
+    points = replace(population.points, log_likelihood=log_likelihood, memory=memory, time=time)
+    population = replace(population, points=points, log_weights=log_weights, effort=Effort(ess(log_weights)))
+    return replace(state, population=population)
+
+
+def _renewal_due(
+    state: SamplerState, options: SamplerOptions, times: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """Whether each of `times` needs a renewal, if it leaves an ESS of `sizes` and none has come before it."""
+    uneven, move = sizes < options.least_ess, state.move
+    if isinstance(move, metropolis.MetropolisState):
+        return uneven
+    return (times >= state.retry_at) & (uneven | (move.pool is None) | (times >= move.next_scouting))
+
+
 def _observe(state: SamplerState, target: Target, options: SamplerOptions) -> SamplerState:
     before, time, move = state.population, state.time + 1, state.move
-    advanced = extended(target, before.points, time, before.estimator, derive_seed(before.seed, "observe"))
+    advanced = extended(target, before.points, time, before.estimator, state.observing_seed)
     log_weights = require_weight(before.log_weights + advanced.pending, advanced)
     before = replace(before, effort=Effort(ess(log_weights)))
-    after = replace(before, points=advanced.settled(), log_weights=log_weights)
-    uneven = before.effort.ess < options.least_ess
+    population = replace(before, points=advanced.settled(), log_weights=log_weights)
+    if not _renewal_due(state, options, np.array(time), np.array(before.effort.ess)):
+        return replace(state, population=population)
     if isinstance(move, metropolis.MetropolisState):
-        if uneven:
-            after, move = metropolis.begin(before, advanced, move, target, options)
-        return replace(state, population=after, move=move, renewing=uneven)
-    if due := time >= state.retry_at and (uneven or move.pool is None or importance.scouts_due(move, time)):
-        after, move = importance.begin(after, move, target, options)
-    return replace(state, population=after, move=move, renewing=due)
+        population, move = metropolis.begin(before, advanced, move, target, options)
+    else:
+        population, move = importance.begin(population, move, target, options)
+    return replace(state, population=population, move=move, renewing=True)
 
 
 def _renew(state: SamplerState, target: Target, options: SamplerOptions) -> SamplerState:

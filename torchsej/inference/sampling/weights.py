@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 
-_SMALLEST_STEP = 1e-100
+_SMALLEST_STEP, _LOWEST = 1e-100, np.finfo(float).min
 #: One weight's largest share of the sum is this over the root of the goal: a sixth of the variance.
 _LARGEST_SHARE = 0.4
 _LEAST_TAIL = 5  # weights, below which no tail can be fitted
@@ -14,14 +15,18 @@ _LEAST_TAIL = 5  # weights, below which no tail can be fitted
 
 def ess(log_weights: Tensor) -> float:
     """The effective sample size; 0 if every weight is zero."""
-    return _ess(log_weights.numpy())
+    return float(effective_sizes(log_weights.numpy()))
 
 
-def _ess(log_weights: np.ndarray) -> float:
-    if not (top := log_weights.max(initial=-math.inf)) > -math.inf:
-        return 0.0
-    weights = np.exp(log_weights - top)
-    return float(weights.sum() ** 2 / np.square(weights).sum())
+def effective_sizes(log_weights: np.ndarray) -> np.ndarray:
+    """The `ess` of each row of `log_weights` `[..., N]`."""
+    weights = relative_weights(log_weights)
+    return np.square(weights.sum(-1)) / np.maximum(np.square(weights).sum(-1), 1)
+
+
+def relative_weights(log_weights: np.ndarray) -> np.ndarray:
+    """`[..., N]`, each weight over the largest in its row, or all zero."""
+    return np.exp(log_weights - log_weights.max(-1, initial=_LOWEST, keepdims=True))
 
 
 def largest_step(log_weights: Tensor, pending: Tensor, limit: float, target: float) -> float:
@@ -31,13 +36,14 @@ def largest_step(log_weights: Tensor, pending: Tensor, limit: float, target: flo
     on the step's logarithm, since log weights of 1e20 need a step near 1e-20.
     """
     carried, added = log_weights.numpy(), pending.numpy()
-    if _ess(carried + limit * added) >= target:
-        return limit
+
+    def surplus(log_step: float) -> float:
+        return float(effective_sizes(carried + math.exp(log_step) * added)) - target
+
     low, high = math.log(_SMALLEST_STEP), math.log(limit)
-    while high - low > 1e-6:
-        middle = (low + high) / 2
-        low, high = (middle, high) if _ess(carried + math.exp(middle) * added) >= target else (low, middle)
-    return math.exp(low)
+    if surplus(high) >= 0:
+        return limit
+    return math.exp(low if surplus(low) < 0 else brentq(surplus, low, high, xtol=1e-6, maxiter=500))
 
 
 def flattened(log_weights: Tensor, size: float) -> Tensor:
@@ -57,9 +63,9 @@ def truncated(log_weights: Tensor, goal: float) -> Tensor:
     return log_weights.clamp(max=total + math.log(_LARGEST_SHARE / math.sqrt(goal))).log_softmax(0) + total
 
 
-def log_sum_error(log_weights: Tensor, drawn: int) -> float:
-    """The standard error of the log of the weights' sum, if they are what is left of `drawn` draws."""
-    return math.sqrt(max(1 / max(ess(log_weights), 1) - 1 / drawn, 0))
+def log_sum_error(log_weights: np.ndarray, drawn: int) -> np.ndarray:
+    """The standard error of the log of each row's sum, if its weights are what is left of `drawn` draws."""
+    return np.sqrt(np.maximum(1 / np.maximum(effective_sizes(log_weights), 1) - 1 / drawn, 0))
 
 
 def pareto_k_limit(size: int) -> float:
@@ -68,22 +74,22 @@ def pareto_k_limit(size: int) -> float:
 
 
 @np.errstate(all="ignore")
-def pareto_k(log_weights: Tensor) -> float:
-    """Pareto's k of the largest weights (Vehtari et al., 2024), by the fit of Zhang and Stephens (2009).
+def pareto_k(log_weights: np.ndarray) -> np.ndarray:
+    """Pareto's k of each row's largest weights (Vehtari et al., 2024), as Zhang and Stephens (2009) fit it.
 
     Above 0.5 the weights behave as if their variance were infinite, and above `pareto_k_limit` their ESS
     overstates their worth. NaN if there are too few weights, or the largest are equal.
     """
-    ordered = np.sort(log_weights.numpy())
-    size = int(min(len(ordered) / 5, 3 * math.sqrt(len(ordered))))
-    if size < _LEAST_TAIL or not ordered[-1] > -math.inf:
-        return math.nan
-    weights = np.exp(ordered[-size - 1 :] - ordered[-1])
-    excess = weights[1:] - weights[0]
-    if not (quartile := excess[int(size / 4 + 0.5) - 1]) > 1e-200:
-        return math.inf if weights[0] < 1e-200 else math.nan
-    rates = 1 / excess[-1] + (1 - np.sqrt(40 / (np.arange(40) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-rates[:, None] * excess).mean(1)
-    fits = size * (np.log(-rates / shapes) - shapes)
-    rate = np.average(rates, weights=np.exp(fits - fits.max()))
-    return float(size * np.log1p(-rate * excess).mean() + 5) / (size + 10)  # with a weak prior at 0.5
+    size = int(min(log_weights.shape[-1] / 5, 3 * math.sqrt(log_weights.shape[-1])))
+    if size < _LEAST_TAIL:
+        return np.full(log_weights.shape[:-1], math.nan)
+    ordered = np.sort(log_weights)
+    weights = np.exp(ordered[..., -size - 1 :] - ordered[..., -1:])
+    excess = weights[..., 1:] - weights[..., :1]
+    quartile = excess[..., int(size / 4 + 0.5) - 1]
+    rates = 1 / excess[..., -1:] + (1 - np.sqrt(40 / (np.arange(40) + 0.5))) / (3 * quartile[..., None])
+    shapes = np.log1p(-rates[..., None] * excess[..., None, :]).mean(-1)
+    fits = relative_weights(size * (np.log(-rates / shapes) - shapes))
+    rate = (rates * fits).sum(-1, keepdims=True) / fits.sum(-1, keepdims=True)
+    k = (size * np.log1p(-rate * excess).mean(-1) + 5) / (size + 10)  # with a weak prior at 0.5
+    return np.where(quartile > 1e-200, k, np.where(weights[..., 0] < 1e-200, math.inf, math.nan))
