@@ -14,6 +14,7 @@ from torchsej.models.noise import Noise
 _GAMMA_TRIES = 5
 # Up to this mean a count is found by adding up its probabilities, to the last of these counts at most.
 _INVERTED_MEAN, _COUNT_STAGES = 16.0, (3, 8, 16, 28, 46)
+_POISSON_TRIES = 5
 _NEGLIGIBLE = 1e-9  # keeps the rounding of that sum from giving an absurd count
 
 
@@ -77,6 +78,28 @@ class TracedNoise(Noise):
 
     def _sample_any(self, law: Distribution, shape: tuple[int, ...]) -> Tensor:
         return self._unknown(f"a draw from {type(law).__name__}", shape)
+
+
+class ExactNoise(TracedNoise):
+    """For paths, which have no weights to make a draw exact, and no gradient."""
+
+    def poisson(self, mean: Tensor) -> Tensor:
+        """A large count is by the transformed rejection of Hörmann (1993), which takes four tries in five.
+
+        The approximate count serves where all the tries fail, which leaves an error of about 1e-6 in the law.
+        """
+        mean = mean + self.score.new_zeros(())
+        width = 0.931 + 2.53 * mean.sqrt()
+        bend, excess = 0.02483 * width - 0.059, 1.1239 + 1.1328 / (width - 3.4)
+        large = _large_count(mean, self.normal())[0]
+        for _ in range(_POISSON_TRIES):
+            u = self.uniform() - 0.5
+            edge = 0.5 - u.abs()
+            count = torch.floor((2 * bend / edge + width) * u + mean + 0.43)
+            hat = excess / (bend / edge**2 + width) * torch.sqrt(2 * math.pi * count)
+            surprise = count * torch.log(count / mean) - (count - mean) + 1 / (12 * count)
+            large = torch.where(self.exponential() > surprise + torch.log(hat), count, large)
+        return torch.where(mean <= _INVERTED_MEAN, _small_count(mean, self.uniform()), large)
 
 
 def _small_count(mean: Tensor, uniform: Tensor) -> Tensor:

@@ -1,13 +1,12 @@
 """Trace one function of a model, from (parameters, state, observation, noise) to a state and a log weight."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.models.columns import observed_columns
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import unvalidated_distributions
@@ -40,24 +39,40 @@ class Trace:
     sizes: dict[Slot, int]
 
 
-def trace(
-    model: Model, function: Step, p: Params, carried: Shapes, reported: Shapes | None, tape: Tape
-) -> Trace:
-    """The trace gives the `reported` fields, by default the `carried` ones and then all the others."""
-    # In inference mode torch would not break its composite operations, such as `&`, into those with rules.
-    with unvalidated_distributions(), torch.inference_mode(False), torch.no_grad():
-        try:
-            found = _Example(model, p, tape, (TRACED_ROWS, 4), (1, 2), 0.3).run(function, carried, reported)
-            if found.graph in _CHECKED:
-                return found
-            # What leaves torch, as through numpy or `tolist`, is recorded as a constant without a word.
-            again = _Example(model, p, Tape(), (TRACED_ROWS, 5), (0, 0), 0.6).run(function, carried, reported)
-        except (RuntimeError, IndexError) as error:
-            raise UntraceableError(str(error).partition("\n")[0] or type(error).__name__) from error
-    if _signature(again.graph) != _signature(found.graph):
-        raise UntraceableError("a value computed outside torch, or from the number of particles")
-    _CHECKED.add(found.graph)
-    return found
+@dataclass(frozen=True)
+class Tracer:
+    """Traces functions of one model, on examples with the shapes of the parameters `p`.
+
+    Attributes:
+        y_shape: of a function's third argument. Its elements are the first columns, and then come covariates.
+        tape: shared by all the traces.
+    """
+
+    model: Model
+    p: Params
+    y_shape: tuple[int, ...]
+    device: torch.device
+    dtype: torch.dtype = torch.float32
+    noise: type[TracedNoise] = TracedNoise
+    tape: Tape = field(default_factory=Tape)
+
+    def trace(self, function: Step, carried: Shapes, reported: Shapes | None = None) -> Trace:
+        """The trace gives the `reported` fields, by default the `carried` ones and then all the others."""
+        # In inference mode torch would not break composite operations, such as `&`, into those with rules.
+        with unvalidated_distributions(), torch.inference_mode(False), torch.no_grad():
+            try:
+                found = _Example(self, (TRACED_ROWS, 4), (1, 2), 0.3).run(function, carried, reported)
+                if found.graph in _CHECKED:
+                    return found
+                # What leaves torch, as through numpy or `tolist`, is recorded as a constant without a word.
+                other = _Example(replace(self, tape=Tape()), (TRACED_ROWS, 5), (0, 0), 0.6)
+                again = other.run(function, carried, reported)
+            except (RuntimeError, IndexError) as error:
+                raise UntraceableError(str(error).partition("\n")[0] or type(error).__name__) from error
+        if _signature(again.graph) != _signature(found.graph):
+            raise UntraceableError("a value computed outside torch, or from the number of particles")
+        _CHECKED.add(found.graph)
+        return found
 
 
 def _signature(graph: Graph) -> list[int]:
@@ -71,16 +86,10 @@ class _Example:
     """Inputs for `shape` `[N, M]` particles, near `value`, of which the one at `followed` is recorded."""
 
     def __init__(
-        self,
-        model: Model,
-        p: Params,
-        tape: Tape,
-        shape: tuple[int, int],
-        followed: tuple[int, int],
-        value: float,
+        self, tracer: Tracer, shape: tuple[int, int], followed: tuple[int, int], value: float
     ) -> None:
-        self.model, self.p, self.shape, self.followed, self.value = model, p, shape, followed, value
-        self.recorder, self.device = Recorder(tape), next(iter(p.values())).device
+        self.tracer, self.shape, self.followed, self.value = tracer, shape, followed, value
+        self.model, self.recorder = tracer.model, Recorder(tracer.tape)
         self.builder, self.draws = self.recorder.builder, list[str]()
         self.named: list[tuple[str, int]] = []
 
@@ -89,7 +98,7 @@ class _Example:
         for name, shape in carried.items():
             first = sum(x[0, 0].numel() for x in state.values())
             state[name] = self._leaves("state", first, (*self.shape, *shape))
-        noise = TracedNoise(self._filled(self.shape), self._draw, self._unknown)
+        noise = self.tracer.noise(self._filled(self.shape), self._draw, self._unknown)
         with self.recorder:
             after, log_weight = function(p, state, y, noise)
             log_weight = torch.as_tensor(log_weight)
@@ -125,7 +134,7 @@ class _Example:
 
     def _parameters(self) -> Params:
         p, tape, rows = Params(), self.recorder.tape, self.shape[0]
-        for name, given in self.p.items():
+        for name, given in self.tracer.p.items():
             p[name] = self._leaves("named", len(self.named), (rows, 1, *given.shape[2:]))
             self.named += [(name, k) for k in range(given[0].numel())]
         for name, weight in self.model.own_tensors().items():
@@ -133,18 +142,17 @@ class _Example:
         tape.covariates = tape.covariates or [tape.new_slot(dated=True) for _ in self.model.covariates]
         for k, name in enumerate(self.model.covariates):
             p[name] = self._filled((rows, 1))
-            column = self.builder.leaf("column", len(observed_columns(self.model)) + k)
+            column = self.builder.leaf("column", math.prod(self.tracer.y_shape) + k)
             self.recorder.put_on_tape(p[name], tape.covariates[k], column)
         return p
 
     def _observation(self) -> Tensor:
-        size = len(observed_columns(self.model))
-        y = self._filled((1, 1, size) if isinstance(self.model.observed, tuple) else ()) - 0.5
-        self.recorder.write(y, [self.builder.leaf("column", k) for k in range(size)])
+        y = self._filled(self.tracer.y_shape) - 0.5
+        self.recorder.write(y, [self.builder.leaf("column", k) for k in range(y.numel())])
         return y
 
     def _filled(self, shape: tuple[int, ...]) -> Tensor:
-        return torch.full(shape, self.value, dtype=torch.float32, device=self.device)
+        return torch.full(shape, self.value, dtype=self.tracer.dtype, device=self.tracer.device)
 
     def _leaves(self, op: str, first: int, shape: tuple[int, ...]) -> Tensor:
         """A tensor in which the followed particle has the leaves from number `first` on."""

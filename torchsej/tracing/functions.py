@@ -25,6 +25,12 @@ def _erfcx(x: np.ndarray) -> np.ndarray:
     return torch.special.erfcx(torch.from_numpy(x)).numpy()  # scipy's would take a sixth of a second to load
 
 
+def _normal_ratio(w: np.ndarray) -> np.ndarray:
+    """The normal quantile of `(1 + x) / 2`, over x, where `w = -log(1 - x**2)`."""
+    x = np.sqrt(-np.expm1(-w))
+    return -torch.special.ndtri(torch.from_numpy(np.exp(-w) / (2 + 2 * x))).numpy() / x
+
+
 # name: (function, the degrees in float32 and float64, low, high)
 _FITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], tuple[int, int], float, float]] = {
     "exprel": (np.vectorize(lambda x: math.expm1(x) / x if x else 1.0), (4, 10), -_LN2 / 2, _LN2 / 2),
@@ -33,6 +39,8 @@ _FITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], tuple[int, int], floa
     "cos": (lambda s: np.cos(np.pi / 2 * np.sqrt(s)), (4, 8), 0, 1),
     "lgamma": (np.vectorize(lambda a: math.lgamma(1 + a) / a), (6, 16), 0, 1),
     "erfcx": (lambda t: np.log(_erfcx(2 / t - 2) / t), (10, 20), 0, 1),
+    "normal": (lambda t: _normal_ratio(t + 2.5), (8, 8), -2.5, 2.5),
+    "normal tail": (lambda t: _normal_ratio((t + 3.5) ** 2), (10, 10), -1.27, 1.2),
 }
 
 
@@ -119,6 +127,8 @@ def lgamma(x: V) -> V:
         shift = small.select(log(math.prod((x + k for k in range(1, least)), start=x)), 0)
         return (z - 0.5) * log(z) - z + math.log(2 * math.pi) / 2 + series - shift
 
+    if x.bits == 64:  # whose lanes hold different rows, and must not depend on one another
+        return stirling()
     return x.emitter.shortcut((x >= 1) & (x <= 2), lambda: (x - 1) * _polynomial("lgamma", x - 1), stirling)
 
 
@@ -192,6 +202,34 @@ def normal_pair(radius_bits: V, angle_bits: V) -> tuple[V, V]:
     half = angle_bits.floats() * 2.0**-31
     sine, cosine = half * _polynomial("sin", half * half), _polynomial("cos", half * half)
     return radius * (1 - 2 * sine * sine), radius * (2 * sine * cosine)
+
+
+def hashed(counter: V, first_key: V, second_key: V) -> V:
+    """32 random bits: two keyed rounds of Wellons's mixing function `lowbias32`."""
+    for key in (first_key, second_key):
+        counter = counter ^ key
+        counter = (counter ^ counter.unsigned_shift(16)) * 0x7FEB352D
+        counter = (counter ^ counter.unsigned_shift(15)) * (0x846CA68B - 2**32)
+        counter = counter ^ counter.unsigned_shift(16)
+    return counter
+
+
+def path_draw(law: str, bits: V, in_double: Callable[[V], V]) -> V:
+    """A float64 draw by inversion, so that flipping all the `bits` gives its antithetic twin."""
+    if law == "uniform":
+        return in_double(bits) * 2.0**-32 + (0.5 + 2.0**-33)
+    return in_double(exponential(bits) if law == "exponential" else _normal(bits))
+
+
+def _normal(bits: V) -> V:
+    """In the variables of Giles (2012)."""
+    tail = (bits ^ (bits >> 31)).floats() * 2.0**-31 + 2.0**-32  # twice the probability beyond the draw
+    w = -_log_of_positive(tail * (2 - tail))
+    near = _polynomial("normal", w - 2.5)
+    ratio = bits.emitter.shortcut(
+        w < 5, lambda: near, lambda: (w < 5).select(near, _polynomial("normal tail", w.apply("sqrt") - 3.5))
+    )
+    return (((1 - tail) * ratio).reinterpreted() ^ (bits & -(2**31))).reinterpreted()
 
 
 #: Each primitive of a graph, on a back end's values.

@@ -82,4 +82,4 @@ class Tape:
             if slots[0].number <= last and (wanted[0].dated or not slots[0].dated):
                 result = operation(*mapped(args, value), **mapped(options, value))
                 known.update(zip(slots, tensors_in([result]), strict=True))
-        return torch.cat([known[slot].flatten().float() for slot in wanted])
+        return torch.cat([known[slot].flatten().double() for slot in wanted])

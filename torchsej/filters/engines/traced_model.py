@@ -16,9 +16,9 @@ from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.zero_returns import Step
 from torchsej.observations.kinds import COMPLETE, MISSING, PARTIAL, STALE
-from torchsej.tracing.function import Input, Shapes, Trace, trace
+from torchsej.tracing.function import Input, Shapes, Trace, Tracer
 from torchsej.tracing.graph import Graph, UntraceableError
-from torchsej.tracing.tape import Slot, Tape
+from torchsej.tracing.tape import Slot
 
 
 class TracedModel:
@@ -32,15 +32,14 @@ class TracedModel:
     """
 
     def __init__(self, model: Model, settings: Settings, p: Params, kinds: Collection[int] = ()) -> None:
-        self.model, self._tape = model, Tape()
-        self._observed = len(observed_columns(model))
+        self.model, self._observed = model, len(observed_columns(model))
+        y_shape = (1, 1, self._observed) if isinstance(model.observed, tuple) else ()
+        tracer = Tracer(model, p, y_shape, next(iter(p.values())).device)
+        self._tape, traced = tracer.tape, tracer.trace
         # The number of each leaf.
         self._parameters: dict[Input, int] = {}
         self._columns: dict[Input, int] = {}
         self._sizes: dict[str | Slot, int] = {name: x[0].numel() for name, x in p.items()}
-
-        def traced(function: Step, carried: Shapes, reported: Shapes | None = None) -> Trace:
-            return trace(model, function, p, carried, reported, self._tape)
 
         initial = traced(lambda p, _, y, noise: (model.initial(p, noise), y.new_zeros(())), {})
         step = traced(settings.step_of(model), initial.shapes)
@@ -96,7 +95,7 @@ class TracedModel:
         if not slots:
             return table.contiguous()
         computed = self._tape.dated(slots, self.model.own_tensors(), table[:, self._observed :].float())
-        return torch.cat([table, _picked(computed, places)], 1)
+        return torch.cat([table, _picked(computed, places).to(dtype)], 1)
 
     def pack(self, values: State) -> Tensor:
         """`[N, carried, M]`, from the carried fields."""

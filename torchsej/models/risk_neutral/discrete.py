@@ -18,15 +18,15 @@ class _NormalReturns(ConditionallyNormal):
     time = "discrete"
 
     def before_shock(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor, Tensor]:
-        if step.start == 0:
+        if step.opens:
             state = self._open(p, state, noise)
         law = self.model.observation(p, state)
         assert isinstance(law, Normal)
         return state, law.scale.new_zeros(()), law.scale * (step.end - step.start) ** 0.5
 
     def after_shock(self, p: Params, state: State, step: Step, x: Tensor, noise: Noise) -> State:
-        state = state.replace(so_far=x + step.carry + (state.so_far if step.start else 0))
-        return self.model.feedback(p, state, state.so_far, noise) if step.end == 1 else state
+        state = state.replace(so_far=x + step.carry + (0 if step.opens else state.so_far))
+        return self.model.feedback(p, state, state.so_far, noise) if step.closes else state
 
     def _open(self, p: Params, state: State, noise: Noise) -> State:
         return self.model.transition(p, state, noise)

@@ -41,12 +41,24 @@ class Step:
     """A stretch of `years`, over which the log forward grows by `carry`.
 
     For a discrete form it lies within one period, from the share `start` of it to the share `end`.
+
+    While a step is being compiled its numbers are tensors, so branch on `opens` and `closes`. A form that
+    needs plain floats, as for `math.sqrt`, is compiled anew for each different step.
     """
 
     years: float
     carry: float
     start: float
     end: float
+
+    @property
+    def opens(self) -> bool:
+        """Whether a period begins with this step."""
+        return not isinstance(self.start, Tensor) and self.start == 0
+
+    @property
+    def closes(self) -> bool:
+        return not isinstance(self.end, Tensor) and self.end == 1
 
 
 @dataclass(frozen=True)

@@ -35,13 +35,13 @@ class LeverageForm(ConditionallyNormal):
         return ["mu"]
 
     def before_shock(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor, Tensor]:
-        if step.start == 0:
+        if step.opens:
             state = _opened(state, p.nu, cast(StudentT, self.model.observation(p, state)).scale, noise)
         return state, state.scale.new_zeros(()), state.scale * (step.end - step.start) ** 0.5
 
     def after_shock(self, p: Params, state: State, step: Step, x: Tensor, noise: Noise) -> State:
         state = state.replace(so_far=state.so_far + x)
-        if step.end < 1:
+        if not step.closes:
             return state
         return cast(_Leveraged, self.model).moved(
             p, state, state.so_far / state.scale + state.scale / 2, noise
@@ -61,7 +61,7 @@ class SkewedGarchForm(RiskNeutral):
         return {"variance": constraints.nonnegative}
 
     def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
-        if step.start == 0:
+        if step.opens:
             state = _opened(state, p.nu, cast(SkewedT, self.model.observation(p, state)).scale, noise)
         scale = state.scale * (step.end - step.start) ** 0.5
         below, above = (
@@ -72,7 +72,7 @@ class SkewedGarchForm(RiskNeutral):
             below, above
         )
         state = state.replace(so_far=state.so_far + x + step.carry)
-        return self.model.feedback(p, state, state.so_far, noise) if step.end == 1 else state, x
+        return self.model.feedback(p, state, state.so_far, noise) if step.closes else state, x
 
 
 def _opened(state: State, df: Tensor, scale: Tensor, noise: Noise) -> State:

@@ -20,6 +20,16 @@ from torchsej.models.risk_neutral.form import Affine, PhysicalModel, Step, shift
 from torchsej.models.risk_neutral.variance_swap import VarianceDynamics
 
 _MOST_JUMPS = 1e9  # in a step: an explosive intensity would overflow the Poisson sampler
+_SQUARINGS = 12
+
+
+def _chances(rates: Tensor) -> Tensor:
+    """The exponential of a chain's generator, by scaling and squaring, in operations that can be compiled."""
+    small = rates / 2**_SQUARINGS
+    excess = small + small @ (small / 2 + small @ small / 6)
+    for _ in range(_SQUARINGS):
+        excess = 2 * excess + excess @ excess
+    return excess + torch.eye(rates.shape[-1], dtype=rates.dtype, device=rates.device)
 
 
 class SwitchingForm(Affine):
@@ -65,7 +75,7 @@ class SwitchingForm(Affine):
     def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
         after = state
         if self.regimes > 1:
-            chances = torch.linalg.matrix_exp(self._generator(p) * step.years).unbind(-1)
+            chances = _chances(self._generator(p) * step.years).unbind(-1)
             regime = 1 + noise.categorical([pick(column.unbind(-1), state.regime) for column in chances])
             after = state.replace(regime=regime)
         variance = step.years * self._over_step([p[name] ** 2 for name in self.names("sigma")], state, after)

@@ -71,7 +71,7 @@ class Emitter:
         """`quick()` if `holds` in every lane, and `general()` otherwise."""
         builder = self.builder
         everywhere = builder.icmp_signed(
-            "==", builder.bitcast(holds.value, ir.IntType(WIDTH)), ir.IntType(WIDTH)(-1)
+            "==", builder.bitcast(holds.value, ir.IntType(self.width)), ir.IntType(self.width)(-1)
         )
         incoming = []
         with builder.if_else(everywhere, likely=True) as branches:
@@ -86,18 +86,6 @@ class Emitter:
     def _address(self, base: ir.Value, offset: ir.Value) -> ir.Value:
         vector = ir.VectorType(base.type.pointee, self.width)
         return self.builder.bitcast(self.builder.gep(base, [offset]), vector.as_pointer())
-
-
-class DoubleEmitter(Emitter):
-    """For lanes that hold different filters, in float64."""
-
-    width, bits = 8, 64
-
-    def shortcut(
-        self, holds: "Vector", quick: Callable[[], "Vector"], general: Callable[[], "Vector"]
-    ) -> "Vector":
-        """Never taken, since a lane's rounding would then depend on the others."""
-        return general()
 
 
 def _arithmetic(on_floats: str, on_ints: str, reflected: bool = False) -> Callable[["Vector", Any], "Vector"]:
@@ -157,19 +145,17 @@ class Vector(Value):
         return self.floats(), other.floats() if isinstance(other, Vector) else self.emitter.constant(other)
 
     def floats(self) -> "Vector":
-        if self.value.type.element == self.emitter.floats.element:
+        """In the emitter's precision."""
+        builder, value, element = self.emitter.builder, self.value, self.value.type.element
+        if element == self.emitter.floats.element:
             return self
-        if self.value.type.element == ir.IntType(
-            64
-        ):  # only ever an exponent, and AVX2 converts 32 bits alone
-            narrow = self.emitter.builder.trunc(self.value, ir.VectorType(INT, self.emitter.width))
-            return self.wrap(narrow).floats()
-        convert = (
-            self.emitter.builder.uitofp
-            if self.value.type == self.emitter.flags
-            else self.emitter.builder.sitofp
+        if element == FLOAT:
+            return self.wrap(builder.fpext(value, self.emitter.floats))
+        if element.width == 64:  # only ever an exponent, and AVX2 converts no more than 32 bits
+            value = builder.trunc(value, ir.VectorType(INT, self.emitter.width))
+        return self.wrap(
+            (builder.uitofp if element.width == 1 else builder.sitofp)(value, self.emitter.floats)
         )
-        return self.wrap(convert(self.value, self.emitter.floats))
 
     def integers(self) -> "Vector":
         """Rounded towards zero."""

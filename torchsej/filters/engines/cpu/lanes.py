@@ -23,13 +23,17 @@ from torchsej.models.fields import Params
 from torchsej.observations.kinds import MISSING
 from torchsej.tracing.cpu.jit import INDEX, compile_module, loop, new_module
 from torchsej.tracing.cpu.spreading import spread
-from torchsej.tracing.cpu.vectors import DOUBLE, DoubleEmitter, Vector
+from torchsej.tracing.cpu.vectors import DOUBLE, Emitter, Vector
 from torchsej.tracing.functions import OPERATIONS
 from torchsej.tracing.graph import Graph, Node
 
-_LANES = DoubleEmitter.width
+_LANES = 8
 # In a gap, a field that is only reported may be a random draw. It is given at the median of each draw.
 _MEDIANS = {"uniform": 0.5, "normal": 0.0, "exponential": math.log(2)}
+
+
+class _FilterLanes(Emitter):
+    width, bits = _LANES, 64
 
 
 @dataclass(frozen=True)
@@ -133,7 +137,7 @@ def _emit_scan(function: ir.Function, graph: Graph) -> None:
     for array in function.args[:4]:
         array.add_attribute("noalias")  # so that LLVM computes once what depends on the parameters alone
     builder = ir.IRBuilder(function.append_basic_block())
-    emitter = DoubleEmitter(builder)
+    emitter = _FilterLanes(builder)
 
     def moved(base: ir.Value, index: ir.Value, size: ir.Value) -> ir.Value:
         return builder.gep(base, [builder.mul(index, size)])
