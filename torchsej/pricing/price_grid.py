@@ -60,8 +60,15 @@ def price_grid(
     # On the last date, Case II is Case I. A calibration's own case comes first.
     cases = ["I"] * basis.run.knows(date) + ["II"] * (date < basis.run.dates[-1].normalize()) + ["III"]
     cases.sort(key=lambda case: case != basis.case)
-    grid = {"strikes": strikes or [round(basis.curve.spot * x, 10) for x in _MONEYNESS], "maturities": years}
-    terms = {"kind": kind, "exercise": exercise, "method": chosen_method(model, method, exercise)}
+    grid: dict[str, Any] = {
+        "strikes": strikes or [round(basis.curve.spot * x, 10) for x in _MONEYNESS],
+        "maturities": years,
+    }
+    terms: dict[str, Any] = {
+        "kind": kind,
+        "exercise": exercise,
+        "method": chosen_method(model, method, exercise),
+    }
     if paths is None:  # The draws pool their paths for American options.
         paths = _AMERICAN_PATHS if exercise == "american" else _PATHS
     drawn, surfaces, indices = {case: basis.draws(case) for case in cases}, {}, {}

@@ -169,6 +169,8 @@ Beta AG;Short;EUR;500;85;80;2500;40000;BBB:xetr;Open
     "shares and prices": "Ticker,Action,Shares,Last\nAAA US Equity,Buy,1000,100\nBBB,Sell Short,500,80\n",
     "subtotals": "Symbol,Value\nTech\nAAA,60000\nAAA,40000\nAAA Total,100000\nBanks\nBBB,-40000\n"
     "Subtotal,-40000\nGrand Total,60000\nGross total,140000\n",
+    "accounts": "Account,Symbol,Value\n1,AAA,100000\n2,BBB,-40000\nAll,AAA,100000\nAll,BBB,-40000\n",
+    "descriptions": "asset,amount,Size,Market cap\nAAA,100000,Large,$5 billion\nBBB,-40000,Small,$1 bn\n",
     "a rating": "asset,amount,Rating\nAAA,100000,Sell\nBBB,-40000,Buy\n",
 }
 
@@ -193,7 +195,11 @@ def test_the_account_names_every_column(read):
     [
         ("asset,shares\nAAA,100\n", "no amounts of money.*'shares'"),
         ("asset,Position\nAAA,100\n", "no amounts of money.*--column 'Position'"),
-        ("asset,weight\nAAA,0.6\n", "no amounts of money"),
+        ("asset,beta\nAAA,0.6\n", "no amounts of money"),
+        ("asset,Amount,Last\nAAA,10,90\n", "money or shares"),
+        ("asset,value,multiplier\nAAA,10,1000\n", "may scale the amount"),
+        ("asset,value,Asset class\nAAA,10,Equity\nAAA,5,Bond\n", "differ in 'Asset class'"),
+        ("asset,value,Run\nAAA,10,20181228\nAAA,11,20181231\n", "differ in 'Run'"),
         ("asset,Kappale\nAAA,100\n", "'Kappale' is not understood.*quantities or amounts"),
         ("asset,amount\nAAA,60%\nBRK.B,40%\n", "percent signs"),
         ("asset,value,notional\nAAA,1,2\n", "Several columns.*--column"),
@@ -210,7 +216,7 @@ def test_the_account_names_every_column(read):
         ("asset,amount\nUSD\nAAA,1\nJPY\nBBB,1\n", "different currencies"),
         ("date,asset,amount\n2024-01-02,AAA,1\n2024-01-03,AAA,1\n", "differ in 'date'"),
         ("as of,asset,amount\n2024-01-02,AAA,1\n2024-01-03,BBB,1\n", "differ in 'as of'"),
-        ("Päivä,asset,amount\n2024-01-02,AAA,1\n2024-01-03,AAA,2\n", "another date in 'Päivä'"),
+        ("Päivä,asset,amount\n2024-01-02,AAA,1\n2024-01-03,AAA,2\n", "differ in 'Päivä'"),
         ("On 2024-01-02\nasset,amount\nAAA,1\nOn 2024-01-03\nasset,amount\nAAA,2\n", "different dates"),
         ("asset,side,amount\nAAA,long,-1\n", "negative amount"),
         ("asset,side,amount\nAAA,long,1\nBBB,,1\n", "line 3.*neither long nor short"),
@@ -231,8 +237,8 @@ def test_the_account_names_every_column(read):
         ("asset,level,amount\nAAA,Summary,10\nAAA,Lot,6\n", "lots of 'AAA' add up to 6"),
         ("asset,amount\nAAA,100\nBBB,40\nTotal,150\n", "total in line 4 is 150.*140"),
         ("asset,amount\nAAA,1\n\nticker,qty,value\nBBB,1,2\n", "different columns start in lines 1, 4"),
-        ("asset,amount,Description\nAAA,1,PUT ALPHA $100 EXP 06/21/19\n", "line 2.*an option"),
-        ("asset,amount,Type\nAAA,1,Stock\nAAA,1,Option\n", "line 3.*an option"),
+        ("asset,amount,Description\nAAA,1,PUT ALPHA $100 EXP 06/21/19\n", "line 2 there is an option"),
+        ("asset,amount,Type\nAAA,1,Stock\nAAA,1,Option\n", "line 3 there is an option"),
         ("BBB,5\nasset,amount\nAAA,1\n", "line 1 a position stands outside"),
         ("asset,amount,Strategy\nAAA,1,Long\nBBB,1,Short\n", "'Strategy' is not understood"),
         ("asset,amount\n", "no positions"),
@@ -304,6 +310,8 @@ def test_a_symbol_implies_its_terms(symbol, terms, read):
     ("text", "cause"),
     [
         ("Symbol,Qty\nAAA1  190315C00100000,2\n", "nothing gives a multiplier"),
+        ("expiry,strike,kind\nMar 2019,100,call\n", "not a date"),
+        ("Symbol,Qty,Value\nAAA190315C00100000,2,-500\n", "negative, though the quantity is not"),
         ("Symbol,Strike,Qty\nAAA190315C00100000,95,2\n", "different terms"),
         ("expiry,strike,kind,qty,price,value\n2019-03-15,100,call,2,3,600\n", "Add a column 'multiplier'"),
         ("expiry,strike,kind,qty,Action\n2019-03-15,100,call,2,Sell\n2019-03-15,90,put,2,\n", "neither long"),
@@ -319,9 +327,10 @@ def test_a_doubtful_contract_is_unread(text, cause, read):
     [
         ("Offen", "5", "'Offen' is not understood.*quantities"),
         ("Long,Short", "0,5", "'Long' is not understood"),
+        ("Volume", "5", "'Volume' is not understood"),
         ("Market Value", "500", "no quantities"),
         ("qty,lots", "500,5", "Several columns could hold the quantity"),
-        ("qty,KO level", "5,85", "'KO level' is not understood"),
+        ("qty,KO level", "5,10", "'KO level' is not understood"),
         ("qty,Structure", "5,Down-and-out", "'Structure' is not understood"),
         ("qty,style", "5,AM", "American or settled in the morning"),
     ],

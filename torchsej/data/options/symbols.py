@@ -53,10 +53,6 @@ class Symbol:
     multiplier: float | None
 
     @property
-    def underlying(self) -> str:
-        return _INDICES[self.root][0] if self.root in _INDICES else self.root
-
-    @property
     def exercise(self) -> str | None:
         """None if the root is of no known index, as a stock's is not."""
         if self.crypto or self.root in _INDICES:
@@ -66,6 +62,11 @@ class Symbol:
     @property
     def settlement(self) -> str:
         return _INDICES[self.root][1] if self.root in _INDICES else "close"
+
+
+def underlying_of(root: str) -> str:
+    """In capitals. That of SPXW is SPX."""
+    return _INDICES[root.upper()][0] if root.upper() in _INDICES else root.upper()
 
 
 def symbol_column(table: Table) -> int | None:

@@ -49,7 +49,7 @@ class Positions:
                 "rows here."
             )
         for line, cause in sorted(self.unread.items()):
-            raise ValueError(f"In {self.row_word} {line}, {cause} Correct it or delete the row.")
+            raise ValueError(f"In {self.row_word} {line}, {cause} Correct or delete that row.")
         if len(shares := table[table.amount.isna()]):
             label = self.columns["quantity"]
             raise InputError(

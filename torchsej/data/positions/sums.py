@@ -62,30 +62,29 @@ def refuse_unmarked_summaries(frame: pd.DataFrame, size: str, vouched: set[int],
     held = held.assign(instrument=instruments(held))
     held = held[held.instrument.duplicated(keep=False)]
     for by in (["instrument"], ["instrument", "group"]):
-        for _, rows in held.groupby(by):
-            values = rows[size].to_numpy()
-            for at in (0, -1) if len(rows) > 2 or rows["shape"].nunique() > 1 else ():
-                if values[at] and abs(2 * values[at] - values.sum()) < 0.005 * len(rows):
-                    raise ValueError(
-                        f"The {size} in {row_word} {rows.index[at]} is the sum of that position's other "
-                        "rows, so it may be their summary. Keep the summary or the lots, or add up the rows."
-                    )
+        groups = held.groupby(by)
+        count, total = groups[size].transform("size"), groups[size].transform("sum")
+        at_an_end = (groups.cumcount() == 0) | (groups.cumcount() == count - 1)
+        unlike = (count > 2) | (groups["shape"].transform("nunique") > 1)
+        equal = (held[size] != 0) & ((2 * held[size] - total).abs() < 0.005 * count)
+        for line in held.index[at_an_end & unlike & equal]:
+            raise ValueError(
+                f"The {size} in {row_word} {line} is the sum of that position's other rows, so it may be "
+                "their summary. Keep the summary or the lots, or add up the rows."
+            )
 
 
-def earlier_dates(frame: pd.DataFrame, label: str, as_of: bool) -> list[int]:
-    """The lines before the last date, if the column is sure to say `as_of` when the positions were held."""
+def earlier_dates(frame: pd.DataFrame, label: str) -> list[int]:
+    """The lines of positions that were held before the last date."""
     if frame.date.nunique() < 2:
         return []
     last, held = frame.date == frame.date.max(), instruments(frame)
     # An asset that is absent from the last date may have been sold, or only priced a day earlier.
     latest = frame.date.groupby(held).transform("max")
     previous = frame.date[~last].max()
-    if not as_of or frame.date.isna().any() or (latest == previous).any():
+    if frame.date.isna().any() or (latest == previous).any():
         dates = list_names([f"{day:%Y-%m-%d}" for day in sorted(frame.date.dropna().unique())])
-        raise ValueError(
-            f"The positions differ in {label!r}: {dates}. Give one date's positions, or if these are the "
-            "dates of trades, name the column 'trade date'."
-        )
+        raise ValueError(f"The positions differ in {label!r}: {dates}. Give one date's positions.")
     return frame.index[~last].tolist()
 
 

@@ -31,12 +31,13 @@ _NAMES = {x: quote_columns.NAMES[x] for x in ("strike", "expiry", "years", "days
     "valorisation valor valore controvalore waarde värde marknadsvärde 市值 評価額",
     "amount or quantity": "amount amounts amt betrag montant importe importo bedrag",
     "quantity or amount": "position positions pos netposition holding holdings posición posizione bestand",
-    "quantity": "quantity qty netqty shares sharesheld noshares numbershares units lots contracts size "
-    "nocontracts numbercontracts positionsize anzahl stück stückzahl menge quantité cantidad quantità "
-    "quantidade aantal antal количество 数量",
+    "quantity": "quantity qty netqty openqty openquantity shares sharesheld noshares numbershares units "
+    "lots contracts size nocontracts numbercontracts positionsize anzahl stück stückzahl menge quantité "
+    "cantidad quantità quantidade aantal antal количество 数量",
     "price": "markprice mark marketprice lastprice last closeprice closingprice close closing shareprice "
     "price pxlast kurs slotkoers koers cours prix precio prezzo",
-    "multiplier": "multiplier mult contractmultiplier contractsize lotsize pointvalue multiplikator",
+    "multiplier": "multiplier mult contractmultiplier contractsize lotsize pointvalue multiplikator "
+    "pricemultiplier sharespercontract unitspercontract",
     "side": "side direction buysell longshort bs ls sign kaufverkauf richtung sens achatvente compraventa",
     "exercise": "exercise exercisestyle exercisetype optionstyle ausübung ausübungsart",
     "currency": "currency ccy cur curr crncy currencyprimary instrumentcurrency pricecurrency währung devise "
@@ -44,24 +45,27 @@ _NAMES = {x: quote_columns.NAMES[x] for x in ("strike", "expiry", "years", "days
     "exchange rate": "fxrateto",
     "class": "assetclass assetcategory assettype securitytype sectype instrumenttype producttype",
     "as of": "reportdate asof as asdate asofdate valuationdate positiondate businessdate cobdate stichtag",
-    "date": "date datum fecha data",
     "group": "group account accountnumber accountid accountname portfolio book desk strategy konto depot",
 }
 _RANKED = {meaning: names.fold(text).split() for meaning, text in _NAMES.items()}
 
 #: A header with one of these words holds nothing that a value or a risk depends on.
 HARMLESS = _listed(
-    "cost basis gain loss pnl pl profit unrealized unrealised realized change chng chg % pct percent weight "
+    "cost basis gain loss pnl pl profit unrealized unrealised realized change chng chg % pct percent "
     "price bid ask mid premium iv vol volatility delta gamma vega theta rho forward discount error spot rate "
-    "yield dividend div income interest volume earnings pe market low high beta fee fees commission id conid "
+    "yield dividend div income interest earnings pe market low high beta fee fees commission id conid "
     "line row index unnamed rating recommendation consensus term period name notes comment sector exchange "
     "early moneyness"
 )
+#: Headers that say little, so that the cells decide. Besides "side", only these may head a column of sides.
+GENERAL = _listed("type typ tipo side action position pos transactiontype positiontype style") | {""}
+OF_TRADES = _listed("trade open opened acquired purchase purchased entry lot")
 OPINIONS = _listed("rating ratings recommendation consensus analyst signal term period")
 #: A header with one of these words, or a cell with one of `EXOTIC`, changes what a position is worth.
 TERMS = _listed(
     "barrier barriere knock knockout knockin ko ki rebate trigger payout payoff averaging digital binary "
-    "exotic scale factor leverage participation ownership bezugsverhältnis deliverable strike cap floor"
+    "exotic scale factor leverage participation ownership bezugsverhältnis multiplier deliverable strike cap "
+    "floor"
 )
 EXOTIC = re.compile(
     r"\b(barrier|knock ?(out|in)|(up|down) (and )?(out|in)|lookback|bermudan|quanto|cliquet)\b"
@@ -144,7 +148,7 @@ def meanings(header: str) -> dict[str, int]:
     def bare(part: str) -> str:
         return "".join(word for word in words(part) if word not in _FILLER)
 
-    parts = [found for part in re.split(r"[()\[\]]", header) if (found := bare(part))]
+    parts = [name for part in re.split(r"[()\[\]]", header) if (name := bare(part))]
     found = {}
     for meaning, known in _RANKED.items():
         whole = [name for name in (key(header), bare(header)) if name in known]

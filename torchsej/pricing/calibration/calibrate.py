@@ -104,9 +104,11 @@ class Calibration(SavedCalibration):
         """
         plain: dict[str, Any] = {"greeks": False, "spot_shocks": (), "volatility_shocks": ()}
         options = plain | {"date": self.last_date} | options
-        valued = value_options(self.run, contracts, calibration=self, **options).contracts
         if not isinstance(contracts, pd.DataFrame):
-            return valued
+            return value_options(self.run, contracts, calibration=self, **options).contracts
+        # A price does not depend on the quantity, so no column of a chain need be doubted as one.
+        single = contracts.assign(one=1)
+        valued = value_options(self.run, single, calibration=self, column="one", **options).contracts
         by_row = valued.reindex(np.arange(len(contracts)) + 1)
         names = ["price", *valued.columns[valued.columns.get_loc("value") + 1 :]]
         return contracts.assign(**{name: by_row[name].to_numpy() for name in names})

@@ -59,7 +59,9 @@ def read_calibration(given: str | os.PathLike[str]) -> SavedCalibration:
     """From its folder or its `calibration.json`."""
     try:
         path = Path(given).expanduser()
-        saved = parsed(json.loads, (path / "calibration.json" if path.is_dir() else path).read_bytes(), path)
+        saved: Any = parsed(
+            json.loads, (path / "calibration.json" if path.is_dir() else path).read_bytes(), path
+        )
         premia, free = ({name: float(x) for name, x in saved[key].items()} for key in ("premia", "free"))
         if not all(map(math.isfinite, (premia | free).values())):
             raise ValueError
