@@ -65,7 +65,7 @@ def book_text(book: "OptionBook") -> str:
     lines = [
         f"{book.positions}\n\n{_opening(book, table, 'options')}",
         f"{bands} Greeks are per option: vega and rho per 100 points, theta per year.\n",
-        shown(table.assign(note=marks)[:_MOST_CONTRACTS], columns),
+        shown(table.assign(note=marks + " ")[:_MOST_CONTRACTS], columns),
     ]
     if (more := len(table) - _MOST_CONTRACTS) > 0:
         lines.append(f"and {more:,} more in contracts.csv")
