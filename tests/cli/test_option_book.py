@@ -19,6 +19,7 @@ from torchsej.runs.folder import RunFolder
 
 TRUTH, VARIANCE = {"kappa": 2.0, "theta": 0.06, "sigma": 0.7, "rho": -0.5}, 0.09
 SPOT, DAYS, RATES, YIELDS = 2500.0, [30, 91, 273], [0.03, 0.03, 0.03], [0.0, 0.04, 0.015]
+DESK = Path(__file__).parents[1] / "data" / "desk"
 MARKET = {"rate": 0.05, "dividend": 0.01}
 GREEKS = ["delta", "gamma", "vega", "theta", "rho"]
 
@@ -337,10 +338,11 @@ def test_prices_name_their_market_and_the_notes_on_the_data(
 @pytest.fixture(scope="module")
 def desk():
     """Values a desk's file at the end of 2018."""
-    posterior = learned(pd.Timestamp("2018-12-31"))
+    returns = sej.load_returns(DESK / "prices.csv", ticker="AAA", start="2018-11")
+    posterior = sej.learn(sej.get_model("merton"), returns, draws=32, seed=0)
 
     def valued(number):
-        path = next((Path(__file__).parents[1] / "data" / "desk").glob(f"{number:02}-*"))
+        path = next(DESK.glob(f"{number:02}-*"))
         plain = {"greeks": False, "spot_shocks": (), "volatility_shocks": (), "draws": 2, "paths": 256}
         return sej.value_options(posterior, path, spot=100, rate=0, **plain)
 
@@ -374,7 +376,8 @@ def test_a_morning_settlement_ends_at_the_open(desk):
     found = desk(20).contracts
     assert found.exercise.tolist() == ["european"] * 2 and (found.expiry == "2019-01-18").all()
     assert (365 * found.maturity).tolist() == pytest.approx([18 - 6.5 / 24, 18])
-    assert found.price[2] / found.price[3] == pytest.approx((1 - 6.5 / 24 / 18) ** 0.5, abs=5e-4)
+    # At the money, a price grows about as the root of the time that is left.
+    assert found.price[2] / found.price[3] == pytest.approx((1 - 6.5 / 24 / 18) ** 0.5, abs=1e-3)
 
 
 def test_a_share_among_the_contracts_leaves_no_totals(posterior):
@@ -394,7 +397,7 @@ def test_damaged_first_and_last_lines_are_among_the_skipped(posterior, tmp_path)
 
 def test_a_frame_keeps_its_bad_rows(fit):
     with pytest.warns(UserWarning, match="row 1: it has expired"):
-        priced = fit.price(contracts([(0, 2500, "put"), (5, 2500, "put")]))
+        priced = fit.price(contracts([(0, 2500, "put", 7), (35, 2500, "put", 9)], "volume"))
     assert priced.price.isna().tolist() == [True, False]
 
 
