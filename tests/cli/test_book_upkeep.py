@@ -185,3 +185,13 @@ def test_one_asset_joins_a_book_and_one_that_has_not_converged_gives_exit_code_3
     assert "Not converged: NEW." in said.out
     words = ["update", "book", "wide.csv", "--ticker", ACC, "--json"]
     assert json.loads(called(capsys, *words, code=3).out)["assets"][ACC]["added"] == 2
+
+
+def test_a_split_stops_its_asset_until_it_is_declared_and_the_book_remembers_it(desk, capsys):
+    table = closes()
+    table.loc["2018-10-04":, ACC] /= 4
+    table.to_csv("wide.csv")
+    assert "1 of 2 assets failed" in called(capsys, "update", "book", "wide.csv", code=2).err
+    called(capsys, "update", "book", "wide.csv", "--end", "2018-10-04", "--splits", f"{ACC}:2018-10-04=4")
+    called(capsys, "update", "book", "wide.csv")
+    assert_learned(closes())
