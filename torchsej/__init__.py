@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from torchsej.pricing.simulation.paths import Paths as Paths
     from torchsej.pricing.simulation.paths import simulate_paths as simulate_paths
     from torchsej.pricing.vix import vix as vix
-    from torchsej.runs.book import load_book as load_book
+    from torchsej.runs.books.loading import load_book as load_book
     from torchsej.runs.entry import learn as learn
     from torchsej.runs.entry import load_run as load_run
     from torchsej.runs.entry import resume as resume

@@ -15,9 +15,9 @@ from torchsej.data.prices.history import date_bounds
 from torchsej.data.read_options import ReadOptions
 from torchsej.data.table.cells import list_names
 from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.filters.picking import resized
 from torchsej.filters.resampling import systematic
 from torchsej.forecasting.rivals import day
-from torchsej.inference.joint_draws import resized
 from torchsej.inference.posterior import PosteriorData
 from torchsej.messages import InputError, Option
 from torchsej.seeds import make_generator

@@ -13,7 +13,7 @@ from torchsej.data.read_options import ReadOptions
 from torchsej.messages import InputError, Option
 from torchsej.observations.loading import load_returns
 from torchsej.report.book import BookReport
-from torchsej.runs.book import load_assets
+from torchsej.runs.books.loading import load_assets
 
 
 def risk_report(
