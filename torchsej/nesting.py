@@ -8,13 +8,14 @@ from typing import Any, TypeVar
 
 from torchsej.messages import InputError
 
-Source, Content = TypeVar("Source"), TypeVar("Content")
+Given = TypeVar("Given")
+Content = TypeVar("Content")
 
 #: The second counts the values on one level, which a few lines of YAML aliases can make billions.
 _DEEPEST, _WIDEST = 20, 1_000_000
 
 
-def parsed(parse: Callable[[Source], Content], source: Source, name: object) -> Content:
+def parsed(parse: Callable[[Given], Content], source: Given, name: object) -> Content:
     """`parse(source)`, if its lists and mappings are within the limit. The refusal calls it `name`."""
     with suppress(RecursionError):
         level: list[Any] = [content := parse(source)]

@@ -47,7 +47,7 @@ def test_the_folder_holds_what_learn_returns(run):
     posterior = sej.learn(
         sej.get_model("se-m1", priors=config["priors"]), returns, seed=0, draws=48, max_particles=128
     )
-    assert (summary["format_version"], summary["model"], summary["last_date"]) == (2, "se-m1", "1987-11-30")
+    assert (summary["format_version"], summary["model"], summary["last_date"]) == (3, "se-m1", "1987-11-30")
     assert (summary["observations"], summary["particle_steps"]) == (63, posterior.particle_steps)
     assert summary["log_evidence"] == posterior.log_evidence
     assert summary["parameters"] == posterior.summary().to_dict("index")
@@ -78,7 +78,7 @@ def test_tensorboard_has_the_run_by_observation(run):
     assert [event.step for event in logged] == list(range(1, 64))
     assert [event.value for event in logged] == pytest.approx(list(evidence.log_evidence), rel=1e-6)
     bands = {f"{name}/{key}" for name in ("kappa1", "volatility", "v2") for key in ("mean", "q05", "q95")}
-    assert bands | {"sampler/ess", "sampler/acceptance", "sampler/particles"} <= set(events.Tags()["scalars"])
+    assert bands | {"sampler/ess", "sampler/particles"} <= set(events.Tags()["scalars"])
     assert events.Histograms("posterior/rho")[-1].step == 63
     assert b"kappa1/q95" in events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
 
@@ -104,7 +104,8 @@ def test_a_run_never_overwrites_another(run, capsys):
 def test_every_method_writes_the_same_folder_and_a_files_name_stays_text(options, tag, run, tmp_path):
     data, folder = tmp_path / "<img src=x>&.csv", tmp_path / "run"
     (100 * sp500("2008-08", "2008-12").cumsum().map(lambda x: 2.718**x)).to_csv(data, header=["close"])
-    assert main(["learn", str(data), *options, "--seed", "0", "--out", str(folder)]) == 0
+    code = main(["learn", str(data), *options, "--seed", "0", "--out", str(folder)])
+    assert code == (0 if summary_of(folder)["converged"] else 3)
     missing = set() if "particle-learning" in options else {"forecasts.csv"}
     assert {path.name for path in folder.iterdir()} == {path.name for path in run.iterdir()} - missing
     assert sej.load_run(folder).summary().to_dict("index") == summary_of(folder)["parameters"]

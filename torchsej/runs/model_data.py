@@ -26,7 +26,8 @@ def read_for(model: Model, source: str, options: ReadOptions) -> Observations:
     series = read_series(source, options)
     if not model.covariates:
         return series
-    covariates = read_named_columns(source, model.covariates, options).table
+    with warnings.catch_warnings(action="ignore"):  # the file's warnings have just been given
+        covariates = read_named_columns(source, model.covariates, options).table
     return replace(series, table=series.table.to_frame(RETURN).join(covariates))
 
 

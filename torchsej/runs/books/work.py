@@ -195,13 +195,13 @@ def _readings(book: BookFolder, assets: list[str], data: str, options: ReadOptio
 def _jobs(
     book: BookFolder, work: PendingWork, readings: Readings, model: str | None, how: dict[str, Any]
 ) -> dict[str, Any]:
-    jobs = {}
+    jobs: dict[str, Any] = {}
     for asset in work.assets:
         folder, own = book.folders[asset], readings[asset]
         if isinstance(own, ValueError):
             jobs[asset] = partial(_refuse, Message(own))
             continue
-        series = observations_of(own, work.data, ReadOptions(**work.reading | {"ticker": asset}))
+        series = observations_of(own, work.data, replace(ReadOptions(**work.reading), ticker=asset))
         if work.model:
             jobs[asset] = partial(asset_work.learn, folder, series, work.model, work.keywords, how)
         else:
