@@ -107,13 +107,6 @@ def _with_negatives_joined(words: Sequence[str]) -> list[str]:
     return joined
 
 
-def _spare_the_collector() -> None:
-    """Searching the million lasting objects that torch loads for garbage is a fifth of a short command."""
-    gc.set_threshold(*gc.get_threshold()[:2], 200)
-    # Triton, which torch loads if it is installed, reports whatever of its own is not freed.
-    atexit.register(lambda: None if "triton" in sys.modules else gc.freeze())
-
-
 def _keep_freed_memory() -> None:
     """Each date frees and allocates the same megabytes, which glibc would hand back and fault in again."""
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
@@ -121,28 +114,31 @@ def _keep_freed_memory() -> None:
         mallopt(_M_MMAP_THRESHOLD, 2**25)
 
 
-def _take_over_process() -> None:
-    """Settings for a process that runs one command and nothing else."""
-    _spare_the_collector()
+def _take_over_process(codes: list[int]) -> None:
+    """Settings for a process that runs one command and nothing else. `codes` will get its exit code."""
+    # Searching the million lasting objects that torch loads for garbage, and freeing them one by one at the
+    # end, would be a quarter of a short command. Exit handlers that are registered later still run first.
+    gc.set_threshold(10_000, 50, 50)
+    atexit.register(lambda: codes and os._exit(codes[0]))
     _keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit code."""
+    """Run one command and return its exit code. Without `argv` the process is the command's own."""
+    codes: list[int] = []
     if argv is None:
-        _take_over_process()
+        _take_over_process(codes)
     try:
         try:
-            return _run(*((sys.argv[1:] if argv is None else argv) or ["--help"]))
+            code = _run(*((sys.argv[1:] if argv is None else argv) or ["--help"]))
         finally:
             sys.stdout.flush()
     except BrokenPipeError:  # The reader has seen enough, as `head` does.
-        if argv is None:  # Python flushes both streams again as it exits.
-            for stream in (sys.stdout, sys.stderr):
-                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-        return _CLOSED_PIPE
+        code = _CLOSED_PIPE
+    codes.append(code)
+    return code
 
 
 @contextmanager

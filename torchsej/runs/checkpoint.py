@@ -24,7 +24,7 @@ from torchsej.models.model import Model
 from torchsej.nesting import parsed
 from torchsej.observations.series import Observations, Provenance
 from torchsej.runs.arrays import data_arrays, data_from, posterior_from, result_arrays
-from torchsej.runs.compaction import compact_cache, compact_result, whole_cache, whole_result
+from torchsej.runs.compaction import compact_cache, compact_result, save_deflated, whole_cache, whole_result
 from torchsej.runs.migrations import format_1, format_2
 from torchsej.runs.settings import MODEL_SETTINGS, model_of
 
@@ -123,10 +123,7 @@ class Checkpoint:
             "result": compact_result(self.result),
             "cache": compact_cache(self.cache, self.result),
         }
-        try:
-            torch.save(parts, file)
-        except RuntimeError as error:  # which torch puts in the place of a failed write
-            raise error.__context__ or error from None
+        save_deflated(parts, file)
 
     @classmethod
     def read(cls, path: Path) -> Self:

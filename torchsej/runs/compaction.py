@@ -4,8 +4,11 @@ The result stays plain arrays, as the manual describes them. The cache, which is
 becomes one compressed block.
 """
 
+import io
+import zipfile
+import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -17,6 +20,19 @@ from torchsej.inference.storage import filter_block
 
 _DRAWS_A_STRETCH = 2**15  # so that an int16 numbers them
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+#: Deflating is slow, so it is kept for arrays whose last bytes shrink to this share of their size.
+_WORTH_DEFLATING, _SAMPLE_BYTES = 0.7, 8192
+
+
+def save_deflated(parts: dict[str, Any], file: BinaryIO) -> None:
+    """`torch.save`, with the repetitive arrays in its zip archive deflated, as `torch.load` allows."""
+    torch.save(parts, buffer := io.BytesIO())
+    with zipfile.ZipFile(buffer) as plain, zipfile.ZipFile(file, "w") as archive:
+        for name in plain.namelist():
+            sample = (content := plain.read(name))[-_SAMPLE_BYTES:]
+            repetitive = len(zlib.compress(sample, 1)) < _WORTH_DEFLATING * len(sample)
+            method = zipfile.ZIP_DEFLATED if repetitive else zipfile.ZIP_STORED
+            archive.writestr(zipfile.ZipInfo(name), content, method, 1)
 
 
 def compact_result(result: dict[str, Any]) -> dict[str, Any]:

@@ -66,12 +66,14 @@ def _given(separator: str) -> str:
 
 def _separator(text: str) -> str:
     """CleverCSV's choice, which is a comma for a single column."""
-    import clevercsv  # It takes longer to load than the rest of the reader.
-
     sample = text[: text.rfind("\n", 0, _SAMPLE) + 1 if len(text) > _SAMPLE else None] or text[:_SAMPLE]
     # Spaces stand inside names and symbols, so they are a candidate only where most lines have nothing else.
     marked = [bool(re.search("[\t;|,]", line)) for line in sample.splitlines() if line.strip()]
     candidates = [mark for mark in _SEPARATORS if mark != " " or 2 * sum(marked) < len(marked)]
+    if not any(mark in sample for mark in candidates if mark != ","):
+        return ","
+    import clevercsv  # It takes longer to load than the rest of the reader.
+
     dialect = clevercsv.Detector().detect(sample, delimiters=candidates)
     return (dialect and dialect.delimiter) or ","
 
