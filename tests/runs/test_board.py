@@ -15,4 +15,4 @@ def test_a_long_run_is_thinned_but_keeps_its_last_day_and_every_day_with_moves(t
             )
     events = EventAccumulator(str(tmp_path), size_guidance={"scalars": 0}).Reload()
     assert [event.step for event in events.Scalars("acceptance")] == moved
-    assert 1000 < len(events.Scalars("ess")) <= 2000 and events.Scalars("ess")[-1].step == 8001
+    assert 125 < len(events.Scalars("ess")) <= 250 and events.Scalars("ess")[-1].step == 8001

@@ -56,7 +56,7 @@ def test_a_thousand_days_stopped_within_a_move_resume_to_the_same_result(long_ru
     assert_same(tmp_path, long_run)
     assert before == (torch.get_num_threads(), *map(signal.getsignal, (signal.SIGTERM, signal.SIGINT)))
     events = EventAccumulator(str(tmp_path / "tensorboard"), size_guidance={"scalars": 0}).Reload()
-    assert [event.step for event in events.Scalars("evidence/log_evidence")] == list(range(1, 1001))
+    assert [event.step for event in events.Scalars("evidence/log_evidence")] == list(range(4, 1001, 4))
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_900_days_and_100_more_are_1000_at_once(long_run, learned, tmp_path, cap
     assert (folder / "report.html").read_text() == LONG[-1]
     assert (folder / "config.yaml").read_text() == (long_run / "config.yaml").read_text()
     events = EventAccumulator(str(folder / "tensorboard"), size_guidance={"scalars": 0}).Reload()
-    assert [event.step for event in events.Scalars("volatility/mean")] == list(range(1, 1001))
+    assert [event.step for event in events.Scalars("volatility/mean")] == list(range(4, 1001, 4))
 
     before = contents(folder)
     assert torchsej("update", folder, "sp500", "--end", LONG[-1]) == 0

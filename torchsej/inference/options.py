@@ -66,7 +66,7 @@ class ResampleMoveOptions:
     """
 
     draws: int = 256
-    particles: int = 64
+    particles: int = 32
     max_particles: int = 2048
     max_noise: float | None = None
     ess_threshold: float = 0.5

@@ -24,23 +24,35 @@ def summarise(values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarr
     With `weights` `[N]` or `[T, N]`, the values are `[K, N]` and the result is `[K, 5]` or `[T, K, 5]`. They
     are then sorted once for all the dates. It uses numpy, which sorts some twenty times as fast as torch.
     """
-    size = values.shape[-1]
-    if weights is None:
-        deviations = np.sort(values).astype(np.float64, copy=False)
-        quantiles = deviations[..., [math.ceil(level * size) - 1 for level in LEVELS]]
-        deviations -= quantiles[..., 1:2]  # from the median, so that a constant has an sd of exactly zero
-        mean = deviations.mean(-1, keepdims=True)
-        variance = np.square(np.subtract(deviations, mean, out=deviations), out=deviations).mean(-1)
-    else:
-        values, order = values.astype(np.float64), values.argsort()
-        reached = weights.take(order, -1).cumsum(-1)
-        places = np.stack([(reached >= level * reached[..., -1:]).argmax(-1) for level in LEVELS], -1)
-        quantiles = np.take_along_axis(values, order, 1)[np.arange(len(values))[:, None], places]
-        shares = (weights / weights.sum(-1, keepdims=True))[..., None, :]
-        deviations = np.where(shares > 0, values - quantiles[..., 1:2], 0.0)
-        mean = (deviations * shares).sum(-1, keepdims=True)
-        variance = (np.square(deviations - mean) * shares).sum(-1)
-    return np.concatenate([quantiles[..., 1:2] + mean, np.sqrt(variance)[..., None], quantiles], -1)
+    return _equally_weighted(values) if weights is None else _weighted(values.astype(np.float64), weights)
+
+
+def _equally_weighted(values: np.ndarray) -> np.ndarray:
+    ordered = np.sort(values).astype(np.float64, copy=False)
+    quantiles = ordered[..., [math.ceil(level * values.shape[-1]) - 1 for level in LEVELS]]
+    ordered -= quantiles[..., 1:2]  # from the median, so that a constant has an sd of exactly zero
+    return _statistics(
+        quantiles[..., 1], ordered.mean(-1), np.square(ordered, out=ordered).mean(-1), quantiles
+    )
+
+
+def _weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A date's figures must not depend on the dates beside it, as the rounding of a matrix product would."""
+    shares, rows = weights / weights.sum(-1, keepdims=True), []
+    for own, order in zip(values, values.argsort(), strict=True):
+        reached, middle = shares.take(order, -1).cumsum(-1), own[order[len(order) // 2]]
+        quantiles = own[order[np.stack([(reached >= level).argmax(-1) for level in LEVELS], -1)]]
+        terms = shares * (deviations := np.nan_to_num(own - middle))
+        rows.append(_statistics(middle, terms.sum(-1), (terms * deviations).sum(-1), quantiles))
+    return np.stack(rows, -2)
+
+
+def _statistics(
+    origin: np.ndarray, mean: np.ndarray, square: np.ndarray, quantiles: np.ndarray
+) -> np.ndarray:
+    """From the `mean` and the mean `square` of the deviations from an `origin`."""
+    moments = np.stack([origin + mean, np.sqrt(np.maximum(square - mean**2, 0))], -1)
+    return np.concatenate([moments, quantiles], -1)
 
 
 class Columns:

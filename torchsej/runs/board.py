@@ -14,7 +14,7 @@ from torch.utils.tensorboard.summary import custom_scalars, histogram
 from torchsej.files import named_failure
 from torchsej.inference.methods.learner import Progress
 
-_POINTS_A_CHART = 2000  # TensorBoard shows no more than half of these
+_POINTS_A_CHART, _BINS = 250, 20
 
 
 class Board(AbstractContextManager):
@@ -46,18 +46,18 @@ class Board(AbstractContextManager):
     def _write_step(self, progress: Progress) -> None:
         for name, draws in progress.draws.items():
             if len(finite := draws[draws.isfinite()]):
-                self._write(summary=histogram(f"posterior/{name}", finite, bins=30), step=progress.step)
+                self._write(summary=histogram(f"posterior/{name}", finite, bins=_BINS), step=progress.step)
         if not progress.scalars:
             return
-        # A long run is thinned, but never where more than usual is reported, as on a day with moves.
+        # A long run is thinned, but for the figures that come only now and then, as on a day with moves.
         tags = set(progress.scalars)
         usual = self._usual[progress.stage] = self._usual.get(progress.stage, tags) & tags
         due = (progress.total - progress.step) % math.ceil(progress.total / _POINTS_A_CHART) == 0
-        if not due and tags == usual:
+        if not (shown := {tag: x for tag, x in progress.scalars.items() if due or tag not in usual}):
             return
         if not self._has_layout:
             self._lay_out([tag.removesuffix("/q05") for tag in progress.scalars if tag.endswith("/q05")])
-        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in progress.scalars.items()]
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in shown.items()]
         self._write(summary=Summary(value=values), step=progress.step)
 
     def _lay_out(self, names: list[str]) -> None:

@@ -4,7 +4,8 @@ import math
 
 import torch
 
-from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.filters.engines.engine import Settings
+from torchsej.filters.filtering import exact_particles
 from torchsej.limits import capacity
 from torchsej.messages import InputError, Option
 from torchsej.models.fields import Params
@@ -29,8 +30,7 @@ def chunk_rows(device: torch.device, particles: int, days: int) -> int:
 
 def require_room(model: Model, filters: int, particles: int, device: torch.device, processes: int) -> None:
     """Refuse N `filters` of M `particles` that cannot fit. One machine holds them all to write them."""
-    if (pf := ParticleFilter(model)).exact:
-        particles = pf.particles
+    particles = exact_particles(model, Settings()) or particles
 
     def needed(place: torch.device, rows: int, width: int) -> int:
         working = _WORKING_BYTES * min(max(_chunk_particles(place), particles), rows * particles)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,13 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.results import FilterState
-from torchsej.inference.joint_draws import JointDraws
+from torchsej.inference.joint_draws import STATE_DRAWS, JointDraws
 from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Progress
 from torchsej.inference.methods.sequential import Sequential
 from torchsej.inference.options import ResampleMoveOptions
 from torchsej.inference.sampling import final_sample, importance, sampler
 from torchsej.inference.sampling.population import SamplerOptions
-from torchsej.inference.sampling.weights import effective_sizes, relative_weights
 from torchsej.seeds import derive_seed
 
 _POOL_FACTOR = 2  # importance sampling holds more filters than it has effective draws
@@ -30,7 +30,6 @@ class ResampleMove(Sequential):
     """Steps the sampler, and records each date that it completes.
 
     Attributes:
-        settled: the sampler's state at the end of the last complete date.
         renewal: if the next date needs a renewal, that date's return and the sampler's state so far.
     """
 
@@ -44,8 +43,12 @@ class ResampleMove(Sequential):
         self.sampling = SamplerOptions(
             **{x.name: given[x.name] for x in fields(SamplerOptions) if x.name in given}
         )
-        self.settled = sampler.init(self.target, self.sampling, self.seed)
         self.renewal: tuple[Tensor, sampler.SamplerState] | None = None
+
+    @cached_property
+    def settled(self) -> sampler.SamplerState:
+        """The sampler's state at the end of the last complete date. At first, draws from the prior."""
+        return sampler.init(self.target, self.sampling, self.seed)
 
     @classmethod
     def largest_batch(cls, options: ResampleMoveOptions) -> tuple[int, int]:
@@ -69,13 +72,19 @@ class ResampleMove(Sequential):
         )
         self.renewal = None
         if len(stretch):
-            weights = relative_weights(stretch.log_weights)
-            draws, filters = self.target.joint_draws(points, weights, estimator, seed)
+            draws, filters = self.target.joint_draws(
+                points, stretch.weights, estimator, seed, self._state_draws()
+            )
             self.settled = sampler.after(state, stretch, filters)
             progress = self._record(draws, self._figures(stretch), renewed=False)
         if self.reached < end:
             self.renewal = self._next_return(), self.settled
         return progress
+
+    def _state_draws(self) -> int:
+        """With one state to a point, four draws for each effective point add only 3% to a mean's variance."""
+        single = self.target.particles(self.settled.population.estimator) == 1
+        return STATE_DRAWS // 2 if single and 4 * self.options.draws <= STATE_DRAWS // 2 else STATE_DRAWS
 
     def _end_of_stretch(self) -> int:
         """The filters' work beyond a renewal is lost, so the costlier a date, the shorter a stretch."""
@@ -101,14 +110,10 @@ class ResampleMove(Sequential):
 
     def _figures(self, stretch: sampler.Stretch) -> dict[str, Any]:
         """The evidence table's rows for a `stretch` that ends at `settled`."""
-        population, effort, log_weights = (
-            self.settled.population,
-            self.settled.population.effort,
-            stretch.log_weights,
-        )
-        log_evidence = log_weights.max(1) + np.log(relative_weights(log_weights).sum(1))
+        population, effort = self.settled.population, self.settled.population.effort
+        totals, squares = stretch.weights.sum(1), np.square(stretch.weights).sum(1)
+        log_evidence, sizes = stretch.log_weights.max(1) + np.log(totals), np.square(totals) / squares
         before = self._evidence.arrays()["log_evidence"][-1] if self.reached else 0.0
-        sizes = effective_sizes(log_weights)
         return {
             "log_evidence": log_evidence,
             "increment": np.diff(log_evidence, prepend=before),

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsej.filters.devices import on_host
 from torchsej.filters.results import FilterState
 from torchsej.inference.execution.memory import require_room
-from torchsej.inference.joint_draws import STATE_DRAWS, JointDraws
+from torchsej.inference.joint_draws import JointDraws
 from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Learner, Progress
 from torchsej.inference.posterior import PosteriorData
@@ -22,8 +22,8 @@ from torchsej.inference.sampling.proposals import distinct
 from torchsej.inference.tables import Columns, Table
 from torchsej.seeds import derive_seed
 
-_KEPT_EVERY = 32  # of a day's state draws, which leaves 64
-_HISTOGRAM_EVERY = 50
+_KEPT = 64  # of a day's joint draws
+_MOST_HISTOGRAMS, _LEAST_GAP = 10, 50  # of each parameter, and the dates between them
 #: The final sample aims at this many times `draws`, but no more than the second figure on that account.
 _FINAL_FACTOR, _FINAL_LIMIT = 4, 1024
 #: Once the series is so long that a date's bookkeeping outweighs its filters, the final sample goes on to
@@ -103,7 +103,7 @@ class Sequential(Learner):
         `figures` start with `log_evidence` and `increment`, and then have the sampler's. Each is one number,
         or one for each date.
         """
-        dates, total = len(draws.rows), len(self.returns)
+        (dates, size), total = draws.rows.shape, len(self.returns)
         times = range(self.reached + 1, self.reached + 1 + dates)
         params, states = (
             on_host({name: draws.p[name][:, 0] for name in self.model.priors}),
@@ -115,10 +115,11 @@ class Sequential(Learner):
         self._evidence.extend(by_date)
 
         # A systematic sample in order of volatility, on which a forecast depends most.
-        first = np.array([[derive_seed(self.seed, "kept draws", time) % _KEPT_EVERY] for time in times])
-        kept = np.arange(dates)[:, None], first + np.arange(0, STATE_DRAWS, _KEPT_EVERY)
+        every = size // _KEPT
+        first = np.array([[derive_seed(self.seed, "kept draws", time) % every] for time in times])
+        kept = np.arange(dates)[:, None], first + np.arange(0, size, every)
         if "volatility" in states:
-            kept = kept[0], states.volatility.numpy().reshape(dates, STATE_DRAWS, -1).sum(2).argsort()[kept]
+            kept = kept[0], states.volatility.numpy().reshape(dates, size, -1).sum(2).argsort()[kept]
         joint = {name: x.numpy()[draws.rows[kept]] for name, x in params.items()}
         joint |= {name: states[name].numpy()[kept] for name in draws.carried}
         self._draws.extend({name: x.astype("float32") for name, x in joint.items()})
@@ -132,7 +133,7 @@ class Sequential(Learner):
         histograms = {
             time: {name: params[name][rows] for name in self.target.names}
             for time, rows in zip(times, draws.rows, strict=True)
-            if time % _HISTOGRAM_EVERY == 0 or time == total
+            if (total - time) % max(total // _MOST_HISTOGRAMS + 1, _LEAST_GAP) == 0
         }
         labels = self.returns.index[times[0] - 1 : times[-1]]
         return Progress.over_dates("learning", times, total, scalars, histograms, labels)

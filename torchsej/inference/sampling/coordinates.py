@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -20,10 +20,10 @@ class _Map:
     log_slope: Callable[[Tensor], Tensor]  # of the inverse
 
 
-def _root(power: int) -> _Map:
+def _root(power: int, root: Callable[[Tensor], Tensor]) -> _Map:
     """A coordinate below 0 gives a parameter outside the support."""
     return _Map(
-        lambda x: x ** (1 / power),
+        root,
         lambda z: z * z.abs() ** (power - 1),
         lambda z: math.log(power) + (power - 1) * z.abs().log(),
     )
@@ -31,8 +31,8 @@ def _root(power: int) -> _Map:
 
 _MAPS = {
     "plain": _Map(torch.clone, torch.clone, torch.zeros_like),
-    "root": _root(2),
-    "fourth root": _root(4),
+    "root": _root(2, torch.sqrt),
+    "fourth root": _root(4, lambda x: x.sqrt().sqrt()),
     "log": _Map(torch.log, torch.exp, torch.clone),
     "logit": _Map(torch.logit, torch.sigmoid, lambda z: -z.abs() - 2 * (-z.abs()).exp().log1p()),
 }
@@ -64,30 +64,30 @@ class Coordinates:
         The fit is joint: a logit that suits SV's beta alone would bend its straight ridge with alpha.
         """
         frame, kept = cls.unbounded(bounds), weights > 0
-        scaled, weights = (theta[kept] - frame.origin) / frame.unit, weights[kept]
+        scaled, weights = ((theta[kept] - frame.origin) / frame.unit).T.contiguous(), weights[kept]
         choices = [_CHOICES[count] for count in bounds.isfinite().sum(1).tolist()]
-        # Every map of every parameter at once: number `k * D + d` is map `k` of parameter `d`.
-        size, names = len(choices), list(_MAPS)
-        z = [each.forward(scaled) for each in _MAPS.values()]
-        costs = torch.cat([weights @ each.log_slope(x) for each, x in zip(_MAPS.values(), z, strict=True)])
-        centred = torch.cat([x - weights @ x for x in z], 1).nan_to_num(0.0, 0.0, 0.0)
+        # Every choice of every parameter at once, numbered in that order.
+        names, ends = [name for each in choices for name in each], np.cumsum([len(x) for x in choices])
+        every = cls(tuple(names), frame.origin, frame.unit)
+        z = every._applied("forward", scaled[[d for d, each in enumerate(choices) for _ in each]].T)
+        costs, centred = (
+            (weights @ every._applied("log_slope", z)).numpy(),
+            (z - weights @ z).nan_to_num(0.0, 0.0, 0.0),
+        )
         covariance = (centred.T @ (weights[:, None] * centred)).numpy()
         covariance[np.diag_indices(len(covariance))] *= 1 + 1e-9
 
-        def misfit(maps: list[str]) -> float:
-            chosen = np.array([names.index(name) * size + d for d, name in enumerate(maps)])
-            value = (
-                np.linalg.slogdet(covariance[chosen[:, None], chosen])[1] / 2 + costs.numpy()[chosen].sum()
-            )
-            return value if math.isfinite(value) else math.inf
-
         # The first choice stands unless another beats it by more than chance would.
-        best, chance = [each[0] for each in choices], float(weights.square().sum())
-        for d in [d for d in range(size) if len(choices[d]) > 1] * 2:
-            misfits = [misfit([*best[:d], name, *best[d + 1 :]]) for name in choices[d]]
+        firsts, chance = np.append(0, ends[:-1]), float(weights.square().sum())
+        best = firsts.copy()
+        for d in [d for d, each in enumerate(choices) if len(each) > 1] * 2:
+            tried = np.tile(best, (len(choices[d]), 1))
+            tried[:, d] = np.arange(firsts[d], ends[d])
+            volumes = np.linalg.slogdet(covariance[tried[:, :, None], tried[:, None]])[1]
+            misfits = volumes / 2 + costs[tried].sum(1)
             misfits[0] -= chance
-            best[d] = choices[d][misfits.index(min(misfits))]
-        return cls(tuple(best), frame.origin, frame.unit)
+            best = tried[np.where(np.isfinite(misfits), misfits, math.inf).argmin()]
+        return cls(tuple(names[k] for k in best), frame.origin, frame.unit)
 
     def forward(self, theta: Tensor) -> Tensor:
         return self._applied("forward", (theta - self.origin) / self.unit)
@@ -103,12 +103,18 @@ class Coordinates:
         """log |d theta / d z|, `[N]`: add it to a log density of theta to get that of z."""
         return self._applied("log_slope", z).sum(1) + self.unit.abs().log().sum()
 
-    @cached_property
-    def _columns(self) -> dict[str, Tensor]:
-        return {name: torch.tensor([d for d, x in enumerate(self.maps) if x == name]) for name in self.maps}
-
     def _applied(self, function: str, values: Tensor) -> Tensor:
-        result = torch.empty_like(values)
-        for name, columns in self._columns.items():
-            result[:, columns] = getattr(_MAPS[name], function)(values[:, columns])
-        return result
+        groups, order = _grouped(self.maps)
+        parts = [
+            getattr(_MAPS[name], function)(values.T.index_select(0, columns)) for name, columns in groups
+        ]
+        return torch.cat(parts).index_select(0, order).T
+
+
+@cache
+def _grouped(maps: tuple[str, ...]) -> tuple[list[tuple[str, Tensor]], Tensor]:
+    """The columns of each map, and the order that puts those groups back as they were."""
+    groups = [
+        (name, torch.tensor([d for d, x in enumerate(maps) if x == name])) for name in sorted(set(maps))
+    ]
+    return groups, torch.cat([columns for _, columns in groups]).argsort()

@@ -24,6 +24,8 @@ ANCHOR_EVERY = 64
 #: particles, and so that the stretch adds about this share to the variance of their likelihoods.
 _FEWEST_KEPT, _ADDED_VARIANCE = 128, 0.125
 _BATCH_SHARE = 0.5  # of the ESS that is wanted
+#: A batch is at least this share of the draws so far; the second once the proposal has given that ESS.
+_GROWTH = (1 / 12, 1 / 3)
 _SCOUT_AGAIN = 1.15  # the growth of the series since scouts last went out
 _LEAST_BATCH = 64
 _BUDGET = 30  # draws for each effective one that is wanted
@@ -119,8 +121,10 @@ def step(
     state = state if state.time == time else replace(state, time=time, used=0, done=False)
     used, batches = state.used, state.batches
     if used == len(batches):
+        move = importance.refit(population, move, target) if batches else move
         least = max(state.least, used + 1) if importance.on_trial(move) else state.least
-        size = max(_BATCH_SHARE * goal.ess, _LEAST_BATCH, move.drawn / 12)
+        growth = _GROWTH[bool(batches) and ess(population.log_weights) >= goal.ess]
+        size = max(_BATCH_SHARE * goal.ess, _LEAST_BATCH, move.drawn * growth)
         population, move, new = importance.add_batch(population, move, target, int(size), goal.ess)
         population = replace(population, points=replace(population.points, memory=None))  # `batches` have it
         state = replace(state, population=population, move=move, least=least)

@@ -10,16 +10,17 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsej.inference.sampling import scouts
-from torchsej.inference.sampling.modes import Mode, Proposal, fit_weights, refitted
+from torchsej.inference.sampling.modes import Mode, Proposal, fit_weights, log_intensities, refitted
 from torchsej.inference.sampling.noise import centre_of, measure_noise, particles_for
 from torchsej.inference.sampling.population import Population, SamplerOptions
-from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated
+from torchsej.inference.sampling.target import Estimator, Points, Target
 from torchsej.inference.sampling.weights import ess, pareto_k, truncated
-from torchsej.seeds import derive_seed, make_generator
+from torchsej.seeds import derive_seed
 
 #: The Pareto k above which a proposal puts more of its draws far out.
 _WIDEN_ABOVE = 0.7
@@ -50,7 +51,7 @@ class Pool:
     """Where a population's points came from, in batches, oldest first.
 
     Attributes:
-        proposals: each batch's, or None for the prior.
+        proposals: each batch's. The first may be None, for the prior.
         drawn, kept: each batch's draws, and how many of them were inside the prior's support.
         log_intensities: `[N, batches]`, each batch's draws times its proposal's density, at every point.
     """
@@ -108,6 +109,10 @@ def from_prior(points: Points, drawn: int) -> ImportanceState:
     )
 
 
+def scouts_due(state: ImportanceState, time: int | np.ndarray) -> bool | np.ndarray:
+    return time >= state.next_scouting
+
+
 def begin(
     population: Population, state: ImportanceState, target: Target, options: SamplerOptions
 ) -> tuple[Population, ImportanceState]:
@@ -116,10 +121,14 @@ def begin(
     if time - state.renewed < _CRISIS_GAP * time and state.renewed > state.scouted:
         due = min(due, max(time + _CRISIS_WAIT, math.ceil(_CRISIS_GROWTH * state.scouted)))
     state = replace(state, batches=0, drawn=0, renewed=time, next_scouting=due)
-    state = replace(
+    return _tuned(population, refit(population, state, target), target, options)
+
+
+def refit(population: Population, state: ImportanceState, target: Target) -> ImportanceState:
+    """Fit the modes to the weighted points."""
+    return replace(
         state, modes=refitted(state.modes, target.bounds, population.points, population.log_weights)
     )
-    return _tuned(population, state, target, options)
 
 
 def step(
@@ -140,10 +149,13 @@ def step(
             state = state if state.batches % _NOISE_BATCHES else replace(state, measured=0)
             population, state = _tuned(population, state, target, options)
         population, state, _ = add_batch(population, state, target, _batch_size(state, size, goal), goal)
+        # If this batch ends the renewal, a single mode can wait for the fit with which the next begins.
+        if ess(population.log_weights) < goal or len(state.modes) > 1 or scouts_due(state, time):
+            state = refit(population, state, target)
         population, state = _without_useless_batches(population, state, goal)
     if state.searching is not None:
         return population, state, False
-    wanting = ess(population.log_weights) < goal or on_trial(state) or time >= state.next_scouting
+    wanting = ess(population.log_weights) < goal or on_trial(state) or scouts_due(state, time)
     budget = options.budget * goal * max(len(target.bounds) / _USUAL_DIMENSION, 1) ** 2
     return population, state, not wanting or state.out_of_budget(state.drawn, budget)
 
@@ -155,7 +167,7 @@ def _scouts_wanted(state: ImportanceState, time: int, size: float, goal: float) 
     """
     if state.batches >= _SLOW_RENEWAL and size < _FIT_TO_SCOUT * goal:
         return time >= max(_CRISIS_GROWTH * state.scouted, FIRST_SCOUTING)
-    return time >= state.next_scouting and state.pool is not None and size >= _FIT_TO_SCOUT * goal
+    return bool(scouts_due(state, time)) and state.pool is not None and size >= _FIT_TO_SCOUT * goal
 
 
 def on_trial(state: ImportanceState) -> bool:
@@ -175,7 +187,7 @@ def _batch_size(state: ImportanceState, size: float, goal: float) -> int:
 def add_batch(
     population: Population, state: ImportanceState, target: Target, size: int, goal: float
 ) -> tuple[Population, ImportanceState, Points | None]:
-    """Draw about `size` points from the modes, weigh the pool anew, and fit the modes again.
+    """Draw about `size` points from the modes, and weigh the pool anew.
 
     Also gives the new points, or None if none of them was of any use.
     """
@@ -186,40 +198,35 @@ def add_batch(
     # A mode on trial would be underrated by an estimator that is tuned to another.
     centres = [x.centre for x in state.modes if x.trial and target.log_prior(x.centre[None]).isfinite()]
     estimator = replace(population.estimator, centre=centres[0]) if centres else population.estimator
-    theta = proposal.sample(make_generator(seed))
-    theta = theta[target.log_prior(theta).isfinite()]  # the rest weigh nothing, and need no likelihood
+    theta = proposal.sample(seed)
+    inside = (log_prior := target.log_prior(theta)).isfinite()
+    theta = theta[inside]  # the rest weigh nothing, and need no likelihood
     modes = tuple(replace(mode, trial=max(mode.trial - 1, 0)) for mode in state.modes)
     state = replace(state, modes=modes, batches=state.batches + 1, drawn=state.drawn + proposal.size)
     if not len(theta):
         return population, state, None
-    new = evaluated(target, theta, old.time, estimator, derive_seed(seed, "likelihood"))
-    own = proposal.log_intensity(theta)
+    log_likelihood, memory = target.evaluate(theta, old.time, estimator, derive_seed(seed, "likelihood"))
+    new = Points(theta, log_prior[inside], log_likelihood, theta.new_zeros(len(theta)), memory, old.time)
+    proposals = (*pool.proposals, proposal) if pool else (proposal,)
+    columns = log_intensities([each for each in proposals if each is not None], theta)
     if pool is None:
         if not new.log_likelihood.isfinite().any():
             return population, state, None
-        points, pool = new, Pool((proposal,), (proposal.size,), (len(new),), own[:, None])
+        points, pool = new, Pool(proposals, (proposal.size,), (len(new),), columns[0][:, None])
     else:
-        earlier = [
-            math.log(drawn) + new.log_prior if each is None else each.log_intensity(theta)
-            for each, drawn in zip(pool.proposals, pool.drawn, strict=True)
-        ]
-        old_rows = torch.column_stack(
-            [
-                pool.log_intensities,
-                proposal.log_intensity(old.theta, fit_weights(population.log_weights, theta.shape[1])),
-            ]
+        if pool.proposals[0] is None:
+            columns.insert(0, math.log(pool.drawn[0]) + new.log_prior)
+        at_old = log_intensities([proposal], old.theta, fit_weights(population.log_weights, theta.shape[1]))
+        intensities = torch.cat(
+            [torch.column_stack([pool.log_intensities, *at_old]), torch.stack(columns, 1)]
         )
-        intensities = torch.cat([old_rows, torch.column_stack([*earlier, own])])
         points = old.joined(new)
-        pool = Pool(
-            (*pool.proposals, proposal), (*pool.drawn, proposal.size), (*pool.kept, len(new)), intensities
-        )
+        pool = Pool(proposals, (*pool.drawn, proposal.size), (*pool.kept, len(new)), intensities)
     log_weights = truncated(pool.log_weights(points.log_target()), goal)
     population = replace(
         population, points=points, log_weights=log_weights, effort=population.effort.after_batch()
     )
-    modes = refitted(modes, target.bounds, points, log_weights)
-    return population, replace(state, pool=pool, modes=modes), new
+    return population, replace(state, pool=pool), new
 
 
 def send_scouts(

@@ -7,13 +7,20 @@ mass still gets a share of the draws, so that it is there when later observation
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchsej.inference.sampling.coordinates import Coordinates
-from torchsej.inference.sampling.proposals import GaussianMixture, StudentT, distinct, weighted_moments
+from torchsej.inference.sampling.proposals import (
+    GaussianMixture,
+    StudentT,
+    distinct,
+    even_normals,
+    weighted_moments,
+)
 from torchsej.inference.sampling.target import Points
 from torchsej.inference.sampling.weights import ess, flattened
 
@@ -28,6 +35,7 @@ _MOST_MODES = 6
 _FREEDOM = 12
 _AHEAD_SHARE = 0.4  # of a mode's draws, which go to the law that a regression gives
 _FLATTER_BY = 2.2
+_LEAST_COUNT = 0.01  # of an effective draw, below which a row is left out of a mixture's fit
 _MOST_INFLUENCE = 0.1  # of one row on a fit, whose weights are flattened
 #: The wide copy of each law, which keeps a fit that is too narrow from confirming itself: its share of
 #: the draws, that share when the weights have a heavy tail, and how many sds further out its draws lie.
@@ -88,6 +96,8 @@ def refitted(modes: Sequence[Mode], bounds: Tensor, points: Points, log_weights:
     if not modes:  # the rows may be copies, from a resampling
         theta, weights = distinct(theta, log_weights.exp().clamp(min=1e-300))
         fitted = [_fitted(None, bounds, theta, weights.log(), None)]
+    elif len(modes) == 1:
+        fitted = [_fitted(modes[0], bounds, theta, log_weights, heights)]
     else:
         nearest = torch.stack([mode.log_density(theta) for mode in modes]).argmax(0)
         fitted = [
@@ -116,7 +126,8 @@ def _fitted(
         covariance = covariance + torch.diag(covariance.diagonal()) * max(1 - size / (2 * dimension), 0)
     elif (earlier := before.shape_in(coordinates).scale).isfinite().all():
         covariance = torch.lerp(covariance, earlier, 2 * dimension / (2 * dimension + size))
-    mixture = GaussianMixture.fit(z[weights > 1e-6 / size], weights[weights > 1e-6 / size])
+    weighty = weights > _LEAST_COUNT / size
+    mixture = GaussianMixture.fit(z[weighty], weights[weighty] / weights[weighty].sum())
     parts = mixture if len(mixture.shares) > 1 else None
     mode = Mode(coordinates, StudentT(mean, covariance, _FREEDOM), parts, log_share)
     if before is None or heights is None:
@@ -186,25 +197,51 @@ class Proposal:
     def size(self) -> int:
         return sum(part.count for _, parts in self.modes for part in parts)
 
-    def sample(self, generator: torch.Generator) -> Tensor:
-        """`[size, D]`, of which some may lie outside the prior's support."""
+    def sample(self, seed: int) -> Tensor:
+        """`[size, D]`, evenly spread, of which some may lie outside the prior's support."""
+        counts = [part.count for _, parts in self.modes for part in parts]
+        draws = iter(even_normals(self.size, len(self.modes[0][0].maps) + _FREEDOM, seed).split(counts))
         return torch.cat(
-            [x.inverse(part.law.sample(part.count, generator)) for x, parts in self.modes for part in parts]
+            [
+                x.inverse(torch.cat([part.law.from_normals(next(draws)) for part in parts]))
+                for x, parts in self.modes
+            ]
         )
 
-    def log_intensity(self, theta: Tensor, fitted_to: Tensor | None = None) -> Tensor:
-        """The log of `size` times the density, at rows inside the prior's support.
-
-        A proposal is too dense at the very rows that it was fitted to, which would bias their weights and the
-        evidence downwards. Give their weights as `fitted_to`, and each is left out of the fit in turn.
-        """
-        terms = []
+    @cached_property
+    def stacked(self) -> list[tuple[Coordinates, StudentT, Tensor, Tensor]]:
+        """For each mode: its coordinates, its K laws as one, and their log counts and shares `[K, 1]`."""
+        found = []
         for coordinates, parts in self.modes:
-            log_jacobian = coordinates.log_jacobian(z := coordinates.forward(theta))
-            for part in parts:
-                influence = None if fitted_to is None else (fitted_to / part.share).clamp(max=_MOST_INFLUENCE)
-                terms.append(math.log(part.count) + part.law.log_density(z, influence) - log_jacobian)
-        return torch.stack(terms).logsumexp(0)
+            means, scales = (
+                torch.stack([x.law.mean for x in parts]),
+                torch.stack([x.law.scale for x in parts]),
+            )
+            figures = means.new_tensor([[math.log(x.count), x.share] for x in parts])
+            found.append((coordinates, StudentT(means, scales, _FREEDOM), figures[:, :1], figures[:, 1:]))
+        return found
+
+
+def log_intensities(
+    proposals: Sequence[Proposal], theta: Tensor, fitted_to: Tensor | None = None
+) -> list[Tensor]:
+    """For each proposal, the log of its `size` times its density, at rows inside the prior's support.
+
+    A proposal is too dense at the very rows that it was fitted to, which would bias their weights and the
+    evidence downwards. Give their weights as `fitted_to`, and each is left out of the fit in turn.
+    """
+    mapped: dict[tuple[str, ...], tuple[Tensor, Tensor]] = {}  # most proposals share their coordinates
+    found = []
+    for proposal in proposals:
+        terms = []
+        for coordinates, laws, log_counts, shares in proposal.stacked:
+            if coordinates.maps not in mapped:
+                mapped[coordinates.maps] = (z := coordinates.forward(theta)), coordinates.log_jacobian(z)
+            z, log_jacobian = mapped[coordinates.maps]
+            influence = None if fitted_to is None else (fitted_to / shares).clamp(max=_MOST_INFLUENCE)
+            terms.append(log_counts + laws.log_density(z, influence) - log_jacobian)
+        found.append(torch.cat(terms).logsumexp(0))
+    return found
 
 
 def _components(mode: Mode, size: float, wide: float) -> tuple[Component, ...]:

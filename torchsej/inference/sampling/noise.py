@@ -19,6 +19,9 @@ _CLOSE_ENOUGH = (0.7, 1.3)  # variances over the aim that a measurement cannot t
 #: measurement is rough, and the variance falls faster than 1 / M.
 _DAMPING, _MOST_GROWTH = 0.75, 3
 VECTOR = 32  # particles that the kernel steps for the price of one
+#: From one vector of particles to two, a twisted filter's variance falls about fourfold, and its cost rises
+#: by less than twofold. So one vector is kept only while the noise is under this share of the aim.
+_ONE_VECTOR_NOISE = 0.4
 
 
 def centre_of(theta: Tensor, log_weights: Tensor) -> Tensor:
@@ -46,6 +49,8 @@ def measure_noise(
 def particles_for(aim: float, noise: float, particles: int, least: int, most: int) -> int:
     """The M, from `least` to `most`, that should turn a `noise` measured at `particles` into `aim`."""
     excess = (noise / aim) ** 2
+    if particles > VECTOR or (particles == VECTOR and noise > _ONE_VECTOR_NOISE * aim):
+        least = max(least, 2 * VECTOR)
     if not _CLOSE_ENOUGH[0] < excess < _CLOSE_ENOUGH[1]:
         particles = VECTOR * math.ceil(
             particles * min(max(excess**_DAMPING, 0.5), _MOST_GROWTH) / VECTOR - 0.25

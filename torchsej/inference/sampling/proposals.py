@@ -7,7 +7,11 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
+#: EM ends after so many steps, or with one that gains less than this share of a component's penalty.
+_MOST_EM_STEPS, _LEAST_EM_GAIN = 8, 0.05
+_SOBOL_EDGE = 2.0**-31  # half of the points' resolution
 _MOST_NARROWING = 0.3  # of a variance by leaving one row out, since a fit also keeps part of the one before
 #: A regression's curvature is drawn to the law's own as if by so many rows. With more parameters than the
 #: second figure, it leaves the correlations as they are.
@@ -19,10 +23,17 @@ _MOST_RESCALING, _LONGEST_STEP = 3.0, 2.5
 def weighted_moments(z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and a positive definite covariance, under each row of `weights` `[..., N]` that sum to one."""
     mean = weights @ z
-    centred = z - mean[..., None, :]
-    covariance = centred.mT @ (weights[..., None] * centred)
+    centred = z.T.contiguous() - mean[..., None]  # torch is several times as fast along the long dimension
+    covariance = (centred * weights[..., None, :]) @ centred.mT
     covariance.diagonal(0, -2, -1).mul_(1 + 1e-9).add_(1e-14 * mean**2 + 1e-40)
     return mean, covariance
+
+
+def _spanning_covariance(z: Tensor, weights: Tensor) -> Tensor:
+    """With a larger diagonal if the rows are too few to span the space."""
+    covariance, size = weighted_moments(z, weights)[1], 1 / float(weights.square().sum())
+    covariance.diagonal().mul_(1 + max(1 - size / (2 * z.shape[1]), 0))
+    return covariance
 
 
 def distinct(z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,9 +46,19 @@ def normals(count: int, dimension: int, generator: torch.Generator) -> Tensor:
     return torch.randn(count, dimension, generator=generator, dtype=torch.float64)
 
 
-def _squared_distances(z: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
-    """Mahalanobis distances `[..., N]` from means `[..., D]` with Cholesky factors `[..., D, D]`."""
-    return torch.linalg.solve_triangular(factor, (z - mean[..., None, :]).mT, upper=False).square().sum(-2)
+def even_normals(count: int, dimension: int, seed: int) -> Tensor:
+    """Standard normal rows from scrambled Sobol points, which lie more evenly than independent ones."""
+    points = SobolEngine(dimension, scramble=True, seed=seed).draw(count, dtype=torch.float64)
+    return torch.special.ndtri(points.clamp_(_SOBOL_EDGE, 1 - _SOBOL_EDGE))
+
+
+def _inverse(factor: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, torch.eye(factor.shape[-1], dtype=factor.dtype), upper=False)
+
+
+def _squared_distances(z: Tensor, mean: Tensor, inverse: Tensor) -> Tensor:
+    """Mahalanobis distances `[..., N]` from means `[..., D]`, by inverse Cholesky factors `[..., D, D]`."""
+    return (inverse @ (z.T.contiguous() - mean[..., None])).square().sum(-2)
 
 
 def _log_volume(factor: Tensor) -> Tensor:
@@ -54,39 +75,50 @@ class GaussianMixture:
 
     @classmethod
     def fit(cls, z: Tensor, weights: Tensor, most: int = 4) -> Self:
-        """Fit distinct points by EM, adding components for as long as that improves Akaike's criterion."""
+        """Fit distinct points by EM with one, two or the `most` components, as Akaike's criterion prefers."""
         size, dimension = 1 / float(weights.square().sum()), z.shape[1]
-        unknowns = (dimension + 1) * (dimension + 2) / 2
-        best = single = cls._from_membership(z, weights, torch.ones_like(weights)[None])
+        unknowns, z = (dimension + 1) * (dimension + 2) / 2, z.T.contiguous().T
+        covariance, counts = _spanning_covariance(z, weights), size * weights
+        best = cls._from_membership(z, counts, torch.ones_like(weights)[None], covariance)
+        if (most := min(most, int(size / (3 * dimension + 10)))) < 2:
+            return best
         # EM starts from slices along the direction of greatest skewness.
-        white = torch.linalg.solve_triangular(single.factors[0], (z - single.means).T, upper=False).T
-        order = (white @ ((weights * white.square().sum(1)) @ white)).argsort()
-        rank = weights[order].cumsum(0)[order.argsort()]
-        for components in range(2, min(most, int(size / (3 * dimension + 10))) + 1):
+        white = torch.linalg.solve_triangular(best.factors[0], (z - best.means).T, upper=False)
+        order = ((white @ (weights * white.square().sum(0))) @ white).numpy().argsort()
+        rank = torch.empty_like(weights)
+        rank[order] = weights[order].cumsum(0)
+        to_beat = float(counts @ best.log_density(z))
+        for components in sorted({2, most}):
             slices = (rank * components).long().clamp(max=components - 1)
-            rival = cls._from_membership(z, weights, torch.eye(components, dtype=z.dtype)[:, slices])
-            for _ in range(12):
-                rival = rival.refit(z, weights)
-            if not size * float(weights @ (rival.log_density(z) - best.log_density(z))) > unknowns:
+            membership, height = torch.eye(components, dtype=z.dtype)[:, slices], -math.inf
+            for _ in range(_MOST_EM_STEPS):
+                rival = cls._from_membership(z, counts, membership, covariance)
+                terms = rival._log_terms(z)
+                top = terms.amax(0)
+                membership = (terms - top).exp_()
+                totals = membership.sum(0)
+                membership, before, height = membership / totals, height, float(counts @ (top + totals.log()))
+                if height - before < _LEAST_EM_GAIN * unknowns:
+                    break
+            if not height - to_beat > unknowns * (components - len(best.shares)):
                 break
-            best = rival
+            best, to_beat = rival, height
         return best
 
     def refit(self, z: Tensor, weights: Tensor) -> Self:
         """One EM step, on these points."""
-        return self._from_membership(z, weights / weights.sum(), self._log_terms(z).softmax(0))
+        weights = weights / weights.sum()
+        counts, overall = weights / weights.square().sum(), _spanning_covariance(z, weights)
+        return self._from_membership(z, counts, self._log_terms(z).softmax(0), overall)
 
     @classmethod
-    def _from_membership(cls, z: Tensor, weights: Tensor, membership: Tensor) -> Self:
-        size, dimension = 1 / float(weights.square().sum()), z.shape[1]
-        joint = (membership + 1e-12) * weights
-        shares = joint.sum(1)
-        means, covariances = weighted_moments(z, torch.cat([weights[None], joint / shares[:, None]]))
-        # Too few points cannot span the space, and a small component would collapse onto its points.
-        covariances[0].diagonal().mul_(1 + max(1 - size / (2 * dimension), 0))
-        pull = (dimension / (dimension + size * shares))[:, None, None]
-        factors = torch.linalg.cholesky(torch.lerp(covariances[1:], covariances[0], pull))
-        return cls(shares / shares.sum(), means[1:], factors)
+    def _from_membership(cls, z: Tensor, counts: Tensor, membership: Tensor, overall: Tensor) -> Self:
+        """A small component would collapse onto its rows, so each is drawn to the `overall` covariance."""
+        joint = (membership + 1e-12) * counts
+        sizes = joint.sum(1)
+        means, covariances = weighted_moments(z, joint / sizes[:, None])
+        pull = (z.shape[1] / (z.shape[1] + sizes))[:, None, None]
+        return cls(sizes / sizes.sum(), means, torch.linalg.cholesky(torch.lerp(covariances, overall, pull)))
 
     def with_tails(self) -> Self:
         """The same, with some of the mass spread wider. A chain sticks where its proposal is thin."""
@@ -113,12 +145,15 @@ class GaussianMixture:
 
     def _log_terms(self, z: Tensor) -> Tensor:
         constants = self.shares.log() - _log_volume(self.factors) - z.shape[1] * math.log(2 * math.pi) / 2
-        return constants[:, None] - _squared_distances(z, self.means, self.factors) / 2
+        return constants[:, None] - _squared_distances(z, self.means, _inverse(self.factors)) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class StudentT:
-    """A multivariate t. With a covariance as its scale matrix, it is wider than what it was fitted to."""
+    """A multivariate t. With a covariance as its scale matrix, it is wider than what it was fitted to.
+
+    For `log_density` alone it may be K laws at once, with a `mean` `[K, D]` and a `scale` `[K, D, D]`.
+    """
 
     mean: Tensor
     scale: Tensor
@@ -128,13 +163,28 @@ class StudentT:
     def factor(self) -> Tensor:
         return torch.linalg.cholesky(self.scale)
 
+    @cached_property
+    def _whitening(self) -> Tensor:
+        return _inverse(self.factor)
+
+    @cached_property
+    def _log_peak(self) -> Tensor:
+        n, d = self.freedom, self.mean.shape[-1]
+        constant = math.lgamma((n + d) / 2) - math.lgamma(n / 2) - d * math.log(n * math.pi) / 2
+        return constant - _log_volume(self.factor)[..., None]
+
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
-        radius = normals(count, self.freedom, generator).square().mean(1, keepdim=True).rsqrt()
-        return self.mean + radius * normals(count, len(self.mean), generator) @ self.factor.T
+        radial = normals(count, self.freedom, generator)
+        return self.from_normals(torch.cat([normals(count, len(self.mean), generator), radial], 1))
+
+    def from_normals(self, draws: Tensor) -> Tensor:
+        """A draw of this law from each row of `D + freedom` standard normals."""
+        directions, radial = draws.split([len(self.mean), self.freedom], 1)
+        return self.mean + radial.square().mean(1, keepdim=True).rsqrt() * directions @ self.factor.T
 
     def distances(self, z: Tensor) -> Tensor:
         """From the mean, in units of the scale."""
-        return _squared_distances(z, self.mean, self.factor).sqrt()
+        return _squared_distances(z, self.mean, self._whitening).sqrt()
 
     def regressed(self, z: Tensor, heights: Tensor, weights: Tensor) -> Self:
         """The law whose normal best fits the log densities `heights` at weighted rows, by ridge regression.
@@ -169,20 +219,18 @@ class StudentT:
         """
         (count, dimension), factor = z.shape, self.factor
         chi_square = normals(count, self.freedom + dimension, generator).square().sum(1)
-        radius = ((self.freedom + _squared_distances(z, self.mean, factor)) / chi_square).sqrt()[:, None]
+        radius = ((self.freedom + _squared_distances(z, self.mean, self._whitening)) / chi_square).sqrt()[
+            :, None
+        ]
         innovation = radius * normals(count, dimension, generator) @ factor.T
         return self.mean + (1 - steps**2).sqrt() * (z - self.mean) + steps * innovation
 
     def log_density(self, z: Tensor, influence: Tensor | None = None) -> Tensor:
         """Given the rows' weights in the law's fit as `influence`, each is taken as left out of that fit."""
-        factor, n, d = self.factor, self.freedom, len(self.mean)
-        constant = math.lgamma((n + d) / 2) - math.lgamma(n / 2) - d * math.log(n * math.pi) / 2
-        squares, log_volume = _squared_distances(z, self.mean, factor), _log_volume(factor)
+        n, d, log_peak = self.freedom, self.mean.shape[-1], self._log_peak
+        squares = _squared_distances(z, self.mean, self._whitening)
         if influence is not None:  # by the formula of Sherman and Morrison
             rest = 1 - influence
             narrowing = (1 - influence * squares / rest).clamp(min=_MOST_NARROWING)
-            squares, log_volume = (
-                squares / rest / narrowing,
-                log_volume + (narrowing.log() - d * rest.log()) / 2,
-            )
-        return constant - log_volume - (n + d) / 2 * (squares / n).log1p()
+            squares, log_peak = squares / rest / narrowing, log_peak - (narrowing.log() - d * rest.log()) / 2
+        return log_peak - (n + d) / 2 * (squares / n).log1p()

@@ -13,6 +13,7 @@ once, as a `quiet_stretch`. The result is the same to the last bit wherever a st
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -22,7 +23,13 @@ from torchsej.inference.sampling import importance, metropolis
 from torchsej.inference.sampling.noise import centre_of
 from torchsej.inference.sampling.population import Effort, Population, SamplerOptions
 from torchsej.inference.sampling.target import Estimator, Memory, Points, Target, evaluated, extended
-from torchsej.inference.sampling.weights import effective_sizes, ess, log_sum_error, pareto_k
+from torchsej.inference.sampling.weights import (
+    effective_sizes,
+    ess,
+    log_sum_error,
+    pareto_k,
+    relative_weights,
+)
 from torchsej.seeds import derive_seed
 
 _PRIOR_DRAWS = 2  # for each effective draw that importance sampling aims at
@@ -44,6 +51,11 @@ class Stretch:
 
     def __len__(self) -> int:
         return len(self.log_weights)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """`[T, N]`, each over the largest of its date."""
+        return relative_weights(self.log_weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +169,7 @@ def _renewal_due(
     uneven, move = sizes < options.least_ess, state.move
     if isinstance(move, metropolis.MetropolisState):
         return uneven
-    return (times >= state.retry_at) & (uneven | (move.pool is None) | (times >= move.next_scouting))
+    return (times >= state.retry_at) & (uneven | (move.pool is None) | importance.scouts_due(move, times))
 
 
 def _observe(state: SamplerState, target: Target, options: SamplerOptions) -> SamplerState:

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 import torch
-from scipy.optimize import brentq
 from torch import Tensor
 
-_SMALLEST_STEP, _LOWEST = 1e-100, np.finfo(float).min
+_SMALLEST_STEP = 1e-100
 #: One weight's largest share of the sum is this over the root of the goal: a sixth of the variance.
 _LARGEST_SHARE = 0.4
 _LEAST_TAIL = 5  # weights, below which no tail can be fitted
@@ -26,7 +25,7 @@ def effective_sizes(log_weights: np.ndarray) -> np.ndarray:
 
 def relative_weights(log_weights: np.ndarray) -> np.ndarray:
     """`[..., N]`, each weight over the largest in its row, or all zero."""
-    return np.exp(log_weights - log_weights.max(-1, initial=_LOWEST, keepdims=True))
+    return np.exp(log_weights - log_weights.max(-1, initial=np.finfo(log_weights.dtype).min, keepdims=True))
 
 
 def largest_step(log_weights: Tensor, pending: Tensor, limit: float, target: float) -> float:
@@ -35,6 +34,8 @@ def largest_step(log_weights: Tensor, pending: Tensor, limit: float, target: flo
     It is `limit` if that keeps the ESS above the target, and next to zero if no step does. The search is
     on the step's logarithm, since log weights of 1e20 need a step near 1e-20.
     """
+    from scipy.optimize import brentq  # slow to load, and an ordinary day's update does not need it
+
     carried, added = log_weights.numpy(), pending.numpy()
 
     def surplus(log_step: float) -> float:
