@@ -57,7 +57,7 @@ def with_later_measures(
     missing stays so, unless `revise` is set.
     """
     given = {name: source for name, source in given.items() if source is not None}
-    data, sources = as_observations(data, model), {}
+    data, sources = as_observations(data, model), dict[str, Any]()
     if isinstance(model, Measured):
         data, sources = _split(model, data, given, known.source.reading)
     elif given:
@@ -106,7 +106,7 @@ def _joined(
     model: Measured, data: Observations, sources: Mapping[str, Any], known: Observations | None
 ) -> Observations:
     """`data` with the measures. Their units and faults are judged with what is `known` before them."""
-    table, prices, files, forms = pd.DataFrame(data.table).copy(), _price_file(data), {}, {}
+    table, prices, files, forms = pd.DataFrame(data.table).copy(), _price_file(data), dict[str, str](), {}
     returns = table[RETURN] if known is None else table[RETURN].combine_first(known.table[RETURN])
     for position, name in enumerate(model.measures, 1):
         values, text = read_measure(name, sources[name], prices)
