@@ -5,6 +5,8 @@ import math
 import numpy as np
 import pytest
 import torch
+from arch import arch_model
+from arch.univariate import SkewStudent
 from scipy import optimize, signal, stats
 from torch.distributions import Normal
 
@@ -45,6 +47,77 @@ def test_garch_has_the_exact_optimum_its_standard_errors_and_its_criteria():
     assert ((summary.q05 < peak - errors) & (summary.q95 > peak + errors)).all()
     wanted = [height, 8 - 2 * height, 4 * math.log(1509) - 2 * height]
     assert [figures[key] for key in ("log_likelihood", "aic", "bic")] == pytest.approx(wanted, abs=0.02)
+
+
+def gjr_log_likelihood(y, mu, omega, alpha, gamma, beta, nu, skew):
+    """By `arch`'s density, from the model's own first variance."""
+    shocks = y - mu
+    pushes = omega + (alpha + gamma * (shocks < 0)) * shocks**2
+    first = omega / (1 - alpha - gamma / 2 - beta)
+    return SkewStudent().loglikelihood(
+        [nu, skew], shocks, signal.lfilter([1], [1, -beta], [first, *pushes[:-1]])
+    )
+
+
+@pytest.mark.parametrize(("start", "end", "held"), [("2005", "2012", ["alpha"]), ("1985", "1989", [])])
+def test_gjr_has_archs_optimum_even_where_alpha_is_zero(start, end, held):
+    returns = sp500(start, end)
+    summary = (fit := sej.learn(sej.get_model("gjr"), returns, method="mle", seed=0)).summary()
+    theirs = arch_model(100 * returns, o=1, dist="skewt").fit(disp="off", cov_type="classic")
+    units, free = np.array([100, 1e4, 1, 1, 1, 1, 1]), ~summary.index.isin(held)
+    point, rough = theirs.params.to_numpy() / units * free, theirs.std_err.to_numpy() / units
+    assert (abs(summary["mean"] - point) < rough / 2).all()  # arch takes its first variance from the data
+
+    def log_likelihood(*values):
+        point[free] = values
+        return gjr_log_likelihood(returns.to_numpy(), *point)
+
+    peak, errors, height = optimum(log_likelihood, point[free], np.diag(rough[free]) / 30)
+    assert fit.converged and list(summary.index[summary.sd.isna()]) == held
+    assert fit.diagnostics["log_likelihood"] == pytest.approx(height, abs=1e-3)
+    assert (abs(summary["mean"][free] - peak) < 0.01 * errors).all()
+    np.testing.assert_allclose(summary.sd[free], errors, rtol=0.02)
+
+
+def test_gjr_finds_a_peak_on_its_joint_condition():
+    """Negated returns swap the weights of rises and falls, so `alpha = 0` becomes `alpha + gamma = 0`."""
+    fit, mirrored = (
+        sej.learn(sej.get_model("gjr"), sign * sp500("2007", "2007"), method="mle", seed=0)
+        for sign in (1, -1)
+    )
+    ours, theirs = fit.summary(), mirrored.summary()
+    assert mirrored.converged and theirs["mean"].alpha == pytest.approx(ours["mean"].gamma, rel=0.01)
+    assert mirrored.diagnostics["log_likelihood"] == pytest.approx(
+        fit.diagnostics["log_likelihood"], abs=1e-3
+    )
+    np.testing.assert_allclose(theirs.sd[["beta", "nu", "skew"]], ours.sd[["beta", "nu", "skew"]], rtol=0.05)
+
+
+def test_merton_has_the_highest_of_its_peaks():
+    """A few large jumps are one peak, and many small ones another that is ten higher."""
+    y, counts = sp500("2007", "2007").to_numpy()[:, None], np.arange(30)
+
+    def log_likelihood(mu, sigma, rate, mean, sd):
+        drift = (mu - sigma**2 / 2 - rate * math.expm1(mean + sd**2 / 2)) / 252
+        densities = stats.norm.pdf(y, drift + counts * mean, np.sqrt(sigma**2 / 252 + counts * sd**2))
+        return np.log(densities @ stats.poisson.pmf(counts, rate / 252)).sum()
+
+    start, unit = np.array([0, 0.08, 150, 0, 0.01]), np.diag([0.02, 1e-3, 5, 1e-4, 1e-4])
+    peak, errors, height = optimum(log_likelihood, start, unit)
+    fit = sej.learn(sej.get_model("merton"), sp500("2007", "2007"), method="mle", seed=0)
+    assert fit.diagnostics["log_likelihood"] == pytest.approx(height, abs=1e-3)
+    assert (abs(fit.summary()["mean"] - peak) < 0.01 * errors).all()
+    np.testing.assert_allclose(fit.summary().sd, errors, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_switching_gbm_passes_over_spikes_and_has_one_peak_whatever_the_seed():
+    model, returns = sej.get_model("switching-gbm"), sp500("2007", "2007")
+    first, second = (sej.learn(model, returns, method="mle", seed=seed) for seed in (0, 1))
+    assert first.diagnostics["log_likelihood"] == pytest.approx(
+        second.diagnostics["log_likelihood"], abs=0.01
+    )
+    assert first.summary()["mean"].sigma_1 > 1e-3
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
 import math
 
 import arviz
+import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import torchsej as sej
 from tests.known import SV_2007_PRIORS, SV_2007_SIGMA_MEAN, SV_2007_SIGMA_SD, sp500
@@ -37,6 +39,19 @@ def test_the_sv_posterior_is_the_exact_one(particles):
     assert abs(float(last.mean()) - filtered.log_variance_mean) < 4 * filtered.log_variance_sd / math.sqrt(
         figures["ess"]["sigma"] / 2
     )
+
+
+def test_an_exact_likelihood_gives_the_conjugate_posterior_and_each_draws_own_state():
+    y = sp500("2007-01", "2007-01")
+    priors = {"mu": 0.0, "alpha": 0.0, "beta": 0.0, "omega": "InverseGamma(3, 1e-4)"}
+    posterior = sej.learn(sej.get_model("garch", priors=priors), y, method="pmmh", warmup=100, seed=0)
+    omega, figures = posterior.params["omega"], posterior.diagnostics
+    ranks = stats.invgamma(3 + len(y) / 2, scale=1e-4 + (y**2).sum() / 2).cdf(omega.numpy())
+    size = min(figures["ess"]["omega"], figures["tail_ess"]["omega"])
+    assert size > len(omega) / 4
+    for level in (0.05, 0.5, 0.95):
+        assert np.mean(ranks < level) == pytest.approx(level, abs=4 * math.sqrt(level * (1 - level) / size))
+    torch.testing.assert_close(posterior.state.values.variance[:, 0].double(), omega, rtol=1e-6, atol=0)
 
 
 @pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning")

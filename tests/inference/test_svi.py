@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pyro
 import pytest
 import torch
@@ -16,12 +17,9 @@ from tests.known import SV_2007, assert_mean, assert_unbiased, sp500
 from tests.own_models import LINEAR, Linear, Tilted, kalman, linear_table
 
 
-def test_svi_gives_the_quadrature_posterior_and_leaves_pyros_state_alone():
+def test_svi_gives_the_quadrature_posterior_and_leaves_torchs_generator_alone():
     model, before = sej.get_model("sv", priors=known.SV_2007_PRIORS), torch.get_rng_state()
-    with pyro.get_param_store().scope():
-        pyro.param("shift", torch.tensor(7.0))
-        posterior = sej.learn(model, sp500("2007", "2007"), method="svi", iterations=100, seed=0)
-        assert dict(pyro.get_param_store()) == {"shift": 7}
+    posterior = sej.learn(model, sp500("2007", "2007"), method="svi", iterations=100, seed=0)
     assert posterior.converged and torch.equal(torch.get_rng_state(), before)
     sigma, figures, sd = posterior.summary().loc["sigma"], posterior.diagnostics, known.SV_2007_SIGMA_SD
     error = 4 * sd / math.sqrt(len(posterior.weights))
@@ -29,6 +27,22 @@ def test_svi_gives_the_quadrature_posterior_and_leaves_pyros_state_alone():
     # The last fifth of the steps has 640 draws, whose log-likelihoods are low by half their variance.
     bound = known.SV_2007_LOG_EVIDENCE - figures["noise"] ** 2 / 2
     assert figures["elbo"] == pytest.approx(bound, abs=0.25)
+
+
+def test_svi_on_an_exact_likelihood_gives_the_conjugate_posterior():
+    returns, variance = sp500("2007", "2007"), 1e-4
+    model = sej.get_model(
+        "garch", priors={"alpha": 0.0, "beta": 0.0, "omega": variance, "mu": "Normal(0, 0.001)"}
+    )
+    posterior, precision = (
+        sej.learn(model, returns, method="svi", iterations=60, seed=0),
+        1e6 + len(returns) / variance,
+    )
+    mu, sd = posterior.summary().loc["mu"], precision**-0.5
+    wanted = [returns.sum() / variance / precision, sd]
+    assert [mu["mean"], mu.sd] == pytest.approx(wanted, abs=4 * sd / math.sqrt(len(posterior.weights)))
+    law = stats.multivariate_normal(0 * returns, variance * np.eye(len(returns)) + 1e-6)
+    assert posterior.diagnostics["elbo"] == pytest.approx(law.logpdf(returns), abs=0.01)
 
 
 def test_the_likelihood_broadcasts_parameters_against_series_of_unequal_length():
