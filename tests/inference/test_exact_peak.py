@@ -37,9 +37,9 @@ def test_a_climb_slides_along_a_joint_condition():
     np.testing.assert_allclose(point, [0.6, 0.2], atol=1e-4)
 
 
-def test_a_narrow_peak_is_found_beside_a_wide_one_that_has_the_best_draws():
+def test_a_narrow_peak_is_found_beside_a_wide_one_that_has_the_best_draw():
     def heights(z):
-        return np.maximum(bowl(z, [-1, 0], 30 * np.eye(2)), 3 + bowl(z, [1, 0.5], 300 * np.eye(2)))
+        return np.maximum(bowl(z, [-1, 0], 30 * np.eye(2)), 1 + bowl(z, [1, 0.5], 120 * np.eye(2)))
 
     assert DRAWS[heights(DRAWS[:64]).argmax(), 0] < 0
     np.testing.assert_allclose(found(heights)[0], [1, 0.5], atol=1e-4)

@@ -20,7 +20,7 @@ def optimum(log_likelihood, start, unit):
     def cost(u):
         return -log_likelihood(*(start + unit @ u))
 
-    u, steps = optimize.minimize(cost, np.zeros(len(start))).x, 0.01 * np.eye(len(start))
+    u, steps = optimize.minimize(cost, np.zeros(len(start)), jac="3-point").x, 0.01 * np.eye(len(start))
     differences = [
         [cost(u + a + b) - cost(u + a - b) - cost(u - a + b) + cost(u - a - b) for a in steps] for b in steps
     ]
@@ -72,7 +72,7 @@ def test_gjr_has_archs_optimum_even_where_alpha_is_zero(start, end, held):
         point[free] = values
         return gjr_log_likelihood(returns.to_numpy(), *point)
 
-    peak, errors, height = optimum(log_likelihood, point[free], np.diag(rough[free]) / 30)
+    peak, errors, height = optimum(log_likelihood, point[free], np.diag(rough[free]) / 10)
     assert fit.converged and list(summary.index[summary.sd.isna()]) == held
     assert fit.diagnostics["log_likelihood"] == pytest.approx(height, abs=1e-3)
     assert (abs(summary["mean"][free] - peak) < 0.01 * errors).all()

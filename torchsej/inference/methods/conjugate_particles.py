@@ -141,7 +141,7 @@ class ConjugateParticles:
             log_odds = proposed_target - log_target
             log_odds = log_odds + backward.log_density(p[name]) - forward.log_density(proposed[name])
             accepted = -noise.exponential() < log_odds  # false for NaN
-            p = Params({key: torch.where(accepted, proposed[key], value) for key, value in p.items()})
+            p = p.replace(**{k: torch.where(accepted, x, p[k]) for k, x in proposed.items() if x is not p[k]})
             log_target = torch.where(accepted, proposed_target, log_target)
             shares[name] = accepted.double().mean()
         self.p, self.acceptance = p, {name: float(x) for name, x in on_host(shares).items()}

@@ -6,8 +6,10 @@ a problem when they are few. The closing check uses the likelihood itself, which
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -25,6 +27,7 @@ from torchsej.inference.sampling import final_sample
 from torchsej.inference.sampling.population import Population, SamplerOptions
 from torchsej.inference.sampling.target import Estimator, Points
 from torchsej.models.conjugate import ConjugateJumps
+from torchsej.models.fields import State
 from torchsej.models.model import Model
 from torchsej.seeds import make_generator
 
@@ -60,18 +63,36 @@ class ParticleLearning(Sequential):
         self.particles.load(saved)
 
     def _step(self) -> Progress:
-        particles = self.particles
-        before = float(self._evidence.arrays()["log_evidence"][-1]) if self.reached else 0.0
-        increment, ess = particles.take_in(self.target.periods[self.reached : self.reached + 1])
-        self.target.particle_steps += particles.size
-        lineages = particles.lineages()
-        error = math.sqrt(max(1 / lineages - 1 / particles.size, 0.0))  # Chan and Lai (2013)
-        figures = {"log_evidence": before + increment, "increment": increment, "ess": ess}
-        figures |= {"lineages": lineages, "log_evidence_error": error}
-        draws = JointDraws.from_clouds(
-            particles.p, particles.weights, particles.state, self.seed, particles.time
+        """Dates up to the next resampling. Those before it share their parameters, which are sorted once."""
+        particles, days = self.particles, list[tuple[JointDraws, dict[str, float]]]()
+        p, end = particles.p, min(self.reached + self.longest_stretch, len(self.returns))
+        log_evidence = float(self._evidence.arrays()["log_evidence"][-1]) if self.reached else 0.0
+        while not days or (
+            particles.p is p and particles.time < end and not final_sample.is_anchor(particles.time)
+        ):
+            increment, ess = particles.take_in(self.target.periods[particles.time : particles.time + 1])
+            self.target.particle_steps += particles.size
+            log_evidence, lineages = log_evidence + increment, particles.lineages()
+            error = math.sqrt(max(1 / lineages - 1 / particles.size, 0.0))  # Chan and Lai (2013)
+            figures = {"log_evidence": log_evidence, "increment": increment, "ess": ess}
+            draws = JointDraws.from_clouds(
+                particles.p, particles.weights, particles.state, self.seed, particles.time
+            )
+            days.append((draws, figures | {"lineages": lineages, "log_evidence_error": error}))
+        if particles.p is p or len(days) == 1:
+            return self._record_days(days)
+        before = self._record_days(days[:-1])
+        return replace(self._record_days(days[-1:]), earlier=before.each)
+
+    def _record_days(self, days: list[tuple[JointDraws, dict[str, float]]]) -> Progress:
+        draws, figures = zip(*days, strict=True)
+        joined = replace(
+            draws[0],
+            weights=np.concatenate([x.weights for x in draws]),
+            rows=np.concatenate([x.rows for x in draws]),
+            values=State({name: torch.cat([x.values[name] for x in draws]) for name in draws[0].values}),
         )
-        return self._record(draws, figures, renewed=False)
+        return self._record(joined, {name: [x[name] for x in figures] for name in figures[0]}, renewed=False)
 
     def _catch_up(self) -> None:
         """Take in the recorded returns again, since the tables do not hold the sufficient statistics."""

@@ -13,7 +13,6 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 import torch
-from scipy.signal import lfilter
 from torch import Tensor
 
 from torchsej.filters.inputs import as_table
@@ -149,6 +148,8 @@ def _fit_intensity(
     model: Model, jumps: JumpParts, box: PriorBox, point: Point, regime: Tensor, jump: Tensor
 ) -> Point:
     """Maximise (28) over alpha, eta and the thetas."""
+    from scipy.signal import lfilter  # slow to load, and PMMH imports this module for every model
+
     thetas, zero = jumps.levels, torch.zeros(1, dtype=torch.float64)
 
     def log_likelihood(params: Batch) -> Tensor:

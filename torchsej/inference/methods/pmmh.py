@@ -90,7 +90,8 @@ class PMMH(Learner):
     def _ended(self) -> bool:
         if self._kept < self._next_judged(self._kept):
             return False
-        return self._kept == self.options.max_iterations or not verdicts.on_chains(self._figures()).problems
+        self._diagnostics = self._figures()
+        return self._kept == self.options.max_iterations or not verdicts.on_chains(self._diagnostics).problems
 
     def _trace(self) -> Tensor:
         """`[chains, iterations, D]`, after the warm-up."""
@@ -180,7 +181,7 @@ class PMMH(Learner):
         return progress
 
     def _finish(self) -> Iterator[Progress]:
-        target, options, diagnostics = self.target, self.options, self._figures()
+        target, options, diagnostics = self.target, self.options, self._diagnostics
         theta = self._trace().flatten(0, 1)
         spaced = theta[torch.linspace(0, len(theta) - 1, FILTERED_DRAWS).long()]
         size = options.particles or max(diagnostics["particles"], _FEWEST_FILTERED)

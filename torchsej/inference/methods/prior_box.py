@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
+from torchsej.inference.methods.newton import Box, Climb, climbing
 from torchsej.models.model import Model
 
 Point = dict[str, float]
@@ -14,7 +14,7 @@ Batch = dict[str, Tensor]
 
 _DRAWS, _LEFT_OUT = 50_000, 2e-4
 _GAP = 1.001  # the least ratio of one regime's volatility to the last, so that a sampler can start there
-_STEP = 1e-5
+_LONGEST_STEP, _MOST_ROUNDS = 10.0, 60  # the first is in units
 
 
 class PriorBox:
@@ -64,24 +64,13 @@ class PriorBox:
                 start | dict(zip(names, np.exp(values, out=values, where=logged), strict=True))
             )
 
-        low, high = coordinates(self.low), coordinates(self.high)
+        def heights(z: np.ndarray) -> np.ndarray:
+            return log_likelihood(as_batch([point_at(row) for row in z])).numpy()
 
-        def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-            """With its gradient by differences, which cost one batch."""
-            steps = np.where(z + _STEP < high, _STEP, -_STEP)
-            rows = as_batch([point_at(row) for row in (z, *(z + np.diag(steps)))])
-            losses = -log_likelihood(rows).numpy().clip(min=-1e15)
-            return losses[0], (losses[1:] - losses[0]) / steps
-
-        best = minimize(
-            loss,
-            coordinates(start),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=list(zip(low, high, strict=True)),
-            options={"maxfun": 300, "maxcor": 30, "ftol": 1e-9},
-        )
-        return point_at(best.x), -float(best.fun)
+        box = Box(coordinates(self.low), coordinates(self.high), np.full(len(names), _LONGEST_STEP))
+        first = Climb.starting(z := coordinates(start), heights(z[None])[0], box)
+        *_, (best,) = climbing(heights, [first], box, _MOST_ROUNDS, heights)
+        return point_at(best.point), best.height
 
 
 def as_batch(points: Sequence[Point]) -> Batch:

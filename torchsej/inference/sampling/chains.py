@@ -60,7 +60,7 @@ def init(rough: Population, target: Target, chains: int, particles: tuple[int, i
     points = replace(evaluated(target, starts, 0, rough.estimator, seed), time=rough.points.time)
     estimator = Estimator(min(max(rough.estimator.particles, particles[0]), particles[1]))
     population = replace(rough, points=points, log_weights=starts.new_zeros(chains), estimator=estimator)
-    kernel = CrankNicolson.fit(target.bounds, theta, weights, _FIRST_LOCAL_SHARE)
+    kernel = CrankNicolson.fit(target, theta, weights, _FIRST_LOCAL_SHARE)
     return _with_estimator(
         ChainsState(population, kernel, (theta, weights), theta.new_zeros(2, 2)), target, particles
     )
@@ -129,7 +129,7 @@ def retuned(
     independent, local = (state.travel[:, 0] / state.travel[:, 1].clamp(min=1) + 1e-9).tolist()
     least, power = (_LEAST_EXACT_SHARE, 2) if target.exact else (_LEAST_LOCAL_SHARE, 1)
     share = min(max(1 / (1 + (independent / local) ** power), least), _MOST_LOCAL_SHARE)
-    kernel = CrankNicolson.fit(target.bounds, torch.cat([recent, state.pilot[0]]), weights, share)
+    kernel = CrankNicolson.fit(target, torch.cat([recent, state.pilot[0]]), weights, share)
     state = replace(
         state, population=replace(state.population, points=points), kernel=kernel, travel=state.travel / 4
     )

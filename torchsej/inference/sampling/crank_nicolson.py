@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchsej.inference.sampling.coordinates import Coordinates
 from torchsej.inference.sampling.proposals import StudentT, distinct, weighted_moments
+from torchsej.inference.sampling.target import Target
 
-_FREEDOM = 12
+#: Of the t. A chain sticks where the t is too thin, and with an exact likelihood a wasted proposal is cheap.
+_FREEDOM, _EXACT_FREEDOM = 12, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +26,13 @@ class CrankNicolson:
     local_share: float
 
     @classmethod
-    def fit(cls, bounds: Tensor, theta: Tensor, weights: Tensor, local_share: float) -> Self:
+    def fit(cls, target: Target, theta: Tensor, weights: Tensor, local_share: float) -> Self:
         theta, weights = distinct(theta, weights)
-        coordinates = Coordinates.fit(bounds, theta, weights)
-        law = StudentT(*weighted_moments(coordinates.forward(theta), weights), _FREEDOM)
+        coordinates = Coordinates.fit(target.bounds, theta, weights)
+        law = StudentT(
+            *weighted_moments(coordinates.forward(theta), weights),
+            _EXACT_FREEDOM if target.exact else _FREEDOM,
+        )
         return cls(coordinates, law, local_share)
 
     def propose(self, theta: Tensor, generator: torch.Generator, local_scale: float) -> Tensor:
