@@ -34,9 +34,9 @@ _FEWEST, _FEWEST_EQUAL = 20, 5
 #: No traded asset has an sd as small as this share of its mean return. A rounded constant does.
 _CONSTANT_SHARE = 0.05
 #: The forecasts of this many dates are judged, each from so many draws and shocks. That bounds the cost.
-_DATES, _DRAWS, _POINTS = 250, 16, 4
+_DATES, _DRAWS, _POINTS = 250, 8, 4
 #: Likewise for the next value at risk, which these give to a few per cent.
-_NEXT_DRAWS, _NEXT_POINTS = 256, 32
+_NEXT_DRAWS, _NEXT_POINTS = 128, 32
 #: A mismatch of the forecasts must be large, by the limits below, and also this unlikely to be chance.
 _CHANCE = 1e-6
 #: The ratio of realised to predicted volatility, the rate of breaches, and the transforms' distance from the

@@ -9,11 +9,11 @@ import numpy as np
 from torchsej.inference.methods.newton import Box, Climb, Heights, along_wall, climbing
 
 _FIRST_DRAWS = 64  # of the prior, of which the best is the first start
-_RIVALS = 12  # the best of the others, from which the way to the first peak is looked at
+_RIVALS, _MOST_DOUBTS = 23, 3  # the next best, and how many of them climb if a valley lies before the peak
 _WAVES = 0, 12, 36, 84  # the ranks of further starts. A later wave goes only if several peaks have been found
 _SHARP = 0.4  # the largest standard error of a peak that is taken to stand alone, in the box's spreads
 _FAR = 4.0  # spreads from the prior's median, within which peaks compete by height alone
-_SHARES = np.array([0.25, 0.5, 0.75, 1.0])  # of the way from a rival to the peak
+_SHARES = np.array([0.25, 0.6])  # of the way from a rival to the peak
 
 
 @dataclass
@@ -38,7 +38,10 @@ class PeakSearch:
         """Climb from the best of a few `draws`, and from more unless that peak clearly stands alone."""
         first, *rivals = self._ranked(draws[:_FIRST_DRAWS])[: 1 + _RIVALS]
         peaks = yield from self._climbed([first], self.likelihood)
-        if mixture or not self._stands_alone(peaks[0], rivals):
+        doubts = None if mixture or not self._is_sharp(peaks[0]) else self._beyond_valleys(peaks[0], rivals)
+        if doubts:
+            peaks = yield from self._climbed(peaks + doubts[:_MOST_DOUBTS], self.allowed)
+        if doubts is None or sum(x.settled for x in peaks) > 1:
             peaks = [x for x in peaks if np.isfinite(self.allowed(x.point[None])[0])]
             starts = self._ranked(draws)
             for begin, end in pairwise(_WAVES):
@@ -72,16 +75,22 @@ class PeakSearch:
             yield climbs[0]
         return climbs
 
-    def _stands_alone(self, peak: Climb, rivals: list[Climb]) -> bool:
-        """Whether the data pin the peak down, and the likelihood rises all the way to it from each rival."""
+    def _is_sharp(self, peak: Climb) -> bool:
         free = (self.box.low < peak.point) & (peak.point < self.box.high)
         scaled = (peak.curvature * self.box.spread * self.box.spread[:, None])[np.ix_(free, free)]
-        if not (rivals and peak.settled and (np.linalg.eigvalsh(scaled) > _SHARP**-2).all()):
-            return False
-        starts = np.array([x.point for x in rivals])[:, None]
-        ways = self.allowed((starts + _SHARES[:, None] * (peak.point - starts)).reshape(-1, len(free)))
-        heights = np.column_stack([[x.height for x in rivals], ways.reshape(len(rivals), -1)])
-        return bool((heights[:, 1:] >= heights[:, :-1]).all())
+        return peak.settled and bool((np.linalg.eigvalsh(scaled) > _SHARP**-2).all())
+
+    def _beyond_valleys(self, peak: Climb, rivals: list[Climb]) -> list[Climb] | None:
+        """The rivals from which the straight way to the peak leads downhill, or None if it is not allowed."""
+        starts = np.array([x.point for x in rivals]).reshape(-1, 1, size := len(peak.point))
+        ways = (starts + _SHARES[:, None] * (peak.point - starts)).reshape(-1, size)
+        heights = self.allowed(np.vstack([peak.point, ways]))
+        lowest = heights[1:].reshape(-1, len(_SHARES)).min(1)
+        return (
+            [x for x, low in zip(rivals, lowest, strict=True) if low < x.height]
+            if heights[0] > -np.inf
+            else None
+        )
 
     def _main(self, peaks: list[Climb], draws: np.ndarray) -> Climb:
         """The highest peak, after a normal prior's penalty on coordinates that it pins far from the draws.

@@ -169,7 +169,7 @@ class NormalFit(Learner):
         weights = alive.double() / alive.sum()
         spaced = theta[systematic(weights, FILTERED_DRAWS, make_generator(next(self.seeds)))]
         states = yield from filtered_states(self.target, spaced, particles, self.seed)
-        last = last_states(filters, len(theta), next(self.seeds))
+        last = last_states(filters, torch.arange(len(theta)), next(self.seeds))
         return result_fields(self.target, self.returns, theta, weights, states) | {"state": last}
 
     def _scalars(self, centre: Tensor, **others: float) -> dict[str, float]:

@@ -18,6 +18,7 @@ from torchsej.inference.methods.whole_sample import (
     FILTERED_DRAWS,
     PILOT,
     filtered_states,
+    last_states,
     pilot_progress,
     result_fields,
 )
@@ -25,7 +26,7 @@ from torchsej.inference.options import PMMHOptions
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling import chains, final_sample, mixing, sampler
 from torchsej.inference.sampling.noise import NOISE_POINTS, NOISE_REPEATS
-from torchsej.seeds import make_generator
+from torchsej.seeds import derive_seed
 
 _GROWTH = 1.5  # of chains that have not converged, before they are judged again
 _RETUNE_AT = (0.1, 0.25, 0.5, 0.85)  # shares of the warm-up
@@ -150,7 +151,8 @@ class PMMH(Learner):
             history = torch.cat(self.history)
             state = chains.retuned(state, self.target, history, self._limits, late=2 * done >= warmup)
         if done > warmup:
-            self.states.append(self._last_states(result, done))
+            seed = derive_seed(self.seed, done)
+            self.states.append(last_states(result.points.memory, result.rows.flatten(), seed))
         self.stage = state
         traces = torch.column_stack([result.points.theta, result.points.log_likelihood])[result.rows]
         particles = self.target.particles(state.population.estimator)
@@ -158,13 +160,6 @@ class PMMH(Learner):
             self._progress(x, k, total, particles)
             for k, x in enumerate(traces.mT.flatten(1).tolist(), before + 1)
         ]
-
-    def _last_states(self, result: chains.Iterations, done: int) -> FilterState:
-        filters: Any = result.points.memory
-        shares = torch.rand(
-            result.rows.numel(), generator=make_generator(self.seed, done), dtype=torch.float64
-        )
-        return filters.particles_at(result.rows.flatten(), shares)
 
     @cached_property
     def _trace_tags(self) -> list[str]:
