@@ -11,7 +11,6 @@ import yaml
 
 from tests.own_models import Linear, Tilted, linear_table
 from torchsej.cli.main import main
-from torchsej.cli.output.flags import with_flags
 from torchsej.data.read_options import ReadOptions
 from torchsej.runs.model_data import read_for
 
@@ -51,21 +50,6 @@ def test_the_readers_warnings_stay_with_a_models_data(model, ticker, tmp_path):
     with pytest.warns(UserWarning, match="numbers stand outside the table") as caught:
         data = read_for(model, str(tmp_path / "table.csv"), ReadOptions(ticker=ticker))
     assert list(data.notes) == [str(warning.message) for warning in caught]
-
-
-@pytest.mark.parametrize(
-    ("message", "reworded"),
-    [
-        ("Add a column 'date', or pass date=.", "Add a column 'date', or pass --date."),
-        ('Pass rate_units="percent" or check=True.', "Pass --rate-units percent or --check."),
-        ("rate_units must be decimal.", "--rate-units must be decimal."),
-        ("date 'x' is not a date.", "--date 'x' is not a date."),
-        ("The date in 'the rate_units' of date=2021/rate_units.csv has no other_name=.", None),
-        ("Pass --date, or date= in Python.", None),
-    ],
-)
-def test_a_message_names_flags_and_keeps_the_users_own_words(message, reworded):
-    assert with_flags(message, ["--date", "--rate-units", "--check"]) == (reworded or message)
 
 
 @pytest.mark.parametrize("value", ["0", "many"])

@@ -111,7 +111,7 @@ def test_the_names_of_a_models_own_columns_stay_text(tmp_path):
 @pytest.mark.parametrize(
     ("returns", "words", "expected"),
     [
-        (sp500("2008-01-02", "2008-01-03"), ["--draws", "16"], "too short a record"),
+        (sp500("2008-01-03", "2008-01-04"), ["--draws", "16"], "too short a record"),
         (sp500("2007", "2008").resample("ME").sum(), ["--draws", "16"], "The next period's risk"),
         (
             sp500("2008-01", "2008-01-15"),

@@ -26,7 +26,6 @@ from typing import NoReturn
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej import __version__
-from torchsej.cli.output.flags import with_flags
 from torchsej.cli.output.tables import json_text
 from torchsej.memory_errors import is_out_of_memory
 from torchsej.messages import Message
@@ -162,7 +161,7 @@ def _run(name: str, *words: str) -> int:
     flags: list[str] = []
 
     def say(level: str, message: object, *_: object, **__: object) -> None:
-        print(f"{level}: {with_flags(Message(message).for_command(flags), flags)}", file=sys.stderr)
+        print(f"{level}: {Message(message).for_command(flags)}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings(), _news_on_stderr():

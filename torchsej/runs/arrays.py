@@ -70,7 +70,7 @@ def posterior_from(saved: dict[str, Any], model: Model, method: str, data: Obser
     state = FilterState(
         State(saved["particles"]), log_weights, own_parents, tuple(saved["carried"]), len(returns)
     )
-    parts = {name: saved[name] for name in _PLAIN} | {"problems": list(saved["problems"])}
+    parts: dict[str, Any] = {name: saved[name] for name in _PLAIN} | {"problems": list(saved["problems"])}
     for name in _TABLES:
         parts[name] = pd.DataFrame({k: np.asarray(x) for k, x in saved[name].items()}, returns.index)
     notes = [*saved["notes"], *notes_about(data)]

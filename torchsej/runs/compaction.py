@@ -153,7 +153,7 @@ def _place_among(known: list[Tensor], x: Tensor) -> tuple[int, int] | None:
     for number, array in enumerate(known):
         if x.numel() and x.dtype == array.dtype and x.shape[1:] == array.shape[1:]:
             ours, theirs = _bits(x), _bits(array)
-            corner = (-1,) * (x.ndim - 1)
+            corner: Any = (-1,) * (x.ndim - 1)
             first = int((theirs[:, *corner] == ours[0, *corner]).argmax())
             if np.array_equal(theirs[first : first + len(x)], ours):
                 return number, first

@@ -57,9 +57,8 @@ def _read_options(known: Observations, changes: dict[str, Any]) -> ReadOptions:
     if changes.get("periods_per_year", periods) != periods:
         raise ValueError(f"The run has {periods:g} periods a year, and keeps them.")
     kept = {x.name: reading[x.name] for x in fields(ReadOptions) if x.name in reading}
-    return ReadOptions(**kept | {"end": None, "periods_per_year": periods}).changed(
-        changes, last=known.index[-1]
-    )
+    kept |= {"end": None, "periods_per_year": periods}
+    return ReadOptions(**kept).changed(changes, last=known.index[-1])
 
 
 def _source(whole: Observations, given: Observations) -> Provenance:

@@ -89,5 +89,5 @@ def _learn(arguments: Namespace) -> dict[str, Any]:
     from torchsej.runs.settings import config_of, model_of
 
     model = model_of(config_of(model), arguments.model)  # to the last digit the one of a resumed run
-    keywords = _keywords(arguments) | measures | work.how(arguments)
+    keywords: dict[str, Any] = _keywords(arguments) | measures | work.how(arguments)
     return work.outcome(learn(model, data, out=arguments.out or True, **keywords))
