@@ -157,6 +157,16 @@ def test_a_peak_at_the_edge_has_no_standard_error_and_the_priors_density_does_no
     assert [mu["mean"], mu.sd] == pytest.approx([returns.mean(), error], abs=0.05 * error)
 
 
+def test_an_exact_filter_in_float32_has_the_same_peak_and_errors():
+    model = sej.get_model("garch", priors={"alpha": 0.1, "beta": 0.8})
+    fused, eager = (
+        sej.learn(model, sp500("2007-01", "2007-03"), method="mle", engine=engine, seed=0).summary()
+        for engine in ("fused", "torch")
+    )
+    assert (abs(fused["mean"] - eager["mean"]) <= 0.05 * fused.sd).all()
+    np.testing.assert_allclose(eager.sd, fused.sd, rtol=0.05)
+
+
 def test_too_few_rounds_are_reported():
     with pytest.warns(sej.ConvergenceWarning, match="after 2 rounds.*Raise iterations"):
         model = sej.get_model("garch", priors={"alpha": 0.0, "beta": 0.0, "mu": "Normal(0.01, 0.0001)"})

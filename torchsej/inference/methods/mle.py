@@ -59,7 +59,9 @@ class MaximumLikelihood(NormalFit):
         return max(filters, 4 * options.draws), particles
 
     def steps(self, check: bool) -> Iterator[Progress]:
-        peak = yield from self._exact_peak() if self.target.exact else self._noisy_peak()
+        self._set_up()
+        draws = self._prior_draws()
+        peak = yield from self._exact_peak(draws) if self._is_smooth(draws[:1]) else self._noisy_peak()
         log_likelihood, covariance, held = peak.log_likelihood, peak.covariance, peak.held
         values, vectors = torch.linalg.eigh(covariance / self.spread / self.spread[:, None])
         draws_root = self.spread[:, None] * vectors * values.clamp(min=0).sqrt()
@@ -98,9 +100,15 @@ class MaximumLikelihood(NormalFit):
         margin = _MARGIN * self.spread
         self.low, self.high = ends[0] + margin, ends[1] - margin
 
-    def _exact_peak(self) -> Generator[Progress, None, _Peak]:
-        self._set_up()
-        self._set_limits(draws := self._prior_draws())
+    def _is_smooth(self, z: Tensor) -> bool:
+        """Whether the filter is exact and runs in float64. Rounding in float32 would swamp a difference."""
+        if not self.target.exact:
+            return False
+        filters = self.target.evaluate(self.coordinates.inverse(z), 1, self.estimator, 0)[1]
+        return filters.own.log_weights.dtype == torch.float64
+
+    def _exact_peak(self, draws: Tensor) -> Generator[Progress, None, _Peak]:
+        self._set_limits(draws)
 
         def likelihood(z: np.ndarray) -> np.ndarray:
             theta, (low, high) = self.coordinates.inverse(torch.from_numpy(z)), self.target.bounds.T

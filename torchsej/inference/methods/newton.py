@@ -121,7 +121,7 @@ def _derivatives(
     size, centres = points.shape[1], points.clip(box.low + widths, box.high - widths)
     offsets, (i, j) = _stencil(size)
     values = heights((centres[:, None] + offsets * widths[:, None]).reshape(-1, size))
-    smooth = np.isfinite(values := values.reshape(len(points), -1)).all(1)
+    smooth = np.asarray(np.isfinite(values := values.reshape(len(points), -1)).all(1))
     values = np.where(smooth[:, None], values, 0.0)
     up, down, both = np.split(values[:, 1:] - values[:, :1], [size, 2 * size], 1)
     curvatures = -(up + down)[:, :, None] * np.eye(size)

@@ -74,7 +74,6 @@ class NormalFit(Learner):
         self, given: dict[str, float] | None = None
     ) -> Generator[Progress, None, tuple[Tensor, Tensor]]:
         """The pilot's mean, or its best point if that is ruled out, and the root of its covariance."""
-        self._set_up()
         if given is not None:
             return self._given_start(given)
         pilot = sampler.pilot(self.target, len(self.returns), PILOT, self.seed)

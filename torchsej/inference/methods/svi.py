@@ -34,6 +34,7 @@ class Variational(NormalFit):
     options: SVIOptions
 
     def steps(self, check: bool) -> Iterator[Progress]:
+        self._set_up()
         self.origin, self.unit = yield from self._start()
         self._choose_particles(self.origin, _NOISE)
         self.draws = self.options.draws
