@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from torchsej.models.noise import Noise as Noise
     from torchsej.models.registry import get_model as get_model
     from torchsej.models.risk_neutral.form import RiskNeutral as RiskNeutral
-    from torchsej.models.simulation import simulate as simulate
     from torchsej.observations.loading import load_returns as load_returns
     from torchsej.pricing.black_scholes import black_scholes as black_scholes
     from torchsej.pricing.black_scholes import implied_volatility as implied_volatility
@@ -43,6 +42,7 @@ if TYPE_CHECKING:
     from torchsej.runs.entry import resume as resume
     from torchsej.runs.entry import update as update
     from torchsej.runs.posterior import Posterior as Posterior
+    from torchsej.simulation.series import simulate as simulate
 
 __version__ = "0.1.0"
 

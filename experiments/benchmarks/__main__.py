@@ -17,6 +17,7 @@ NAMES = (
     "peers",
     "stochvol",
     "forecasts",
+    "paths",
     "switching_noise",
     "pmmh",
     "pricing",

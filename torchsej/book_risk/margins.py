@@ -14,8 +14,7 @@ from torchsej.forecasting.levels import LARGEST_EXCESS
 from torchsej.forecasting.mixture import Mixture
 from torchsej.forecasting.one_step import NextReturn
 from torchsej.forecasting.outcome import Outcome
-from torchsej.forecasting.walk import walk
-from torchsej.models.noise import unvalidated_distributions
+from torchsej.forecasting.walk import paths_ahead
 
 SCORES = np.linspace(-5, 5, 81)
 
@@ -95,12 +94,10 @@ def simulated(
 ) -> np.ndarray:
     """float32 `[horizons, rows, draws]`: log returns to some increasing horizons, on one path a draw.
 
-    `dates` is as for `walk`.
+    `dates` is as for `paths_ahead`.
     """
     shape = next(iter(draws.values())).shape[:2]
-    with unvalidated_distributions():
-        steps = enumerate(walk(outcome, draws, torch.empty(horizons[-1], 1, 0), seed, dates), 1)
-        totals = torch.stack([step["return"].float() for periods, step in steps if periods in horizons])
+    totals = paths_ahead(outcome, draws, None, horizons, seed, keep=["return"], dates=dates)["return"].float()
     return totals.nan_to_num_(_WIPED_OUT).clamp_(_WIPED_OUT, -_WIPED_OUT).reshape(-1, *shape).numpy()
 
 

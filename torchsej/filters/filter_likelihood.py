@@ -11,7 +11,7 @@ from torch.distributions import constraints
 
 from torchsej.filters.particle_filter import ParticleFilter
 from torchsej.models.columns import as_tensor
-from torchsej.models.simulation import simulate
+from torchsej.simulation.series import simulate
 
 
 class FilterLikelihood(TorchDistribution):

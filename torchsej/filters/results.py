@@ -181,7 +181,7 @@ def side_by_side(parts: Sequence[FilterResult]) -> FilterResult:
 
 def aligned(tensor: Tensor, field: Tensor) -> Tensor:
     """`tensor` `[N, M]`, with a dimension of one for each further one that `field` has."""
-    return tensor if field.ndim <= 2 else tensor.reshape(*tensor.shape, *[1] * (field.ndim - 2))
+    return tensor if field.ndim == 2 else tensor.reshape(*tensor.shape, *[1] * (field.ndim - 2))
 
 
 def take_particles(field: Tensor, chosen: Tensor) -> Tensor:

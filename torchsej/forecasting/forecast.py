@@ -31,8 +31,8 @@ if TYPE_CHECKING:
 
 _FAN_HORIZONS = 32
 _NEGLIGIBLE = 1e-6  # a run with no larger share is left out
-#: A path's state and temporaries, each parameter with its constants, and each period that is kept.
-_PATH_BYTES, _PARAMETER_BYTES, _KEPT_BYTES = 256, 24, 16
+#: A path's quantities in the fan, each parameter with its constants, and each period that is kept.
+_PATH_BYTES, _PARAMETER_BYTES, _KEPT_BYTES = 1024, 24, 40
 
 
 class Forecast(pd.DataFrame):

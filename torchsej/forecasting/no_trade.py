@@ -49,8 +49,3 @@ class NoTrade:
     @property
     def possible(self) -> bool:
         return bool((self.after_trade + self.after_stale).any())
-
-    def following(self, generator: torch.Generator) -> Self:
-        """The same chain one period on, with a random draw of whether that period was stale."""
-        stale = torch.rand(self.was_stale.shape, generator=generator, dtype=torch.float64) < self.chance
-        return type(self)(self.after_trade, self.after_stale, stale)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsej.filters.results import quantile_label
@@ -16,7 +15,7 @@ from torchsej.forecasting.mixture import Mixture
 from torchsej.forecasting.one_step import REPLICATES, NextReturn, risk_figures
 from torchsej.forecasting.outcome import Outcome
 from torchsej.forecasting.precision import MOST_STEPS, PRECISION, paths_for_precision
-from torchsej.forecasting.walk import walk
+from torchsej.forecasting.walk import paths_ahead
 from torchsej.inference.posterior import PosteriorData
 from torchsej.progress import counted
 from torchsej.seeds import derive_seed
@@ -59,7 +58,7 @@ class Outlook:
         refine = paths is None and 2 * size * longest <= MOST_STEPS
         held = range(1, longest + 1) if keep else asked if refine else ()
         rows, returns = {}, {}
-        for horizon, values in self._batch(size, longest, 0, {*asked, *drawn, *held}):
+        for horizon, values in self._batch(size, 0, {x for x in (*asked, *drawn, *held) if x <= longest}):
             if horizon in asked or horizon in drawn:
                 rows[horizon] = self._row(values)
             if horizon in held:
@@ -87,10 +86,7 @@ class Outlook:
             if not (batches := (paths - so_far) // BATCH):
                 return
             added = [
-                {
-                    x: values["return"]
-                    for x, values in self._batch(BATCH, extended[-1], next(numbers), extended)
-                }
+                {x: values["return"] for x, values in self._batch(BATCH, next(numbers), extended, ["return"])}
                 for _ in counted(range(batches), batches)
             ]
             spent += batches * BATCH * extended[-1]
@@ -100,21 +96,20 @@ class Outlook:
                     rows[horizon] |= self._row({"return": returns[horizon]})
 
     def _batch(
-        self, size: int, periods: int, number: int, wanted: Collection[int]
+        self, size: int, number: int, wanted: Collection[int], keep: Sequence[str] | None = None
     ) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
         """At each wanted horizon, the quantities that all the runs have, on `size` paths."""
         sizes = np.diff((np.cumsum([x.share for x in self.sources]) * size).round().astype(int), prepend=0)
-        walks = []
+        parts, horizons = [], sorted(wanted)
         for i, (source, paths) in enumerate(zip(self.sources, sizes.tolist(), strict=True)):
             seed = derive_seed(self.seed, i, number)
             if paths:
                 params, state = source.posterior.sample(paths, seed)
                 draws = {name: x[None] for name, x in (params | state).items()}
-                walks.append(walk(source.outcome, draws, source.covariates[:, None], seed))
-        for horizon, *parts in zip(counted(range(1, periods + 1), periods), *walks, strict=False):
-            if horizon in wanted:
-                shared = [key for key in parts[0] if all(key in part for part in parts)]
-                yield horizon, {key: torch.cat([x[key] for x in parts])[:, 0].numpy() for key in shared}
+                parts.append(paths_ahead(source.outcome, draws, source.covariates, horizons, seed, keep=keep))
+        shared = [key for key in parts[0] if all(key in part for part in parts)]
+        for k, horizon in enumerate(counted(horizons)):
+            yield horizon, {key: np.concatenate([x[key][k].numpy() for x in parts]) for key in shared}
 
     def _row(self, values: Mapping[str, np.ndarray]) -> Row:
         row = path_figures.return_figures(values["return"], self.levels, self.position)

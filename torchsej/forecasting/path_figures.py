@@ -14,14 +14,16 @@ _FEWEST_BEYOND = 5  # paths beyond a quantile, from which to judge its error
 
 def in_order(values: np.ndarray, overflow: float) -> np.ndarray:
     """Sorted. A NaN is a path that has overflowed, and counts as `overflow`, unless all are NaN."""
-    lost = np.isnan(values)
-    return np.sort(values if lost.all() else np.where(lost, overflow, values), axis=None)
+    ordered = np.sort(values, axis=None)  # with any NaN last
+    if np.isnan(ordered[-1]) and not np.isnan(ordered[0]):
+        return np.sort(np.where(np.isnan(ordered), overflow, ordered))
+    return ordered
 
 
 @np.errstate(invalid="ignore", over="ignore", divide="ignore")
 def described(name: str, ordered: np.ndarray) -> dict[str, float]:
     """The mean, the sd and the `QUANTILES` of sorted values."""
-    mean, sd = ordered.mean(), root_mean_square(ordered - ordered.mean())
+    sd = root_mean_square(ordered - (mean := ordered.mean()))
     figures = {"mean": (mean, sd[0] / math.sqrt(len(ordered))), "sd": sd}
     figures |= {quantile_label(level): _quantile(ordered, level) for level in QUANTILES}
     return with_errors({f"{name}_{key}": pair for key, pair in figures.items()})
@@ -31,14 +33,15 @@ def described(name: str, ordered: np.ndarray) -> dict[str, float]:
 def root_mean_square(values: np.ndarray) -> tuple[float, float]:
     """With its error."""
     squares = np.square(values)
-    root = np.sqrt(squares.mean())
-    return root, root and squares.std() / (2 * root * math.sqrt(len(values)))
+    root = np.sqrt(mean := squares.mean())
+    squares -= mean
+    return root, root and np.sqrt(np.square(squares, out=squares).sum()) / (2 * root * len(values))
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def tail_figures(lost: np.ndarray, levels: Mapping[str, float]) -> dict[str, float]:
-    """Value at risk and expected shortfall of simulated losses, at `levels` by suffix."""
-    ordered, figures = np.sort(-lost), {}
+def _tail_figures(lost: np.ndarray, levels: Mapping[str, float]) -> dict[str, float]:
+    """Value at risk and expected shortfall of simulated losses, largest first, at `levels` by suffix."""
+    ordered, figures = -lost, {}
     for suffix, level in levels.items():
         (quantile, error), size = _quantile(ordered, level), len(ordered)
         tail = ordered[: int(level * size) + 1]
@@ -58,10 +61,10 @@ def return_figures(
     ordered = in_order(returns, -math.inf)
     figures = described("return", ordered)
     if position is None or position > 0:
-        return figures | tail_figures(losses(ordered, position), levels)
+        return figures | _tail_figures(losses(ordered, position), levels)
     for suffix, level in levels.items():
         most = ordered[-1 - int(level * len(ordered))] + LARGEST_EXCESS
-        figures |= tail_figures(losses(np.minimum(ordered, most), position), {suffix: level})
+        figures |= _tail_figures(losses(np.minimum(ordered[::-1], most), position), {suffix: level})
     return figures
 
 

@@ -10,12 +10,11 @@ import torch
 from torchsej.forecasting.horizons import burn_in
 from torchsej.forecasting.outcome import Outcome
 from torchsej.forecasting.path_figures import root_mean_square, with_errors
-from torchsej.forecasting.walk import walk
+from torchsej.forecasting.walk import paths_ahead
 from torchsej.inference.host_draws import as_columns, in_double
 from torchsej.inference.posterior import PosteriorData
 from torchsej.models.columns import observed_columns
 from torchsej.models.fields import Params, State
-from torchsej.models.noise import unvalidated_distributions
 
 #: The observed column that holds an implied volatility, per year and in decimals.
 IMPLIED = "implied"
@@ -46,11 +45,10 @@ def variance_premium(posterior: PosteriorData) -> pd.DataFrame | None:
         return None
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _DATES)).round().astype(int)]
     draws = {name: x[rows].repeat_interleave(_PATHS_EACH, 1) for name, x in posterior.draws_by_date.items()}
-    with unvalidated_distributions():
-        steps = list(walk(Outcome.of(posterior), draws, torch.empty(month(model.periods_per_year), 1, 0), 0))
+    paths = paths_ahead(Outcome.of(posterior), draws, None, range(1, month(model.periods_per_year) + 1), 0)
     # The model's own variance along a path has the mean of the squared returns, with far less noise.
-    variance = torch.stack([step["volatility"] for step in steps]).square().mean(0)
-    variance = torch.where(variance.isnan(), steps[-1]["realised"] ** 2, variance)
+    variance = paths["volatility"].square().mean(0)
+    variance = torch.where(variance.isnan(), paths["realised"][-1] ** 2, variance)
     expected = variance.reshape(len(rows), -1).nanmean(1).sqrt().numpy()
     table = pd.DataFrame({"implied": implied.iloc[rows], "expected": expected})
     return table.assign(premium=table.implied**2 - table.expected**2)

@@ -1,7 +1,7 @@
 """Paths onward from joint draws of the parameters and the state."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -12,49 +12,68 @@ from torchsej.forecasting.outcome import Outcome
 from torchsej.inference.posterior import PosteriorData
 from torchsej.messages import InputError, Option
 from torchsej.models.columns import as_columns
-from torchsej.models.fields import State
-from torchsej.models.noise import TorchNoise
-from torchsej.seeds import make_generator
+from torchsej.models.fields import Params, State
+from torchsej.models.noise import Noise
+from torchsej.models.zero_returns import unless_stale
+from torchsej.simulation.traced_walk import Move
+from torchsej.simulation.walk import walk
+
+# What a path holds beside the model's own parameters and state, whose names have no spaces.
+_FIELDS = {name: f"path's {name}" for name in ("return", "realised", "volatility", "value")}
+_STALE, _AFTER_TRADE, _AFTER_STALE = "was stale", "stale after a trade", "stale after a stale period"
 
 
-def walk(
-    outcome: Outcome, draws: Mapping[str, Tensor], covariates: Tensor, seed: int, dates: Any = -1
-) -> Iterator[dict[str, Tensor]]:
-    """After each further period, the quantities of a `Forecast` on every path, as `[rows * draws, 1]`.
+def paths_ahead(
+    outcome: Outcome,
+    draws: Mapping[str, Tensor],
+    covariates: Tensor | None,
+    horizons: Sequence[int],
+    seed: int,
+    *,
+    keep: Sequence[str] | None = None,
+    dates: Any = -1,
+) -> dict[str, Tensor]:
+    """The quantities of a `Forecast`, or those to `keep`, as `[horizons, rows * draws]`: one path for a draw.
 
     Args:
         draws: name -> `[rows, draws]`.
-        covariates: `[periods, 1, C]`, the same for every path.
+        covariates: `[periods, C]`, the same for every path.
+        horizons: increasing, in periods.
         dates: for each row, the position of its first period in the run. Otherwise that after the last.
     """
-    model, (p, state) = outcome.model, outcome.bound(draws, covariates[0])
-    carried, shape = list(state), (len(next(iter({**p, **state}.values()))), 1)
-    noise = TorchNoise(shape, make_generator(seed, "forecast"), torch.float64, "cpu")
-    total = squares = torch.zeros(shape, dtype=torch.float64)
+    model = outcome.model
+    p, state = outcome.bound(draws, torch.zeros(1, len(model.covariates), dtype=torch.float64))
+    carried, size = list(state), len(next(iter({**p, **state}.values())))
     starts = torch.as_tensor(dates).reshape(-1, 1)
-    no_trade = outcome.no_trade[starts.repeat_interleave(shape[0] // len(starts), 0)]
-    illiquid = no_trade.possible
-    for periods, (row,) in enumerate(covariates, 1):
-        today = p.replace(**{name: x.expand(shape) for name, x in zip(model.covariates, row, strict=True)})
-        before = State({name: state[name] for name in carried})
-        state, y = model.simulate(today, before, noise)
-        y = y[..., outcome.position] if y.ndim > 2 else y
+    if illiquid := (chain := outcome.no_trade[starts]).possible:
+        chain = chain[torch.arange(size) // (size // len(starts))]
+        p = p.replace(**{_AFTER_TRADE: chain.after_trade, _AFTER_STALE: chain.after_stale})
+        state[_STALE] = chain.was_stale.double()
+
+    def own(x: Tensor) -> Tensor:
+        return x[..., outcome.position] if x.ndim > 2 else x
+
+    def period(p: Params, now: State, noise: Noise) -> dict[str, Tensor]:
+        before = State({name: now[name] for name in carried})
+        after, y = model.simulate(p, before, noise)
+        y, changed = own(y), {}
         if illiquid:  # a stale period leaves the state as it is, as in the filter
-            no_trade, held = no_trade.following(noise.generator), model.when_stale(today, before)
-            state = State({k: _unless(no_trade.was_stale, held.get(k, 0.0), x) for k, x in state.items()})
-            y = _unless(no_trade.was_stale, 0.0, y)
-        volatility = model.derived(p, state).get("volatility", total.new_tensor(math.nan))
-        volatility = volatility[..., outcome.position] if volatility.ndim > 2 else volatility
-        total, squares = total + y, squares + y**2
-        yield {
-            "return": total,
-            "realised": (squares / (periods * model.dt)).sqrt(),
-            "volatility": volatility.expand(shape),
-        } | ({} if model.observed is None else {"value": y.expand(shape)})
+            stale = noise.uniform() < torch.where(now[_STALE] > 0, p[_AFTER_STALE], p[_AFTER_TRADE])
+            after, y = unless_stale(model, p, stale, before, after), torch.where(stale, 0.0, y)
+            changed[_STALE] = stale.to(y.dtype)
+        volatility = own(model.derived(p, after).get("volatility", y.new_tensor(math.nan)))
+        figures = {"return": now[_FIELDS["return"]] + y, "realised": now[_FIELDS["realised"]] + y**2}
+        figures |= {"volatility": volatility, "value": y}
+        return changed | {_FIELDS[k]: x for k, x in figures.items()} | {k: after[k] for k in carried}
 
-
-def _unless(stale: Tensor, held: Tensor | float, moved: Tensor) -> Tensor:
-    return torch.where(stale.reshape(-1, *[1] * max(moved.ndim - 1, 1)), held, moved)
+    names = keep or [name for name in _FIELDS if name != "value" or model.observed is not None]
+    state |= {_FIELDS[name]: torch.zeros(size, 1, dtype=torch.float64) for name in ("return", "realised")}
+    moves, fields = [Move(period)] * horizons[-1], [_FIELDS[name] for name in names]
+    walked = walk(model, moves, p, state, at=horizons, seed=seed, keep=fields, covariates=covariates)
+    found = {name: walked[_FIELDS[name]][..., 0] for name in names}
+    if "realised" in found:  # so far the sum of the squares
+        found["realised"].div_(torch.tensor(horizons, dtype=torch.float64)[:, None] * model.dt).sqrt_()
+    return found
 
 
 def future_covariates(runs: Mapping[str, PosteriorData], given: Any) -> dict[str, Tensor]:

@@ -60,3 +60,10 @@ def bounded(model: Model, step: Step) -> Step:
         return moved, log_weight.clamp(max=bound.sum(-1) if isinstance(model.observed, tuple) else bound)
 
     return bounded_step if model.plain_returns else step
+
+
+def unless_stale(model: Model, p: Params, stale: Tensor, before: State, after: State) -> State:
+    """The fields `after` a step, but where `stale` `[N, M]` holds, what a period with no trade reports."""
+    held = model.when_stale(p, before)
+    flags = {name: stale.reshape(*stale.shape, *[1] * (x.ndim - 2)) for name, x in after.items()}
+    return State({name: torch.where(flags[name], held.get(name, 0.0), x) for name, x in after.items()})

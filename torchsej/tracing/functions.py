@@ -65,7 +65,15 @@ def _coefficients(name: str, bits: int) -> list[float]:
 
 
 def _polynomial(name: str, x: V) -> V:
-    *rest, leading = _coefficients(name, x.bits)
+    """In float64 it is taken as its even and odd terms, which the processor can work on side by side."""
+    coefficients = _coefficients(name, x.bits)
+    if x.bits == 32:
+        return _horner(coefficients, x)
+    return _horner(coefficients[1::2], square := x * x) * x + _horner(coefficients[::2], square)
+
+
+def _horner(coefficients: list[float], x: V) -> V:
+    *rest, leading = coefficients
     total = x.emitter.constant(leading)
     for coefficient in reversed(rest):
         total = total * x + coefficient
@@ -112,6 +120,8 @@ def _log_of_positive(x: V) -> V:
 
 def log1p(x: V) -> V:
     total = 1 + x
+    if x.bits == 64:  # one long polynomial in place of two, with what the sum has lost to rounding put back
+        return log(total) + (abs(x) < 0.25).select((x - (total - 1)) * (1 - x), 0)
     return (abs(x) < 0.25).select(x * x * _polynomial("log", x) + x, log(total))
 
 

@@ -47,7 +47,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
     from torchsej.models.columns import observed_columns
     from torchsej.models.fields import State
-    from torchsej.models.simulation import require_periods, simulate
+    from torchsej.simulation.series import require_periods, simulate
 
     require_periods(arguments.periods)
     model, covariates = chosen_model(arguments, arguments.periods_per_year).eval(), None

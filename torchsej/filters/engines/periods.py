@@ -1,7 +1,7 @@
 """A table as the engines read it, one period at a time, and the steps for a gap or a stale price."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -122,12 +122,6 @@ def stand_in(y: Tensor, gap: Gap) -> Tensor:
 
 def has_feedback(model: Model) -> bool:
     return type(model).feedback is not Model.feedback
-
-
-def stale_fields(model: Model, p: Params, state: State, shapes: Mapping[str, Sequence[int]]) -> State:
-    """What a period with a stale price reports, given one particle's shape in each field of a step."""
-    held, like = model.when_stale(p, state), next(iter(p.values()))
-    return State({k: held[k] if k in held else like.new_zeros(1, 1, *shape) for k, shape in shapes.items()})
 
 
 def blind_step(

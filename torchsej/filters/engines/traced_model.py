@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.engines.engine import Settings
-from torchsej.filters.engines.periods import Gap, blind_step, stale_fields
+from torchsej.filters.engines.periods import Gap, blind_step
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.models.columns import observed_columns
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
+from torchsej.models.noise import Noise
 from torchsej.models.zero_returns import Step
 from torchsej.observations.kinds import COMPLETE, MISSING, PARTIAL, STALE
 from torchsej.tracing.function import Input, Shapes, Trace, Tracer
@@ -157,7 +158,12 @@ def _picked(table: Tensor, places: list[int]) -> Tensor:
 
 def _step_for(kind: int, model: Model, shapes: Shapes) -> Step:
     """The step of a period that is not complete."""
+
+    def held(p: Params, state: State, y: Tensor, _: Noise) -> tuple[State, Tensor]:
+        zeros = State({name: y.new_zeros(1, 1, *shape) for name, shape in shapes.items()})
+        return zeros.replace(**model.when_stale(p, state)), y.new_zeros(())
+
     if kind == STALE:
-        return lambda p, state, y, _: (stale_fields(model, p, state, shapes), y.new_zeros(()))
+        return held
     gap = Gap(torch.empty(0), everywhere=True, partial=kind == PARTIAL)
     return lambda p, state, y, noise: blind_step(model, p, state, y, gap, noise)

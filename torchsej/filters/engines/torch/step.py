@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.engines.engine import Settings
-from torchsej.filters.engines.periods import Period, blind_step, stale_fields, stand_in
+from torchsej.filters.engines.periods import Period, blind_step, stand_in
 from torchsej.filters.engines.torch.transport import transport
 from torchsej.filters.gradients.projection import projected
 from torchsej.filters.look_ahead import interpolated, places_of, sorted_order
@@ -21,6 +21,7 @@ from torchsej.filters.results import FilterState, aligned, take_particles
 from torchsej.models.fields import State
 from torchsej.models.model import Model
 from torchsej.models.noise import ScoredNoise
+from torchsej.models.zero_returns import unless_stale
 from torchsej.seeds import make_generator
 
 
@@ -161,9 +162,8 @@ def propagate(
         moved, log_increment = settings.step_of(model)(period.p, before.values, y, noise)
         if (stale := period.stale) is None:
             return checked(moved, log_increment)
-        held = stale_fields(model, period.p, before.values, {name: x.shape[2:] for name, x in moved.items()})
-        fields = {name: torch.where(aligned(stale, x), held[name], x) for name, x in moved.items()}
-        return checked(State(fields), torch.where(stale, 0.0, log_increment))
+        fields = unless_stale(model, period.p, stale, before.values, moved)
+        return checked(fields, torch.where(stale, 0.0, log_increment))
 
     if (gap := period.gap) is None:
         return step(period.y)

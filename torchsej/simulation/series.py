@@ -9,17 +9,21 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost
+from torchsej.messages import InputError, Option
 from torchsej.models.columns import as_columns, as_tensor
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
-from torchsej.models.noise import TorchNoise, unvalidated_distributions
+from torchsej.models.noise import Noise, TorchNoise, unvalidated_distributions
 from torchsej.models.priors.prior import bounds
-from torchsej.progress import counted, progress
+from torchsej.progress import progress
 from torchsej.seeds import make_generator, resolve_seed
+from torchsej.simulation.traced_walk import Move
+from torchsej.simulation.walk import walk
 from torchsej.spelling import require_known
 
 # What a period keeps until the end: a few tensors, and in them a few numbers for each series, held twice.
 _PERIOD_BYTES, _VALUE_BYTES = 4096, 96
+_RETURN = "observed value"  # a name that no field of a state has
 
 
 @dataclass(frozen=True)
@@ -62,25 +66,25 @@ def simulate(
     shape = torch.Size((max(sizes, default=1), 1))
     require_periods(periods, shape[0], like.device)
     p = Params({name: value.expand(shape[0], *value.shape[1:]) for name, value in p.items()})
-    dated = [_dated(model, p, row, shape[0]) for row in rows]
-    generator = make_generator(resolve_seed(seed), "simulate", device=like.device)
-    noise = TorchNoise(shape, generator, like.dtype, like.device)
-    returns, states = [], []
+    seed = resolve_seed(seed)
+    noise = TorchNoise(shape, make_generator(seed, "simulate", device=like.device), like.dtype, like.device)
     with unvalidated_distributions():
-        now = model.initial(dated[0], noise).replace(**start).broadcast(shape)
-        carried = list(now)
-        for today in counted(dated):
-            now, y = model.simulate(today, State({name: now[name] for name in carried}), noise)
-            returns.append(y.expand(*shape, *y.shape[2:]))
-            states.append(now.replace(**model.derived(p, now)).broadcast(shape))
-    paths = {name: torch.cat([state[name] for state in states], 1) for name in states[0]}
-    return Simulation(torch.cat(returns, 1), paths)
+        first = model.initial(_dated(model, p, rows[0], shape[0]), noise).replace(**start).broadcast(shape)
+
+    def period(p: Params, now: State, noise: Noise) -> dict[str, Tensor]:
+        after, y = model.simulate(p, State({name: now[name] for name in first}), noise)
+        return {**after, **model.derived(p, after), _RETURN: y}
+
+    every = range(1, periods + 1)
+    paths = walk(model, [Move(period)] * periods, p, first, at=every, seed=seed, covariates=rows)
+    states = {name: x[:, :, 0].transpose(0, 1).contiguous() for name, x in paths.items()}
+    return Simulation(states.pop(_RETURN), states)
 
 
 def require_periods(periods: int, series: int = 1, device: torch.device | str = "cpu") -> None:
     """Refuse a length that is no positive whole number, or is too much to simulate."""
     if not isinstance(periods, int) or periods < 1:
-        raise ValueError(f"periods must be a positive whole number, not {periods!r}.")
+        raise InputError(Option("periods"), f" must be a positive whole number, not {periods!r}.")
     cost = Cost(
         periods * (STEP_SECONDS + series * PATH_STEP_SECONDS),
         periods * (_PERIOD_BYTES + series * _VALUE_BYTES),
