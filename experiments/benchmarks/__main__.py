@@ -24,6 +24,7 @@ NAMES = (
     "options",
     "gradients",
     "mle",
+    "methods",
     "recording",
     "book",
     "upkeep",

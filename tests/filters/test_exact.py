@@ -69,7 +69,7 @@ def test_every_operation_is_as_accurate_as_finite_differences_need():
     model = Exact(lambda x, _: {name: function(x) for name, function in FUNCTIONS.items()})
     found = sej.ParticleFilter(model, engine="fused")([0.0], {"x": x}).state.values
     for name, function in FUNCTIONS.items():
-        # A distribution keeps its constants in float32.
+        # This distribution is built from plain numbers, which torch holds in float32.
         tolerance = 1e-6 if name == "student" else 1e-10
         wanted = function(x).double()
         torch.testing.assert_close(

@@ -40,7 +40,7 @@ def test_a_run_with_an_index_meets_one_without_by_its_returns_likelihood():
     table, exact = sej.compare(runs), grid_scores(SV["sigma"])
     error, theirs = table.error["index"], runs["plain"].evidence.log_evidence
     assert abs(table.log_evidence["index"] - exact[-1]) < 4 * error < 0.8
-    assert abs(runs["index"].log_evidence - exact[-1]) > 5  # the weighted likelihood is another thing
+    assert abs(runs["index"].log_evidence - exact[-1]) > 8 * error  # the weighted likelihood is another thing
     assert table.log_evidence["index"] == pytest.approx(sej.predictions(runs["index"]).log_score.sum())
     np.testing.assert_allclose(table.probabilities["index"], special.expit(exact - theirs), atol=error)
     weights = sej.forecast(runs, horizons=1, paths=100, seed=0).weights

@@ -8,8 +8,9 @@ filter many times, so they call it directly. They pass a whole series as a tenso
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
@@ -21,9 +22,11 @@ from torchsej.filters.engines.engine import ADMISSIBLE, Engine, ParticleEngine, 
 from torchsej.filters.engines.exact.hamilton import FiniteChain, HamiltonEngine, RegimeLaw
 from torchsej.filters.engines.gpu import availability
 from torchsej.filters.engines.periods import Periods, has_feedback
-from torchsej.filters.engines.torch.engine import TorchEngine, needs_gradient
+from torchsej.filters.engines.torch.engine import TorchEngine, WidenedEngine, needs_gradient
 from torchsej.filters.engines.traced_model import TracedModel
+from torchsej.filters.gradients.checkpointing import in_float64
 from torchsej.filters.look_ahead import TABLE_POWER, Axis, LookAhead, axes_for, grid_states
+from torchsej.filters.precision import Precision, needed_precision
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.messages import InputError, Message, Option
 from torchsej.models.columns import table_columns
@@ -35,6 +38,8 @@ from torchsej.tracing.snapshot import Snapshot
 
 # The plain filter that shows what range the state covers: its particles, and the clouds that it keeps.
 _PILOT_PARTICLES, _PILOT_CLOUDS = 128, 8
+# The filters that show what precision a series needs, and their particles.
+_TRIAL_ROWS, _TRIAL_PARTICLES = 8, 32
 
 _TORCH = Option("engine", "torch")
 _WARNED: WeakKeyDictionary[Model, set[str]] = WeakKeyDictionary()
@@ -71,6 +76,7 @@ class Filtering:
     dtype: torch.dtype = torch.float32
     #: True to use particles even where a series without gaps would need none.
     sampled: bool = False
+    precision: Precision = Precision.SINGLE
 
     def __post_init__(self) -> None:
         needed = None if self.sampled else exact_particles(self.model, self.settings)
@@ -82,13 +88,47 @@ class Filtering:
         self.settings = replace(self.settings, particles=needed or self.settings.particles)
         self._traces: dict[Any, TracedModel | str] = {}
         self._snapshot: Snapshot | None = None
+        self._tried: tuple[int | None, Precision] = None, self.precision
+        self._finer: dict[Precision, Filtering] = {}
 
-    def for_series(self, returns: Tensor | Periods, state: FilterState | None = None) -> "Filtering":
+    def for_series(
+        self, returns: Tensor | Periods, state: FilterState | None = None, p: Params | None = None
+    ) -> "Filtering":
+        """The filter to use on a whole series: `for_gaps`, in the precision that these data need.
+
+        That is found by a short run at some rows of `p`, or else at draws from the prior. Plain returns are
+        near zero and their densities are moderate, so they need no such run.
+        """
+        returns = Periods.of(self.model, returns)
+        own = self.for_gaps(returns, state)
+        if self.model.plain_returns or self.dtype != torch.float32 or self.device.type == "meta":
+            return own
+        p = p or own.bind(self.model.sample_prior(_TRIAL_ROWS, seed=0))
+        # The answer is kept until the data change, or the order of magnitude of a parameter does.
+        sizes = torch.stack([x.detach().double().abs().amax() for x in p.values()]).log10().floor()
+        key = hash((returns.values.detach().cpu().numpy().tobytes(), sizes.cpu().numpy().tobytes()))
+        if key != own._tried[0]:
+            own._tried = key, own._needed_precision(p, returns.to(self.device), state)
+        if (precision := own._tried[1]) <= own.precision:
+            return own
+        if precision not in own._finer:
+            own._finer[precision] = replace(own, precision=precision)
+        return own._finer[precision]
+
+    def for_gaps(self, returns: Periods, state: FilterState | None) -> "Filtering":
         """This, or its twin with particles if a gap makes a deterministic state random, as in GARCH."""
         if self._for_gaps is None:
             return self
         scattered = state is not None and state.log_weights.shape[1] > 1
-        return self._for_gaps if scattered or Periods.of(self.model, returns).gaps.any() else self
+        return self._for_gaps if scattered or returns.gaps.any() else self
+
+    @torch.no_grad()
+    def _needed_precision(self, p: Params, returns: Periods, state: FilterState | None) -> Precision:
+        some = torch.linspace(0, len(p[ADMISSIBLE]) - 1, min(len(p[ADMISSIBLE]), _TRIAL_ROWS)).long()
+        p, state = Params({name: x[some] for name, x in p.items()}), state and state.select(some)
+        particles = None if state else min(self.settings.particles, _TRIAL_PARTICLES)
+        pilot = self.advance(p, returns, state, 0, means=True, particles=particles)
+        return needed_precision(self.model, self.settings.step_of(self.model), p, returns, pilot)
 
     def bind(self, params: Mapping[str, Any]) -> Params:
         """`Model.bind` on the filter's device, with a flag for the rows that are admissible."""
@@ -119,9 +159,9 @@ class Filtering:
         An exact filter keeps its own number of `particles`.
         """
         returns = Periods.of(self.model, returns)
-        own = self.for_series(returns, state)
+        own = self.for_gaps(returns, state)
         size = own.settings.particles if particles is None or own.exact else particles
-        if own is not self and state is not None and state.log_weights.shape[1] == 1:
+        if own.sampled and state is not None and state.log_weights.shape[1] == 1:
             state = state.repeated(size)
         settings = replace(own.settings, particles=size, **choices)
         return own.engine_for(p, returns, state, settings).advance(settings, p, returns, state, seed, means)
@@ -197,6 +237,10 @@ class Filtering:
         return on_cpu and not isinstance(self.engine_for(p, returns), TorchEngine)
 
     @property
+    def _step_bits(self) -> int:
+        return 64 if self.precision else 32
+
+    @property
     def _hamilton(self) -> bool:
         return self.exact and bool(self.model.finite_states)
 
@@ -211,27 +255,27 @@ class Filtering:
         from torchsej.filters.engines.cpu.lanes import LaneEngine  # loads LLVM
 
         try:
-            traced = self.traced(p, returns)
+            traced = self.traced(p, returns, 64)
         except UntraceableError as error:
             self._fall_back(f"compile {error} in {self.model.name}")
             return None
         return LaneEngine(traced) if traced.deterministic else None
 
-    def traced(self, p: Params, returns: Tensor | Periods) -> TracedModel:
+    def traced(self, p: Params, returns: Tensor | Periods, bits: int = 32) -> TracedModel:
         """The model as it now is, traced for the kinds of date in `returns`. Raises `UntraceableError`."""
         dates = Periods.of(self.model, returns).kinds
         kinds = frozenset(np.unique(dates).tolist() if dates.any() else ()) | {COMPLETE}
-        key = kinds, tuple(module.training for module in self.model.modules())
+        key = kinds, bits, tuple(module.training for module in self.model.modules())
         if self._snapshot and not self._snapshot.still_holds():
             self._traces.clear()
         if key not in self._traces:
+            model = RegimeLaw(cast(FiniteChain, self.model)) if self._hamilton else self.model
+            trace = partial(TracedModel, model, Settings() if self._hamilton else self.settings, p, kinds)
             try:
-                if self._hamilton:
-                    self._traces[key] = TracedModel(
-                        RegimeLaw(cast(FiniteChain, self.model)), Settings(), p, kinds
-                    )
-                else:
-                    self._traces[key] = TracedModel(self.model, self.settings, p, kinds)
+                if bits == 64:
+                    with suppress(UntraceableError):  # a model's own code may fix float32
+                        self._traces[key] = in_float64(model, partial(trace, torch.float64))
+                self._traces[key] = self._traces.get(key) or trace()
             except UntraceableError as error:
                 self._traces[key] = str(error)
             self._snapshot = Snapshot(self.model)
@@ -250,18 +294,27 @@ class Filtering:
     ) -> ParticleEngine:
         if self.engine != "torch":
             try:
-                if not (obstacle := self._obstacle(p, returns, state, settings)):
+                obstacle = self._obstacle(p, returns, state, settings)
+                if self.precision > (
+                    Precision.ARITHMETIC if self.kernel_name == "fused" else Precision.SINGLE
+                ):
+                    obstacle = "hold these data in float32"
+                if not obstacle:
                     return self._kernel(p, returns, state, settings)
             except UntraceableError as error:
                 obstacle = f"compile {error} in {self.model.name}"
             self._fall_back(obstacle)
-        return TorchEngine(self.model, self.dtype)
+        return (
+            WidenedEngine(self.model, torch.float64)
+            if self.precision
+            else TorchEngine(self.model, self.dtype)
+        )
 
     def _kernel(
         self, p: Params, returns: Periods, state: FilterState | None, settings: Settings
     ) -> ParticleEngine:
         """The GPU's kernel gives way to the torch engine if it fails its check, even if it was asked for."""
-        traced = self.traced(p, returns)
+        traced = self.traced(p, returns, self._step_bits)
         if self.kernel_name == "triton":
             from torchsej.filters.engines.gpu.checking import checked_engine  # loads Triton
 
@@ -274,10 +327,10 @@ class Filtering:
         if needs_gradient(self.model, p, returns, state):
             from torchsej.filters.engines.cpu.gradient_engine import GradientEngine  # loads numba
 
-            return GradientEngine(traced)
+            return GradientEngine(traced, self._step_bits)
         from torchsej.filters.engines.cpu.engine import FusedEngine  # loads numba
 
-        return FusedEngine(traced)
+        return FusedEngine(traced, self._step_bits)
 
     def _obstacle(
         self, p: Params, returns: Periods, state: FilterState | None, settings: Settings

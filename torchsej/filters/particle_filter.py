@@ -154,6 +154,7 @@ class ParticleFilter(nn.Module):
             values, index = as_table(returns, self.model, self.device)
             series = [Periods.of(self.model, values, earlier(0))]
             p = _for_rows(filtering.bind(params), None, state)
+            filtering = filtering.for_series(series[0], state, p)
             result = replace(
                 self._whole(filtering, p, series[0], state, resolve_seed(seed), levels), index=index
             )
@@ -197,7 +198,7 @@ class ParticleFilter(nn.Module):
         levels: tuple[float, ...],
     ) -> FilterResult:
         """An engine takes all the series at once, unless each needs a look-ahead table of its own."""
-        filtering = filtering_of(self).for_series(every := Periods.concatenated(series), state)
+        filtering = filtering_of(self).for_series(every := Periods.concatenated(series), state, p)
         if state is not None and filtering.sampled and state.log_weights.shape[1] == 1:
             state = state.repeated(filtering.settings.particles)
         engine = filtering.engine_for(p, every, state)
@@ -264,7 +265,7 @@ def look_ahead_of(
     row = distances.argmin()[None]
     return (
         filtering_of(pf)
-        .for_series(returns)
+        .for_series(returns, None, p)
         .look_ahead(Params({name: x[row] for name, x in p.items()}), returns, start)
     )
 

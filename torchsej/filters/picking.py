@@ -39,7 +39,7 @@ def draws_by_date(
             Slot j gets the particle that lies the share `(j - low) / (high - low)` of the way through its
             weights.
     """
-    own, days = filtering.for_series(returns, state), len(returns)
+    own, days = filtering.for_gaps(returns, state), len(returns)
     if not own.exact and own.runs_fused(p, returns):
         result = filtering.advance(p, returns, state, seed, sample=SampleByDate(spans, size), **options)
         return cast(State, result.sample), result.state

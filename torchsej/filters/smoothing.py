@@ -84,7 +84,7 @@ def _with_hindsight(
 ) -> Iterator[tuple[State, Tensor]]:
     """Each day's cloud in turn, with the weights that the filter gives it `lag` days later."""
     window: deque[tuple[FilterState, _Backward]] = deque()
-    filtering = filtering_of(pf).for_series(returns)
+    filtering = filtering_of(pf).for_series(returns, None, p)
     engine = filtering.engine_for(p, returns)
     for t, day in enumerate(filtering.days(p, returns, None, seed, look_ahead_of(pf, p, returns)), 1):
         before = window[-1][0] if window else day.state

@@ -111,7 +111,7 @@ def _emit(function: ir.Function, wanted: Loop) -> None:
                     singles.splat(builder.load(builder.gep(own_keys, [INDEX(2 * k + i)]))) for i in range(2)
                 )
                 bits = functions.hashed(counter, *pair) ^ flip
-                return functions.path_draw(graph.draws[k], bits, lambda x: Vector(doubles, x.value).floats())
+                return functions.path_draw(graph.draws[k], bits, doubles.converted)
 
             values = dict(zip(written, evaluation.inside_loop(varying), strict=True))
             for k in sorted(values.keys() & set(carried)):

@@ -25,6 +25,8 @@ from torchsej.tracing.tape import Slot
 class TracedModel:
     """A model's filter as graphs, for series with these `kinds` of dates. Raises `UntraceableError`.
 
+    The model's constants are computed in `dtype`, which its weights must have while it is traced.
+
     Attributes:
         initial: gives the carried scalars, and reads the first date's columns.
         steps: by the kind of date. All report the same scalars, with NaN for one that a gap does not have.
@@ -32,10 +34,18 @@ class TracedModel:
         scalars: the names of the reported scalars, of which the first `carried` are the "state" leaves.
     """
 
-    def __init__(self, model: Model, settings: Settings, p: Params, kinds: Collection[int] = ()) -> None:
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        p: Params,
+        kinds: Collection[int] = (),
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
         self.model, self._observed = model, len(observed_columns(model))
         y_shape = (1, 1, self._observed) if isinstance(model.observed, tuple) else ()
-        tracer = Tracer(model, p, y_shape, next(iter(p.values())).device)
+        tracer = Tracer(model, p, y_shape, next(iter(p.values())).device, dtype)
+        self._dtype = dtype
         self._tape, traced = tracer.tape, tracer.trace
         # The number of each leaf.
         self._parameters: dict[Input, int] = {}
@@ -85,7 +95,7 @@ class TracedModel:
         (names, slots, places), first = self._parameter_layout, next(iter(p.values()))
         parts = [x if x.ndim == 2 else x.flatten(1) for x in map(p.__getitem__, names)]
         if slots:
-            parts.append(self._tape.undated(slots, self.model.own_tensors(), first.device)[None])
+            parts.append(self._tape.undated(slots, self._weights(), first.device)[None])
         rows = max(x.shape[0] for x in p.values())
         parts = [x if x.shape[0] == rows else x.expand(rows, -1) for x in parts or [first[:, :0]]]
         return _picked(torch.cat(parts, 1).to(dtype), places)
@@ -95,7 +105,7 @@ class TracedModel:
         table, (_, slots, places) = returns.to(dtype).reshape(len(returns), -1), self._column_layout
         if not slots:
             return table.contiguous()
-        computed = self._tape.dated(slots, self.model.own_tensors(), table[:, self._observed :].float())
+        computed = self._tape.dated(slots, self._weights(), table[:, self._observed :].to(self._dtype))
         return torch.cat([table, _picked(computed, places).to(dtype)], 1)
 
     def pack(self, values: State) -> Tensor:
@@ -128,6 +138,9 @@ class TracedModel:
         state = FilterState(self.unpack(clouds[0]), clouds[1], clouds[2], self.carried_fields, time)
         by_name = {} if means is None else dict(self.unpack(means.mT))
         return FilterResult(increments, ess, by_name, state, engine=engine)
+
+    def _weights(self) -> dict[str, Tensor]:
+        return {name: x.to(self._dtype) for name, x in self.model.own_tensors().items()}
 
     def _numbered(self, traced: Trace) -> Graph:
         """The graph, with the leaves that read parameters and the tape numbered as they are first used."""

@@ -22,6 +22,12 @@ def checkpointed(model: Model, run: Callable[[Named], Named], inputs: Named) -> 
     return dict(zip(piece.output_names, outputs, strict=True))
 
 
+def in_float64(model: Model, run: Callable[[], Any]) -> Any:
+    """`run()`, while the model's weights are float64 copies through which gradients reach its own."""
+    weights = {f"model.{name}": x.double() for name, x in model.own_tensors().items()}
+    return torch.func.functional_call(_Caller(model), weights, (run,)) if weights else run()
+
+
 class _Caller(nn.Module):
     """Lets `functional_call` swap the model's weights around any function."""
 
@@ -29,8 +35,8 @@ class _Caller(nn.Module):
         super().__init__()
         self.model = model
 
-    def forward(self, run: Callable[[Named], Named], inputs: Named) -> Named:
-        return run(inputs)
+    def forward(self, run: Callable[..., Any], *inputs: Any) -> Any:
+        return run(*inputs)
 
 
 class _Piece:

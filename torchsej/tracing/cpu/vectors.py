@@ -51,6 +51,10 @@ class Emitter:
         lanes = ir.Constant(ir.VectorType(INT, self.width), None)
         return Vector(self, self.builder.shuffle_vector(first, empty, lanes))
 
+    def converted(self, vector: "Vector") -> "Vector":
+        """Another emitter's numbers, as floats of this one's precision."""
+        return Vector(self, vector.value).floats()
+
     def load(self, base: ir.Value, offset: ir.Value) -> "Vector":
         return Vector(self, self.builder.load(self._address(base, offset), align=4))
 
@@ -149,8 +153,10 @@ class Vector(Value):
         builder, value, element = self.emitter.builder, self.value, self.value.type.element
         if element == self.emitter.floats.element:
             return self
-        if element == FLOAT:
-            return self.wrap(builder.fpext(value, self.emitter.floats))
+        if element in (FLOAT, DOUBLE):
+            return self.wrap(
+                (builder.fpext if element == FLOAT else builder.fptrunc)(value, self.emitter.floats)
+            )
         if element.width == 64:  # only ever an exponent, and AVX2 converts no more than 32 bits
             value = builder.trunc(value, ir.VectorType(INT, self.emitter.width))
         return self.wrap(

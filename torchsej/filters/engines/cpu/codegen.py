@@ -31,14 +31,14 @@ FLUSH_TYPE = ir.FunctionType(INT, [INT])
 
 
 @cache
-def step_library(graph: Graph, paired: bool) -> Library:
-    """`step`, a `STEP_TYPE` loop.
+def step_library(graph: Graph, paired: bool, bits: int = 32) -> Library:
+    """`step`, a `STEP_TYPE` loop that evaluates the graph in floats of so many `bits`.
 
     If `paired`, two particles share each pair of exponential draws, in either order. That saves a logarithm,
     but would waste the even spread of the draws over sorted particles.
     """
     module = new_module()
-    _emit_step(ir.Function(module, STEP_TYPE, "step"), graph, paired)
+    _emit_step(ir.Function(module, STEP_TYPE, "step"), graph, paired, _Doubles if bits == 64 else Emitter)
     return compile_module(str(module))
 
 
@@ -51,17 +51,21 @@ def weigh_library(fields: int) -> Library:
     return compile_module(str(module))
 
 
+class _Doubles(Emitter):
+    bits = 64
+
+
 def _turned(x: Vector, y: Vector) -> tuple[Vector, Vector]:
     """Four normal pairs from each in the first quarter of the lanes, by right angles: free and antithetic."""
     return Vector.from_quarters(x, -y, -x, y), Vector.from_quarters(y, x, -y, -x)
 
 
-def _emit_step(function: ir.Function, graph: Graph, paired: bool) -> None:
+def _emit_step(function: ir.Function, graph: Graph, paired: bool, precision: type[Emitter]) -> None:
     source, target, old_weights, new_weights, parameters, scratch, points, shifts, columns, offset, stride = (
         function.args
     )
     builder = ir.IRBuilder(function.append_basic_block())
-    emitter = Emitter(builder)
+    emitter, working = Emitter(builder), precision(builder)
 
     def scalar(base: ir.Value, position: int) -> Vector:
         return emitter.splat(builder.load(builder.gep(base, [INDEX(position)])))
@@ -100,9 +104,11 @@ def _emit_step(function: ir.Function, graph: Graph, paired: bool) -> None:
 
         def particle(leaf: Node) -> Vector:
             row = int(leaf.value)
-            return drawn[row] if leaf.op == "draw" else emitter.load(source, at(row, index))
+            return working.converted(
+                drawn[row] if leaf.op == "draw" else emitter.load(source, at(row, index))
+            )
 
-        *fields, increment = evaluation.inside_loop(particle)
+        *fields, increment = map(emitter.converted, evaluation.inside_loop(particle))
         for row, field in enumerate(fields):
             emitter.store(field, target, at(row, index))
         log_weight = emitter.load(old_weights, index) - emitter.splat(offset) + increment
@@ -115,8 +121,10 @@ def _emit_step(function: ir.Function, graph: Graph, paired: bool) -> None:
     evaluation = Evaluation(
         graph,
         (*graph.fields, graph.log_weight),
-        emitter,
-        lambda leaf: scalar(parameters if leaf.op == "parameter" else columns, int(leaf.value)),
+        working,
+        lambda leaf: working.converted(
+            scalar(parameters if leaf.op == "parameter" else columns, int(leaf.value))
+        ),
     )
     (largest,) = loop(emitter, stride, [emitter.constant(float("-inf")).folded(Vector.at_least)], body)
     builder.ret(largest.reduce("fmax"))

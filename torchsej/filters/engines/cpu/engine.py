@@ -53,10 +53,13 @@ class Call(NamedTuple):
 
 
 class FusedEngine:
-    """Runs a traced model on the CPU. Each loop is compiled when it is first needed."""
+    """Runs a traced model on the CPU. Each loop is compiled when it is first needed.
 
-    def __init__(self, traced: TracedModel) -> None:
-        self.traced = traced
+    A step computes in floats of so many `bits`. What it reads and writes is float32 in either case.
+    """
+
+    def __init__(self, traced: TracedModel, bits: int = 32) -> None:
+        self.traced, self.bits = traced, bits
         self.dimensions = max(1, *(dimensions(graph.draws) for graph in traced.graphs))
         self._steps = traced.by_kind
         self._draws = tuple(graph.draws if graph else () for graph in self._steps)
@@ -176,7 +179,7 @@ class FusedEngine:
 
     def _program(self, settings: Settings, particles: int, axes: Sequence[Axis]) -> driver.Program:
         def address(graph: Graph | None) -> int:
-            return step_address(graph, bool(axes))
+            return step_address(graph, bool(axes), self.bits)
 
         return driver.Program(
             initial=address(self.traced.initial),
@@ -194,8 +197,9 @@ class FusedEngine:
         )
 
 
-def step_address(graph: Graph | None, sorting: bool) -> int:
+def step_address(graph: Graph | None, sorting: bool, bits: int) -> int:
     """The compiled loop of `graph` for a filter that sorts its particles or does not, or 0 for no graph."""
     if graph is None:
         return 0
-    return codegen.step_library(graph, not sorting and graph.draws.count("exponential") > 1).address("step")
+    paired = not sorting and graph.draws.count("exponential") > 1
+    return codegen.step_library(graph, paired, bits).address("step")

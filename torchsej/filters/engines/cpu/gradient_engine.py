@@ -18,7 +18,6 @@ from torchsej.filters.engines.cpu.engine import Call, FusedEngine, step_address
 from torchsej.filters.engines.cpu.projection import projection_room
 from torchsej.filters.engines.engine import Settings, starting_log_weights
 from torchsej.filters.engines.periods import Periods
-from torchsej.filters.engines.traced_model import TracedModel
 from torchsej.filters.gradients.first_order import forbid_second_derivative
 from torchsej.filters.gradients.projection import basis_for
 from torchsej.filters.results import FilterResult, FilterState
@@ -48,7 +47,7 @@ class GradientEngine(FusedEngine):
         run: Callable[[Call], None] = Call.run,
     ) -> FilterResult:
         """See `FusedEngine.advance_batch`."""
-        traced, pieces = self.traced, _Pieces(self.traced, settings, run)
+        traced, pieces = self.traced, _Pieces(self, settings, run)
         plain = super().advance_batch(settings, p, batch, state, seeds, means, pieces.forward)
         fields, log_weights, increments, averages = _Filtered.apply(
             pieces,
@@ -87,8 +86,8 @@ class _Filtered(torch.autograd.Function):
 class _Pieces:
     """One call of the kernel, cut into pieces of `length` dates."""
 
-    def __init__(self, traced: TracedModel, settings: Settings, run: Callable[[Call], None]) -> None:
-        self.traced, self.settings, self.run = traced, settings, run
+    def __init__(self, engine: FusedEngine, settings: Settings, run: Callable[[Call], None]) -> None:
+        self.traced, self.bits, self.settings, self.run = engine.traced, engine.bits, settings, run
         #: For each piece, the carried scalars and the log weights before it.
         self.starts: list[tuple[np.ndarray, np.ndarray]] = []
 
@@ -161,7 +160,7 @@ class _Pieces:
 
     def _adjoints(self, layout: Layout) -> Adjoints:
         def address(graph: Graph | None) -> int:
-            return step_address(graph and adjoint(graph, layout), bool(self.call.program.keys))
+            return step_address(graph and adjoint(graph, layout), bool(self.call.program.keys), self.bits)
 
         steps = tuple(map(address, self.traced.by_kind))
         basis = basis_for(layout.carried if self.settings.projects else 0, self.call.program.particles)

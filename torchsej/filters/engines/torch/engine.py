@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torchsej.filters.engines.engine import Settings, starting_log_weights
 from torchsej.filters.engines.periods import Periods, one_by_one
 from torchsej.filters.engines.points import spacings
 from torchsej.filters.engines.torch.step import Resampled, Weights, propagate, resample, shaped
-from torchsej.filters.gradients.checkpointing import checkpointed
+from torchsej.filters.gradients.checkpointing import checkpointed, in_float64
 from torchsej.filters.gradients.first_order import first_order
 from torchsej.filters.gradients.flat import Named, group_of, named, named_result, named_state, state_from
 from torchsej.filters.look_ahead import NODE_DRAWS, Axis, interpolated, places_of, refinements, table_row
@@ -215,6 +216,16 @@ class TorchEngine:
         if not any(module.training for module in self.model.children()):
             return nullcontext()
         return global_stream(derive_seed(seed, "modules", time), like.device)
+
+
+class WidenedEngine(TorchEngine):
+    """Runs a float32 model in float64."""
+
+    def advance(self, *given: Any, **options: Any) -> FilterResult:
+        return in_float64(self.model, partial(super().advance, *given, **options))
+
+    def look_ahead_table(self, *given: Any, **options: Any) -> Tensor:
+        return in_float64(self.model, partial(super().look_ahead_table, *given, **options))
 
 
 class _StratifiedNoise(ScoredNoise):
