@@ -124,7 +124,9 @@ class Work:
             if self.callbacks or self.logger:
                 from torchsej.runs.module import Learning, fit
 
-                module = Learning(job, steps, folder and folder.path, alarm, watched=bool(self.callbacks))
+                module = Learning(
+                    job, steps, folder.path if folder else None, alarm, watched=bool(self.callbacks)
+                )
                 fit(module, self.callbacks, None if job.ranks.rank else self.logger)
                 job.stopped = True
             for _ in steps:
