@@ -1,6 +1,7 @@
 """What `learn` costs with its default method: on a cheap model, many short series, a long one, and SE-M1.
 
-`python -m experiments.benchmarks.learning --against PATH` gives the same figures for an earlier checkout.
+`python -m experiments.benchmarks.learning --against PATH` gives the same figures for an earlier checkout,
+which runs at the same time on a second core.
 Each case runs in a process of its own, on one thread and already compiled, and is timed in CPU seconds.
 """
 
@@ -14,6 +15,8 @@ import time
 import traceback
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -107,14 +110,15 @@ def measure(against: Path | None = None, cases: Sequence[str] = tuple(CASES)) ->
     shown = (
         "{seconds:.1f} s, {outside:.0%} of it outside the filters; ESS {ess:,.0f}; peak {megabytes:.0f} MB"
     )
+    checkouts = [ROOT, against.resolve()] if against else [ROOT]
     for case in cases:
-        ours = _in_checkout(ROOT, case)
+        with ThreadPoolExecutor() as pool:  # at the same time, so that the machine's load falls on both alike
+            ours, *earlier = pool.map(partial(_in_checkout, case=case), checkouts)
         yield CASES[case], shown.format(**ours)
         if case == "gjr":
             fit = _arch_seconds()
             yield "The same, in single fits by `arch`", f"**{ours['seconds'] / fit:.0f}** of {fit:.3f} s"
-        if against:
-            theirs = _in_checkout(against.resolve(), case)
+        for theirs in earlier:
             share = ours["seconds"] / theirs["seconds"]
             yield (
                 "The same in the earlier release",

@@ -55,7 +55,7 @@ def update(run: Path | None, scratch: Path) -> Rows:
 
 
 def processes(particles: int, scratch: Path) -> Rows:
-    """One `learn`, on a thread for each process."""
+    """One `learn`, on a thread for each process, and then on two threads."""
     words: list[object] = ["learn", "--config", CONFIG, "--start", "2007-01-03", "--end", "2007-12-31"]
     words += ["--particles", particles, "--max-particles", particles]
     (alone, one), (shared, two) = (
@@ -69,6 +69,8 @@ def processes(particles: int, scratch: Path) -> Rows:
         f"{alone:.0f} s and {shared:.0f} s, **{alone / shared:.2f} times** as fast",
     )
     yield "The same without start-up and report", f"{one['seconds'] / two['seconds']:.2f} times"
+    threaded = command(*words, "--out", scratch / "threaded", OMP_NUM_THREADS="2")[1]
+    yield "The same on two threads of one process", f"{one['seconds'] / threaded['seconds']:.2f} times"
     yield (
         "The bare kernel on two threads",
         f"{_kernel_speed(2) / _kernel_speed(1):.2f} times as fast as on one",
