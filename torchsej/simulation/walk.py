@@ -6,6 +6,7 @@ and serves where a gradient is needed or the code cannot be traced.
 """
 
 from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 
 import torch
 from torch import Tensor
@@ -84,7 +85,11 @@ def _kernel_for(engine: str, device: torch.device) -> Kernel:
         from torchsej.simulation.cpu import CpuKernel
 
         return CpuKernel()
-    raise UntraceableError(f"paths on {device}")
+    if engine == "fused" or not (device.type in ("cuda", "cpu") and find_spec("triton")):
+        raise UntraceableError(f"paths on {device}")
+    from torchsej.simulation.gpu import GpuKernel
+
+    return GpuKernel()
 
 
 @unvalidated_distributions()

@@ -1,6 +1,8 @@
 """How a kernel is declared and launched, or compiled for a GPU that need not be there."""
 
+import hashlib
 import inspect
+import linecache
 import re
 import subprocess
 import tempfile
@@ -8,16 +10,29 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
+from textwrap import indent
 from typing import Any
 
 import numpy as np
 import torch
 import triton
+import triton.language as tl
 from triton.backends.compiler import GPUTarget
 from triton.runtime.jit import mangle_type
 
 #: Whether TRITON_INTERPRET=1 was set, so that kernels run in numpy, on tensors of any device.
 INTERPRETED = triton.knobs.runtime.interpret
+
+
+def from_source(prefix: str, arguments: str, body: str) -> Callable[..., Any]:
+    """A function for Triton to compile, from generated text."""
+    name = f"{prefix}_{hashlib.sha256(body.encode()).hexdigest()[:16]}"
+    text = f"def {name}({arguments}):\n{indent(body, '    ')}\n"
+    # Triton reads a function's source, which `inspect` finds here.
+    linecache.cache[f"<{name}>"] = len(text), None, text.splitlines(keepends=True), f"<{name}>"
+    scope: dict[str, Any] = {"tl": tl, "__name__": __name__}
+    exec(compile(text, f"<{name}>", "exec"), scope)
+    return scope[name]
 
 
 def kernel(function: Callable[..., None]) -> Any:

@@ -8,35 +8,44 @@ import numpy as np
 
 from torchsej.tracing.values import Value
 
-FLOAT, INT, FLAG = "tl.float32", "tl.int32", "tl.int1"
+FLOAT, DOUBLE, INT, LONG, FLAG = "tl.float32", "tl.float64", "tl.int32", "tl.int64", "tl.int1"
 
 
 def _literal(number: float, kind: str) -> str:
-    if kind != FLOAT:
+    if kind not in (FLOAT, DOUBLE):
         return str(int(number))
     with np.errstate(over="ignore"):
-        rounded = float(np.float32(number))
-    if not math.isfinite(rounded):
-        return f'float("{rounded}")'
-    return repr(rounded if abs(rounded) >= 2.0**-126 else 0.0)  # Triton takes a denormal for a float64
+        rounded = float(np.float32(number) if kind == FLOAT else number)
+    if kind == FLOAT and abs(rounded) < 2.0**-126:  # Triton takes a denormal for a float64
+        rounded = 0.0
+    text = repr(rounded) if math.isfinite(rounded) else f'float("{rounded}")'
+    return text if kind == FLOAT else f"tl.full((), {text}, {kind})"  # a bare one may pass through float32
 
 
 class Emitter:
-    """Collects `lines` that assign to variables named from `prefix`. No expression is written twice."""
+    """Adds `lines` that assign to variables named from `prefix`, in floats of so many `bits`.
 
-    def __init__(self, prefix: str) -> None:
-        self._prefix = prefix
-        self.lines: list[str] = []
+    No expression is written twice.
+    """
+
+    def __init__(self, prefix: str, bits: int = 32, lines: list[str] | None = None) -> None:
+        self._prefix, self.bits, self.lines = prefix, bits, [] if lines is None else lines
+        self.floats, self.ints = (FLOAT, INT) if bits == 32 else (DOUBLE, LONG)
         self._known: dict[str, Tile] = {}
 
-    def assign(self, expression: str, kind: str = FLOAT) -> "Tile":
+    def assign(self, expression: str, kind: str | None = None) -> "Tile":
         if expression not in self._known:
-            self._known[expression] = Tile(self, f"{self._prefix}{len(self._known)}", kind)
+            self._known[expression] = Tile(self, f"{self._prefix}{len(self._known)}", kind or self.floats)
             self.lines.append(f"{self._known[expression]} = {expression}")
         return self._known[expression]
 
     def constant(self, number: float) -> "Tile":
-        return self.assign(f"tl.full((), {_literal(number, FLOAT)}, {FLOAT})")
+        text = _literal(number, self.floats)
+        return self.assign(f"tl.full((), {text}, {FLOAT})" if self.bits == 32 else text)
+
+    def converted(self, tile: "Tile") -> "Tile":
+        """Another emitter's numbers, as floats of this one's precision."""
+        return Tile(self, tile.name, tile.kind).floats()
 
     def shortcut(self, holds: "Tile", quick: Callable[[], Value], general: Callable[[], Value]) -> "Tile":
         """Both are computed, since to agree on a branch the threads would have to wait for each other."""
@@ -47,7 +56,7 @@ def _operator(symbol: str, result: str | None = None, reflected: bool = False) -
     def operate(self: "Tile", other: Any) -> "Tile":
         own = self.floats() if self.kind == FLAG else self
         if isinstance(other, Tile):
-            other = other.floats() if own.kind == FLOAT else other
+            other = other.floats() if own.kind == self.emitter.floats else other
         else:
             other = _literal(other, own.kind)
         left, right = (other, own) if reflected else (own, other)
@@ -73,7 +82,7 @@ class Tile(Value):
     emitter: Emitter
 
     def __init__(self, emitter: Emitter, name: str, kind: str) -> None:
-        self.emitter, self.name, self.kind = emitter, name, kind
+        self.emitter, self.name, self.kind, self.bits = emitter, name, kind, emitter.bits
 
     __add__ = __radd__ = _operator("+")
     __mul__ = __rmul__ = _operator("*")
@@ -95,18 +104,23 @@ class Tile(Value):
         return (self >> bits) & (2 ** (32 - bits) - 1)
 
     def floats(self) -> "Tile":
-        return self if self.kind == FLOAT else self.emitter.assign(f"{self}.to({FLOAT})")
+        return (
+            self if self.kind == (kind := self.emitter.floats) else self.emitter.assign(f"{self}.to({kind})")
+        )
 
     def flags(self) -> "Tile":
         return self if self.kind == FLAG else ~self.equals(0)
 
     def reinterpreted(self) -> "Tile":
-        kind = FLOAT if self.kind == INT else INT
+        kind = self.emitter.floats if self.kind == self.emitter.ints else self.emitter.ints
         return self.emitter.assign(f"{self}.to({kind}, bitcast=True)", kind)
 
     def apply(self, intrinsic: str) -> "Tile":
         return self.emitter.assign(f"tl.{intrinsic.replace('fabs', 'abs')}({self.floats()})")
 
     def select(self, if_true: Any, if_false: Any) -> "Tile":
-        yes, no = (x.floats() if isinstance(x, Tile) else _literal(x, FLOAT) for x in (if_true, if_false))
+        yes, no = (
+            x.floats() if isinstance(x, Tile) else _literal(x, self.emitter.floats)
+            for x in (if_true, if_false)
+        )
         return self.emitter.assign(f"tl.where({self.flags()}, {yes}, {no})")

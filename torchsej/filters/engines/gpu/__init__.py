@@ -1,6 +1,6 @@
 """The GPU kernel: a model's traced step, written out in Triton, inside a program that runs a whole filter.
 
-`source` writes the step with the arithmetic of `values`. `program` runs one filter over its series, with
+`source` writes the step in Triton's own language. `program` runs one filter over its series, with
 `resampling` and `twisting`, and `table` fills the look-ahead table. `engine` launches these, `checking`
 compares them with the torch engine before they are used, and `offline` compiles them without a GPU.
 

@@ -1,7 +1,5 @@
 """Write a model's graphs as a Triton function, which moves one tile of particles."""
 
-import hashlib
-import linecache
 from collections.abc import Iterator
 from functools import cache
 from itertools import count
@@ -9,10 +7,10 @@ from textwrap import indent
 from typing import Any
 
 import triton
-import triton.language as tl
 
 from torchsej.filters.engines.points import dimensions
 from torchsej.tracing import functions
+from torchsej.tracing.gpu.compilation import from_source
 from torchsej.tracing.gpu.values import FLAG, INT, Emitter, Tile
 from torchsej.tracing.graph import Graph, Node
 
@@ -32,13 +30,7 @@ def step_function(graphs: tuple[tuple[int, Graph], ...], paired: bool) -> Any:
     body, *others = (_body(graph, paired, f"v{kind}_") for kind, graph in graphs)
     for (kind, _), other in zip(graphs[1:], others, strict=True):
         body = f"if kind == {kind}:\n{indent(other, '    ')}\nelse:\n{indent(body, '    ')}"
-    name = f"step_{hashlib.sha256(body.encode()).hexdigest()[:16]}"
-    text = f"def {name}({_ARGUMENTS}):\n{indent(body, '    ')}\n    return log_weight\n"
-    # Triton reads a function's source, which `inspect` finds here.
-    linecache.cache[f"<{name}>"] = len(text), None, text.splitlines(keepends=True), f"<{name}>"
-    scope: dict[str, Any] = {"tl": tl, "__name__": __name__}
-    exec(compile(text, f"<{name}>", "exec"), scope)
-    return triton.jit(scope[name])
+    return triton.jit(from_source("step", _ARGUMENTS, f"{body}\nreturn log_weight"))
 
 
 def _body(graph: Graph, paired: bool, prefix: str) -> str:
