@@ -73,7 +73,7 @@ def test_the_oldest_declared_numba_and_llvmlite_run_the_filters(tmp_path):
     subprocess.run([python, "-m", "pip", "install", "-q", "--only-binary=:all:", *oldest], check=True)
     script = f"""
 import os, sys
-os.environ["NUMBA_CACHE_DIR"] = {str(tmp_path / "cache")!r}
+os.environ["NUMBA_CACHE_DIR"] = os.environ["TORCHSEJ_CACHE"] = {str(tmp_path / "cache")!r}
 sys.path += {[str(ROOT), *site.getsitepackages()]!r}
 import llvmlite, numba, torchsej as sej
 returns = sej.load_returns("sp500", start="2007-01-03", end="2007-12-31")
@@ -87,6 +87,6 @@ print(numba.__version__, llvmlite.__version__, *(float(x.log_likelihood) for x i
         [python, "-c", script], check=True, stdout=subprocess.PIPE, text=True
     ).stdout.split()
     assert {f"numba=={words[0]}", f"llvmlite=={words[1]}"} == {f"{line}.0" for line in oldest}
-    sv, in_numba, in_torch = map(float, words[2:])
+    sv, compiled_hamilton, in_torch = map(float, words[2:])
     assert sv == pytest.approx(SV_2007_LOG_LIKELIHOOD, abs=0.4)  # four sds at this many particles
-    assert in_numba == pytest.approx(in_torch)
+    assert compiled_hamilton == pytest.approx(in_torch)

@@ -1,11 +1,15 @@
 """Machine code on disk is used only if it is whole and is that of the key, and is never needed."""
 
 import ctypes
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
 
 import pytest
 
+import torchsej as sej
+from tests.known import SV_2007
 from torchsej.tracing.cpu import jit, object_cache
 from torchsej.tracing.cpu.object_cache import VARIABLE, cached
 
@@ -58,3 +62,15 @@ def test_writers_at_once_get_whole_files_and_the_folder_stays_small(files, monke
     assert found == [key.encode() * 9999 for key in keys]
     cached("last", bytes)
     assert 0 < len(files()) <= 8
+
+
+def test_a_later_process_filters_without_loading_numba():
+    returns, model = [0.01, -0.02, 0.005], sej.get_model("sv")
+    wanted = sej.ParticleFilter(model, 32, twisted=True)(returns, SV_2007, seed=0).log_likelihood
+    script = f"""
+import sys, torchsej as sej
+pf = sej.ParticleFilter(sej.get_model("sv"), 32, twisted=True)
+print(float(pf({returns}, {SV_2007}, seed=0).log_likelihood), "numba" in sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == [str(float(wanted)), "False"]

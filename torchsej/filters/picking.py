@@ -53,8 +53,12 @@ def draws_by_date(
             state = filtering.advance(p, day, state, seed, **options).state
             parts.append(particles_at(state, *wanted).values)
         values = {name: torch.cat([part[name][:, 0] for part in parts]) for name in parts[0]}
-    empty = {name: x.new_zeros(days, size, *x.shape[1:]) for name, x in values.items()}
-    return State({name: x.index_put_((dates, slots), values[name]) for name, x in empty.items()}), state
+    empty, places = (
+        {k: x.new_zeros(days * size, *x.shape[1:]) for k, x in values.items()},
+        dates * size + slots,
+    )
+    laid_out = {k: x.index_copy_(0, places, values[k]).unflatten(0, (days, size)) for k, x in empty.items()}
+    return State(laid_out), state
 
 
 def _places(spans: np.ndarray) -> tuple[Tensor, ...]:
@@ -72,7 +76,8 @@ def _from_means(
     exact: Filtering, result: FilterResult, rows: Tensor, dates: Tensor, shares: Tensor
 ) -> dict[str, Tensor]:
     """An exact filter's means are its one particle, or else hold the probability of each regime."""
-    means = on_host({name: x[rows, dates] for name, x in result.means.items()})
+    cells = (rows * result.increments.shape[1] + dates).to(result.increments.device)
+    means = on_host({name: x.flatten(0, 1).index_select(0, cells) for name, x in result.means.items()})
     if not exact.model.finite_states:
         return means
     names = cast(FiniteChain, exact.model).indicators(torch.ones(1))

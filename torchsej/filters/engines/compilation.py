@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from numba import njit
+
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """`function` as machine code that releases the GIL, and that divides by zero as numpy does.
@@ -10,8 +12,6 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     numba caches beside the source, or else in the user's home. If it can write to neither, as in a read-only
     container, each process compiles the function anew.
     """
-    from numba import njit  # slow to load, and the torch engine needs none of it
-
     try:
         return njit(cache=True, nogil=True, error_model="numpy", **options)(function)
     except RuntimeError:  # compilation waits for the first call, so this can only be the search for a folder
@@ -21,6 +21,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 def compiled_inner(function: Callable[..., Any]) -> Any:
     """`compiled`, for a function that allocates nothing.
 
-    It goes without reference counts, which are atomic and slow, and without the wrapper for C callers.
+    It goes without reference counts, which are atomic and slow, and without the wrapper for C callers. Its
+    machine code is kept as part of its caller's, and not by itself.
     """
-    return compiled(function, _nrt=False, no_cfunc_wrapper=True)
+    return njit(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(function)

@@ -24,7 +24,7 @@ class Library:
     """Compiled functions, whose addresses are good while this object lives."""
 
     engine: Any
-    source: str
+    source: Callable[[], str]
     _addresses: dict[str, int] = field(default_factory=dict)
 
     def address(self, name: str) -> int:
@@ -34,7 +34,7 @@ class Library:
 
     def assembly(self) -> str:
         machine = _target_machine()
-        return machine.emit_assembly(_optimised(self.source, machine))
+        return machine.emit_assembly(_optimised(self.source(), machine))
 
 
 def new_module() -> ir.Module:
@@ -70,10 +70,15 @@ def loop(
 @cache
 def compile_module(source: str) -> Library:
     """Its machine code comes from the cache on disk, if that has it for this processor and this LLVM."""
+    return compile_once(source, lambda: source)
+
+
+def compile_once(key: str, source: Callable[[], str]) -> Library:
+    """`compile_module`, for a `source` that is slow to make and depends on nothing but `key`."""
     with _LOCK:
         machine = _target_machine()
-        key = repr((llvm.llvm_version_info, llvmlite.__version__, _host(), _RECIPE, source))
-        code = cached(key, lambda: machine.emit_object(_optimised(source, machine)))
+        whole_key = repr((llvm.llvm_version_info, llvmlite.__version__, _host(), _RECIPE, key))
+        code = cached(whole_key, lambda: machine.emit_object(_optimised(source(), machine)))
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()

@@ -1,28 +1,12 @@
 """Resampling in O(M), in numba: each particle's parent, with the particles as they stand or sorted."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from torchsej.filters.engines.compilation import compiled_inner
+from torchsej.filters.engines.cpu.arguments import Workspace
 from torchsej.filters.engines.cpu.randomness import uniform
 
 _SLOT_BITS, _SLOT = np.uint64(32), 2**32  # a weight that is due one offspring is counted as this much
-
-
-class Workspace(NamedTuple):
-    """Arrays that a thread's filters use one after another."""
-
-    gathered: np.ndarray
-    scratch: np.ndarray
-    weights: np.ndarray
-    guided: np.ndarray
-    inverse: np.ndarray
-    shifts: np.ndarray
-    sums: np.ndarray
-    keys: np.ndarray
-    shares: np.ndarray
-    edges: np.ndarray
 
 
 @compiled_inner

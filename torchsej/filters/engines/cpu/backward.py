@@ -10,12 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsej.filters.engines.compilation import compiled, compiled_inner
+from torchsej.filters.engines.cpu.arguments import PerFilter, Program, Series, Twist, Workspace
 from torchsej.filters.engines.cpu.driver import (
-    PerFilter,
-    Program,
-    Series,
-    Twist,
-    Workspace,
     call_flush,
     call_look,
     call_step,

@@ -3,8 +3,7 @@
 The model's loops arrive as addresses, so this is compiled once for all models and cached on disk.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -14,85 +13,18 @@ from numba.extending import intrinsic
 
 from torchsej.filters.engines.compilation import compiled_inner
 from torchsej.filters.engines.cpu.ancestors import (
-    Workspace,
     choose_ancestors,
     choose_sorted_ancestors,
     draw_sample,
 )
+from torchsej.filters.engines.cpu.arguments import PerFilter, Program, Sample, Series, Twist, Workspace
 from torchsej.filters.engines.cpu.codegen import FLUSH_TYPE, STEP_TYPE, WEIGH_TYPE
 from torchsej.filters.engines.cpu.randomness import mix, shift_points
 from torchsej.filters.engines.cpu.twisting import KEYS_TYPE, LOOK_TYPE
 from torchsej.filters.look_ahead import BANDS
 from torchsej.observations.kinds import COMPLETE
 
-_CACHED_DATES, _CACHE_LINE = 64, 64
-
-
-class Program(NamedTuple):
-    """What is the same for every filter of a call. An address of 0 means that there is no such loop."""
-
-    initial: int
-    lookahead: int
-    steps: tuple[int, ...]  # by the kind of date
-    flush: int
-    weigh: int
-    weigh_and_average: int
-    carried: int
-    particles: int
-    ess_threshold: float
-    stratified: bool
-    look: int = 0
-    keys: int = 0
-
-
-class Series(NamedTuple):
-    """`TracedModel.columns` and `Periods.kinds`. Batched series are concatenated."""
-
-    columns: np.ndarray
-    kinds: np.ndarray
-
-
-class PerFilter(NamedTuple):
-    """The arrays that have one row for each of N filters, over the T dates of a call.
-
-    Attributes:
-        seeds, keys: `[N]`, from which a filter's random numbers are hashed.
-        spans: `[N, 2]`, the place in the `Series` of a filter's first date, and its number of dates.
-        fields, log_weights, ancestors: the clouds, `[N, K, stride]`, `[N, stride]` and `[N, M + 1]`.
-        increments, ess, means: `[N, T]`, and for the means `[N, T, K]` or `[N, 0, K]`. They are left as they
-            are from the date on which every particle has zero weight.
-        history: `[N, T + 1, K + 2, stride]` or empty: each date's fields, log weights and ancestors.
-    """
-
-    seeds: np.ndarray
-    keys: np.ndarray
-    spans: np.ndarray
-    parameters: np.ndarray
-    fields: np.ndarray
-    log_weights: np.ndarray
-    ancestors: np.ndarray
-    increments: np.ndarray
-    ess: np.ndarray
-    means: np.ndarray
-    history: np.ndarray
-
-
-class Sample(NamedTuple):
-    """The `spans` `[N, T, 2]` of `picking.draws_by_date`, and the `draws` `[T, K, size]`. T is 0 for none."""
-
-    spans: np.ndarray
-    draws: np.ndarray
-
-
-class Twist(NamedTuple):
-    """A `LookAhead`, whose `table` has a row for each of the first returns of a call.
-
-    `lattices` has the points for sorted particles, by the kind of date.
-    """
-
-    geometry: np.ndarray
-    lattices: np.ndarray
-    table: np.ndarray
+_CACHED_DATES = 64
 
 
 def _caller(function_type: Any, result: Any) -> Any:
@@ -136,25 +68,6 @@ def _copy_words(_: Any, address: Any, array: Any, count: Any) -> Any:
 
 
 copy_words: Any = intrinsic(_copy_words)
-
-
-def aligned_zeros(shape: int | tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
-    """Beginning on a cache line, so that no load or store of a vector straddles two."""
-    size = math.prod(shape if isinstance(shape, tuple) else [shape]) * np.dtype(dtype).itemsize
-    room = np.zeros(size + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, room, -room.ctypes.data % _CACHE_LINE)
-
-
-def workspace(fields: int, dimensions: int, stride: int) -> Workspace:
-    gathered, scratch = aligned_zeros((fields, stride)), aligned_zeros((dimensions + 2, stride))
-    weights, guided, inverse = aligned_zeros((3, stride))
-    shifts, sums, keys = (
-        np.zeros(dimensions, np.uint32),
-        np.zeros(2 + fields),
-        aligned_zeros(stride, np.uint32),
-    )
-    shares, edges = aligned_zeros((2, stride), np.uint64), aligned_zeros(stride, np.uint64)
-    return Workspace(gathered, scratch, weights, guided, inverse, shifts, sums, keys, shares, edges)
 
 
 @compiled_inner
@@ -223,12 +136,12 @@ def run_filter(
                     program.keys, (fields, geometry, weights, scratch, keys, total, np.float32(bins), stride)
                 )
                 choose_sorted_ancestors(
-                    space, sums[0], size, bins, mix(day, 1), program.stratified, ancestors
+                    space, sums[0], size, bins, mix(day, 1), program.stratified > 0, ancestors
                 )
                 lattice = np.int64(lattices.ctypes.data) + kind * lattices.strides[0]
                 given = parameters, scratch, lattice, shifts, y
             else:
-                choose_ancestors(weights, sums[0], size, mix(day, 1), program.stratified, ancestors)
+                choose_ancestors(weights, sums[0], size, mix(day, 1), program.stratified > 0, ancestors)
             for k in range(program.carried):
                 for i in range(size):
                     gathered[k, i] = fields[k, ancestors[i]]

@@ -10,8 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.filters.engines.cpu import codegen, driver, twisting
-from torchsej.filters.engines.cpu.table import Grid, empty_rows, fill_table
+from torchsej.filters.engines.cpu import codegen, twisting
+from torchsej.filters.engines.cpu.arguments import (
+    Grid,
+    PerFilter,
+    Program,
+    Sample,
+    Series,
+    Twist,
+    Workspace,
+    aligned_zeros,
+    empty_rows,
+    workspace,
+)
+from torchsej.filters.engines.cpu.native import native
 from torchsej.filters.engines.engine import Settings, series_of, starting_log_weights
 from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.points import dimensions, lattices, shuffled_points
@@ -25,27 +37,28 @@ from torchsej.tracing.cpu.spreading import spread
 from torchsej.tracing.cpu.vectors import WIDTH
 from torchsej.tracing.graph import Graph
 
-_NO_TWIST = driver.Twist(np.zeros(0, np.float32), np.zeros((0,) * 4, np.uint32), np.zeros((0, 0), np.int16))
-_NO_SAMPLE = driver.Sample(np.zeros((0, 0, 2)), np.zeros((0, 0, 0), np.float32))
+_run_filters, _fill_table = native("driver", "run_filters"), native("table", "fill_table")
+_NO_TWIST = Twist(np.zeros(0, np.float32), np.zeros((0,) * 4, np.uint32), np.zeros((0, 0), np.int16))
+_NO_SAMPLE = Sample(np.zeros((0, 0, 2)), np.zeros((0, 0, 0), np.float32))
 
 
 class Call(NamedTuple):
     """The arguments of `driver.run_filters` for N filters, with what makes a thread's workspace."""
 
-    program: driver.Program
-    twist: driver.Twist
-    workspace: Callable[[], driver.Workspace]
+    program: Program
+    twist: Twist
+    workspace: Callable[[], Workspace]
     points: np.ndarray
-    series: driver.Series
+    series: Series
     time: int
-    each: driver.PerFilter
-    sample: driver.Sample = _NO_SAMPLE
+    each: PerFilter
+    sample: Sample = _NO_SAMPLE
 
-    def arguments(self, space: driver.Workspace) -> tuple[Any, ...]:
+    def arguments(self, space: Workspace) -> tuple[Any, ...]:
         return self.program, self.twist, space, self.points, self.series, self.time, self.each
 
     def run_rows(self, rows: np.ndarray) -> None:
-        driver.run_filters(rows, *self.arguments(self.workspace()), self.sample)
+        _run_filters(rows, *self.arguments(self.workspace()), self.sample)
 
     def run(self) -> None:
         filters, days = self.each.increments.shape
@@ -92,8 +105,8 @@ class FusedEngine:
         traced, before = self.traced, starting_log_weights(settings, p, state, torch.float32)
         (filters, size), days, rows = before.shape, max(map(len, batch)), len(traced.scalars)
         stride, time = math.ceil(size / WIDTH) * WIDTH, 0 if state is None else state.time
-        fields = driver.aligned_zeros((filters, rows, stride))
-        log_weights = driver.aligned_zeros((filters, stride))
+        fields = aligned_zeros((filters, rows, stride))
+        log_weights = aligned_zeros((filters, stride))
         log_weights[:, :size], log_weights[:, size:] = before.detach().numpy(), -np.inf
         if state is not None and traced.carried:
             fields[:, : traced.carried, :size] = traced.pack(state.values).detach().numpy()
@@ -109,17 +122,17 @@ class FusedEngine:
         if (ahead := settings.look_ahead) is not None:
             table = ahead.table.numpy()[time - ahead.start :][:days]
             sorted_points = lattices(self.dimensions, self._draws, size, stride)
-            twist = driver.Twist(geometry(ahead.axes, traced.scalars), sorted_points, table)
+            twist = Twist(geometry(ahead.axes, traced.scalars), sorted_points, table)
         program = self._program(settings, size, ahead.axes if ahead else ())
         series = self._series(Periods.concatenated(batch))
         clouds = fields, log_weights, ancestors
-        each = driver.PerFilter(
+        each = PerFilter(
             hashed, keys, spans, self._parameters(p), *clouds, increments, ess, averages, history
         )
         sample = _NO_SAMPLE
         if wanted := settings.sample:
             draws = np.zeros((days, rows, wanted.size), np.float32)
-            sample = driver.Sample(np.ascontiguousarray(wanted.spans, np.float64), draws)
+            sample = Sample(np.ascontiguousarray(wanted.spans, np.float64), draws)
         run(Call(program, twist, partial(self._workspace, stride), points, series, time, each, sample))
 
         last = [torch.from_numpy(x[..., :size]) for x in (fields, log_weights, ancestors.view(np.int32))]
@@ -141,7 +154,7 @@ class FusedEngine:
     ) -> Tensor:
         """See `ParticleEngine.look_ahead_table`."""
         size, entries = math.prod(axis.nodes for axis in axes), math.prod(axis.entries for axis in axes)
-        states = driver.aligned_zeros((len(self.traced.scalars), size * NODE_DRAWS))
+        states = aligned_zeros((len(self.traced.scalars), size * NODE_DRAWS))
         states[: self.traced.carried] = self.traced.pack(nodes)[..., 0].T.numpy().repeat(NODE_DRAWS, 1)
         program, stride = self._program(settings, NODE_DRAWS, axes), states.shape[1]
         grid = Grid(geometry(axes, self.traced.scalars), states, *refinements(axes))
@@ -151,8 +164,8 @@ class FusedEngine:
         def fill(stretches: np.ndarray) -> None:
             for first in (stretches * TABLE_STRETCH).tolist():
                 key, end = np.uint64(derive_seed(first, "table")), first + TABLE_STRETCH
-                later = driver.Series(*(x[first : end + TABLE_LEAD] for x in series))
-                fill_table(
+                later = Series(*(x[first : end + TABLE_LEAD] for x in series))
+                _fill_table(
                     program,
                     grid,
                     self._workspace(stride),
@@ -166,22 +179,20 @@ class FusedEngine:
         spread(math.ceil(len(returns) / TABLE_STRETCH), TABLE_STRETCH * stride, fill)
         return torch.from_numpy(table)
 
-    def _workspace(self, stride: int) -> driver.Workspace:
-        return driver.workspace(len(self.traced.scalars), self.dimensions, stride)
+    def _workspace(self, stride: int) -> Workspace:
+        return workspace(len(self.traced.scalars), self.dimensions, stride)
 
     def _parameters(self, p: Params) -> np.ndarray:
         return np.ascontiguousarray(self.traced.parameters(p).detach().numpy())
 
-    def _series(self, returns: Periods) -> driver.Series:
-        return driver.Series(
-            np.array(self.traced.columns(returns.values).detach().numpy()), returns.kinds.copy()
-        )
+    def _series(self, returns: Periods) -> Series:
+        return Series(np.array(self.traced.columns(returns.values).detach().numpy()), returns.kinds.copy())
 
-    def _program(self, settings: Settings, particles: int, axes: Sequence[Axis]) -> driver.Program:
+    def _program(self, settings: Settings, particles: int, axes: Sequence[Axis]) -> Program:
         def address(graph: Graph | None) -> int:
             return step_address(graph, bool(axes), self.bits)
 
-        return driver.Program(
+        return Program(
             initial=address(self.traced.initial),
             lookahead=address(self.traced.lookahead),
             steps=tuple(map(address, self._steps)),
@@ -191,7 +202,7 @@ class FusedEngine:
             carried=self.traced.carried,
             particles=particles,
             ess_threshold=settings.resampling_level,
-            stratified=settings.resampling == "stratified",
+            stratified=int(settings.resampling == "stratified"),
             look=twisting.library(len(axes)).address("look") if axes else 0,
             keys=twisting.library(len(axes)).address("keys") if axes else 0,
         )

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsej.filters.engines.cpu.arguments import PerFilter
 from torchsej.filters.engines.cpu.backward import Adjoints, Upstream, walk_back
-from torchsej.filters.engines.cpu.driver import PerFilter
 from torchsej.filters.engines.cpu.engine import Call, FusedEngine, step_address
 from torchsej.filters.engines.cpu.projection import projection_room
 from torchsej.filters.engines.engine import Settings, starting_log_weights

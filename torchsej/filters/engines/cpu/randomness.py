@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from torchsej.filters.engines.compilation import compiled
+from torchsej.filters.engines.compilation import compiled_inner
 
 
-@compiled
+@compiled_inner
 def mix(key: np.uint64, counter: int) -> np.uint64:
     """Output number `counter` of the SplitMix64 generator that `key` seeds."""
     z = key + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
@@ -14,13 +14,13 @@ def mix(key: np.uint64, counter: int) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@compiled
+@compiled_inner
 def uniform(key: np.uint64, counter: int) -> float:
     """In [0, 1)."""
     return np.int64(mix(key, counter) >> np.uint64(32)) * 2.0**-32
 
 
-@compiled
+@compiled_inner
 def shift_points(key: np.uint64, shifts: np.ndarray, particles: int) -> int:
     """Fill `shifts` for one step, and return the column to start at."""
     for draw in range(len(shifts)):

@@ -1,14 +1,10 @@
 """Fill the look-ahead table backwards in time, in numba, with the model's compiled step."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from torchsej.filters.engines.compilation import compiled_inner
+from torchsej.filters.engines.cpu.arguments import Grid, Program, Rows, Series, Workspace
 from torchsej.filters.engines.cpu.driver import (
-    Program,
-    Series,
-    Workspace,
     call_flush,
     call_look,
     call_step,
@@ -16,35 +12,6 @@ from torchsej.filters.engines.cpu.driver import (
 )
 from torchsej.filters.engines.cpu.randomness import mix, shift_points
 from torchsej.filters.look_ahead import TABLE_DEPTH, TABLE_UNIT
-
-
-class Grid(NamedTuple):
-    """A grid as the kernel reads it.
-
-    `states` `[K, stride]` has the same number of copies of each node's state. `left` and `right` are the
-    matrices of `look_ahead.refinements`.
-    """
-
-    geometry: np.ndarray
-    states: np.ndarray
-    left: np.ndarray
-    right: np.ndarray
-
-
-class Rows(NamedTuple):
-    """One date on its way from the `nodes`, through `half` the refinement, to `entries` and the table."""
-
-    log_weights: np.ndarray
-    nodes: np.ndarray
-    half: np.ndarray
-    entries: np.ndarray
-    later: np.ndarray
-
-
-def empty_rows(grid: Grid) -> Rows:
-    (across, bands), (nodes, along) = grid.left.shape, grid.right.shape
-    shapes = (2, grid.states.shape[1]), (bands, nodes), (bands, along), (across, along)
-    return Rows(*(np.zeros(shape, np.float32) for shape in shapes), np.zeros(across * along, np.int16))  # type: ignore[call-arg]
 
 
 @compiled_inner
