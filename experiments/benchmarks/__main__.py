@@ -16,6 +16,7 @@ NAMES = (
     "gpu",
     "peers",
     "stochvol",
+    "learning",
     "forecasts",
     "paths",
     "switching_noise",

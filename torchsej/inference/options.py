@@ -176,8 +176,8 @@ class MLEOptions:
 
     Args:
         draws: Points at which each round estimates the likelihood, or a quarter as many where the filter
-            gives gradients. A model with many parameters gets more.
-        iterations: The most rounds of Newton's method.
+            gives gradients. A model with many parameters gets more, and an exact likelihood needs none.
+        iterations: The most rounds of Newton's method from one start.
         particles: M, the number of state particles; by default chosen from the likelihood's measured noise.
         max_particles: The largest M that may be chosen.
         engine: What runs the filters: auto, fused (the CPU kernel), triton (the GPU kernel) or torch.
