@@ -105,6 +105,7 @@ def test_checkpoints_come_by_the_clock_though_nothing_is_optimised(run, tmp_path
             raise OSError("The power failed")
 
     monkeypatch.setattr(Checkpoint, "write", crashing)
+    monkeypatch.setattr("torchsej.runs.work._WRITING_SHARE", float("inf"))  # however slow the disk
     folder = tmp_path / "crashed"
     assert torchsej("learn", *SHORT, *SMALL, "--checkpoint-every", "1e-6", "--out", folder) == 2
     assert not RunFolder(folder).checkpoint().finished

@@ -52,12 +52,16 @@ class SkewedTShape:
 
     df: Tensor
     skew: Tensor
-    #: `log_peak(df)`, if it has been computed beforehand.
-    peak: Tensor | None = None
+    #: `log_peak(df)`, which is worked out unless it is given.
+    peak: Tensor = None  # type: ignore[assignment]
     reach = 1e15
 
+    def __post_init__(self) -> None:
+        if self.peak is None:
+            object.__setattr__(self, "peak", log_peak(self.df))
+
     def __getitem__(self, rows: Tensor) -> Self:
-        return type(self)(self.df[rows], self.skew[rows], self._peak[rows])
+        return type(self)(self.df[rows], self.skew[rows], self.peak[rows])
 
     def cdf(self, z: Tensor) -> Tensor:
         width, t = self._folded(z)
@@ -92,12 +96,8 @@ class SkewedTShape:
         )
 
     @cached_property
-    def _peak(self) -> Tensor:
-        return log_peak(self.df) if self.peak is None else self.peak
-
-    @cached_property
     def _mean(self) -> Tensor:
-        return torch.where(self.df > 1, 2 * self.skew * mean_size(self.df, self._peak), 0.0)
+        return torch.where(self.df > 1, 2 * self.skew * mean_size(self.df, self.peak), 0.0)
 
     def _folded(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The width of the side that `z` is on, and the point in the left tail of a t that matches it."""
@@ -111,7 +111,7 @@ class SkewedTShape:
         raises df, and the rest is a series in u = -log(x), as in DiDonato and Morris (1992).
         """
         a, u = self.df / 2, torch.log1p(t * t / self.df).clamp_(max=_FARTHEST)
-        x, factor = torch.exp(-u), torch.exp(self._peak) / self.df.sqrt()
+        x, factor = torch.exp(-u), torch.exp(self.peak) / self.df.sqrt()
         power, total = torch.exp(-a * u) * torch.expm1(-u).neg_().sqrt_(), torch.zeros_like(u)
         for step in range(1, _RAISED_BY + 1):
             total.addcmul_(factor, power)
@@ -131,4 +131,4 @@ class SkewedTShape:
         return total.addcmul_(factor * (a + _RAISED_BY), rest)
 
     def _t_pdf(self, t: Tensor) -> Tensor:
-        return torch.exp(self._peak - (self.df + 1) / 2 * torch.log1p(t * t / self.df))
+        return torch.exp(self.peak - (self.df + 1) / 2 * torch.log1p(t * t / self.df))
