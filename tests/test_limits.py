@@ -16,7 +16,7 @@ from torchsej.pricing.calibration.fit import fit_quotes
 from torchsej.pricing.calibration.misfit import Misfit
 from torchsej.pricing.curves import Curve
 from torchsej.pricing.draws import Draws
-from torchsej.pricing.european import Accuracy
+from torchsej.pricing.pricer import Pricer
 
 HESTON = sej.get_model("heston"), {"kappa": 2, "theta": 0.04, "sigma": 0.3, "rho": -0.5}, {"variance": 0.04}
 SV = sej.get_model("sv"), SV_2007, {"log_variance": -10.0}
@@ -27,10 +27,10 @@ GRID = CALL | {"strikes": np.linspace(50, 150, 50_000), "maturities": np.linspac
 
 def calibrate_a_panel():
     dates = pd.bdate_range("2020", periods=200)
-    terms = {"k": 0.0, "maturity": 1.0, "time_value": 0.08, "implied_volatility": 0.2}
+    terms = {"strike": 100.0, "k": 0.0, "maturity": 1.0, "time_value": 0.08, "implied_volatility": 0.2}
     draws = Draws(MANY[0].sample_prior(100_000, seed=0), {"variance": torch.full((100_000,), 0.04)})
-    by_date = dict.fromkeys(dates, Curve.flat(100)), dict.fromkeys(dates, draws)
-    fit_quotes(Misfit(HESTON[0], pd.DataFrame({"date": dates, **terms}), *by_date, Accuracy()), None)
+    by_date = dict.fromkeys(dates, Curve.flat(100).at([1.0])), dict.fromkeys(dates, draws)
+    fit_quotes(Misfit(HESTON[0], pd.DataFrame({"date": dates, **terms}), *by_date, Pricer("fourier")), None)
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def calibrate_a_panel():
         (lambda: sej.price(*MANY, **GRID), "100,000 parameter draws, 50 maturities, 50,000 strikes.*limit"),
         (lambda: sej.price(*HESTON, **CALL, method="monte-carlo", paths=10**10), "paths.*limit"),
         (lambda: sej.price(*HESTON, **CALL, method="paths-fft", steps_per_year=1e9), "fewer steps"),
-        (lambda: sej.price(*SV, **GRID, method="monte-carlo", paths=10**6), "strikes.*limit"),
+        (lambda: sej.price(*MANY, **GRID, method="monte-carlo"), "strikes.*limit"),
         (lambda: sej.simulate_paths(*MANY, spot=100, maturities=0.01), "memory, and the limit"),
         (lambda: sej.greeks(*MANY, **GRID), "limit"),
         (lambda: sej.greeks(*SV, **CALL, paths=10**10), "limit"),

@@ -29,13 +29,13 @@ if TYPE_CHECKING:
     from torchsej.pricing.black_scholes import implied_volatility as implied_volatility
     from torchsej.pricing.calibration.calibrate import calibrate as calibrate
     from torchsej.pricing.contracts import Prices as Prices
-    from torchsej.pricing.greeks import greeks as greeks
     from torchsej.pricing.option_book import value_options as value_options
+    from torchsej.pricing.price import greeks as greeks
     from torchsej.pricing.price import price as price
-    from torchsej.pricing.price import price_paths as price_paths
+    from torchsej.pricing.price import vix as vix
     from torchsej.pricing.simulation.paths import Paths as Paths
+    from torchsej.pricing.simulation.paths import price_paths as price_paths
     from torchsej.pricing.simulation.paths import simulate_paths as simulate_paths
-    from torchsej.pricing.vix import vix as vix
     from torchsej.runs.books.loading import load_book as load_book
     from torchsej.runs.entry import learn as learn
     from torchsej.runs.entry import load_run as load_run

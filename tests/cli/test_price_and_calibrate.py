@@ -157,6 +157,7 @@ def test_calibrate_takes_the_terms_that_a_chain_lacks_as_flags(run, quotes, tmp_
     chain, last = tmp_path / "chain.csv", pd.read_csv(quotes)[3:]
     last.assign(strike=1000 * last.strike)[["type", "strike", "price"]].to_csv(chain, index=False)
     words = ["calibrate", str(run), str(chain), "--draws", "32", "--spot", "100", "--rate", "0.02"]
+    words += ["--calendar", "24/7"]
     for flag, value in (("--expiry", "2008-12-22"), ("--date", "2008-10-10")):
         assert main(words) == 2
         message = capsys.readouterr().err
@@ -185,7 +186,6 @@ def test_mistakes(run, quotes, tmp_path, capsys):
         (["price", unsafe], "more than tensors"),
         (["calibrate", run, late], "outside the run, which covers 2008-09-02 to 2008-10-10"),
         (["calibrate", run, quotes, "--free", "roh"], "Did you mean 'rho'"),
-        (["calibrate", run, quotes, "--free", "variance"], "one date only"),
         (["calibrate", run, quotes, "--date", "2008-09-18"], "no quotes dated"),
         (["calibrate", old, quotes], "accept hindsight with --case"),
     ]:

@@ -49,7 +49,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("text", LAYOUTS.values(), ids=LAYOUTS)
 def test_layout(write, text):
     quotes = load_quotes(write(text), date="2021-03-15", spot=100)
-    pd.testing.assert_frame_equal(quotes.drop(columns="line"), EXPECTED)
+    pd.testing.assert_frame_equal(quotes.drop(columns=["line", "expiry", "settlement"]), EXPECTED)
 
 
 def test_lines_are_those_of_the_file_or_frame(write):

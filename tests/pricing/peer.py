@@ -1,8 +1,11 @@
 """One option priced by QuantLib, under Heston or, with no volatility of volatility, Black and Scholes."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import QuantLib as ql
+
+import torchsej as sej
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Peer:
         return replace(self, **changes)._option().NPV()
 
     def greeks(self, step=0.05):
-        """By central differences, with theta over a day on either side."""
+        """By central differences, with theta over a day on either side. Vega is the European option's."""
 
         def slope(name, size, of=lambda x: x, at=None):
             middle = getattr(self, name) if at is None else at
@@ -34,11 +37,20 @@ class Peer:
             )
 
         ends = self.price(spot=self.spot + step) + self.price(spot=self.spot - step)
+        terms = {name: getattr(self, name) for name in ("spot", "strike", "rate", "dividend", "kind")}
+        years = self.days / 365
+        sd = (
+            float(sej.implied_volatility(self.price(exercise="european"), maturity=years, **terms))
+            * years**0.5
+        )
+        payoff = ql.PlainVanillaPayoff(ql.Option.Call if self.kind == "call" else ql.Option.Put, self.strike)
+        forward = self.spot * math.exp((self.rate - self.dividend) * years)
         return {
             "price": self.price(),
             "delta": slope("spot", step),
             "gamma": (ends - 2 * self.price()) / step**2,
-            "vega": slope("variance", step / 100, lambda x: x**2, self.variance**0.5),
+            "vega": ql.BlackCalculator(payoff, forward, sd, math.exp(-self.rate * years)).vega(years),
+            "state_vega": slope("variance", step / 100, lambda x: x**2, self.variance**0.5),
             "theta": -365 * slope("days", 1),
             "rho": slope("rate", step / 100),
         }

@@ -7,6 +7,7 @@ import torchsej as sej
 from tests.pricing.cases import EVERY, HESTON, on
 from tests.pricing.peer import Peer
 from torchsej.pricing.calibration.chains import Screen, usable_quotes
+from torchsej.pricing.trading_time import Clock
 
 FLAT = HESTON | {"kappa": 0, "sigma": 0}
 WILD = HESTON | {"sigma": 0.6}
@@ -143,7 +144,7 @@ def test_american_quotes_give_the_european_volatility_and_forward(cash, rate):
     quotes = quotes.assign(date=today, spot=100.0, rate=rate, bid=np.nan, ask=np.nan, dividend=np.nan)
     dividends = {today + pd.Timedelta(days=days): x for days, x in cash.items()}
     raw, net = (
-        usable_quotes(quotes, pd.DatetimeIndex([today]), Screen(), x, dividends).quotes
+        usable_quotes(quotes, pd.DatetimeIndex([today]), Screen(), Clock("24/7", 252), x, dividends).quotes
         for x in ("european", "american")
     )
     forward = (100 - sum(x * np.exp(-0.06 * days / 365) for days, x in cash.items())) * np.exp(

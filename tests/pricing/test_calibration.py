@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,10 @@ from torchsej.pricing.calibration.chains import Screen, usable_quotes
 from torchsej.pricing.calibration.fit import fit_quotes, rms
 from torchsej.pricing.calibration.misfit import Misfit
 from torchsej.pricing.draws import Draws
-from torchsej.pricing.european import Accuracy
+from torchsej.pricing.pricer import Pricer
+from torchsej.pricing.trading_time import Clock
 
-DATES = pd.date_range("2020-01-01", periods=2)
+DATES, CLOCK = pd.date_range("2020-01-01", periods=2), Clock("24/7", 252)
 STRIKES, MATURITIES = [88.0, 94, 98, 100, 103, 106], [0.08, 0.2]
 
 
@@ -40,9 +42,9 @@ def chain(name, draws, premia, date=DATES[0], strikes=STRIKES, maturities=MATURI
 
 
 def fit(name, quotes, beliefs, free=(), dates=DATES, **accuracy):
-    chains = usable_quotes(quotes, dates, Screen())
-    misfit = Misfit(sej.get_model(name), chains.quotes, chains.curves, beliefs, Accuracy(**accuracy))
-    return fit_quotes(misfit, free)
+    chains = usable_quotes(quotes, dates, Screen(), CLOCK)
+    pricer = replace(Pricer.for_posterior((model := sej.get_model(name)).risk_neutral(), 0), **accuracy)
+    return fit_quotes(Misfit(model, chains.quotes, chains.expiries, beliefs, pricer), free)
 
 
 @pytest.mark.slow
@@ -148,7 +150,7 @@ def test_one_smooth_curve_gives_the_rate_where_spreads_hide_it():
     days, rng = np.array([5, 12, 17, 28, 60, 120, 250, 500]), np.random.default_rng(0)
     quotes = chain("heston", draws_of("heston"), {}, strikes=np.arange(92.0, 108), maturities=days / 365)
     quotes["price"] += rng.normal(0, 0.01, len(quotes))
-    curve = usable_quotes(quotes, DATES, Screen()).curves[DATES[0]]
+    curve = usable_quotes(quotes, DATES, Screen(), CLOCK).curves[DATES[0]]
     # One expiry's slope has an error of 0.014 / (4.6 * 4) = 0.0008, which over 5 days is a rate of 5.6%.
     assert np.abs(np.subtract(curve.rates, 0.04)).max() < 0.005
     np.testing.assert_allclose(
@@ -174,7 +176,7 @@ def test_only_draws_near_a_singular_end_are_held_back():
 def test_the_forward_comes_from_parity_despite_a_stale_quote():
     quotes = chain("heston", draws_of("heston"), {})
     quotes.loc[0, "price"] += 1.5
-    used = usable_quotes(quotes.assign(spot=math.nan), DATES, Screen()).quotes
+    used = usable_quotes(quotes.assign(spot=math.nan), DATES, Screen(), CLOCK).quotes
     np.testing.assert_allclose(used.forward, 100 * np.exp(0.03 * used.maturity))
     np.testing.assert_allclose(used.discount, np.exp(-0.04 * used.maturity))
 
@@ -197,9 +199,9 @@ def test_each_unusable_quote_is_counted_under_its_reason():
         "delta under": {"strike": 130.0, "bid": 0.01, "ask": 0.02},
     }
     chains = usable_quotes(
-        pd.DataFrame([good | x for x in [{}, *faults.values()]]), DATES, Screen(max_days=100)
+        pd.DataFrame([good | x for x in [{}, *faults.values()]]), DATES, Screen(max_days=100), CLOCK
     )
     assert chains.quotes.price.tolist() == [2.1] and set(chains.dropped.values()) == {1}
     assert all(words in reason for words, reason in zip(faults, chains.dropped, strict=True))
     with pytest.raises(ValueError, match="None of the 1 quotes is usable: 1 with a zero bid"):
-        usable_quotes(pd.DataFrame([good | {"bid": 0.0}]), DATES, Screen())
+        usable_quotes(pd.DataFrame([good | {"bid": 0.0}]), DATES, Screen(), CLOCK)

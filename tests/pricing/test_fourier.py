@@ -215,7 +215,7 @@ def test_rows_and_unordered_maturities_are_independent():
         ),
         ("se-m1", {"premia": {"gamma_J": 30}}, "gamma_J = 30 is outside its admissible range"),
         ("se-m1", {"premia": {"gamma_J": -300}}, "gamma_J = -300 is outside"),
-        ("sv", {}, "no exact transform.*monte-carlo"),
+        ("sv", {"method": "fourier"}, "no exact transform.*monte-carlo"),
         ("sv", {"method": "monte-carlo", "paths": 101}, "even number"),
     ],
 )

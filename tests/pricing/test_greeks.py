@@ -66,20 +66,15 @@ def test_the_greeks_of_heston_match_quantlib():
             )
 
 
-def test_simulated_vega_theta_and_rho_in_the_black_scholes_limit():
-    """With no shocks to the variance, each path is worth the Black-Scholes price."""
+def test_simulated_greeks_in_the_black_scholes_limit():
     params, state = {"alpha": 0, "beta": 1 - 1e-9, "sigma": 1e-9}, {"log_variance": math.log(0.04 / 252)}
-    terms = {"spot": 100, "rate": 0.03, "dividend": 0.01, "kind": "put"}
-    found = sej.greeks(
-        sej.get_model("sv"), params, state, strikes=103, maturities=0.1, paths=64, seed=0, **terms
-    )
-
-    def exact(volatility=0.2, **changes):
-        return float(sej.black_scholes(volatility, **{"strike": 103, "maturity": 0.1} | terms | changes))
-
-    assert found.vega.item() == pytest.approx((exact(0.2001) - exact(0.1999)) / 2e-4, rel=1e-5)
-    assert found.theta.item() == pytest.approx((exact(maturity=0.1 - 1 / 252) - exact()) * 252, rel=1e-5)
-    assert found.rho.item() == pytest.approx((exact(rate=0.0301) - exact(rate=0.0299)) / 2e-4, rel=1e-5)
+    terms = {"spot": 100, "strikes": 103, "maturities": 0.1, "rate": 0.03, "dividend": 0.01, "kind": "put"}
+    found = sej.greeks(sej.get_model("sv"), params, state, sensitivities=[], seed=0, **terms)
+    flat = HESTON | {"sigma": 0, "kappa": 0}
+    exact = sej.greeks(sej.get_model("heston"), flat, {"variance": 0.04}, sensitivities=[], **terms)
+    for name in ("price", "delta", "gamma", "vega", "state_vega", "theta", "rho"):
+        value, error, expected = (getattr(x, name).item() for x in (found, found.stderr, exact))
+        assert abs(value - expected) < 4 * error + 1e-3 * abs(expected) and error < 0.03 * abs(expected), name
 
 
 def test_a_learned_premium_has_its_sensitivity():
@@ -100,6 +95,43 @@ def test_prices_carry_gradients():
         sej.get_model("heston"), params, {"variance": variance}, spot=100, strikes=100, maturities=1
     ).price.backward()
     assert float(variance.grad) == pytest.approx(100 * stats.norm.pdf(0.1) / 0.4)
+
+
+def test_simulated_prices_carry_gradients():
+    sigma, spot = (torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (0.2, 100.0))
+    params, terms = (
+        {"sigma": sigma, "jump_rate": 0, "jump_mean": 0, "jump_sd": 0},
+        {"strikes": 100, "maturities": 1},
+    )
+    found = sej.price(sej.get_model("merton"), params, spot=spot, method="monte-carlo", seed=0, **terms).price
+    slopes = torch.autograd.grad(found.sum(), (sigma, spot))
+    # The sds of a path's two derivatives are about 70 and 0.6, and there are 65,536 paths.
+    assert float(slopes[0]) == pytest.approx(100 * stats.norm.pdf(0.1), abs=4 * 70 / 256)
+    assert float(slopes[1]) == pytest.approx(stats.norm.cdf(0.1), abs=4 * 0.6 / 256)
+
+
+def test_a_characteristic_function_gives_a_form_the_transforms():
+    class Form(sej.RiskNeutral):
+        def characteristic_function(self, p, state, u, years):
+            return torch.exp(-(p.sigma**2) * years * (u * u + 1j * u) / 2)
+
+    class Walk(sej.Model):
+        def default_priors(self):
+            return {"sigma": torch.distributions.LogNormal(-1.6, 1.0)}
+
+        def risk_neutral(self):
+            return Form(self)
+
+    given, market = (
+        (Walk(), {"sigma": [0.2, 0.4]}),
+        {"spot": 100, "strikes": [90, 104], "maturities": [0.1, 1]},
+    )
+    expected = sej.black_scholes([[[0.2]], [[0.4]]], spot=100, strike=[90, 104], maturity=[[0.1], [1]])
+    for method in (None, "carr-madan"):
+        assert (sej.price(*given, **market, method=method).price - expected).abs().max() < 1e-7
+    found = sej.greeks(*given, **market)
+    torch.testing.assert_close(found.vega, found.sensitivities["sigma"], rtol=1e-5, atol=1e-6)
+    assert sej.vix(*given).tolist() == pytest.approx([20, 40])
 
 
 def test_the_vix_of_bates():

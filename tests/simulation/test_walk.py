@@ -136,7 +136,7 @@ def test_every_form_compiles_to_a_martingale_with_the_law_that_torch_gives(name)
     steps = [Step(model.dt, 1e-4, 0.0, 1.0)] * 4 + [
         Step(model.dt / 4, 0, k / 4, (k + 1) / 4) for k in range(3)
     ]
-    lowest = After(lambda state, change: {"lowest": state.lowest.minimum(state[LOG_PRICE])})
+    lowest = After(lambda p, before, state, *_: {"lowest": state.lowest.minimum(state[LOG_PRICE])})
     options = {"at": [7], "keep": [LOG_PRICE, "lowest"], "after": [lowest] * 7, "paths": 20_000, "seed": 0}
     start = {field: state[field] for field in form.states()} | {"lowest": column(0)}
     found, wanted = (price_paths_of(form, p, start, steps, **options, engine=x) for x in ("fused", "torch"))

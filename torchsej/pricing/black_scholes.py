@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsej.pricing.contracts import numbers, positive, sign_of
+from torchsej.pricing.arguments import numbers, positive, sign_of
 
 _ROOT_HALF, _ROOT_TWO_PI = math.sqrt(0.5), math.sqrt(2 * math.pi)
 

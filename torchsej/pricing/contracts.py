@@ -1,5 +1,6 @@
-"""The market and the contracts as users pass them, checked once, and the prices that come back."""
+"""Contracts as arrays, and the prices that come back."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -7,15 +8,59 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.limits import MOST_YEARS
-from torchsej.messages import InputError, Option
-from torchsej.spelling import require_known
-
-_LONGEST_LIST = 100_000  # of strikes or maturities: some ten times the options listed on the S&P 500
+from torchsej.pricing.arguments import numbers
 
 EXERCISES = ("european", "american")
-#: Cash dividends, in order: the years until each ex-dividend date, and the amount.
-Cash = tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Contracts:
+    """Each field has an entry for each contract.
+
+    Attributes:
+        which: the place of its expiry among the `Expiries` that it is valued on.
+        signs: 1 for a call, -1 for a put, and 0 for a contract that pays its underlying less the strike.
+        payoffs: "european", "american" or "forward"; a payoff of `price_paths`; "variance" for a variance
+            swap; or "vix" for a future or an option on the model's volatility index.
+        continuous: whether its barrier is watched between the closes too.
+        marks: its price in the market. This and the barrier are NaN where there is none.
+    """
+
+    which: Tensor
+    strikes: Tensor
+    signs: Tensor
+    payoffs: np.ndarray
+    barriers: Tensor
+    continuous: Tensor
+    marks: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        which: Any,
+        strikes: Any,
+        signs: Any,
+        payoffs: Any = "european",
+        barriers: Any = math.nan,
+        continuous: Any = False,
+        marks: Any = math.nan,
+    ) -> Self:
+        """The arguments broadcast, and are then flattened."""
+        given = (numbers("A term", x).cpu() for x in (which, strikes, signs, barriers, continuous, marks))
+        which, strikes, signs, barriers, continuous, marks = map(
+            torch.flatten, torch.broadcast_tensors(*given)
+        )
+        names = np.broadcast_to(np.asarray(payoffs, str), len(which))
+        return cls(which.long(), strikes, signs, names, barriers, continuous.bool(), marks)
+
+    def __len__(self) -> int:
+        return len(self.which)
+
+    def __getitem__(self, chosen: Tensor) -> Self:
+        return type(self)(**{name: x[chosen.numpy()] for name, x in vars(self).items()})
+
+    def are(self, *payoffs: str) -> Tensor:
+        return torch.tensor(np.isin(self.payoffs, payoffs))
 
 
 @dataclass(frozen=True)
@@ -25,123 +70,9 @@ class Prices:
     price: Tensor
     stderr: Tensor | None = None
 
-
-@dataclass(frozen=True)
-class Greeks:
-    """Each `[N, maturities, strikes]`. `sensitivities` is by state, physical parameter and premium.
-
-    `vega` is the derivative in today's yearly volatility, and None if the model has none to move. `theta` is
-    per year that passes, and `rho` is the derivative in the rate. `stderr` holds the Monte Carlo error of
-    each, and is None from a transform.
-    """
-
-    price: Tensor
-    delta: Tensor
-    gamma: Tensor
-    vega: Tensor | None
-    theta: Tensor
-    rho: Tensor
-    sensitivities: dict[str, Tensor]
-    stderr: "Greeks | None" = None
-
-
-@dataclass(frozen=True)
-class Market:
-    """Today's `spot`, and by maturity `[T]` the `forward` and the `discount` factor."""
-
-    spot: Tensor
-    maturities: Tensor
-    forward: Tensor
-    discount: Tensor
-
     @classmethod
-    def of(
-        cls,
-        spot: Any,
-        maturities: Any,
-        rate: Any,
-        dividend: Any,
-        device: torch.device | str = "cpu",
-        cash: Cash = (),
-    ) -> Self:
-        """A rate or a dividend yield is one number, or one for each maturity.
-
-        The `cash` dividends up to a maturity are escrowed: their present value is taken out of the spot.
-        """
-        device = "cpu" if str(device) == "meta" else device
-        years, level = positive_list("maturity", maturities).to(device), positive("spot", spot).to(device)
-        if level.numel() != 1:
-            raise ValueError(f"spot must be one number, not {level.numel()}.")
-        if (longest := float(years.detach().max())) > MOST_YEARS:
-            raise ValueError(
-                f"A maturity of {longest:g} years is beyond the limit of {MOST_YEARS}. If it is in days, "
-                "divide it by 365."
-            )
-        r, q = numbers("rate", rate).to(device), numbers("dividend", dividend).to(device)
-        for name, value in (("rate", r), ("dividend", q)):
-            if value.shape not in ((), (1,), years.shape) or not value.isfinite().all():
-                raise InputError(Option(name), " must be a finite number, or one for each maturity.")
-            if (value.abs() > 1).any():
-                raise ValueError(f"{name} is a yearly decimal, and this one is over 100%. Write 4% as 0.04.")
-        level = level.reshape(())
-        risky = level - sum(amount * torch.exp(-r * when) * (when <= years) for when, amount in cash)
-        if (risky <= 0).any():
-            raise ValueError("The cash dividends are worth more than the spot. Give each for one share.")
-        return cls(level, years, risky * torch.exp((r - q) * years), torch.exp(-r * years))
-
-
-def checked_cash(given: Any) -> Cash:
-    """From a mapping of the years until each ex-dividend date to its amount."""
-    if given is None:
-        return ()
-    if not hasattr(given, "items"):
-        raise ValueError(f"cash_dividends must map each ex-dividend date to an amount, not be {given!r}.")
-    pairs = numbers("cash_dividends", list(given.items())).reshape(-1, 2)
-    if not (pairs.isfinite().all() and (pairs[:, 0] > 0).all() and (pairs[:, 1] >= 0).all()):
-        raise ValueError("A cash dividend must lie in the future, and its amount cannot be negative.")
-    return tuple(sorted((when, amount) for when, amount in pairs.tolist() if amount))
-
-
-def numbers(name: str, given: Any) -> Tensor:
-    """A float64 tensor from a number, list, array, Series or tensor."""
-    try:
-        if given is None:
-            raise TypeError
-        return given.double() if isinstance(given, Tensor) else torch.tensor(np.array(given, np.float64))
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be a number or an array of numbers, not {given!r}.") from None
-
-
-def positive(name: str, given: Any) -> Tensor:
-    value = numbers(name, given)
-    if (wrong := ~((value > 0) & value.isfinite())).any():
-        unit = " of years" if name == "maturity" else ""
-        raise ValueError(
-            f"A {name} must be a positive number{unit}, not {float(value.detach()[wrong][0]):g}."
-        )
-    return value
-
-
-def positive_list(name: str, given: Any) -> Tensor:
-    value = positive(name, given)
-    if value.ndim > 1 or not value.numel():
-        raise ValueError(f"Give one {name} or a flat list of them, not shape {list(value.shape)}.")
-    if value.numel() > _LONGEST_LIST:
-        raise ValueError(
-            f"The list of {name} values has {value.numel():,}, and the limit is {_LONGEST_LIST:,}. Price a "
-            "coarser grid, and interpolate."
-        )
-    return value.reshape(-1)
-
-
-def sign_of(kind: Any) -> Tensor:
-    """1 for a call and -1 for a put, from one kind or an array of them."""
-    kinds = np.asarray(kind, dtype=str)
-    for name in np.unique(kinds):
-        require_known("kind", str(name), ("call", "put"))
-    return torch.tensor(np.where(kinds == "call", 1.0, -1.0))
-
-
-def one_sign(kind: str) -> float:
-    require_known("kind", str(kind), ("call", "put"))
-    return float(sign_of(kind))
+    def of(cls, replicates: Tensor) -> Self:
+        """From an estimate and any replicates of it along the first dimension, as `controlled` gives them."""
+        if len(replicates) == 1:
+            return cls(replicates[0])
+        return cls(replicates[0], torch.linalg.vector_norm((replicates[1:] - replicates[0]).detach(), dim=0))

@@ -11,8 +11,8 @@ from torch.distributions import constraints
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.priors.prior import bounds
-from torchsej.models.risk_neutral.form import Affine, RiskNeutral
-from torchsej.pricing.contracts import numbers
+from torchsej.models.risk_neutral.form import RiskNeutral
+from torchsej.pricing.arguments import numbers
 from torchsej.spelling import require_known
 
 Values = Mapping[str, Any]
@@ -20,11 +20,15 @@ Values = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Dynamics:
-    """`p` is under Q. Every tensor is float64 `[N, 1]`."""
+    """`p` is under Q. Its tensors and the state's are float64 `[N, 1]`.
+
+    Rows with the same number among `streams` `[N]` are simulated with the same random numbers.
+    """
 
     form: RiskNeutral
     p: Params
     state: State
+    streams: Tensor
 
     @classmethod
     def of(cls, model: Model, params: Values, state: Values | None, premia: Values | None) -> Self:
@@ -39,10 +43,14 @@ class Dynamics:
                     f"The risk premium {name} = {value:g} is outside its admissible range{where}: {reason}. "
                     f"Choose a value between {least:.5g} and {most:.5g}."
                 )
-        return cls(form, form.change_measure(p), start)
+        return cls(form, form.change_measure(p), start, torch.arange(len(next(iter(p.values())))))
 
     def __len__(self) -> int:
-        return len(next(iter(self.p.values())))
+        return len(self.streams)
+
+    def __getitem__(self, rows: slice) -> Self:
+        p, state = ({name: x[rows] for name, x in group.items()} for group in (self.p, self.state))
+        return type(self)(self.form, Params(p), State(state), self.streams[rows])
 
     @property
     def device(self) -> torch.device:
@@ -55,25 +63,21 @@ class Dynamics:
             {name: torch.stack([x[name] for x in group], 1).flatten(0, 1) for name in group[0]}
             for group in ([x.p for x in variants], [x.state for x in variants])
         )
-        return cls(variants[0].form, Params(p), State(state))
+        return cls(
+            variants[0].form, Params(p), State(state), variants[0].streams.repeat_interleave(len(variants))
+        )
 
     def blocks(self, size: int) -> Iterator[Self]:
         """The rows in order, `size` at a time."""
-        for first in range(0, len(self), size):
-            p, state = ({k: v[first : first + size] for k, v in x.items()} for x in (self.p, self.state))
-            yield replace(self, p=Params(p), state=State(state))
+        return (self[first : first + size] for first in range(0, len(self), size))
 
-    def shifted(self, volatility: Tensor | float) -> Self | None:
+    def shifted(self, volatility: float) -> Self | None:
         """With today's volatility higher by so much, or None if the form has none to move."""
         moved = self.form.shift_volatility(self.p, self.state, volatility)
         return moved and replace(self, p=moved[0], state=moved[1])
 
     def transform(self, z: Tensor, maturities: Tensor, tolerance: float) -> Tensor:
         """`[N, T, U]`: E[(S / F)**z], for maturities in any order."""
-        if not isinstance(self.form, Affine):
-            raise ValueError(
-                f"{self.form.model.name} has no exact transform. Price it by monte-carlo or paths-fft."
-            )
         if (maturities.diff() > 0).all():
             return self.form.transform(self.p, self.state, z, maturities, tolerance)
         years, position = maturities.unique(return_inverse=True)

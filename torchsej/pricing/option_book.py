@@ -9,29 +9,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from torchsej.data.options.quotes import read_options
 from torchsej.data.positions.reader import read_positions
 from torchsej.data.positions.result import Positions
 from torchsej.data.table.sources import Source
 from torchsej.inference.posterior import PosteriorData
-from torchsej.limits import MOST_YEARS
 from torchsej.messages import InputError, Option
+from torchsej.pricing.arguments import numbers
+from torchsej.pricing.bands import BAND, spread_like, twins
 from torchsej.pricing.basis import Assumptions, PricingBasis
 from torchsej.pricing.calibration.saved import SavedCalibration
-from torchsej.pricing.contracts import EXERCISES, numbers, sign_of
+from torchsej.pricing.contracts import EXERCISES, Prices
+from torchsej.pricing.differences import GREEKS, differences
 from torchsej.pricing.draws import warn_of_held_draws
-from torchsej.pricing.european import Accuracy
-from torchsej.pricing.revaluation import Options, value
-from torchsej.pricing.scenarios import Scenario
-from torchsej.progress import progress
+from torchsej.pricing.dynamics import Dynamics
+from torchsej.pricing.listing import Listing, contracts_of, named
+from torchsej.pricing.pricer import Pricer
+from torchsej.pricing.simulation.american import may_pay_early
+from torchsej.pricing.valuation import Scenario, value
+from torchsej.progress import counted, progress
 from torchsej.spelling import require_known
 
 SPOT_SHOCKS, VOLATILITY_SHOCKS = (-0.1, -0.05, 0.0, 0.05, 0.1), (-0.05, 0.0, 0.05)
-_DRAWS, _MOST_NAMED = 64, 10
-_CALLER = 4  # frames from a warning in a helper, through `progress`, to the user's line
-_TRADING_DAY = 6.5 / 24  # from the open to the close, in days, on American exchanges
-_BAND = {"q05": 0.05, "q95": 0.95}
+_DRAWS = 64
+_CALLER = 3  # frames from a warning, through `progress`, to the user's line
 
 
 @dataclass(frozen=True)
@@ -41,9 +45,12 @@ class OptionBook(Assumptions):
     It also names the `rate`, `dividend`, `cash_dividends` and `premia`, and has the run's data `notes`.
 
     Attributes:
-        contracts: by line, the terms; the `lots` held, and the `quantity`, which is lots times multiplier;
-            the `rate` and `dividend` yield to the expiry; whether it is `extrapolated` beyond the calibrated
-            range; one option's `price`, its 5-95% band and its Greeks; and `value`, price times quantity.
+        contracts: by line, the terms, with the `maturity` in calendar years and the model's `trading_years`;
+            the `lots` held, and the `quantity`, which is lots times multiplier; the `rate` and `dividend`
+            yield to the expiry; whether it is `extrapolated` beyond the calibrated range; one option's
+            `implied_volatility`, `price`, 5-95% band and Greeks; and `value`, price times quantity.
+            Simulation adds `stderr`. Marks add `model_price`, `model_volatility` and `gap`, the price less
+            the model's.
         totals: the book's `value`, its band, and its Greeks. None unless every line is valued or has expired.
         shocks: by shock to the spot and the volatility, the book's `value` and its `change`. None likewise.
         skipped: by line, the `reason` why a contract was not valued.
@@ -56,6 +63,12 @@ class OptionBook(Assumptions):
     shocks: pd.DataFrame | None
     skipped: pd.DataFrame
     positions: Positions
+
+    @property
+    def vega_by_expiry(self) -> pd.Series:
+        """The book's vega, which must have been asked for, at each expiry."""
+        table = self.contracts
+        return (table.vega * table.quantity).groupby(table.expiry).sum().rename("vega")
 
 
 @progress("Valuing the options")
@@ -70,7 +83,9 @@ def value_options(
     cash_dividends: Mapping[Any, float] | None = None,
     date: Any = None,
     premia: Mapping[str, float] | None = None,
+    calendar: str | None = None,
     exercise: str | None = None,
+    marks: bool = True,
     greeks: bool = True,
     spot_shocks: Sequence[float] = SPOT_SHOCKS,
     volatility_shocks: Sequence[float] = VOLATILITY_SHOCKS,
@@ -81,17 +96,21 @@ def value_options(
     device: Any = "cpu",
     **options: Any,
 ) -> OptionBook:
-    """Value a file or DataFrame of options on one underlying, given by symbol or by expiry, strike and kind.
+    """Value a file or DataFrame of contracts on one underlying, given by symbol or by their terms.
 
     A line that is unreadable or has expired is named in a warning. An unreadable one leaves no totals.
+    `vega` is Black's, and `state_vega` is the derivative in today's volatility of the model.
 
     Args:
         calibration: a result of `calibrate`, or its folder. It supplies whatever is not given of the market,
             the date, the premia, the exercise, the draws and the seed. Without it, a spot is needed, and a
-            rate too if the contracts have dates.
+            rate too if the contracts have dates. On a later `date` it is rolled, and keeps what it fitted.
         cash_dividends: amounts by ex-dividend date.
+        calendar: the exchange by whose trading days the model runs, as `exchange_calendars` names it. By
+            default the calibration's, or else "XNYS", or "24/7" for a run that has returns on every day.
         exercise: of the contracts that name none and are on no known index.
-        spot_shocks, volatility_shocks: shares of the spot, and decimals added to today's volatility.
+        marks: value a contract at the price or the implied volatility that the file gives it.
+        spot_shocks, volatility_shocks: shares of the spot, and decimals added to every implied volatility.
         extrapolate: give no warning of contracts outside the calibrated range. They are valued either way.
         paths: for each draw, in a simulation. By default the draws share 32,768.
         options: how to read the file, as for `load_quotes`, and the `column` of quantities.
@@ -101,6 +120,7 @@ def value_options(
         "rate": rate,
         "dividend": dividend,
         "cash_dividends": cash_dividends,
+        "calendar": calendar,
     }
     basis = PricingBasis.of(
         run, calibration, _DRAWS, date=date, premia=premia, draws=draws, seed=seed, device=device, **market
@@ -111,7 +131,8 @@ def value_options(
     read = read_positions(
         contracts, replace(read_options(options), column=column), needs="quantity", exercise=exercise
     )
-    table, skipped, whole = _valid_contracts(read, basis, exercise or basis.exercise)
+    listing = Listing.of(read, basis, exercise or basis.exercise)
+    table = listing.table if marks else listing.table.assign(market_price=np.nan, market_volatility=np.nan)
     needed = {"spot": ("the underlying's price", spot)}
     needed |= {"rate": ("an interest rate, if only 0", rate)} if read.table.expiry.notna().any() else {}
     for name, (what, given) in needed.items():
@@ -119,40 +140,160 @@ def value_options(
             raise InputError(
                 f"The contracts need {what}. Pass ", Option(name, ...), " or a calibration of this date."
             )
+    if reasons := listing.reasons:
+        count = f"{len(reasons):,} of {len(reasons) + len(table):,} contracts"
+        count += ", so there are no totals" * (not listing.whole)
+        warnings.warn(f"Left out {count}:{named(reasons, read.row_word)}", stacklevel=_CALLER)
     if basis.quoted and not extrapolate and len(far := table[table.extrapolated]):
         how = dict(zip(far.index, map(basis.quoted.excess, far.maturity, far.strike), strict=True))
-        warnings.warn(
-            f"Valued outside the calibrated range:{_named(how, read.row_word)}", stacklevel=_CALLER - 1
-        )
+        warnings.warn(f"Valued outside the calibrated range:{named(how, read.row_word)}", stacklevel=_CALLER)
 
     drawn = basis.draws()
     warn_of_held_draws(basis.model, drawn, basis.premia)
-    accuracy = Accuracy.of(paths, len(drawn), basis.run.seed)
-    terms = table.maturity, table.strike, sign_of(table.kind), table.exercise == "american"
-    dynamics, listed = drawn.dynamics(basis.model, basis.premia), Options(*map(np.asarray, terms))
-    found = value(dynamics, basis.curve, listed, accuracy, greeks, shocks)
-
-    quantities, prices = table.quantity.to_numpy(), found.prices.mean(0)
-    bands = {f"price_{name}": np.quantile(found.prices, level, 0) for name, level in _BAND.items()}
-    table = table.assign(price=prices, **bands, value=prices * quantities, **found.greeks)
+    dynamics = drawn.dynamics(basis.model, basis.premia)
+    pricer = Pricer.for_posterior(dynamics.form, basis.run.seed)
+    pricer = pricer.shared(len(drawn)) if paths is None else replace(pricer, paths=paths)
+    # Contracts that must be simulated take longer steps for their Greeks, and so are valued apart.
+    early = may_pay_early(
+        basis.curve.at(table.maturity), numbers("kind", (table.kind == "call") - 0.5)
+    ).numpy()
+    simulated = ~table.payoff.isin(["vanilla", "forward"]) | (early & (table.exercise == "american"))
+    parts = [
+        _at_expiry(rows, basis.curve.spot, greeks, shocks)
+        if group < 0
+        else _valued(rows, basis, dynamics, pricer, greeks, shocks)
+        for group, rows in counted(table.groupby((1 * simulated).mask(table.trading_years == 0, -1)))
+    ]
+    table = pd.concat([x.table for x in parts]).sort_index()
     table.insert(0, "expiry", expiry_dates(basis.date, table.maturity))
-    totals = {"value": prices @ quantities}
-    totals |= {
-        f"value_{name}": np.quantile(found.prices @ quantities, level) for name, level in _BAND.items()
+    if len(
+        odd := table[
+            table.gap.notna()
+            & table.implied_volatility.isna()
+            & (table.payoff == "vanilla")
+            & (table.trading_years > 0)
+        ]
+    ):
+        bounds = {
+            line: f"the price is {x.price:g}, and the model's {x.model_price:.4g}."
+            for line, x in odd.iterrows()
+        }
+        warnings.warn(
+            f"Marked to prices outside the no-arbitrage bounds:{named(bounds, read.row_word)}",
+            stacklevel=_CALLER,
+        )
+
+    total = Prices.of(sum((x.replicates for x in parts), torch.zeros(1, dtype=torch.float64)))
+    each = sum((x.by_draw for x in parts), np.zeros(1))
+    totals = {"value": float(total.price)} | {
+        f"value_{name}": np.quantile(each, x) for name, x in BAND.items()
     }
-    totals |= {name: x @ quantities for name, x in found.greeks.items()}
+    totals |= {name: table[name].to_numpy() @ table.quantity.to_numpy() for name in GREEKS if greeks}
+    totals |= {} if total.stderr is None else {"stderr": float(total.stderr)}
     grid = pd.DataFrame([(x.spot, x.volatility) for x in shocks], columns=["spot_shock", "volatility_shock"])
-    changes = found.changes @ quantities
+    changes = sum((x.changes for x in parts), np.zeros(len(shocks)))
     grid = grid.assign(value=totals["value"] + changes, change=changes).set_index(list(grid))
+    unused = ["market_price", "market_volatility", *["stderr"] * (total.stderr is None)]
+    unused += ["model_price", "model_volatility", "gap"] * bool(table.gap.isna().all())
+    unused += ["barrier", "monitoring"] * bool(table.barrier.isna().all())
     return OptionBook(
         **vars(basis.assumptions(drawn, table.maturity)),
         draws=len(drawn),
-        contracts=table,
-        totals=pd.Series(totals) if whole else None,
-        shocks=grid if whole else None,
-        skipped=skipped,
+        contracts=table.drop(columns=unused),
+        totals=pd.Series(totals) if listing.whole else None,
+        shocks=grid if listing.whole else None,
+        skipped=pd.DataFrame(sorted(reasons.items()), columns=["line", "reason"]).set_index("line"),
         positions=read,
     )
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Some contracts' `table`, and their value: its `replicates`, `by_draw`, and its `changes` by shock."""
+
+    table: pd.DataFrame
+    replicates: Tensor
+    by_draw: np.ndarray
+    changes: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        rows: pd.DataFrame,
+        prices: Tensor,
+        draws: Tensor,
+        shocked: Tensor,
+        marked: Any,
+        described: Mapping[str, Any],
+        greeks: Mapping[str, Any],
+    ) -> "_Part":
+        """From replicates of the `prices`, the model's under the `draws`, and the changes when `shocked`."""
+        found, held, model = Prices.of(prices), numbers("quantity", rows.quantity), draws.mean(0)
+        columns = {
+            **described,
+            "model_price": model,
+            "gap": torch.where(marked, found.price - model, torch.nan),
+        }
+        columns |= {"price": found.price} | {
+            f"price_{name}": draws.quantile(x, 0) for name, x in BAND.items()
+        }
+        columns |= {
+            "value": found.price * held,
+            **greeks,
+            "stderr": 0.0 if found.stderr is None else found.stderr,
+        }
+        table = rows.assign(**{name: x.numpy() if torch.is_tensor(x) else x for name, x in columns.items()})
+        return cls(
+            table,
+            prices @ held,
+            (torch.where(marked, found.price, draws) @ held).numpy(),
+            (shocked @ held).numpy(),
+        )
+
+
+def _valued(
+    rows: pd.DataFrame,
+    basis: PricingBasis,
+    dynamics: Dynamics,
+    pricer: Pricer,
+    greeks: bool,
+    shocks: list[Scenario],
+) -> _Part:
+    market, which = basis.expiries(rows.maturity.to_numpy(), rows.trading_years.to_numpy(), pricer)
+    terms, slopes = (market, contracts := contracts_of(rows, market, which), pricer), {}
+    if greeks:
+        bumped = differences(dynamics, *terms, shocks=shocks, pooled=True)
+        found = today = bumped.valuation
+        slopes = dict.fromkeys(GREEKS, np.nan) | {name: x[0, 0].cpu() for name, x in bumped.greeks.items()}
+        if len(found.replicates) > 1:  # theta's dates change the paths, and a price should not depend on that
+            today = value([dynamics], *terms, pooled=True)
+    else:
+        found = today = value([dynamics], *terms, shocks, pooled=True)
+    mean, marked = today.unmarked[0].cpu(), contracts.marks.isfinite()
+    draws = spread_like(twins(dynamics, *terms), contracts, mean) if len(dynamics) > 1 else mean[None]
+    shocked = found.replicates[0, 0, : 1 + len(shocks), 0].cpu()
+    model = today.implied.model[0]
+    described = {
+        "implied_volatility": torch.where(marked, today.implied.market, model),
+        "model_volatility": model,
+    }
+    return _Part.of(
+        rows, today.replicates[:, 0, 0, 0].cpu(), draws, shocked[1:] - shocked[0], marked, described, slopes
+    )
+
+
+def _at_expiry(rows: pd.DataFrame, spot: float, greeks: bool, shocks: list[Scenario]) -> _Part:
+    """With no trading left, a contract is worth its payoff, and the slope of that is its only Greek."""
+    signs, strikes = numbers("kind", 1 - 2 * (rows.kind == "put")), numbers("strike", rows.strike)
+    linear = torch.tensor((rows.payoff == "forward").to_numpy())
+    gains = signs * (spot * numbers("spot_shocks", [[1 + x.spot] for x in (Scenario(), *shocks)]) - strikes)
+    paid, delta = (
+        torch.where(linear, gains, gains.clamp(min=0)),
+        torch.where(linear, 1.0, signs * (1 + gains[0].sign()) / 2),
+    )
+    slopes = dict.fromkeys(GREEKS, 0.0) | {"delta": delta} if greeks else {}
+    described = dict.fromkeys(("implied_volatility", "model_volatility"), np.nan)
+    return _Part.of(rows, paid[:1], paid[:1], paid[1:] - paid[0], torch.tensor(False), described, slopes)
 
 
 def expiry_dates(dates: Any, maturities: pd.Series) -> pd.Series:
@@ -167,40 +308,3 @@ def _shocks(spots: Any, volatilities: Any) -> list[Scenario]:
             raise InputError(Option(name), " must lie between -1 and 1. Write 5% as 0.05.")
         lists.append(sorted(set(values.tolist())))
     return [Scenario(*pair) for pair in product(*(x or [0.0] for x in lists))] if any(lists) else []
-
-
-def _valid_contracts(
-    read: Positions, basis: PricingBasis, exercise: str
-) -> tuple[pd.DataFrame, pd.DataFrame, bool]:
-    """By line, those to value and the reasons for the others; and whether the others have all expired."""
-    options = read.table[read.table.option]
-    read.require_one("currency", "Value the contracts of one currency at a time.")
-    replace(read, table=options).require_one("asset", "A run and a spot are of one, so give a file for each.")
-    years = ((options.expiry - basis.date).dt.days / 365).fillna(options.years)
-    years -= (options.settlement == "open") * _TRADING_DAY / 365
-    expired = dict.fromkeys(years.index[years <= 0], f"it has expired by the close of {basis.date:%Y-%m-%d}.")
-    faults = read.unread | dict.fromkeys(
-        read.table.index[~read.table.option], "it has no strike, and is no option."
-    )
-    faults |= dict.fromkeys(years.index[years > MOST_YEARS], f"it expires in more than {MOST_YEARS} years.")
-    table = options[["strike", "kind", "exercise", "settlement"]].replace({"exercise": {"": exercise}})
-    table = table.assign(lots=options.quantity, quantity=options.quantity * options.multiplier)
-    table.insert(0, "maturity", years)
-    reasons = expired | faults
-    named, table = _named(reasons, read.row_word), table.drop(list(reasons), errors="ignore")
-    if table.empty:
-        raise ValueError(f"No contract can be valued:{named}")
-    if reasons:
-        count = f"{len(reasons):,} of {len(reasons) + len(table):,} contracts"
-        warnings.warn(
-            f"Left out {count}{', so there are no totals' * bool(faults)}:{named}", stacklevel=_CALLER
-        )
-    skipped = pd.DataFrame(sorted(reasons.items()), columns=["line", "reason"]).set_index("line")
-    return table.assign(**basis.by_contract(table.maturity, table.strike)), skipped, not faults
-
-
-def _named(reasons: Mapping[int, str | None], row_word: str) -> str:
-    lines = [f"\n  {row_word} {line}: {reason}" for line, reason in sorted(reasons.items())]
-    rest = ", ".join(map(str, sorted(reasons)[_MOST_NAMED:][:100]))
-    more = f"\n  and {row_word}s {rest}{', ...' * (len(lines) > _MOST_NAMED + 100)}" if rest else ""
-    return "".join(lines[:_MOST_NAMED]) + more

@@ -1,38 +1,51 @@
-"""`price` and `price_paths`."""
+"""`price`, `greeks` and `vix`: prices on a grid for given parameters, and their derivatives."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.limits import Cost
 from torchsej.models.model import Model
-from torchsej.models.risk_neutral.form import Affine
-from torchsej.pricing import costs
-from torchsej.pricing.black_scholes import intrinsic
-from torchsej.pricing.contracts import (
-    EXERCISES,
-    Market,
-    Prices,
-    checked_cash,
-    numbers,
-    one_sign,
-    positive_list,
-)
-from torchsej.pricing.curves import Curve, Expiry, up_to
-from torchsej.pricing.dynamics import Dynamics, Values
-from torchsej.pricing.simulation import american, monte_carlo, paths_fft
-from torchsej.pricing.simulation.monte_carlo import Payoff
-from torchsej.pricing.simulation.paths import PATHS, Paths, Sampling, path_blocks
-from torchsej.pricing.transform import carr_madan, fourier
+from torchsej.models.priors.prior import bounds
+from torchsej.pricing.arguments import one_sign, positive, positive_list
+from torchsej.pricing.contracts import EXERCISES, Contracts, Prices
+from torchsej.pricing.curves import Expiries, checked_cash
+from torchsej.pricing.differences import Bump, differences
+from torchsej.pricing.dynamics import Dynamics, Values, checked
+from torchsej.pricing.pricer import PATHS, Pricer
+from torchsej.pricing.simulation.itinerary import Itinerary
+from torchsej.pricing.valuation import value
 from torchsej.progress import counted, progress
-from torchsej.seeds import derive_seed, resolve_seed
+from torchsej.seeds import resolve_seed
+from torchsej.simulation.risk_neutral import LOG_PRICE
 from torchsej.spelling import require_known
 
-TRANSFORMS = {"fourier": fourier.time_values, "carr-madan": carr_madan.time_values}
-SIMULATIONS = ("monte-carlo", "paths-fft")
+_GAMMA_TOLERANCE = 1e-10  # two derivatives multiply the integrand by the square of the frequency
+_EXACT_STEP, _SIMULATED_STEP = 1e-4, 2e-2  # relative. Paths need some of their discrete draws to change
+_COMPLEX_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Greeks:
+    """Each `[N, maturities, strikes]`. `sensitivities` is by state, physical parameter and premium.
+
+    `vega` is Black's, and `state_vega` is the derivative in today's yearly volatility, or None if the model
+    has none to move. `theta` is per year that passes, and `rho` is the derivative in the rate. `stderr` holds
+    the Monte Carlo error of each, and is None from a transform.
+    """
+
+    price: Tensor
+    delta: Tensor
+    gamma: Tensor
+    vega: Tensor
+    theta: Tensor
+    rho: Tensor
+    sensitivities: dict[str, Tensor]
+    state_vega: Tensor | None = None
+    stderr: "Greeks | None" = None
 
 
 @progress("Pricing")
@@ -67,133 +80,131 @@ def price(
         maturities: in years.
         rate, dividend: yearly and continuously compounded; one number, or one for each maturity.
         kind: "call" or "put".
-        method: "fourier", "carr-madan", "monte-carlo" or "paths-fft". By default the first, and for
-            American options the third, which alone can price them.
+        method: "fourier", "carr-madan", "monte-carlo" or "paths-fft". By default the first if the model has a
+            transform, and otherwise the third, which alone can price American options.
         paths, steps_per_year, seed: for the last two methods, as in `simulate_paths`.
         exercise: "european" or "american".
         cash_dividends: amounts, by the years until each ex-dividend date.
     """
+    dynamics, method = Dynamics.of(model, params, state, premia), european_method(method, exercise)
+    market = Expiries.of(spot, maturities, rate, dividend, checked_cash(cash_dividends))
+    seed = resolve_seed(seed) if exercise == "american" else seed
+    pricer = Pricer.of(dynamics.form, method, seed, paths=paths, steps_per_year=steps_per_year)
+    found = value([dynamics], market, grid_of(market, strikes, kind, exercise), pricer).replicates[:, 0, 0]
+    found = found.expand(2, -1, -1) if exercise == "american" and len(found) == 1 else found
+    return Prices.of(found.unflatten(-1, (len(market), -1)))
+
+
+def european_method(method: str | None, exercise: str) -> str | None:
+    """An American option is simulated, with the best price of its European twin as a control."""
     require_known("exercise", exercise, EXERCISES)
-    method = method or ("fourier" if exercise == "european" else "monte-carlo")
-    require_known("method", method, (*TRANSFORMS, *SIMULATIONS))
-    dynamics, sign = Dynamics.of(model, params, state, premia), one_sign(kind)
-    cash = checked_cash(cash_dividends)
-    market = Market.of(spot, maturities, rate, dividend, dynamics.device, cash)
-    levels = positive_list("strike", strikes).to(market.forward.device)
-    sampling = Sampling() if method in TRANSFORMS else Sampling(paths, steps_per_year)
-    if exercise == "european":
-        return _european(dynamics, market, levels, kind, method, sampling, seed)
-    if method != "monte-carlo":
+    if exercise == "american" and method not in (None, "monte-carlo"):
         raise ValueError(f"{method} prices European options only. Use monte-carlo for American ones.")
-    terms = torch.broadcast_tensors(
-        *(x.detach().cpu() for x in (market.maturities, numbers("rate", rate), numbers("dividend", dividend)))
-    )
-    expiries = [
-        Expiry(float(market.spot.detach()), t, r, q, up_to(cash, t))
-        for t, r, q in torch.stack(terms, 1).tolist()
-    ]
-    control = "fourier" if isinstance(dynamics.form, Affine) else method
-    with torch.no_grad():
-        european = _european(dynamics, market, levels, kind, control, sampling, seed)
-        return _american(dynamics, expiries, levels, sign, european, sampling, resolve_seed(seed))
+    return method if exercise == "european" else None
 
 
-def _american(
-    dynamics: Dynamics,
-    expiries: list[Expiry],
-    levels: Tensor,
-    sign: float,
-    european: Prices,
-    sampling: Sampling,
-    seed: int,
-) -> Prices:
-    """Each parameter set has its own paths, and its own rule for exercise."""
-    prices = european.price.clone()
-    errors = torch.zeros_like(prices) if european.stderr is None else european.stderr.clone()
-    strikes, signs = levels.cpu().numpy(), np.full(len(levels), sign)
-    early = [i for i, expiry in enumerate(expiries) if american.may_pay_early(expiry, signs).any()]
-    if strips := [american.Strip.of(expiries[i], strikes, signs, dynamics.form) for i in early]:
-        american.cost(dynamics, strips, sampling).repeated(len(dynamics)).require(
-            f"Pricing {prices.numel():,} American options on {sampling.paths:,} paths each",
-            "Ask for fewer.",
-            dynamics.device,
-        )
-        dates, last = american.exercise_dates(strips), max(expiries, key=lambda expiry: expiry.years)
-        curve = Curve(last.spot, (last.years,), (last.rate,), (last.dividend,))
-        for row, one in enumerate(counted(dynamics.blocks(1))):
-            paths = american.ExercisePaths(one, curve, dates, sampling, derive_seed(seed, "row", row))
-            value, error = paths.values(strips, prices[row, early].flatten())
-            prices[row, early] = value.reshape(len(early), -1)
-            errors[row, early] = errors[row, early].hypot(error.reshape(len(early), -1))
-    return Prices(prices, errors)
+def grid_of(market: Expiries, strikes: Any, kind: str, exercise: str = "european") -> Contracts:
+    """An option for each expiry and strike."""
+    which = torch.arange(len(market))[:, None]
+    return Contracts.of(which, positive_list("strike", strikes), one_sign(kind), exercise)
 
 
-def _european(
-    dynamics: Dynamics,
-    market: Market,
-    levels: Tensor,
-    kind: str,
-    method: str,
-    sampling: Sampling,
-    seed: int | None,
-) -> Prices:
-    sizes, sign, paths = (len(market.maturities), len(levels)), one_sign(kind), sampling.paths
-    if method in TRANSFORMS:
-        costs.require(costs.of_transform(len(dynamics), *sizes), dynamics, market, len(levels))
-        k = torch.log(levels / market.forward[:, None])
-        return Prices(with_intrinsic(TRANSFORMS[method](dynamics, market.maturities, k), k, market, sign))
-    cost = sampling.cost(dynamics, market.maturities) + _payoffs(method, len(dynamics), int(paths), *sizes)
-    costs.require(cost, dynamics, market, len(levels), paths)
-    blocks = [
-        price_paths(block, levels, kind=kind, method=method)
-        for block in path_blocks(dynamics, market, sampling, seed)
-    ]
-    return Prices(*(torch.cat([getattr(block, name) for block in blocks]) for name in ("price", "stderr")))
-
-
-@progress("Pricing")
-def price_paths(
-    paths: Paths,
-    strikes: Any,
+@progress("Computing the Greeks")
+@torch.no_grad()
+def greeks(
+    model: Model,
+    params: Values,
+    state: Values | None = None,
     *,
+    spot: Any,
+    strikes: Any,
+    maturities: Any,
+    rate: Any = 0.0,
+    dividend: Any = 0.0,
     kind: str = "call",
-    payoff: str | Payoff = "european",
-    barrier: float | None = None,
-    method: str = "monte-carlo",
-    control: bool = True,
-) -> Prices:
-    """Prices `[N, maturities, strikes]` on paths from `simulate_paths`.
+    premia: Values | None = None,
+    sensitivities: list[str] | None = None,
+    paths: int = PATHS,
+    seed: int | None = None,
+) -> Greeks:
+    """The derivatives of `price`. `sensitivities` names the inputs wanted beside the Greeks: by default all.
 
-    Args:
-        payoff: "european", "digital" (pays 1), "asian", "up-and-out", "up-and-in", "down-and-out" or
-            "down-and-in"; or a function of the paths and one strike that gives `[N, maturities, paths]`.
-        method: "monte-carlo", or for European options "paths-fft".
-        control: use the martingale as a control variate. Put-call parity then holds exactly.
+    They are central differences. A model with no transform is simulated, with `paths` and `seed`, and
+    `stderr` then has the errors under the same names.
+
+    Theta is per year, and rho and the vegas are per 100 points. `vega` is Black's, at the option's implied
+    volatility. `state_vega` moves the root of today's variance; in the self-exciting models v1 and v2 in
+    proportion, and in the Merton and switching ones every `sigma`.
     """
-    if not isinstance(paths, Paths):
-        raise ValueError(f"paths must come from simulate_paths, not be this {type(paths).__name__}.")
-    require_known("method", method, SIMULATIONS)
-    levels, sign = positive_list("strike", strikes).detach(), one_sign(kind)
-    function = payoff if callable(payoff) else monte_carlo.named_payoff(payoff, sign, barrier)
-    rows, maturities, count = paths.terminal.shape
-    _payoffs(method, rows, count, maturities, len(levels)).require(
-        f"Pricing {len(levels):,} strikes on {paths.terminal.numel():,} path ends",
-        "Ask for fewer strikes, or use paths-fft.",
-        paths.terminal.device,
-    )
-    monte_carlo.check_martingale(paths)
-    if method == "paths-fft":
-        if payoff != "european":
-            raise ValueError("paths-fft prices European options only. Use monte-carlo for this payoff.")
-        return paths_fft.estimate(paths, levels.to(paths.terminal.device), sign, control)
-    return monte_carlo.estimate(paths, levels, function, control)
+    form, p, start = checked(model, params, state, premia)
+    groups = [{name: p[name] for name in model.priors}, start, {name: p[name] for name in form.premia}]
+    groups = [{name: x[:, 0] for name, x in group.items()} for group in groups]
+    used = [name for name in form.model.priors if name not in (*form.unused(), *form.premia)]
+    known = [*used, *(name for name, x in form.states().items() if not x.is_discrete), *form.premia]
+    names = known if sensitivities is None else list(dict.fromkeys(sensitivities))
+    for name in names:
+        require_known("sensitivity", name, known)
+    market = Expiries.of(spot, maturities, rate, dividend)
+    pricer = Pricer.of(form, None, seed, paths=paths, tolerance=_GAMMA_TOLERANCE)
+    bumps = [_bump(model, groups, name, pricer) for name in names]
+    found = differences(Dynamics.of(model, *groups), market, grid_of(market, strikes, kind), pricer, bumps)
+    figures = {"price": found.valuation.replicates[:, 0, 0]} | found.greeks
+
+    def named(part: str, **more: Any) -> Greeks:
+        def shaped(x: Tensor) -> Tensor:
+            return getattr(Prices.of(x.unflatten(-1, (len(market), -1))), part)
+
+        slopes = dict(zip(names, map(shaped, found.slopes), strict=True))
+        return Greeks(**{name: shaped(x) for name, x in figures.items()}, sensitivities=slopes, **more)
+
+    return named("price", stderr=named("stderr") if pricer.simulates else None)
 
 
-def _payoffs(method: str, rows: int, paths: int, maturities: int, strikes: int) -> Cost:
-    """The FFT reads each path once, however many strikes there are."""
-    return costs.of_payoffs(rows, paths if method == "monte-carlo" else 1, maturities, strikes)
+def _bump(model: Model, groups: list[dict[str, Tensor]], name: str, pricer: Pricer) -> Bump:
+    """With `name` a little lower and a little higher, as far as its support allows."""
+    form, x = model.risk_neutral(), next(group[name] for group in groups if name in group)
+    low, high, scale = -math.inf, math.inf, x.abs().clamp(min=1)
+    if name not in form.premia:
+        low, high = model.limits(name) if name in model.priors else bounds(form.states()[name])
+        scale = (
+            x.abs().minimum(torch.minimum(x - low, high - x)).clamp(max=1 if pricer.simulates else math.inf)
+        )
+        scale = torch.where(scale > 0, scale, 0.1 if pricer.simulates else 1e-3)
+    step = scale * (_SIMULATED_STEP if pricer.simulates else _EXACT_STEP)
+    ends = [torch.where((low < y) & (y < high), y, x) for y in (x - step, x + step)]
+    down, up = (Dynamics.of(model, *(g | {name: y} if name in g else g for g in groups)) for y in ends)
+    return Bump(down, up, (ends[1] - ends[0])[:, None])
 
 
-def with_intrinsic(time_values: Tensor, k: Tensor, market: Market, sign: float) -> Tensor:
-    """Prices `[N, T, K]` from time values."""
-    return (market.discount * market.forward)[:, None] * (time_values + intrinsic(k, sign))
+@progress("Computing the VIX")
+def vix(
+    model: Model,
+    params: Values,
+    state: Values | None = None,
+    *,
+    premia: Values | None = None,
+    days: Any = 30,
+    paths: int = PATHS,
+    seed: int | None = None,
+) -> Tensor:
+    """`[N]`, in index points: 100 times the root of the risk-neutral variance over `days` calendar days.
+
+    As for the CBOE's index, that variance is `-2 E[log(S / F)] / T`, the price of a strip of options. A
+    model with no transform is simulated, with `paths` and `seed`.
+    """
+    dynamics, years = Dynamics.of(model, params, state, premia), positive("number of days", days) / 365
+    if years.numel() != 1:
+        raise ValueError(f"days must be one number, not {years.numel()}.")
+    market, pricer = Expiries.of(1.0, years, 0.0, 0.0), Pricer.of(dynamics.form, None, seed, paths=paths)
+    years = market.years.to(dynamics.device)
+    if pricer.simulates:
+        pricer.cost_of_paths(dynamics.form, len(dynamics), float(market.years), 1).require(
+            f"Simulating {len(dynamics) * paths:,} paths", "Ask for fewer.", dynamics.device
+        )
+        itinerary = Itinerary.of(dynamics.form, market, market.clock.detach().numpy(), pricer)
+        logs = (itinerary.run(x, pricer)[LOG_PRICE][0] for x in counted(dynamics.blocks(1 + 2**22 // paths)))
+        mean = torch.cat([(x - torch.expm1(x)).mean(-1) for x in logs])
+    else:
+        z = torch.tensor([1j * _COMPLEX_STEP], dtype=torch.complex128, device=dynamics.device)
+        mean = dynamics.transform(z, years, 1e-10 * _COMPLEX_STEP).angle() / _COMPLEX_STEP
+    return 100 * torch.sqrt((-2 * mean.flatten() / years).clamp(min=0))

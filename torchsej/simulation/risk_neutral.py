@@ -18,7 +18,10 @@ LOG_PRICE = "log price over forward"
 
 
 class After(NamedTuple):
-    """`function(state, change, *numbers)` follows a step, and gives the caller's own fields, such as sums."""
+    """`function(p, before, state, change, noise, *numbers)` follows a step from `before` to `state`.
+
+    It gives the caller's own fields, such as sums.
+    """
 
     function: Callable[..., Mapping[str, Tensor]]
     numbers: tuple[float, ...] = ()
@@ -50,8 +53,8 @@ def price_paths_of(
             years, carry, start, end, *own = numbers
             step = Step(years, carry, 0.0 if opens else start, 1.0 if closes else end)
             moved, change = form.advance(p, state, step, noise)
-            state = state.replace(**{**moved, LOG_PRICE: state[LOG_PRICE] + change})
-            return state if then is None else state.replace(**then(state, change, *own))
+            now = state.replace(**{**moved, LOG_PRICE: state[LOG_PRICE] + change})
+            return now if then is None else now.replace(**then(p, state, now, change, noise, *own))
 
         return advanced
 

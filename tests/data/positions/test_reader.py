@@ -331,7 +331,7 @@ def test_a_doubtful_contract_is_unread(text, cause, read):
         ("Market Value", "500", "no quantities"),
         ("qty,lots", "500,5", "Several columns could hold the quantity"),
         ("qty,KO level", "5,10", "'KO level' is not understood"),
-        ("qty,Structure", "5,Down-and-out", "'Structure' is not understood"),
+        ("qty,Structure", "5,Lookback", "'Structure' is not understood"),
         ("qty,style", "5,AM", "American or settled in the morning"),
     ],
 )

@@ -12,7 +12,12 @@ def add_reading_arguments(group: Any) -> None:
         group.add_argument(f"--{name.replace('_', '-')}", type=str | None, help="As for `torchsej inspect`.")
 
 
-def add_cash_argument(group: Any) -> None:
+def add_date_arguments(group: Any) -> None:
+    group.add_argument(
+        "--calendar",
+        type=str | None,
+        help="The exchange on whose trading days variance accrues, or 24/7. Otherwise XNYS.",
+    )
     group.add_argument(
         "--cash-dividends", type=str, nargs="+", help="By ex-dividend date, as in 2021-03-19=1.25."
     )

@@ -5,7 +5,7 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli.arguments.counts import whole_number
-from torchsej.cli.arguments.options import READING, add_cash_argument, add_reading_arguments, cash_dividends
+from torchsej.cli.arguments.options import READING, add_date_arguments, add_reading_arguments, cash_dividends
 from torchsej.cli.arguments.runs import add_run_arguments, open_run
 from torchsej.cli.output.prices import calibration_text
 from torchsej.cli.output.tables import records
@@ -19,7 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--free",
         type=str,
         nargs="+",
-        help="Parameters, and on one date states, to fit with the premia; or all, or none. "
+        help="Parameters, and states on each date, to fit with the premia; or all, or none. "
         "Otherwise as few as fit well.",
     )
     parser.add_argument(
@@ -44,7 +44,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument("--spot", type=float | None, help="The underlying's price, if the file has none.")
     group.add_argument("--rate", type=float | None, help="A yearly decimal, if the file has none.")
     group.add_argument("--dividend", type=float | None, help="The dividend yield, likewise.")
-    add_cash_argument(group)
+    add_date_arguments(group)
     group.add_argument("--rate-units", type=str | None, help="Of the file's rates: decimal or percent.")
     add_reading_arguments(group)
 
@@ -57,7 +57,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
     folder, posterior = open_run(arguments)
     free = arguments.free and [name for word in arguments.free for name in word.split(",") if name]
     names = "exercise date expiry spot rate dividend rate_units min_days max_days min_delta case draws seed"
-    options = {name: arguments[name] for name in (*names.split(), "device", *READING)}
+    options = {name: arguments[name] for name in (*names.split(), "calendar", "device", *READING)}
     fit = calibrate(posterior, arguments.quotes, free, cash_dividends=cash_dividends(arguments), **options)
 
     fit.save(out := new_folder(folder, arguments.out, "calibration"))

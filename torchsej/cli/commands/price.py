@@ -5,14 +5,14 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli.arguments.counts import whole_number
-from torchsej.cli.arguments.options import READING, add_cash_argument, add_reading_arguments, cash_dividends
+from torchsej.cli.arguments.options import READING, add_date_arguments, add_reading_arguments, cash_dividends
 from torchsej.cli.arguments.runs import add_run_arguments, open_run
 from torchsej.cli.output.prices import book_text, grid_text
 from torchsej.cli.output.tables import records, write_csv
 
 _SHARED = ("calibration", "date", "spot", "rate", "dividend", "premia", "exercise", "draws", "paths", "seed")
 _GRID_FLAGS = ("strikes", "maturities", "days", "kind", "method")
-_BOOK_FLAGS = ("spot_shocks", "volatility_shocks", "extrapolate", "column", *READING)
+_BOOK_FLAGS = ("spot_shocks", "volatility_shocks", "extrapolate", "no_marks", "column", *READING)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,7 +23,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=str | None,
         help="A folder from `torchsej calibrate`. It supplies the date, market, premia and draws.",
     )
-    parser.add_argument("--date", type=str | None, help="As of this date. Otherwise the run's last.")
+    parser.add_argument(
+        "--date", type=str | None, help="As of this date. Otherwise the calibration's or the run's last."
+    )
     parser.add_argument("--spot", type=float | None, help="The underlying's price. Otherwise 100 for a grid.")
     parser.add_argument(
         "--rate", type=float | None, help="Yearly, continuous, as a decimal. Otherwise zero for a grid."
@@ -31,7 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--dividend", type=float | None, help="The dividend yield, in those units. Otherwise zero."
     )
-    add_cash_argument(parser)
+    add_date_arguments(parser)
     parser.add_argument(
         "--premia",
         type=dict[str, float],
@@ -62,10 +64,16 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument(
         "--spot-shocks", type=float, nargs="+", help="Otherwise -0.1 -0.05 0 0.05 0.1 of the spot."
     )
-    group.add_argument("--volatility-shocks", type=float, nargs="+", help="Otherwise -0.05 0 0.05.")
+    group.add_argument(
+        "--volatility-shocks",
+        type=float,
+        nargs="+",
+        help="Added to implied volatility. Otherwise -0.05 0 0.05.",
+    )
     group.add_argument(
         "--extrapolate", action="store_true", help="Give no warning of those outside the calibrated range."
     )
+    group.add_argument("--no-marks", action="store_true", help="Ignore the file's prices and volatilities.")
     group.add_argument("--column", type=str | None, help="The column of quantities.")
     add_reading_arguments(group)
 
@@ -75,7 +83,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
         if arguments[name]:
             need = "describes a grid, and does not go with" if arguments.contracts else "goes with"
             raise ValueError(f"--{name.replace('_', '-')} {need} --contracts.")
-    names = (*_SHARED, "device", *(_BOOK_FLAGS if arguments.contracts else _GRID_FLAGS))
+    names = (*_SHARED, "calendar", "device", *(_BOOK_FLAGS if arguments.contracts else _GRID_FLAGS))
     given = {name: arguments[name] for name in names if arguments[name] is not None}
     given["cash_dividends"] = cash_dividends(arguments)
     return (_book if arguments.contracts else _grid)(arguments, given)
@@ -102,11 +110,12 @@ def _book(arguments: Namespace, given: dict[str, Any]) -> dict[str, Any]:
     from torchsej.pricing.option_book import value_options
 
     folder, posterior = open_run(arguments)
-    book = value_options(posterior, arguments.contracts, **given)
+    book = value_options(posterior, arguments.contracts, marks=not given.pop("no_marks"), **given)
     out = new_folder(folder, arguments.out, "price")
     tables = {
         name: x for name in ("contracts", "shocks", "skipped") if (x := getattr(book, name)) is not None
     }
+    tables |= {} if book.totals is None else {"vega_by_expiry": book.vega_by_expiry.to_frame()}
     for name, table in (
         tables | ({} if book.totals is None else {"totals": book.totals.to_frame().T})
     ).items():

@@ -14,9 +14,12 @@ if TYPE_CHECKING:
 
 _MOST_CONTRACTS, _MOST_OUTLIERS = 40, 10
 _CASES = {"I": "the posterior of that date", "II": "the final posterior", "III": "the posterior means"}
-_FORMATS = {"expiry": "%Y-%m-%d", "strike": "g", "kind": "", "exercise": "", "lots": "g", "quantity": "g"}
-_FORMATS |= dict.fromkeys(("price", "price_q05", "price_q95", "delta"), "z.4f")
-_FORMATS |= {"gamma": "z.3g", "vega": "z.2f", "theta": "z.2f", "rho": "z.2f"}
+_FORMATS = {"expiry": "%Y-%m-%d", "strike": "g", "kind": "", "payoff": "", "barrier": "g", "exercise": ""}
+_FORMATS |= {"lots": "g", "quantity": "g", "implied_volatility": ".2%"}
+_FORMATS |= dict.fromkeys(
+    ("price", "stderr", "model_price", "gap", "price_q05", "price_q95", "delta"), "z.4f"
+)
+_FORMATS |= {"gamma": "z.3g"} | dict.fromkeys(("vega", "state_vega", "theta", "rho"), "z.2f")
 _OUTLIER_COLUMNS = {
     "expiry": ("expiry", "%Y-%m-%d"),
     "strike": ("strike", "g"),
@@ -53,18 +56,20 @@ def grid_text(grid: "PriceGrid") -> str:
 
 
 def book_text(book: "OptionBook") -> str:
-    table, formats = book.contracts, dict(_FORMATS)
-    if (table.lots == table.quantity).all():
-        del formats["lots"]
+    table = book.contracts
+    idle = {"lots": (table.lots == table.quantity).all(), "payoff": (table.payoff == "vanilla").all()}
+    formats = {name: form for name, form in _FORMATS.items() if name in table and not idle.get(name)}
     marks = table.extrapolated.map({True: "extrapolated ", False: ""})
     marks += table.settlement.map({"open": "ends at the open", "close": ""})
-    columns = {name: (name, form) for name, form in formats.items()} | (
+    marks += table.get("monitoring", table.kind).map(lambda x: " watched at closes" * (x == "close"))
+    columns = {name: (name.replace("implied_volatility", "vol"), form) for name, form in formats.items()} | (
         {"note": ("", "")} if any(marks) else {}
     )
     bands = f"Bands are 5-95% over {book.draws} draws." if book.draws > 1 else "Nothing is uncertain."
     lines = [
         f"{book.positions}\n\n{_opening(book, table, 'options')}",
-        f"{bands} Greeks are per option: vega and rho per 100 points, theta per year.\n",
+        f"{bands} Greeks are per option: the vegas and rho per 100 points, theta per year.",
+        f"Vega moves implied volatility, and state_vega the model's own. Calendar: {book.calendar}.\n",
         shown(table.assign(note=marks + " ")[:_MOST_CONTRACTS], columns),
     ]
     if (more := len(table) - _MOST_CONTRACTS) > 0:
@@ -80,7 +85,12 @@ def book_text(book: "OptionBook") -> str:
     lines += [
         f"\nTotals of {len(table):,} contracts{among}:\n",
         shown(book.totals.to_frame().T, totals),
-        "\nChange in value, by shock to the spot and to the volatility, in points:\n",
+        "\nVega by expiry:\n",
+        shown(
+            book.vega_by_expiry.reset_index()[:_MOST_CONTRACTS],
+            {"expiry": ("expiry", "%Y-%m-%d"), "vega": ("vega", "z,.2f")},
+        ),
+        "\nChange in value, by shock to the spot and to implied volatility, in points:\n",
         grid.rename_axis(index=None, columns=None).to_string(float_format="{:z,.2f}".format, na_rep="-"),
     ]
     return "\n".join(lines)
@@ -122,4 +132,6 @@ def _opening(used: "Assumptions", table: "pd.DataFrame", what: str) -> str:
         f"{f'the risk premia {premia}' if premia else 'no risk premia'}"
         f"{f' and the fitted {fitted}' * bool(fitted)}."
     )
+    if used.calibrated and used.calibrated < used.date:
+        opening += f"\nThe calibration is rolled from {used.calibrated:%Y-%m-%d}, and keeps what it fitted."
     return "\n".join([opening, *(f"About the run's data: {note}" for note in used.notes)])

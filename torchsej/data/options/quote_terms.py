@@ -4,9 +4,10 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torchsej.data.options.quote_columns import SIDES, amounts, find_columns, lacking, only_column, require
-from torchsej.data.options.symbols import parse_symbol, read_symbols, symbol_column
+from torchsej.data.options.symbols import parse_symbol, read_symbols, settlement_of, symbol_column
 from torchsej.data.options.titles import given_day
 from torchsej.data.prices.history import parse_period
 from torchsej.data.read_options import ReadOptions
@@ -56,8 +57,8 @@ def read_kinds(table: Table) -> list[str] | None:
 
 def dates_and_maturities(
     table: Table, options: ReadOptions, date: np.datetime64 | None
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Each row's day, NaT if none is given or needed, and its years to expiry, if the rows give them."""
+) -> tuple[np.ndarray, np.ndarray | None, bool]:
+    """Each row's day, or NaT; its years to expiry, if the rows give them; and whether they give dates."""
     quoted, expiry = only_column(table, "date"), only_column(table, "expiry")
     if expiry is not None and expiry in find_columns(table, "term") and not holds(table, expiry, is_date):
         is_term = holds(table, expiry, lambda cell: not re.match(r"\s*\d{5}", str(cell)))
@@ -68,15 +69,40 @@ def dates_and_maturities(
     else:
         dates = np.full(len(table.rows), given_day(table, "date", date, options.date_order), "M8[D]")
     if expiry is not None:
-        return dates, years_until(table, dates, days[expiry])
+        return dates, years_until(table, dates, days[expiry]), True
     has_symbols = symbol_column(table) is not None
     # A term that names no unit, such as "time to maturity", counts for less than a symbol's expiry.
     fields = ("years", "days") if has_symbols and not np.isnat(dates).any() else ("years", "days", "term")
     years = _years(table, fields, options.decimal_mark)
     if years is None and has_symbols:
         expiries = np.array([symbol.expiry for symbol in read_symbols(table) or ()], "M8[D]")
-        years = years_until(table, dates, expiries)
-    return dates, years
+        return dates, years_until(table, dates, expiries), True
+    return dates, years, False
+
+
+def read_settlements(table: Table, quotes: pd.DataFrame) -> np.ndarray:
+    """Whether each quote, which has a `line` and an `expiry`, ends at the "open" or the "close".
+
+    A column of roots may name the index of weekly options too, so it speaks only for a month's third week.
+    """
+
+    def by_quote(cells: list[Any]) -> pd.Series:
+        return quotes.line.map(dict(zip(table.lines, cells, strict=True)))
+
+    for index in range(len(table.headers)):
+        if {"settlement", "settle", "style", "am", "ampm"} & {*words(table.label(index))}:
+            said = ["".join(words(str(cell))) for cell in table.column(index)]
+            if set(said) <= {"am", "pm"} and ("pm" in said or "style" not in words(table.label(index))):
+                return np.where(by_quote(said) == "am", "open", "close")
+    if symbol_column(table) is not None:
+        return by_quote(
+            [getattr(parse_symbol(x), "settlement", "close") for x in table.column(symbol_column(table) or 0)]
+        ).to_numpy()
+    roots = [table.column(i) for i in range(len(table.headers)) if "root" in words(table.label(i))]
+    roots += [table.column(i) for i in find_columns(table, "root")] or [[""] * len(table.rows)]
+    morning = by_quote([settlement_of(str(x).strip().upper()) for x in roots[0]]) == "open"
+    monthly = quotes.expiry.dt.day.between(14, 22) & (quotes.expiry.dt.day_of_week >= 3)
+    return np.where(morning & monthly, "open", "close")
 
 
 def years_until(table: Table, dates: np.ndarray, expiries: np.ndarray | np.datetime64) -> np.ndarray:

@@ -16,6 +16,7 @@ from torchsej.data.options.quote_terms import (
     dates_and_maturities,
     parse_day,
     read_kinds,
+    read_settlements,
     read_strikes,
     years_until,
 )
@@ -29,6 +30,7 @@ from torchsej.data.table.sources import Source, read_whole_table
 from torchsej.messages import InputError, Message, Option
 
 COLUMNS = ["date", "maturity", "strike", "kind", "price", "bid", "ask", "spot", "rate", "dividend", "line"]
+COLUMNS += ["expiry", "settlement"]
 _READ_OPTIONS = ("date_order", "decimal_mark", "separator", "encoding", "sheet")
 _RATE_UNITS = Message(Option("rate_units", "percent"), " or ", Option("rate_units", "decimal"), ".")
 _DATE, _EXPIRY = Option("date", ...), Option("expiry", ...)
@@ -46,7 +48,8 @@ def load_quotes(
     """Every quote of a file or DataFrame, usable or not, in the order of its lines.
 
     The columns are date, maturity (calendar days / 365), strike, kind ("call" or "put"), price, bid, ask,
-    spot, rate, dividend (yearly decimals, taken to be continuously compounded) and line. What the file
+    spot, rate, dividend (yearly decimals, taken to be continuously compounded), line, expiry, and settlement
+    ("open" or "close", as a symbol, a root such as SPX or SPXW, or a column of AM and PM says). What the file
     lacks is NaN: a chain of bids and asks has no price. `date`, `expiry` and `spot` stand in for missing
     columns; if the file has expiries, `expiry` keeps the quotes of that one. Strikes in thousandths and
     premiums given as shares of the underlying are converted, with a warning. `rate_units` is "decimal" or
@@ -67,7 +70,7 @@ def load_quotes(
     table = read_whole_table(source, chosen)
     mark = chosen.decimal_mark
     strikes = read_strikes(table, mark)
-    dates, maturities = dates_and_maturities(table, chosen, date)
+    dates, maturities, dated = dates_and_maturities(table, chosen, date)
     shared = pd.DataFrame({"date": dates.astype("M8[us]"), "strike": strikes, "line": list(table.lines)})
     shared["spot"] = _spots(table, mark, spot)
     for field in ("rate", "dividend"):
@@ -78,6 +81,9 @@ def load_quotes(
     else:
         quotes = _with_prices(table, shared.assign(maturity=maturities), mark)
         quotes = quotes if expiry is None else _expiring_on(table, quotes, expiry)
+    days = pd.to_timedelta((365 * quotes.maturity).round(), "D") if dated or maturities is None else pd.NaT
+    quotes["expiry"] = (quotes.date + days).astype("M8[us]")
+    quotes["settlement"] = read_settlements(table, quotes)
     # Beside a bid and an ask, a last price of zero means that the option has not traded.
     quotes["price"] = quotes.price.mask((quotes.price == 0) & quotes.ask.notna())
     check_one_underlying(table)

@@ -61,7 +61,12 @@ class Symbol:
 
     @property
     def settlement(self) -> str:
-        return _INDICES[self.root][1] if self.root in _INDICES else "close"
+        return settlement_of(self.root)
+
+
+def settlement_of(root: str) -> str:
+    """Whether its options end at the "open" or the "close"."""
+    return _INDICES[root][1] if root in _INDICES else "close"
 
 
 def underlying_of(root: str) -> str:

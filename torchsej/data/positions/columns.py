@@ -12,6 +12,7 @@ from torchsej.data.positions.vocabulary import (
     GENERAL,
     key,
     meanings,
+    payoff_of,
     said,
     text,
     words,
@@ -65,6 +66,10 @@ def assign_columns(table: Table, known: Known, needs: str, asked: str | None) ->
         i for i in named("asset") if asset_rank(table.label(i)) < 2 and key(table.label(i)) != "index"
     ]
     take("description", named("description") + [i for i in labelled if not holds(table, i, is_number)])
+    if needs == "quantity":
+        take("payoff", [i for i in free if _names_payoffs(table, i)])
+        for meaning in ("barrier", "monitoring") if "payoff" in taken else ():
+            take(meaning, named(meaning)[:1])
     for meaning in CELLS:
         take(meaning, [i for i in free if _says(table, i, meaning)])
     for meaning in ("side", "kind", "exercise"):  # A wrong word under such a header is then named.
@@ -85,7 +90,8 @@ def assign_columns(table: Table, known: Known, needs: str, asked: str | None) ->
     if needs == "quantity":
         take("quantity", [] if "quantity" in taken else named("amount or quantity"))
         take("amount", money if len(money) == 1 else [])
-        take("price", numeric(named("price"))[:1] if "amount" in taken else [])
+        take("price", numeric(named("price"))[:1])
+        take("implied volatility", numeric(named("implied volatility"))[:1])
     else:
         take("amount", [] if "amount" in taken else money)
         either = "quantity" if "amount" in taken else "amount"
@@ -120,6 +126,17 @@ def _says(table: Table, index: int, meaning: str) -> bool:
         return bool({"american", "european", "am", "pm"} & set(found)) and len(found) == len(cells)
     return any(len(word) > 2 and word != "eur" for word in found) or (
         expected and 2 * len(found) > len(cells)
+    )
+
+
+def _names_payoffs(table: Table, index: int) -> bool:
+    """Under an unknown header, a short word such as "DO" or "VIX" is too little."""
+    label = table.label(index)
+    expected = (
+        key(label) in GENERAL or bool({"payoff", "barrier"} & {*words(label)}) or "kind" in meanings(label)
+    )
+    return any(
+        payoff_of(cell) and (expected or len(key(cell)) > 3) for cell in dict.fromkeys(table.column(index))
     )
 
 

@@ -11,7 +11,7 @@ from torchsej.data.positions.columns import Columns
 from torchsej.data.positions.layout import Known, filled
 from torchsej.data.positions.rows import SIZES, Rows
 from torchsej.data.positions.terms import add_terms
-from torchsej.data.positions.vocabulary import CURRENCIES, TOTALS, key, said, text, words
+from torchsej.data.positions.vocabulary import CURRENCIES, TOTALS, key, payoff_of, said, text, words
 from torchsej.data.table.cells import Row, is_blank
 from torchsej.data.table.names import asset_rank
 from torchsej.data.table.numbers import is_number
@@ -83,6 +83,7 @@ def _options(rows: Rows, names: list[str], symbols: list[Symbol | None]) -> np.n
 
     struck = np.array([cell not in ("", "0", "0.0", "0.00") for cell in rows.texts("strike")])
     worded = np.array(list(map(says, rows.table.rows, names)))
+    worded |= rows.said("payoff", payoff_of) != ""
     return struck | worded | (rows.said("kind") != "") | np.array([x is not None for x in symbols])
 
 
@@ -118,6 +119,8 @@ def _sizes(rows: Rows, frame: pd.DataFrame, needs: str) -> None:
     frame["quantity"] = np.where(held, signs * np.abs(quantities), quantities)
     frame["amount"] = np.where(held, signs * np.abs(amounts), amounts)
     frame["price"] = np.where(prices > 0, prices, np.nan)
+    volatilities = rows.numbers("implied volatility", strict=False, shares=True)
+    frame["implied_volatility"] = np.where(volatilities > 0, volatilities, np.nan)
 
 
 def _cash(rows: Rows, frame: pd.DataFrame, names: list[str], known: Known) -> list[int]:

@@ -26,7 +26,10 @@ from torchsej.data.table.wide import same_name
 from torchsej.messages import Flag, InputError
 
 _VENUE = re.compile(r":[a-z]{4}$| [A-Z]{2} Equity$| Index$| (NASDAQ\.NMS|NYSE|ARCA)$")
-_KEPT = "asset quantity amount price multiplier currency group date option kind strike expiry years exercise"
+_KEPT = (
+    "asset quantity amount price implied_volatility multiplier currency group date option kind strike expiry "
+    "years exercise settlement payoff barrier monitoring"
+)
 
 
 def read_positions(
@@ -86,7 +89,7 @@ def read_positions(
     for message in table.warnings:
         warnings.warn(message, stacklevel=2)
     return Positions(
-        frame.loc[positions & ~frame.index.isin(list(unread)), [*_KEPT.split(), "settlement"]],
+        frame.loc[positions & ~frame.index.isin(list(unread)), _KEPT.split()],
         needs,
         {meaning: ", ".join(map(table.label, found)) for meaning, found in taken.items()},
         [table.label(index) for index in ignored_columns(table, taken)],
@@ -163,7 +166,7 @@ def _settle_roles(frame: pd.DataFrame, rows: Rows, needs: str, titles: dict[int,
         frame.loc[earlier, "role"], book = "an earlier date", book.drop(earlier)
     doubts.refuse_unlike_rows(book, rows.table, rows.taken)
     doubts.refuse_meaningful_titles(book, size, titles, word)
-    if size in rows.taken or "price" in rows.taken:
+    if size in rows.taken or {"price", "quantity"} <= rows.taken.keys():
         sums.refuse_unmarked_summaries(book, size, vouched, word)
 
 

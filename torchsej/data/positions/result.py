@@ -20,7 +20,9 @@ class Positions:
         table: by line, the `asset`, the `quantity` and the `amount` of money, both negative if short, and the
             `price`, `multiplier`, `currency` and `group`. An `option` has its underlying as the asset, a
             `kind`, a `strike`, an `expiry` or else `years`, an `exercise`, and a `settlement` at the "open"
-            or the "close". `date` is there if the source has several. What it lacks is missing.
+            or the "close", and perhaps an `implied_volatility`, and a `payoff` with its `barrier` and
+            `monitoring`. A forward, a swap or a future is an `option` of no kind. `date` is there if the
+            source has several. What it lacks is missing.
         size: the column of `table` that the reader was asked for, "amount" or "quantity".
         columns: by meaning, the headers that were taken.
         ignored_columns: the other headers.

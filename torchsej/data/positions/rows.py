@@ -31,8 +31,11 @@ class Rows:
         cells = self.table.column(self.taken[meaning][0]) if meaning in self.taken else [""] * len(self)
         return ["" if is_blank(cell) and text(cell) != "NA" else text(cell) for cell in cells]
 
-    def numbers(self, meaning: str, *, strict: bool = True) -> np.ndarray:
-        """NaN where blank. Anything else that is no number is a fault, if the column is read `strict`ly."""
+    def numbers(self, meaning: str, *, strict: bool = True, shares: bool = False) -> np.ndarray:
+        """NaN where blank. Anything else that is no number is a fault, if the column is read `strict`ly.
+
+        `shares` may be in percent, and are if they are marked so or if most are over 3.
+        """
         values = np.full(len(self), np.nan)
         if meaning not in self.taken:
             return values
@@ -43,6 +46,9 @@ class Rows:
         commas = self.table.origin.separator == ","  # A comma inside such a file's numbers marks thousands.
         with suppress(*() if strict else (ValueError,)):
             read = read_numbers(self.table, index, mark, np.flatnonzero(valid).tolist(), any_scale=commas)
+            if shares and (read.percent or np.median(read.values) > 3):
+                values[valid] = read.values / 100
+                return values
             if read.percent:
                 raise ValueError(
                     f"The column {self.table.label(index)!r} has percent signs. Give plain numbers."

@@ -36,6 +36,9 @@ _NAMES = {x: quote_columns.NAMES[x] for x in ("strike", "expiry", "years", "days
     "cantidad quantità quantidade aantal antal количество 数量",
     "price": "markprice mark marketprice lastprice last closeprice closingprice close closing shareprice "
     "price pxlast kurs slotkoers koers cours prix precio prezzo",
+    "implied volatility": "impliedvolatility impliedvol impliedvolatility% impliedvol% implvol iv iv% ivol",
+    "barrier": "barrier barrierlevel barriere knockoutlevel knockinlevel",
+    "monitoring": "monitoring monitored barriermonitoring observation observed watched",
     "multiplier": "multiplier mult contractmultiplier contractsize lotsize pointvalue multiplikator "
     "pricemultiplier sharespercontract unitspercontract",
     "side": "side direction buysell longshort bs ls sign kaufverkauf richtung sens achatvente compraventa",
@@ -96,6 +99,20 @@ CELLS = {
     ),
     "detail": _spelled(summary="summary aggregate", lot="lot lots taxlot detail"),
 }
+#: What a cell may call a contract that is not a plain option, perhaps with "call" or "put" beside it.
+PAYOFFS = _spelled(
+    asian="asian averageprice",
+    digital="digital binary",
+    forward="forward fwd",
+    variance="varianceswap varswap",
+    vix="vix vixfuture vixfutures",
+) | {
+    name: f"{way}-and-{effect}"
+    for way in ("up", "down")
+    for effect in ("in", "out")
+    for name in (f"{way}{effect}", f"{way}and{effect}", f"{way[0]}{effect[0]}")
+}
+MONITORING = _spelled(continuous="continuous continuously", close="close closes closing daily discrete")
 _BESIDE_A_SIDE = _listed("to open close opening closing cover position")
 OPTIONS = _listed(
     "opt option options optionen fop call put calls puts equityoption indexoption stockoption futureoption "
@@ -136,6 +153,11 @@ def said(meaning: str, cell: Cell) -> str | None:
         return CELLS[meaning].get(key(cell))
     sides = {CELLS["side"].get(word) for word in words(cell) if word not in _BESIDE_A_SIDE}
     return sides.pop() if len(sides) == 1 else None
+
+
+def payoff_of(cell: Cell) -> str | None:
+    """One of `PAYOFFS`, as in "Down-and-out put"."""
+    return PAYOFFS.get("".join(word for word in words(cell) if word not in ("call", "put", "option")))
 
 
 @lru_cache(maxsize=1024)

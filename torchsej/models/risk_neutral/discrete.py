@@ -4,6 +4,8 @@ For GARCH this is Duan's (1995) locally risk-neutral measure. A maturity that fa
 the share of that period's variance that has passed.
 """
 
+from typing import cast
+
 import torch
 from torch import Tensor
 from torch.distributions import Normal, constraints
@@ -11,22 +13,22 @@ from torch.distributions import Normal, constraints
 from torchsej.models.fields import Params, State
 from torchsej.models.laws import normal_jumps
 from torchsej.models.noise import Noise
-from torchsej.models.risk_neutral.form import ConditionallyNormal, Step
+from torchsej.models.risk_neutral.form import RiskNeutral, Step
 
 
-class _NormalReturns(ConditionallyNormal):
+class _NormalReturns(RiskNeutral):
     time = "discrete"
 
-    def before_shock(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor, Tensor]:
+    def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
         if step.opens:
             state = self._open(p, state, noise)
-        law = self.model.observation(p, state)
-        assert isinstance(law, Normal)
-        return state, law.scale.new_zeros(()), law.scale * (step.end - step.start) ** 0.5
-
-    def after_shock(self, p: Params, state: State, step: Step, x: Tensor, noise: Noise) -> State:
+        sd = cast(Normal, self.model.observation(p, state)).scale * (step.end - step.start) ** 0.5
+        x = self._jump(p, state, step) + sd * (noise.normal() - sd / 2)
         state = state.replace(so_far=x + step.carry + (0 if step.opens else state.so_far))
-        return self.model.feedback(p, state, state.so_far, noise) if step.closes else state
+        return self.model.feedback(p, state, state.so_far, noise) if step.closes else state, x
+
+    def _jump(self, p: Params, state: State, step: Step) -> Tensor | float:
+        return 0.0
 
     def _open(self, p: Params, state: State, noise: Noise) -> State:
         return self.model.transition(p, state, noise)
@@ -52,11 +54,10 @@ class LogVarianceForm(_NormalReturns):
 class LogVarianceJumpsForm(LogVarianceForm):
     """A period's jump keeps its law, and arrives at a uniform time within it."""
 
-    def before_shock(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor, Tensor]:
-        state, _, sd = super().before_shock(p, state, step, noise)
+    def _jump(self, p: Params, state: State, step: Step) -> Tensor:
         jump = torch.where((step.start <= state.arrival) & (state.arrival < step.end), state.jump, 0.0)
         k = p.jump_prob * normal_jumps.mean_price_jump(p)
-        return state, jump - torch.log((1 + step.end * k) / (1 + step.start * k)), sd
+        return jump - torch.log((1 + step.end * k) / (1 + step.start * k))
 
     def _open(self, p: Params, state: State, noise: Noise) -> State:
         return super()._open(p, state, noise).replace(arrival=noise.uniform())

@@ -6,7 +6,7 @@ A form describes `x = log(S / F)`, the log of the price over its forward, so tha
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -72,7 +72,11 @@ class Range:
 
 
 class RiskNeutral:
-    """What `Model.risk_neutral` returns."""
+    """What `Model.risk_neutral` returns.
+
+    A form may define `characteristic_function(p, state, u, years)`, which is E[exp(i u x)] as `[N, U]`, for
+    complex `u` `[U]` with -1 < Im u <= 0 and one maturity. It is then priced by the transform methods.
+    """
 
     #: The names of the risk premia. They arrive among the parameters, and are zero unless given.
     premia: ClassVar[tuple[str, ...]] = ()
@@ -104,7 +108,7 @@ class RiskNeutral:
         return p
 
     def shift_volatility(self, p: Params, state: State, shift: Tensor | float) -> tuple[Params, State] | None:
-        """With today's yearly volatility higher by `shift`, and no lower than zero. This defines vega.
+        """With today's yearly volatility higher by `shift`, and no lower than zero. It defines `state_vega`.
 
         By default it is held by a state `variance` or `log_variance`, or with no state by the parameter
         `sigma`. None means that the form has no such volatility.
@@ -123,44 +127,38 @@ class RiskNeutral:
         """The state after a step, and the change in x."""
         raise NotImplementedError(f"{type(self).__name__} must define advance.")
 
-
-class Affine(RiskNeutral):
-    """A form with an exact transform."""
+    def diffusion_variance(self, p: Params, state: State) -> Tensor:
+        """The yearly variance of x without its jumps, for a barrier that is watched between the steps."""
+        unit = self.model.periods_per_year if self.time == "discrete" else 1.0
+        if "variance" in self.states():
+            return unit * state.variance
+        if "log_variance" in self.states():
+            return unit * torch.exp(state.log_variance)
+        if "sigma" in p and not self.states():
+            return unit * p.sigma**2
+        raise ValueError(
+            f"To watch a barrier continuously, {type(self).__name__} must define diffusion_variance."
+        )
 
     def transform(self, p: Params, state: State, z: Tensor, years: Tensor, tolerance: float) -> Tensor:
         """`[N, T, U]`: E[exp(z x)] at increasing `years` `[T]`, for complex `z` `[U]` with 0 <= Re z < 1.
 
         A numerical solution may be off by about `tolerance * (1 + |z|)`.
         """
-        raise NotImplementedError(f"{type(self).__name__} must define transform.")
+        function = cast(Any, self).characteristic_function
+        return torch.stack([function(p, state, -1j * z, t) for t in years], 1)
 
     def factors(self, state: State) -> list[Tensor | float]:
         """The functions of the state in which the mean variance is linear."""
         return [1.0, *(state[name] for name in self.states())]
 
     def variance_dynamics(self, p: Params) -> VarianceDynamics | None:
-        """How the `factors` move on average. With it, an implied volatility reveals the risk premia."""
+        """How the `factors` move on average. It gives the VIX in closed form, as a function of the state."""
         return None
 
 
-class ConditionallyNormal(RiskNeutral):
-    """A form in which a step's return is normal given its other draws, so that Greeks can be simulated.
-
-    Those draws must be smooth in the parameters, or come from `noise.bernoulli`.
-    """
-
-    def before_shock(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor, Tensor]:
-        """The state, `shift` and `sd`, where x will change by `shift + sd * (normal - sd / 2)`."""
-        raise NotImplementedError(f"{type(self).__name__} must define before_shock.")
-
-    def after_shock(self, p: Params, state: State, step: Step, x: Tensor, noise: Noise) -> State:
-        """The state once the change `x` is known. Only a model with `feedback` needs it."""
-        return state
-
-    def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
-        state, shift, sd = self.before_shock(p, state, step, noise)
-        x = shift + sd * (noise.normal() - sd / 2)
-        return self.after_shock(p, state, step, x, noise), x
+class Affine(RiskNeutral):
+    """A form that defines its own exact `transform`."""
 
 
 def shifted(volatility: Tensor, shift: Tensor | float) -> Tensor:

@@ -13,7 +13,7 @@ from torch.distributions import StudentT, constraints
 from torchsej.models.fields import Params, State
 from torchsej.models.laws.skewed_t import SkewedT, signed_width
 from torchsej.models.noise import Noise
-from torchsej.models.risk_neutral.form import ConditionallyNormal, RiskNeutral, Step
+from torchsej.models.risk_neutral.form import RiskNeutral, Step
 
 # A period's scale is cut off here, where the price is lost for good, so that no path overflows.
 _LARGEST_SCALE = 1e3
@@ -23,7 +23,7 @@ class _Leveraged(Protocol):
     def moved(self, p: Params, state: State, z: Tensor, noise: Noise) -> State: ...
 
 
-class LeverageForm(ConditionallyNormal):
+class LeverageForm(RiskNeutral):
     """The log-variance keeps its law, and its correlation with the normal part of the return."""
 
     time = "discrete"
@@ -34,18 +34,17 @@ class LeverageForm(ConditionallyNormal):
     def unused(self) -> list[str]:
         return ["mu"]
 
-    def before_shock(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor, Tensor]:
+    def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
         if step.opens:
             state = _opened(state, p.nu, cast(StudentT, self.model.observation(p, state)).scale, noise)
-        return state, state.scale.new_zeros(()), state.scale * (step.end - step.start) ** 0.5
-
-    def after_shock(self, p: Params, state: State, step: Step, x: Tensor, noise: Noise) -> State:
+        sd = state.scale * (step.end - step.start) ** 0.5
+        x = sd * (noise.normal() - sd / 2)
         state = state.replace(so_far=state.so_far + x)
-        if not step.closes:
-            return state
-        return cast(_Leveraged, self.model).moved(
-            p, state, state.so_far / state.scale + state.scale / 2, noise
-        )
+        if step.closes:
+            state = cast(_Leveraged, self.model).moved(
+                p, state, state.so_far / state.scale + state.scale / 2, noise
+            )
+        return state, x
 
 
 class SkewedGarchForm(RiskNeutral):

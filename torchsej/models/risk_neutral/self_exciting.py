@@ -51,6 +51,9 @@ class SelfExcitingForm(Affine):
         factor = (shifted(volatility, shift) / volatility) ** 2
         return p, State(v1=state.v1 * factor, v2=state.v2 * factor)
 
+    def diffusion_variance(self, p: Params, state: State) -> Tensor:
+        return state.v1
+
     def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
         """(A9) to (A11). The jumps fall at mid-step, on a clock that allows for their own excitation."""
         h = step.years

@@ -72,6 +72,9 @@ class SwitchingForm(Affine):
         """That of the diffusion, in every regime."""
         return p.replace(**{name: shifted(p[name], shift) for name in self.names("sigma")}), state
 
+    def diffusion_variance(self, p: Params, state: State) -> Tensor:
+        return self._over_step([p[name] ** 2 for name in self.names("sigma")], state, state)
+
     def advance(self, p: Params, state: State, step: Step, noise: Noise) -> tuple[State, Tensor]:
         after = state
         if self.regimes > 1:

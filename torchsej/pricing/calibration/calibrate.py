@@ -21,14 +21,16 @@ from torchsej.messages import Message, Option
 from torchsej.pricing.basis import by_ex_date, run_draws
 from torchsej.pricing.calibration.chains import Screen, usable_quotes
 from torchsej.pricing.calibration.fit import fit_quotes, rms
-from torchsej.pricing.calibration.misfit import Misfit
+from torchsej.pricing.calibration.misfit import Misfit, on
 from torchsej.pricing.calibration.saved import QuotedMarket, SavedCalibration
-from torchsej.pricing.contracts import EXERCISES, Market
-from torchsej.pricing.european import Accuracy
+from torchsej.pricing.contracts import EXERCISES
+from torchsej.pricing.curves import Expiries
 from torchsej.pricing.option_book import expiry_dates, value_options
+from torchsej.pricing.pricer import Pricer
+from torchsej.pricing.trading_time import EVERY_DAY, Clock
 from torchsej.spelling import require_known
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 _DRAWS_IN_ALL, _MOST_DRAWS, _FEWEST_DRAWS = 1024, 128, 4
 _DAYS = {30: "up to 30", 90: "31 to 90", 180: "91 to 180", math.inf: "over 180"}
 _MONEYNESS = {
@@ -40,7 +42,7 @@ _MONEYNESS = {
 }
 _KEPT = (
     "date maturity strike kind line forward discount price model_price implied_volatility model_volatility "
-    "error expiry bid ask bid_volatility ask_volatility early_exercise outlier"
+    "error expiry bid ask bid_volatility ask_volatility early_exercise outlier settlement trading_years"
 )
 
 
@@ -50,7 +52,8 @@ class Calibration(SavedCalibration):
 
     A quote is an outlier if its error is over three robust sds, 0.3 points and its own spread, both from zero
     and from its neighbours' trend; or if it is over 20 such sds and 15 points. `save` writes `quotes.csv`,
-    `errors.csv` by expiry and moneyness, and `calibration.json` with the fitted values and the markets.
+    `errors.csv` by expiry and moneyness, and `calibration.json` with the fitted values and the markets; and
+    `dates.csv`, which is `by_date`, if a panel's states were fitted.
 
     Attributes:
         quotes: each usable quote, with its `model_price`, its `error`, which is the model's implied
@@ -85,6 +88,14 @@ class Calibration(SavedCalibration):
         q = self.quotes[~self.quotes.outlier].dropna(subset=["bid", "ask"])
         return float(q.model_price.between(q.bid, q.ask).mean())
 
+    @property
+    def by_date(self) -> pd.DataFrame:
+        """Each date's fitted values, with the count and the RMSE of its quotes."""
+        q = self.quotes[~self.quotes.outlier]
+        values = {date: self.premia | self.free | market.states for date, market in self.markets.items()}
+        fits = q.error.groupby(q.date).agg(quotes="size", rmse=rms)
+        return pd.DataFrame(list(values.values()), pd.Index(list(values), name="date")).join(fits)
+
     def errors(self) -> pd.DataFrame:
         """The count, mean error and RMSE by days to expiry and by strike over forward."""
         q = self.quotes[~self.quotes.outlier]
@@ -102,7 +113,7 @@ class Calibration(SavedCalibration):
 
         A file gives the contracts that were valued. `options` are those of `value_options`.
         """
-        plain: dict[str, Any] = {"greeks": False, "spot_shocks": (), "volatility_shocks": ()}
+        plain: dict[str, Any] = {"greeks": False, "marks": False, "spot_shocks": (), "volatility_shocks": ()}
         options = plain | {"date": self.last_date} | options
         if not isinstance(contracts, pd.DataFrame):
             return value_options(self.run, contracts, calibration=self, **options).contracts
@@ -132,10 +143,16 @@ class Calibration(SavedCalibration):
         folder.mkdir(parents=True, exist_ok=True)
         write_text(folder / "quotes.csv", self.quotes.to_csv(index=False, lineterminator="\n"))
         write_text(folder / "errors.csv", self.errors().to_csv(lineterminator="\n"))
+        if self.markets[self.last_date].states:
+            write_text(folder / "dates.csv", self.by_date.to_csv(lineterminator="\n"))
         write_text(folder / "calibration.json", json.dumps(self.summary(), indent=2) + "\n")
 
     def __repr__(self) -> str:
         values = [f"{name:<10} {value:.5g}" for name, value in (self.premia | self.free).items()]
+        for name in self.markets[self.last_date].states:
+            values.append(
+                f"{name:<10} {self.by_date[name].min():.5g} to {self.by_date[name].max():.5g}, by date"
+            )
         lines = [*(values or ["This model has no risk premia, and nothing was freed."]), ""]
         lines.append(f"Implied-volatility RMSE: {100 * self.rmse:.2f} points")
         if count := len(self.outliers):
@@ -159,6 +176,7 @@ def calibrate(
     rate: float | None = None,
     dividend: float | None = None,
     cash_dividends: Mapping[Any, float] | None = None,
+    calendar: str | None = None,
     min_days: float = 5,
     max_days: float | None = None,
     min_delta: float = 0.01,
@@ -178,10 +196,13 @@ def calibrate(
     Args:
         quotes: a result of `load_quotes`, or a file or DataFrame for it to read with `options`.
         free: names, or "all" or "none". By default one date frees the states if the premia alone fit poorly,
-            and then everything if those do too. A panel of dates frees nothing.
+            and then everything if those do too. A panel of dates frees nothing, and fits a state that is
+            named on each date.
         exercise: "american" takes the early-exercise premium out of the quotes before the fit.
         date: keeps the quotes of one date. Like `spot`, `rate` and `dividend`, it fills in what they lack.
         cash_dividends: amounts by ex-dividend date.
+        calendar: by whose trading days the model runs, as for `value_options`. Quotes with no dates of
+            expiry run on calendar time.
         min_days, max_days, min_delta: which quotes to use; the delta is that of the side out of the money.
         case: "I" is what was known on each date, "II" the whole sample's posterior, and "III" its means.
         draws: of the posterior, for each date. By default 128 on one date, and fewer for a panel.
@@ -197,12 +218,15 @@ def calibrate(
             stacklevel=2,
         )
     screen = Screen(min_days, math.inf if max_days is None else max_days, min_delta)
-    chains = usable_quotes(read, source.dates, screen, exercise, by_ex_date(cash_dividends))
+    dated = read.expiry.notna().all()
+    clock = Clock.of(calendar or (None if dated else EVERY_DAY), source.model.periods_per_year, source.dates)
+    chains = usable_quotes(read, source.dates, screen, clock, exercise, by_ex_date(cash_dividends))
     dates = list(chains.quotes.date.drop_duplicates())
     if draws is None:
         draws = min(max(_DRAWS_IN_ALL // len(dates), _FEWEST_DRAWS), _MOST_DRAWS)
     by_date = source.on(dates, case, draws)
-    misfit = Misfit(source.model, chains.quotes, chains.curves, by_date, Accuracy(seed=seed))
+    pricer = Pricer.for_posterior(source.model.risk_neutral(), seed)
+    misfit = Misfit(source.model, chains.quotes, chains.expiries, by_date, pricer)
     fit = fit_quotes(misfit, [free] if isinstance(free, str) else free)
 
     used = fit.quotes.assign(expiry=expiry_dates(fit.quotes.date, fit.quotes.maturity))[_KEPT.split()]
@@ -212,27 +236,31 @@ def calibrate(
             (float(x.strike.min()), float(x.strike.max())),
             float(x.maturity.min()),
             float(x.maturity.max()),
+            {name: y for name, y in on(day, fit.free).items() if name not in fit.free},
         )
         for day, x in used.groupby("date")
     }
     size = draws if case == "III" else max(map(len, by_date.values()))
-    settings = case, size, seed, exercise, dates[0], dates[-1], markets
+    settings = case, size, seed, exercise, clock.calendar, dates[0], dates[-1], markets
     found = used, fit.objective, fit.starting_rmse, fit.converged, fit.notes
-    return Calibration(source.model.name, fit.premia, fit.free, *settings, *found, chains.dropped, run)
+    return Calibration(
+        source.model.name, fit.premia, on(None, fit.free), *settings, *found, chains.dropped, run
+    )
 
 
 def _read(
     quotes: Source, date: Any, market: Mapping[str, float | None], options: Mapping[str, Any]
 ) -> pd.DataFrame:
     given = {name: x for name, x in market.items() if x is not None}
-    Market.of(given.get("spot", 1), 1, given.get("rate", 0), given.get("dividend", 0))  # checks them
+    Expiries.of(given.get("spot", 1), 1, given.get("rate", 0), given.get("dividend", 0))  # checks them
     day, options = parse_day(date, "date"), {name: x for name, x in options.items() if x is not None}
-    if isinstance(quotes, pd.DataFrame) and set(COLUMNS) <= set(quotes.columns):
+    if isinstance(quotes, pd.DataFrame) and set(COLUMNS) - {"expiry", "settlement"} <= set(quotes.columns):
         if options:
             raise ValueError(
                 f"These quotes have been read already. Pass {next(iter(options))}= to load_quotes."
             )
-        read = quotes[COLUMNS] if day is None else quotes[COLUMNS].fillna({"date": pd.Timestamp(day)})
+        read = quotes.reindex(columns=COLUMNS)
+        read = read if day is None else read.fillna({"date": pd.Timestamp(day)})
     else:
         read = load_quotes(quotes, date=date, spot=given.get("spot"), **options)
     if day is not None and (read := read[read.date == day]).empty:

@@ -10,16 +10,15 @@ import torch
 from scipy import stats
 
 from torchsej.messages import InputError, Option
+from torchsej.pricing.arguments import numbers, sign_of
 from torchsej.pricing.black_scholes import implied_sd, intrinsic
-from torchsej.pricing.calibration.lattice import early_exercise_premia
 from torchsej.pricing.calibration.parity import implied_curve
-from torchsej.pricing.contracts import Cash, checked_cash, numbers, sign_of
-from torchsej.pricing.curves import Curve, Expiry
+from torchsej.pricing.curves import Cash, Curve, Expiries, checked_cash
+from torchsej.pricing.lattice import early_exercise_premia
+from torchsej.pricing.trading_time import SESSION, Clock
 
-_MOST_ROUNDS, _SETTLED = (
-    30,
-    2e-6,
-)  # early-exercise premia have settled once they move by this share of a strike
+# Early-exercise premia have settled once they move by this share of a strike.
+_MOST_ROUNDS, _SETTLED = 30, 2e-6
 _WILDEST = 5.0  # volatility: a higher one is junk, and would overflow the tree
 
 
@@ -34,21 +33,23 @@ class Screen:
 
 @dataclass(frozen=True)
 class Chains:
-    """The usable `quotes`, how many were `dropped` for each reason, and each date's curve.
+    """The usable `quotes`, how many were `dropped` for each reason, and each date's curve and expiries.
 
-    The quotes gain forward, discount, k and their early_exercise premium. Their time_value and implied
-    volatilities are net of that premium.
+    The quotes gain trading_years, forward, discount, k and their early_exercise premium. Their time_value and
+    implied volatilities are net of that premium.
     """
 
     quotes: pd.DataFrame
     dropped: dict[str, int]
     curves: dict[pd.Timestamp, Curve]
+    expiries: dict[pd.Timestamp, Expiries]
 
 
 def usable_quotes(
     quotes: pd.DataFrame,
     dates: pd.DatetimeIndex,
     screen: Screen,
+    clock: Clock,
     exercise: str = "european",
     dividends: Mapping[pd.Timestamp, float] | None = None,
 ) -> Chains:
@@ -80,9 +81,13 @@ def usable_quotes(
     q = drop("expired, or expiring that day", q.maturity <= 0)
     q = drop(f"under {screen.min_days:g} days to expiry", q.maturity * 365 < screen.min_days - 1e-9)
     q = drop(f"over {screen.max_days:g} days to expiry", q.maturity * 365 > screen.max_days + 1e-9)
+    q = q.assign(maturity=q.maturity - SESSION * (q.get("settlement") == "open"))
+    q = q.assign(trading_years=clock(q.date, q.maturity))
+    q = drop("with no trading before they expire", q.trading_years <= 0)
     q = drop("with a zero bid", q.bid <= 0)
     q = drop("with the bid above the ask", q.bid > q.ask)
     q = drop("with no positive price", ~(q.price > 0))
+    clocks = q.groupby(["date", "maturity"]).trading_years.first()
     if exercise == "american":
         q = q.assign(early_exercise=_early_exercise(q, dividends or {}))
     q = _with_forwards(q, curves := _curves(q, dividends or {}))
@@ -96,7 +101,8 @@ def usable_quotes(
     sd = q.implied_volatility * np.sqrt(q.maturity)
     delta = stats.norm.cdf(np.where(q.k >= 0, 1, -1) * (sd / 2 - q.k / sd))
     q = drop(f"with a delta under {screen.min_delta:g}", pd.Series(delta < screen.min_delta, q.index))
-    return Chains(q.sort_values(["date", "maturity", "strike"], ignore_index=True), dropped, curves)
+    expiries = {date: x.at(x.years, clocks[date].loc[list(x.years)]) for date, x in curves.items()}
+    return Chains(q.sort_values(["date", "maturity", "strike"], ignore_index=True), dropped, curves, expiries)
 
 
 def _curves(q: pd.DataFrame, dividends: Mapping[pd.Timestamp, float]) -> dict[pd.Timestamp, Curve]:
@@ -110,17 +116,19 @@ def cash_after(date: pd.Timestamp, dividends: Mapping[pd.Timestamp, float]) -> C
     return checked_cash({(day - date).days / 365: x for day, x in dividends.items() if day > date})
 
 
-def _expiries(q: pd.DataFrame, curves: Mapping[pd.Timestamp, Curve]) -> Iterator[tuple[Expiry, np.ndarray]]:
-    """Each expiry that has a forward, with the positions of its quotes."""
-    for (date, years), rows in q.groupby(["date", "maturity"]).indices.items():
-        if date in curves and years in curves[date].years:
-            yield curves[date].at(years), rows
+def _terms(q: pd.DataFrame, curves: Mapping[pd.Timestamp, Curve]) -> Iterator[tuple[Expiries, np.ndarray]]:
+    """By date, the market to the expiry of each quote that has a forward, with those quotes' positions."""
+    years = q.maturity.to_numpy()
+    for date, rows in q.groupby("date").indices.items():
+        if date in curves:
+            rows = rows[np.isin(years[rows], curves[date].years)]
+            yield curves[date].at(years[rows]), rows
 
 
 def _with_forwards(q: pd.DataFrame, curves: Mapping[pd.Timestamp, Curve]) -> pd.DataFrame:
     terms = np.full((len(q), 2), math.nan)
-    for expiry, rows in _expiries(q, curves):
-        terms[rows] = expiry.forward, expiry.discount
+    for expiry, rows in _terms(q, curves):
+        terms[rows] = torch.stack([expiry.forward, expiry.discount], 1)
     return q.assign(forward=terms[:, 0], discount=terms[:, 1])
 
 
@@ -129,7 +137,7 @@ def _early_exercise(q: pd.DataFrame, dividends: Mapping[pd.Timestamp, float]) ->
 
     The premia need the forwards and the volatilities, which need the premia, so the three are iterated.
     """
-    premia, signs = np.zeros(len(q)), sign_of(q.kind).numpy()
+    premia, signs = np.zeros(len(q)), sign_of(q.kind)
     for _ in range(_MOST_ROUNDS):
         curves = _curves(q := q.assign(early_exercise=premia), dividends)
         q = _with_volatilities(_with_forwards(q, curves))
@@ -137,9 +145,12 @@ def _early_exercise(q: pd.DataFrame, dividends: Mapping[pd.Timestamp, float]) ->
         twins = outside.groupby([q.date, q.maturity, q.strike]).transform("mean")
         volatilities = twins.fillna(q.implied_volatility).fillna(0).clip(upper=_WILDEST).to_numpy()
         before, premia = premia, np.zeros(len(q))
-        for expiry, rows in _expiries(q, curves):
-            strikes = q.strike.to_numpy()[rows]
-            premia[rows] = early_exercise_premia(expiry, strikes, signs[rows], volatilities[rows])
+        for expiry, rows in _terms(q, curves):
+            strikes, sds = (
+                numbers("strike", q.strike)[rows],
+                torch.tensor(volatilities[rows]) * expiry.years.sqrt(),
+            )
+            premia[rows] = early_exercise_premia(expiry, strikes, signs[rows], sds)
         if np.quantile(np.abs(premia - before) / q.strike, 0.9) < _SETTLED:
             break
     return premia

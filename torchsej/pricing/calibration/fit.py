@@ -12,12 +12,10 @@ import pandas as pd
 import torch
 
 from torchsej.models.model import Model
-from torchsej.models.risk_neutral.form import Affine
-from torchsej.pricing.calibration.misfit import Misfit
+from torchsej.pricing.arguments import numbers
+from torchsej.pricing.calibration.misfit import Misfit, Name, on
 from torchsej.pricing.calibration.outliers import find_outliers, robust_sd
 from torchsej.pricing.calibration.search import FEW_DRAWS, MOST_TRIALS, Box, Found, descend, explore
-from torchsej.pricing.contracts import numbers
-from torchsej.pricing.draws import Draws
 from torchsej.pricing.dynamics import Dynamics
 from torchsej.progress import progress
 from torchsej.spelling import require_known
@@ -32,10 +30,10 @@ _MOST_ROUNDS = 3  # of finding outliers and fitting again
 
 @dataclass(frozen=True)
 class Fit:
-    """What `fit_quotes` finds. The fields are described in `Calibration`."""
+    """What `fit_quotes` finds. The fields are described in `Calibration`, but `free` has a panel's states."""
 
     premia: dict[str, float]
-    free: dict[str, float]
+    free: dict[Name, float]
     quotes: pd.DataFrame
     objective: float
     starting_rmse: float
@@ -47,14 +45,14 @@ class Fit:
 def fit_quotes(misfit: Misfit, free: Sequence[str] | None) -> Fit:
     """A name in `free` takes one fitted value in place of its draws. None frees as little as fits well."""
     model, quotes = misfit.model, misfit.quotes
-    choices = _default_choices(misfit) if free is None else [_checked(model, free, len(misfit.draws))]
+    choices = _default_choices(misfit) if free is None else [_checked(model, free)]
     _require_feasible(misfit, choices[-1])
     pilot, notes = misfit.pilot(), []
     for names in choices:
-        absorbed = _absorbed_premia(model, next(iter(misfit.draws.values())), names)
+        absorbed = _absorbed_premia(misfit, names)
         fitted = [name for name in model.risk_neutral().premia if name not in absorbed]
         held = {date: x.fixing(dict.fromkeys(absorbed, 0.0)) for date, x in misfit.draws.items()}
-        box = Box.of(model, list(held.values()), [*fitted, *names])
+        box = Box.of(model, held, [*fitted, *names])
         trial = replace(
             pilot, draws={date: x.fixing(dict.fromkeys(absorbed, 0.0)) for date, x in pilot.draws.items()}
         )
@@ -66,14 +64,15 @@ def fit_quotes(misfit: Misfit, free: Sequence[str] | None) -> Fit:
         notes.append(
             f"The free parameters are risk-neutral ones, with {' and '.join(absorbed)} held at zero."
         )
-    rough = replace(misfit, accuracy=replace(misfit.accuracy, tolerance=_SEARCH_TOLERANCE))
+    rough = replace(misfit, pricer=replace(misfit.pricer, tolerance=_SEARCH_TOLERANCE))
     starting = rough.volatilities(rough.time_values([{}])[0]).numpy() - quotes.implied_volatility.to_numpy()
     found, outliers = _without_outliers(replace(rough, draws=held), box, explore(trial, box))
     values = _within_ranges(misfit, box.trial(found.point))
     for name, side in box.on_bounds(found.point).items():
-        notes.append(f"{name} ended on its {side} bound, {values[name]:.3g}, the edge of its range.")
+        named = name if isinstance(name, str) else f"{name[0]} on {name[1]:%Y-%m-%d}"
+        notes.append(f"{named} ended on its {side} bound, {values[name]:.3g}, the edge of its range.")
     premia = {name: values.pop(name, 0.0) for name in model.risk_neutral().premia}
-    moved = torch.cat([x.fixing(values).nearest_premia(model, premia)[1] for x in held.values()])
+    moved = torch.cat([x.fixing(on(None, values)).nearest_premia(model, premia)[1] for x in held.values()])
     if moved.any():
         notes.append(f"{int(moved.sum())} of {len(moved)} draws take smaller premia, to stay in range.")
     if not found.settled:
@@ -91,7 +90,7 @@ def fit_quotes(misfit: Misfit, free: Sequence[str] | None) -> Fit:
         outlier=outliers,
     )
     if rms(quotes.error[~outliers]) > _POOR:
-        notes.append(_advice(model, names, len(misfit.draws)))
+        notes.append(_advice(model, names))
     objective = rms((misses / misfit.vegas).numpy()[~outliers])
     return Fit(premia, values, quotes, objective, rms(starting[~outliers]), found.settled, notes)
 
@@ -113,10 +112,10 @@ def _without_outliers(misfit: Misfit, box: Box, found: Found) -> tuple[Found, np
     return found, judged
 
 
-def _within_ranges(misfit: Misfit, values: dict[str, float]) -> dict[str, float]:
+def _within_ranges(misfit: Misfit, values: dict[Name, float]) -> dict[Name, float]:
     """With the premia inside the range that the other values leave them."""
     premia = [name for name in misfit.model.risk_neutral().premia if name in values]
-    box = Box.of(misfit.model, [x.fixing(values) for x in misfit.draws.values()], premia)
+    box = Box.of(misfit.model, {date: x.fixing(on(date, values)) for date, x in misfit.draws.items()}, premia)
     lows, highs = box.trial(box.low), box.trial(box.high)
     return values | {name: min(max(values[name], lows[name]), highs[name]) for name in premia}
 
@@ -128,28 +127,26 @@ def _freeable(model: Model) -> tuple[list[str], list[str]]:
     return states, [name for name in form.model.priors if name not in (*form.unused(), *form.premia)]
 
 
-def _everything(model: Model, dates: int) -> list[str]:
+def _everything(model: Model) -> list[str]:
     states, parameters = _freeable(model)
-    return states * (dates == 1) + [name for name in parameters if name in model.free_priors]
+    return states + [name for name in parameters if name in model.free_priors]
 
 
 def _default_choices(misfit: Misfit) -> list[list[str]]:
     """Nothing, then the states, then everything, as far as the quotes go. A panel keeps to the premia."""
     model, choices = misfit.model, [list[str]()]
-    for names in (_freeable(model)[0], _everything(model, 1)) if len(misfit.draws) == 1 else ():
+    for names in (_freeable(model)[0], _everything(model)) if len(misfit.draws) == 1 else ():
         values = len(names) + len(model.risk_neutral().premia)
         if names != choices[-1] and len(misfit.quotes) >= _QUOTES_A_VALUE * values:
             choices.append(names)
     return choices
 
 
-def _checked(model: Model, free: Sequence[str], dates: int) -> list[str]:
+def _checked(model: Model, free: Sequence[str]) -> list[str]:
     (states, parameters), names = _freeable(model), []
     for name in free:
         require_known("name to free", name, [*parameters, *states, "all", "none"])
-        if name in states and dates > 1:
-            raise ValueError(f"{name} is a state and changes by date, so it can be freed on one date only.")
-        names += {"all": _everything(model, dates), "none": []}.get(name, [name])
+        names += {"all": _everything(model), "none": []}.get(name, [name])
     return list(dict.fromkeys(names))
 
 
@@ -158,22 +155,27 @@ def _require_feasible(misfit: Misfit, free: Sequence[str]) -> None:
     names = [*misfit.model.risk_neutral().premia, *free]
     if count < len(names):
         raise ValueError(f"{count} usable quotes cannot fix {', '.join(names)}. Give more, or free less.")
-    misfit.cost(1).repeated(_USUAL_TRIALS * (1 if misfit.exact else 1 + len(names))).require(
+    misfit.cost().repeated(_USUAL_TRIALS * (1 + len(names) * misfit.pricer.simulates)).require(
         f"Calibrating to {count:,} quotes on {len(misfit.draws):,} dates with {len(first):,} draws",
         "Use fewer draws or dates, or free fewer parameters.",
         next(iter(first.params.values())).device,
     )
 
 
-def _absorbed_premia(model: Model, draws: Draws, free: Sequence[str]) -> list[str]:
+def _absorbed_premia(misfit: Misfit, free: Sequence[str]) -> list[str]:
     """The premia whose effect the `free` parameters can undo, so that no quote can fix them."""
+    model, (date, draws) = misfit.model, next(iter(misfit.draws.items()))
     form, one = model.risk_neutral(), draws.thinned(1)
-    if not (isinstance(form, Affine) and form.premia and (names := [x for x in free if x in one.params])):
+    if misfit.pricer.simulates or not (form.premia and (names := [x for x in free if x in one.params])):
         return []
     zero = dict.fromkeys(form.premia, 0.0)
-    box = Box.of(model, [one], [*form.premia, *names])
-    centre = np.where(np.isin(box.names, form.premia), 0, box.start.clip(box.low + 0.01, box.high - 0.01))
-    trials = [box.trial(centre + side * step) for side in (-1e-4, 1e-4) for step in np.eye(len(centre))]
+    box = Box.of(model, {date: one}, [*form.premia, *names])
+    centre = np.where(
+        np.arange(len(box.names)) < len(zero), 0, box.start.clip(box.low + 0.01, box.high - 0.01)
+    )
+    trials = [
+        on(date, box.trial(centre + side * step)) for side in (-1e-4, 1e-4) for step in np.eye(len(centre))
+    ]
     rows = Dynamics.side_by_side(
         [one.fixing(x).dynamics(model, {name: x[name] for name in zero}) for x in trials]
     )
@@ -185,10 +187,9 @@ def _absorbed_premia(model: Model, draws: Draws, free: Sequence[str]) -> list[st
     return [name for name, x, y in zip(zero, left.T, own.T, strict=True) if rms(x) <= 1e-6 * rms(y)]
 
 
-def _advice(model: Model, free: Sequence[str], dates: int) -> str:
-    if left := [name for name in _everything(model, dates) if name not in free]:
-        also = " The states can be freed too, on one date." if dates > 1 and _freeable(model)[0] else ""
-        return f"The fit is poor. Free more: --free {' '.join([*free, *left])}.{also}"
+def _advice(model: Model, free: Sequence[str]) -> str:
+    if left := [name for name in _everything(model) if name not in free]:
+        return f"The fit is poor. Free more: --free {' '.join([*free, *left])}."
     return (
         f"The fit is poor with everything free. {model.name} may not take this shape: try a model with more "
         "jumps, or fewer expiries."

@@ -13,17 +13,19 @@ from torch import Tensor
 
 from torchsej.limits import Cost
 from torchsej.models.model import Model
-from torchsej.models.risk_neutral.form import Affine
+from torchsej.pricing import valuation
+from torchsej.pricing.arguments import numbers
 from torchsej.pricing.black_scholes import implied_sd, vega
-from torchsej.pricing.contracts import numbers
-from torchsej.pricing.curves import Curve
+from torchsej.pricing.contracts import Contracts
+from torchsej.pricing.curves import Expiries
 from torchsej.pricing.draws import Draws
 from torchsej.pricing.dynamics import Dynamics
-from torchsej.pricing.european import Accuracy, Grid
+from torchsej.pricing.pricer import Pricer
 from torchsej.progress import counted
 
-#: Values by name: of risk premia, parameters and states.
-Trial = Mapping[str, float]
+#: A risk premium, a parameter or a state; or with a date, a state on that date alone.
+Name = str | tuple[str, pd.Timestamp]
+Trial = Mapping[Name, float]
 
 _PILOT_DATES, _PILOT_EXPIRIES, _PILOT_STRIKES, _PILOT_DRAWS = 16, 8, 24, 8
 _PILOT_TOLERANCE, _PILOT_PATHS = 1e-6, 4096
@@ -37,14 +39,9 @@ class Misfit:
 
     model: Model
     quotes: pd.DataFrame
-    curves: Mapping[pd.Timestamp, Curve]
+    expiries: Mapping[pd.Timestamp, Expiries]
     draws: Mapping[pd.Timestamp, Draws]
-    accuracy: Accuracy
-
-    @property
-    def exact(self) -> bool:
-        """Whether prices come from a transform."""
-        return isinstance(self.model.risk_neutral(), Affine)
+    pricer: Pricer
 
     def pilot(self) -> Self:
         """A few of the dates, expiries, strikes and draws, priced roughly, to find the right region."""
@@ -59,32 +56,41 @@ class Misfit:
             for t in years:
                 chosen.extend(_spread(day.index[day.maturity == t].to_numpy(), _PILOT_STRIKES))
         draws = {date: x.thinned(_PILOT_DRAWS) for date, x in self.draws.items()}
-        accuracy = replace(self.accuracy, tolerance=_PILOT_TOLERANCE, paths=_PILOT_PATHS)
-        return replace(self, quotes=q.loc[chosen], draws=draws, accuracy=accuracy)
+        pricer = replace(self.pricer, tolerance=_PILOT_TOLERANCE, paths=_PILOT_PATHS)
+        return replace(self, quotes=q.loc[chosen], draws=draws, pricer=pricer)
 
-    def cost(self, trials: int) -> Cost:
-        """Of `time_values` for so many trials."""
-        form = self.model.risk_neutral()
-        each = [x.cost(form, trials, len(self.draws[date]), self.accuracy) for date, x in self._grids.items()]
+    def cost(self) -> Cost:
+        """Of `time_values` for one trial."""
+        each = []
+        for date, contracts in self._contracts.items():
+            one, draws = self.draws[date].thinned(1).dynamics(self.model, {}), len(self.draws[date])
+            each.append(
+                valuation.cost(one, self.expiries[date], len(contracts), self.pricer.shared(draws), draws, 1)
+            )
         return Cost(sum(x.seconds for x in each), max(x.memory for x in each))
 
     def count_draws(self, trial: Trial) -> int:
         """The most draws that still differ on any date, once the trial's values are put in."""
-        return max(len(self.draws[date].fixing(trial).distinct(self.model)[0]) for date in self._grids)
+        return max(
+            len(self.draws[date].fixing(on(date, trial)).distinct(self.model)[0]) for date in self._contracts
+        )
 
     def time_values(self, trials: Sequence[Trial], most_draws: float = math.inf) -> Tensor:
         """`[trials, quotes]`. Draws that the trials leave alike are priced once."""
         parts = []
-        for date, grid in counted(self._grids.items()):
-            draws = self.draws[date].fixing(trials[0])
+        for date, contracts in counted(self._contracts.items()):
+            draws = self.draws[date].fixing(on(date, trials[0]))
             draws = draws.thinned(int(min(most_draws, len(draws))))
             distinct, shares = draws.distinct(self.model)
-            if self.exact or len(distinct) == 1:
-                draws = distinct
-            else:  # a repeated draw has paths of its own
-                shares = shares.new_full((len(draws),), 1 / len(draws))
-            variants = [self._dynamics(draws, trial) for trial in trials]
-            parts.append((shares @ grid.time_values(variants, self.accuracy)).cpu())
+            pooled = self.pricer.simulates  # a repeated draw then has paths of its own
+            draws = draws if pooled and len(distinct) > 1 else distinct
+            variants, pricer = (
+                [self._dynamics(draws, on(date, x)) for x in trials],
+                self.pricer.shared(len(draws)),
+            )
+            found = valuation.value(variants, self.expiries[date], contracts, pricer, pooled=pooled)
+            values = found.implied.time_values[0, :, 0]
+            parts.append((values[:, 0] if pooled else shares @ values).cpu())
         return torch.cat(parts, 1)
 
     def residuals(self, trials: Sequence[Trial], most_draws: float = math.inf) -> np.ndarray:
@@ -106,19 +112,24 @@ class Misfit:
         return vega(self._column("k"), self._column("implied_volatility") * root) * root
 
     @cached_property
-    def _grids(self) -> dict[pd.Timestamp, Grid]:
-        grids = {}
-        for date, day in self.quotes.groupby("date"):
-            device = next(iter(self.draws[date].params.values())).device
-            grids[date] = Grid.of(self.curves[date], day.maturity.to_numpy(), day.k.to_numpy(), device)
-        return grids
+    def _contracts(self) -> dict[pd.Timestamp, Contracts]:
+        return {
+            date: Contracts.of(np.searchsorted(self.expiries[date].years.numpy(), x.maturity), x.strike, 1)
+            for date, x in self.quotes.groupby("date")
+        }
 
     def _column(self, name: str) -> Tensor:
         return numbers(name, self.quotes[name])
 
-    def _dynamics(self, draws: Draws, trial: Trial) -> Dynamics:
+    def _dynamics(self, draws: Draws, trial: Mapping[str, float]) -> Dynamics:
         premia = {name: trial[name] for name in self.model.risk_neutral().premia if name in trial}
         return draws.fixing(trial).dynamics(self.model, premia)
+
+
+def on(date: pd.Timestamp | None, trial: Trial) -> dict[str, float]:
+    """The values that hold on a date, or for None those that hold on all."""
+    own = {name[0]: x for name, x in trial.items() if isinstance(name, tuple) and name[1] == date}
+    return {name: x for name, x in trial.items() if isinstance(name, str)} | own
 
 
 def _spread(values: np.ndarray, most: int) -> np.ndarray:

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from torchsej.pricing.contracts import Cash
-from torchsej.pricing.curves import Curve, present_value, up_to
+from torchsej.pricing.curves import Cash, Curve
 
 _NEAREST_PAIRS = 10  # give the forward: their spreads are the narrowest
 _PLAUSIBLE_RATES = (-0.03, 0.3)
@@ -27,7 +26,7 @@ def implied_curve(quotes: pd.DataFrame, cash: Cash) -> Curve | None:
     if unrated := {years: x for years, x in gaps.items() if math.isnan(terms.rate[years])}:
         terms.loc[list(unrated), "rate"] = _smooth_rates(unrated)
     years, rates = terms.index.to_numpy(), terms.rate.to_numpy()
-    escrow = np.array([present_value(up_to(cash, t), rate) for t, rate in zip(years, rates, strict=True)])
+    escrow = sum((x * np.exp(-rates * when) * (when <= years) for when, x in cash), np.zeros_like(years))
     forwards = (terms.spot - escrow) * np.exp((rates - terms.dividend.fillna(0)) * years)
     for t, gap in gaps.items():
         nearest = gap.iloc[:_NEAREST_PAIRS]

@@ -2,18 +2,19 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.optimize import least_squares
 
 from torchsej.models.model import Model
 from torchsej.models.priors.prior import bounds
-from torchsej.pricing.calibration.misfit import Misfit, Trial
+from torchsej.pricing.calibration.misfit import Misfit, Name, Trial
 from torchsej.pricing.draws import Draws
 
 MOST_TRIALS = 60
@@ -32,18 +33,20 @@ class Box:
     """The values to fit, each `scale * sinh(coordinate)`: linear near zero, so that it can leave or reach
     that bound, and logarithmic beyond its scale. `start`, `low` and `high` are coordinates."""
 
-    names: list[str]
+    names: list[Name]
     scale: np.ndarray
     start: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
     @classmethod
-    def of(cls, model: Model, by_date: Sequence[Draws], names: Sequence[str]) -> Self:
-        """Starts from what was learned. A premium must suit at least half of the draws."""
-        form, ranges, rows = model.risk_neutral(), [draws.premium_ranges(model) for draws in by_date], []
-        for name in names:
-            drawn = [x[name] for draws in by_date if name in (x := draws.params | draws.state)]
+    def of(cls, model: Model, by_date: Mapping[pd.Timestamp, Draws], free: Sequence[str]) -> Self:
+        """Starts from what was learned. A premium must suit half the draws. States go by date."""
+        form, ranges, rows = model.risk_neutral(), [x.premium_ranges(model) for x in by_date.values()], {}
+        dated = form.states() if len(by_date) > 1 else ()
+        for name, date in [(x, date) for x in free for date in (by_date if x in dated else [None])]:
+            among = by_date.values() if date is None else [by_date[date]]
+            drawn = [x[name] for draws in among if name in (x := draws.params | draws.state)]
             start = float(torch.cat(drawn).double().mean()) if drawn else 0.0
             if name in form.premia:
                 scale, low, high = _PREMIUM_SCALE, -math.inf, math.inf
@@ -56,14 +59,19 @@ class Box:
                 scale = (high - low) / 2 if math.isfinite(high - low) else scale / 2 if low == 0 else scale
                 low, high = low + 1e-6 * scale, high - 1e-6 * scale  # some supports are open
             low, high = max(low, -_WIDEST * scale), min(high, _WIDEST * scale)
-            rows.append((scale, min(max(start, low), high), low, high))
-        scales, *values = np.array(rows).reshape(-1, 4).T
-        return cls(list(names), scales, *np.arcsinh(np.array(values) / scales))
+            rows[name if date is None else (name, date)] = scale, min(max(start, low), high), low, high
+        scales, *values = np.array(list(rows.values())).reshape(-1, 4).T
+        return cls(list(rows), scales, *np.arcsinh(np.array(values) / scales))
 
-    def trial(self, point: np.ndarray) -> dict[str, float]:
+    @property
+    def groups(self) -> np.ndarray:
+        """Numbers the values from 0. One state on different dates has one number, since no quote sees two."""
+        return pd.factorize(np.array([x if isinstance(x, str) else x[0] for x in self.names]))[0]
+
+    def trial(self, point: np.ndarray) -> dict[Name, float]:
         return dict(zip(self.names, (self.scale * np.sinh(point)).tolist(), strict=True))
 
-    def on_bounds(self, point: np.ndarray) -> dict[str, str]:
+    def on_bounds(self, point: np.ndarray) -> dict[Name, str]:
         """The names that have ended on a bound, each with "lower" or "upper"."""
         sides = np.where(point - self.low < 2e-3, "lower", np.where(self.high - point < 2e-3, "upper", ""))
         return {name: side for name, side in zip(self.names, sides.tolist(), strict=True) if side}
@@ -83,8 +91,9 @@ def explore(pilot: Misfit, box: Box, several: bool = True) -> Found:
     """The best of searches from what was learned and, if `several`, from the best of some random points."""
     starts = [box.start]
     if several and box.names:
-        count = min(1 + len(box.names) // 2, _MOST_STARTS)
-        steps = np.random.default_rng(pilot.accuracy.seed).normal(size=(4 * count, len(box.names)))
+        values = 1 + box.groups.max()
+        count = min(1 + values // 2, _MOST_STARTS)
+        steps = np.random.default_rng(pilot.pricer.seed).normal(size=(4 * count, values))[:, box.groups]
         margin = np.minimum((box.high - box.low) / 20, 0.1)
         points = (box.start + steps).clip(box.low + margin, box.high - margin)
         misses = np.array([np.abs(_residuals(pilot, [box.trial(x)], FEW_DRAWS)).mean() for x in points])
@@ -103,19 +112,25 @@ def descend(misfit: Misfit, box: Box, start: np.ndarray, loss_scale: float, most
         return Found(start, 0.0, misfit.residuals([{}])[0], True)
     draws, premia = misfit.count_draws(box.trial(start)), misfit.model.risk_neutral().premia
     kinked = [draws > 1 and name in premia for name in box.names]
-    lengths = np.where(kinked, _PREMIUM_STEP, _EXACT_STEP if misfit.exact else _SIMULATED_STEP)
+    lengths = np.where(kinked, _PREMIUM_STEP, _SIMULATED_STEP if misfit.pricer.simulates else _EXACT_STEP)
+    together = box.groups == np.unique(box.groups)[:, None]
+    sees = np.column_stack(
+        [np.ones(len(misfit.quotes)) if isinstance(x, str) else misfit.quotes.date == x[1] for x in box.names]
+    )
 
     @lru_cache(1)
     def batch(*coordinates: float) -> tuple[np.ndarray, np.ndarray]:
         point = np.array(coordinates)
         steps = np.where(point + lengths < box.high, lengths, -lengths)
-        trials = [box.trial(x) for x in (point, *(point + np.diag(steps)))]
+        trials = [box.trial(x) for x in (point, *(point + together * steps))]
         rows = _residuals(misfit, trials, math.inf if draws <= FEW_DRAWS else FEW_DRAWS)
-        return rows[0], np.nan_to_num((rows[1:] - rows[0]).T / steps)
+        return rows[0], np.nan_to_num((rows[1:] - rows[0]).T[:, box.groups] * sees / steps)
 
     @lru_cache(1)
     def residuals(*coordinates: float) -> np.ndarray:
-        if draws <= FEW_DRAWS and misfit.exact:  # the neighbours then cost little more than the point
+        if (
+            draws <= FEW_DRAWS and not misfit.pricer.simulates
+        ):  # the neighbours then cost little more than the point
             return batch(*coordinates)[0]
         return _residuals(misfit, [box.trial(np.array(coordinates))], math.inf)[0]
 

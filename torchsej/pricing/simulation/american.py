@@ -6,26 +6,24 @@ are taken net of a rough delta hedge, which earns nothing on average and takes o
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from itertools import combinations_with_replacement
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsej.limits import Cost
-from torchsej.models.noise import unvalidated_distributions
 from torchsej.models.risk_neutral.form import RiskNeutral
-from torchsej.pricing import costs
-from torchsej.pricing.curves import Curve, Expiry
+from torchsej.pricing.contracts import Contracts
+from torchsej.pricing.curves import Expiries
 from torchsej.pricing.dynamics import Dynamics
-from torchsej.pricing.european import without_cash
-from torchsej.pricing.simulation.paths import CommonNoise, Sampling, chunk_size, make_schedule
+from torchsej.pricing.pricer import Pricer
+from torchsej.pricing.simulation.itinerary import Itinerary
+from torchsej.pricing.simulation.monte_carlo import batched, controlled
 from torchsej.progress import counted
-from torchsej.seeds import make_generator
+from torchsej.simulation.risk_neutral import LOG_PRICE
 
 _FEWEST_DATES = 32  # an option has up to twice as many, and more if it is long
 #: Exercise between the dates is worth about this share of a step's net interest on each exercised path. The
@@ -40,140 +38,126 @@ _BLOCK_VALUES = 2**19  # options times paths: keeps them near the cache
 _OPTION_STEP_SECONDS = 1e-8  # one option on one path at one date
 
 
-@dataclass(frozen=True)
-class Strip:
-    """Options of one expiry: `signs` is 1 for a call and -1 for a put.
+def may_pay_early(terms: Expiries, signs: Tensor) -> Tensor:
+    """False for a call that forgoes no dividend, and for a put that forgoes no interest."""
+    cash = terms.years >= (terms.cash[0][0] if terms.cash else math.inf)
+    calls = cash | (terms.dividend > 1e-9) | (terms.rate < 0)
+    return torch.where(signs > 0, calls, (terms.rate > 0) | (terms.dividend < -1e-9))
 
-    They may be exercised every `spacing` years, and on either side of each ex-dividend date.
+
+def cost(dynamics: Dynamics, years: float, options: int, pricer: Pricer, rows: int, pooled: bool) -> Cost:
+    """Of `prices` for so many `rows` of all the variants, and so many options of all the scenarios."""
+    dates, held = (
+        2 * _FEWEST_DATES + round(years / _WIDEST),
+        (len(dynamics) if pooled else 1) * (1 + len(dynamics.state)),
+    )
+    work = rows * int(pricer.paths) * options * dates * _OPTION_STEP_SECONDS
+    return pricer.cost_of_paths(dynamics.form, rows, years, dates, held) + Cost(work, 0)
+
+
+@torch.no_grad()
+def prices(
+    variants: Sequence[Dynamics],
+    moved: Expiries,
+    contracts: Contracts,
+    european: Tensor,
+    pricer: Pricer,
+    pooled: bool,
+) -> Tensor:
+    """`[R, variants, scenarios, N, options]`, given the `european` prices in that shape.
+
+    Each row has its own rule for exercise, or if `pooled` they share one. No price is under the European
+    one, or under the intrinsic value.
+    """
+    form, device, count = variants[0].form, variants[0].device, len(contracts)
+    strips, strikes = list(_strips(form, moved, contracts)), contracts.strikes.to(device)
+    dates = np.unique(np.concatenate([x.dates for x in strips]))
+    itinerary, known, rows = Itinerary.of(form, moved[0], dates, pricer), european[0] / strikes, []
+    for v, dynamics in enumerate(counted(variants)):
+        for n, block in enumerate(counted(dynamics.blocks(len(dynamics) if pooled else 1))):
+            found = itinerary.run(block, pricer, [LOG_PRICE, *block.state])
+            # `[dates, 1 + states, batches, paths]`, with the log of the martingale first.
+            fields = torch.stack([batched(x.float(), True)[:, 0] for x in found.values()], 1)
+            size, twins = max(1, _BLOCK_VALUES // fields[0, 0].numel()), known[v, :, n].flatten().float()
+            parts = [
+                _estimate(
+                    fields, dates.searchsorted(strip.dates), strip.dates, lines.to(fields), twins[places]
+                )
+                for strip in counted(strips)
+                for places, lines in zip(strip.places.split(size), strip.lines.split(size), strict=True)
+            ]
+            rows.append(torch.cat(parts, 1)[:, torch.cat([x.places for x in strips]).argsort()])
+    full = torch.stack(rows, 1).unflatten(1, (len(variants), -1)).unflatten(-1, (-1, count)).transpose(2, 3)
+    full = full * strikes + european - european[0]
+    at_once = contracts.signs * (moved.spot[:, contracts.which] - contracts.strikes)
+    floor = european[0].maximum(at_once[:, None].to(device))
+    return full + (floor - full[0]).clamp(min=0)
+
+
+class _Strip(NamedTuple):
+    """Options with the same `dates` on the model's clock, by their `places` in `[scenarios, options]`.
+
+    `lines` is `[options, 2, dates]`: exercise pays `slope * martingale + offset`, discounted and in strikes.
     """
 
-    expiry: Expiry
-    strikes: np.ndarray
-    signs: np.ndarray
-    spacing: float
-
-    @classmethod
-    def of(cls, expiry: Expiry, strikes: np.ndarray, signs: np.ndarray, form: RiskNeutral) -> Self:
-        """The spacing is a power of two, so that a long option's dates are among those of a short one."""
-        unit = 1 / form.model.periods_per_year if form.time == "discrete" else _CLOSEST
-        doublings = math.ceil(math.log2(min(expiry.years / _FEWEST_DATES, _WIDEST) / unit)) - 1
-        return cls(expiry, strikes, signs, unit * 2 ** max(doublings, 0))
-
-    @property
-    def dates(self) -> np.ndarray:
-        years = self.expiry.years
-        regular = self.spacing * np.arange(1, math.ceil(years / self.spacing - 1e-6))
-        drops = [when - before for when, _ in self.expiry.cash for before in (0, _EVE) if when > before]
-        return np.union1d(regular, [*drops, years])
-
-    @property
-    def lines(self) -> np.ndarray:
-        """`[options, 2, dates]`: exercise pays `slope * martingale + offset`, discounted and in strikes."""
-        dates, strikes = self.dates, self.strikes[:, None]
-        levels, escrow = self.expiry.underlying(dates)
-        scale = self.signs[:, None] * np.exp(-self.expiry.rate * dates) / strikes
-        return np.stack([scale * levels, scale * (escrow - strikes)], 1)
-
-    @property
-    def intrinsic(self) -> np.ndarray:
-        return np.maximum(self.signs * (self.expiry.spot - self.strikes), 0)
+    places: Tensor
+    dates: np.ndarray
+    lines: Tensor
 
 
-def may_pay_early(expiry: Expiry, signs: np.ndarray) -> np.ndarray:
-    """False for a call that forgoes no dividend, and for a put that forgoes no interest."""
-    calls = bool(expiry.cash) or expiry.dividend > 1e-9 or expiry.rate < 0
-    return np.where(signs > 0, calls, expiry.rate > 0 or expiry.dividend < -1e-9)
+def _strips(form: RiskNeutral, moved: Expiries, contracts: Contracts) -> Iterator[_Strip]:
+    """Exercise is at regular dates, and on either side of each ex-dividend date."""
+    unit = 1 / form.model.periods_per_year if form.time == "discrete" else _CLOSEST
+    terms, which = moved[:, contracts.which].mapped(torch.flatten), contracts.which.repeat(len(moved))
+    strikes, signs = (x.repeat(len(moved))[:, None] for x in (contracts.strikes, contracts.signs))
+    groups = torch.stack([which, terms.clock], 1).unique(dim=0, return_inverse=True)[1]
+    for places in groups.argsort(stable=True).split(groups.bincount().tolist()):
+        one, today = terms[places[0]], float(moved.clock[0, which[places[0]]])
+        clock, years = float(one.clock), float(one.years)
+        # A power of two, so that a long option's dates are among those of a short one.
+        spacing = unit * 2 ** max(math.ceil(math.log2(min(today / _FEWEST_DATES, _WIDEST) / unit)) - 1, 0)
+        regular = spacing * np.arange(1, math.ceil(clock / spacing - 1e-6)) * (years / clock)
+        drops = [when - float(one.passed) - before for when, _ in one.cash for before in (0, _EVE)]
+        times = torch.tensor(np.union1d(regular, [*(x for x in drops if 0 < x < years), years]))
+        each = terms[places, None]
+        levels, escrow = each.underlying(times)
+        scale = signs[places] * torch.exp(-each.rate * times) / strikes[places]
+        lines = torch.stack([scale * levels, scale * (escrow - strikes[places])], 1)
+        yield _Strip(places, (times.numpy() * (clock / years)).round(13), lines)
 
 
-def exercise_dates(strips: Sequence[Strip]) -> np.ndarray:
-    return np.unique(np.concatenate([strip.dates for strip in strips]))
-
-
-def cost(dynamics: Dynamics, strips: Sequence[Strip], sampling: Sampling, rows: int = 1) -> Cost:
-    """Of `ExercisePaths` for so many `rows`, and its `values`."""
-    dates, paths = exercise_dates(strips), rows * int(sampling.paths)
-    steps = sampling.rate(dynamics.form) * dates[-1] + len(dates)
-    work = paths * sum(len(strip.strikes) * len(strip.dates) for strip in strips) * _OPTION_STEP_SECONDS
-    held = 4 * paths * len(dates) * (1 + len(dynamics.state))
-    return costs.of_paths(1, paths, steps, 1) + Cost(work, held)
-
-
-class ExercisePaths:
-    """The model's martingale and its state at each of the `dates`. The rows of `dynamics` are pooled."""
-
-    def __init__(
-        self, dynamics: Dynamics, curve: Curve, dates: np.ndarray, sampling: Sampling, seed: int
-    ) -> None:
-        form, device, names = dynamics.form, dynamics.device, list(dynamics.state)
-        kept = torch.empty(len(dates), 1 + len(names), len(dynamics), sampling.paths, device=device)
-        schedule = make_schedule(form, without_cash(curve, dates, device), sampling)
-        parts = kept.split(2 * max(1, chunk_size(device) // len(dynamics) // 2), -1)
-        for chunk, part in enumerate(counted(parts)):
-            state, x = dynamics.state, torch.zeros_like(part[0, 0], dtype=torch.float64)
-            generator = make_generator(seed, "american", chunk, device=device)
-            noise = CommonNoise(x.shape, generator, torch.float64, device)
-            for leg in counted(schedule):
-                with torch.no_grad(), unvalidated_distributions():
-                    for _ in range(leg.count):
-                        state, change = form.advance(dynamics.p, state, leg.step, noise)
-                        x = x + change
-                for position in leg.expiring:
-                    part[position] = torch.stack([x.exp(), *(state[name].expand_as(x) for name in names)])
-        #: `kept` is `[dates, 1 + states, paths]`, with the martingale first.
-        self.dates, self.kept = dates, kept.flatten(2)
-
-    def values(self, strips: Sequence[Strip], european: Tensor) -> tuple[Tensor, Tensor]:
-        """The price and its standard error for each option of each strip in turn, given the European prices.
-
-        No price is under the European one, or under the intrinsic value.
-        """
-        strikes = european.new_tensor(np.concatenate([strip.strikes for strip in strips]))
-        options = torch.arange(len(strikes), device=strikes.device).split([len(x.strikes) for x in strips])
-        alike: dict[tuple[float, ...], list[int]] = defaultdict(list)
-        for i, strip in enumerate(strips):
-            alike[tuple(strip.dates)].append(i)
-        found, size = european.new_zeros(2, len(strikes)), max(1, _BLOCK_VALUES // self.kept.shape[-1])
-        for dates, members in counted(alike.items()):
-            lines = self.kept.new_tensor(np.concatenate([strips[i].lines for i in members]))
-            blocks = zip(torch.cat([options[i] for i in members]).split(size), lines.split(size), strict=True)
-            for rows, block in counted(blocks):
-                found[:, rows] = self._estimate(np.array(dates), block, (european / strikes)[rows].float())
-        intrinsic = european.new_tensor(np.concatenate([strip.intrinsic for strip in strips]))
-        return (found[0] * strikes).maximum(european).maximum(intrinsic), found[1] * strikes
-
-    def _estimate(self, dates: np.ndarray, lines: Tensor, european: Tensor) -> Tensor:
-        """`[2, options]`: the mean and its error, in strikes. `lines` are those of `Strip`."""
-        fields = [self.kept[position] for position in self.dates.searchsorted(dates)]
-        (slopes, offsets), gains = lines[..., None].unbind(1), -lines.diff()[..., None]
-        final = fields[-1][0]
-        at_expiry = torch.addcmul(offsets[:, -1], slopes[:, -1], final).clamp(min=0)
-        # What the option pays from a date on, less what its hedge earns: with early exercise, and without.
-        exercised, held = at_expiry.clone(), at_expiry.clone()
-        for date in reversed(range(len(dates) - 1)):
-            martingale = fields[date][0]
-            payoff = torch.addcmul(offsets[:, date], slopes[:, date], martingale)
-            remaining_sd = (final / martingale).clamp(1e-3, 1e3).log().nan_to_num(0.0).std() + 1e-6
-            earned = (payoff * (_HEDGE_STEEPNESS / remaining_sd)).sigmoid_().mul_(slopes[:, date])
-            earned.mul_(fields[date + 1][0] - martingale)
-            exercised, held = exercised.sub_(earned), held.sub_(earned)
-            # Exercise can be right only in the money, and only if it gains on exercise at the next date.
-            gain = torch.addcmul(gains[:, 1, date], gains[:, 0, date], martingale)
-            live = payoff.minimum(gain).sign_().clamp_(min=0)
-            if live.max() > 0:
-                stop = _regressed(payoff - exercised, live, _basis(fields[date])).sign_().clamp_(min=0)
-                between = _BETWEEN_DATES * (dates[date + 1] - dates[date] > 2 * _EVE)
-                exercised.lerp_(payoff.add_(gain, alpha=between), stop.mul_(live))
-        controls = [
-            held - european[:, None],
-            at_expiry - european[:, None],
-            (fields[0][0] - 1).expand_as(held),
-        ]
-        return _controlled_mean(exercised, torch.stack(controls, -1))
+def _estimate(
+    kept: Tensor, positions: np.ndarray, dates: np.ndarray, lines: Tensor, european: Tensor
+) -> Tensor:
+    """Replicates `[R, options]`, in strikes."""
+    fields = [kept[position].flatten(1) for position in positions]
+    (slopes, offsets), gains = lines[..., None].unbind(1), -lines.diff()[..., None]
+    later = fields[-1][0].exp()
+    at_expiry = torch.addcmul(offsets[:, -1], slopes[:, -1], later).clamp(min=0)
+    # What the option pays from a date on, less what its hedge earns: with early exercise, and without.
+    exercised, held = at_expiry.clone(), at_expiry.clone()
+    for date in reversed(range(len(dates) - 1)):
+        martingale = fields[date][0].exp()
+        payoff = torch.addcmul(offsets[:, date], slopes[:, date], martingale)
+        remaining_sd = (fields[-1][0] - fields[date][0]).clamp(-7, 7).nan_to_num(0.0).std() + 1e-6
+        earned = (payoff * (_HEDGE_STEEPNESS / remaining_sd)).sigmoid_().mul_(slopes[:, date])
+        earned.mul_(later - martingale)
+        exercised, held, later = exercised.sub_(earned), held.sub_(earned), martingale
+        # Exercise can be right only in the money, and only if it gains on exercise at the next date.
+        gain = torch.addcmul(gains[:, 1, date], gains[:, 0, date], martingale)
+        live = payoff.minimum(gain).sign_().clamp_(min=0)
+        if live.max() > 0:
+            stop = _regressed(payoff - exercised, live, _basis(fields[date])).sign_().clamp_(min=0)
+            between = _BETWEEN_DATES * (dates[date + 1] - dates[date] > 4 * _EVE)
+            exercised.lerp_(payoff.add_(gain, alpha=between), stop.mul_(live))
+    every = [exercised, held - european[:, None], at_expiry - european[:, None], (later - 1).expand_as(held)]
+    means = torch.stack([x.unflatten(1, kept.shape[2:]).mean(-1, dtype=torch.float64) for x in every], -1)
+    return controlled(means[..., :1], means[..., 1:])[..., 0]
 
 
 def _basis(fields: Tensor) -> Tensor:
     """`[functions, paths]`. Each variable is standardised and squashed, so that no outlier has leverage."""
-    fields = torch.cat([fields[:1].clamp(min=1e-30).log(), fields[1:]])
+    fields = fields.clamp(min=-70)
     centred = fields - fields.mean(1, keepdim=True)
     sds = centred.square().mean(1, keepdim=True).sqrt()
     x, *states = torch.tanh(centred / (3 * sds + 1e-5 * fields[:, :1].abs() + 1e-30))
@@ -197,13 +181,3 @@ def _regressed(targets: Tensor, live: Tensor, basis: Tensor) -> Tensor:
     ridge = 1e-4 * torch.eye(len(basis), dtype=gram.dtype, device=gram.device)
     coefficients = torch.linalg.solve(gram + ridge, (weights * targets[:, used]) @ functions.T)
     return coefficients.float() @ basis
-
-
-def _controlled_mean(paid: Tensor, controls: Tensor) -> Tensor:
-    """The mean of `paid` `[options, paths]` and its error, given `controls` whose means are zero."""
-    paid, controls = (x.double().unflatten(1, (-1, 2)).mean(2) for x in (paid[..., None], controls))
-    mean, miss = paid.mean(1, keepdim=True), controls.mean(1, keepdim=True)
-    centred = controls - miss
-    slopes = torch.linalg.pinv(centred.mT @ centred, rtol=1e-9, hermitian=True) @ (centred.mT @ (paid - mean))
-    error = (paid - centred @ slopes).std(1) / math.sqrt(paid.shape[1])
-    return torch.stack([(mean - miss @ slopes)[:, 0, 0], error[:, 0]])

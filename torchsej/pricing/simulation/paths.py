@@ -1,9 +1,7 @@
-"""One path simulator for every model's risk-neutral form."""
+"""`simulate_paths` and `price_paths`: paths that keep their averages and extremes, and payoffs on them."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,18 +9,23 @@ import torch
 from torch import Tensor
 
 from torchsej.limits import Cost
-from torchsej.messages import InputError, Option
+from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
-from torchsej.models.noise import TorchNoise, unvalidated_distributions
-from torchsej.models.risk_neutral.form import RiskNeutral, Step
-from torchsej.pricing import costs
-from torchsej.pricing.contracts import Market
+from torchsej.models.noise import Noise
+from torchsej.models.risk_neutral.form import RiskNeutral
+from torchsej.pricing.arguments import one_sign, positive, positive_list
+from torchsej.pricing.contracts import Prices
+from torchsej.pricing.curves import Expiries
 from torchsej.pricing.dynamics import Dynamics, Values
+from torchsej.pricing.pricer import PATHS, SIMULATIONS, Pricer
+from torchsej.pricing.simulation.itinerary import Itinerary
+from torchsej.pricing.simulation.monte_carlo import batched, check_martingale, controlled, options
 from torchsej.progress import counted, progress
-from torchsej.seeds import make_generator, resolve_seed
+from torchsej.simulation.risk_neutral import LOG_PRICE, After
+from torchsej.spelling import require_known
 
-PATHS = 2**16
-_FEWEST_PATHS, _FEWEST_STEPS, _STEPS_PER_YEAR = 64, 16, 504
+BARRIERS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
+_PAYOFF_SECONDS = 1e-8  # of one path at one maturity and strike
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,8 @@ class Paths:
         terminal: the price at each maturity.
         average, minimum, maximum: over the model's period closes before a maturity, and the maturity
             itself. The extremes also count today's spot. None unless the paths were monitored.
-        maturities, forward, discount: `[maturities]`.
+        variance: the sum of the squared log returns between those dates, over the model's years.
+        maturities, forward, discount, average_forward: `[maturities]`. The last is the mean of `average`.
         antithetic: whether paths 0 and 1, 2 and 3, ... are pairs.
     """
 
@@ -45,38 +49,12 @@ class Paths:
     average: Tensor | None = None
     minimum: Tensor | None = None
     maximum: Tensor | None = None
+    variance: Tensor | None = None
+    average_forward: Tensor | None = None
 
 
-@dataclass(frozen=True)
-class Sampling:
-    """How to simulate, as in `simulate_paths`."""
-
-    paths: int = PATHS
-    steps_per_year: float | None = None
-    antithetic: bool = True
-    monitor: bool = False
-    #: Whether paths are compared between parameter values, and so need `CommonNoise`.
-    common: bool = False
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.paths, int | np.integer) or self.paths < _FEWEST_PATHS or self.paths % 2:
-            raise InputError(
-                Option("paths"), f" must be an even number of at least {_FEWEST_PATHS}, not {self.paths!r}."
-            )
-        steps = self.steps_per_year
-        if steps is not None and not (isinstance(steps, int | float) and 0 < steps < math.inf):
-            raise ValueError(f"steps_per_year must be a positive number, not {steps!r}.")
-
-    def rate(self, form: RiskNeutral) -> float:
-        """The steps in a year."""
-        if form.time != "continuous":
-            return form.model.periods_per_year if form.time == "discrete" or self.monitor else 1
-        return self.steps_per_year or max(_STEPS_PER_YEAR, 2 * form.model.periods_per_year)
-
-    def cost(self, dynamics: Dynamics, maturities: Tensor, held: int = 1) -> Cost:
-        """Of the simulation, if the paths of `held` parameter sets are kept at once."""
-        steps = self.rate(dynamics.form) * float(maturities.detach().max()) + len(maturities)
-        return costs.of_paths(len(dynamics), int(self.paths), steps, len(maturities), held)
+#: From the paths and one strike, what each path pays at each maturity: `[N, maturities, paths]`.
+Payoff = Callable[[Paths, float], Tensor]
 
 
 @progress("Simulating paths")
@@ -93,7 +71,7 @@ def simulate_paths(
     paths: int = PATHS,
     steps_per_year: float | None = None,
     antithetic: bool = True,
-    monitor: bool = True,
+    monitor: bool | str = True,
     seed: int | None = None,
 ) -> Paths:
     """Simulate under Q, for `price_paths`. The first arguments are those of `price`.
@@ -107,124 +85,182 @@ def simulate_paths(
     Args:
         steps_per_year: for a continuous model. By default 504, or two a period if that is more, and
             always at least 16 up to any maturity.
-        monitor: also keep the average and the extremes, for Asian and barrier options.
+        monitor: also keep the average and the extremes, for Asian and barrier options. With "continuous",
+            the extremes are those of a Brownian bridge across each step.
     """
-    dynamics = Dynamics.of(model, params, state, premia)
-    market = Market.of(spot, maturities, rate, dividend, dynamics.device)
-    sampling = Sampling(paths, steps_per_year, antithetic, monitor)
-    costs.require(sampling.cost(dynamics, market.maturities, len(dynamics)), dynamics, market, paths=paths)
-    blocks = list(path_blocks(dynamics, market, sampling, seed))
-    if len(blocks) == 1:
-        return blocks[0]
-    names = ("terminal", "average", "minimum", "maximum") if monitor else ("terminal",)
-    joined: dict[str, Any] = {name: torch.cat([getattr(block, name) for block in blocks]) for name in names}
-    return replace(blocks[0], **joined)
-
-
-def chunk_size(device: torch.device) -> int:
-    """How many paths are in step at once: on a CPU they then stay in the cache."""
-    return 2**14 if device.type == "cpu" else 2**22
-
-
-def path_blocks(dynamics: Dynamics, market: Market, sampling: Sampling, seed: int | None) -> Iterator[Paths]:
-    """The paths of a few parameter sets at a time."""
-    device, chunk = dynamics.device, chunk_size(dynamics.device)
-    generator = make_generator(resolve_seed(seed), "paths", device=device)
-    schedule = make_schedule(dynamics.form, market, sampling)
-    source = CommonNoise if sampling.common else AntitheticNoise if sampling.antithetic else TorchNoise
-    terms = [x.detach().to(device) for x in (market.maturities, market.forward, market.discount)]
-    for block in counted(dynamics.blocks(max(1, chunk // sampling.paths))):
-        shape = (4 if sampling.monitor else 1, len(block), len(market.maturities), sampling.paths)
-        kept = torch.empty(shape, dtype=torch.float64, device=device)
-        for part in counted(kept.split(chunk, -1)):
-            noise = source((len(block), part.shape[-1]), generator, torch.float64, device)
-            with torch.no_grad(), unvalidated_distributions():
-                _walk(block, schedule, noise, part)
-        kept *= float(market.spot.detach())
-        yield Paths(kept[0], terms[0], terms[1], terms[2], sampling.antithetic, *kept[1:])
-
-
-@dataclass(frozen=True)
-class Leg:
-    """Equal steps up to a period's close, or to the maturities at the positions `expiring`, or both."""
-
-    step: Step
-    count: int
-    closes: bool
-    expiring: list[int]
-
-
-def make_schedule(form: RiskNeutral, market: Market, sampling: Sampling) -> list[Leg]:
-    periods_per_year = form.model.periods_per_year
-    years, position = np.unique(market.maturities.detach().cpu().numpy(), return_inverse=True)
-    growth = torch.log(market.forward / market.spot).detach().cpu().numpy()
-    if np.ptp(growth - (by_year := np.bincount(position, growth) / np.bincount(position))[position]) > 1e-12:
+    if isinstance(monitor, str):
+        require_known("monitor", monitor, ("continuous",))
+    dynamics, market = (
+        Dynamics.of(model, params, state, premia),
+        Expiries.of(spot, maturities, rate, dividend),
+    )
+    if len({*zip(market.years.tolist(), market.forward.tolist(), strict=True)}) > len(
+        {*market.years.tolist()}
+    ):
         raise ValueError("One maturity is listed twice with different rates. Give each maturity once.")
-    ends = years * periods_per_year
-    ends = np.where(np.abs(ends - ends.round()) < 1e-9 * ends, ends.round(), ends)
-    closes = np.arange(ends[-1]) if sampling.monitor or form.time == "discrete" else np.zeros(1)
-    knots, legs = (np.append(0, ends), np.append(0, by_year)), []
-    for start, end in pairwise(np.union1d(closes, ends).tolist()):
-        length, next_end = (end - start) / periods_per_year, ends[np.searchsorted(ends, end)]
-        needed = max(sampling.rate(form) * length, _FEWEST_STEPS * (end - start) / next_end)
-        count = max(1, math.ceil(needed - 1e-6)) if form.time == "continuous" else 1
-        carry = float(np.interp(end, *knots) - np.interp(start, *knots))
-        step = Step(length / count, carry / count, start % 1, end - math.floor(start))
-        legs.append(Leg(step, count, end % 1 == 0, np.flatnonzero(ends[position] == end).tolist()))
-    return legs
+    settings = {"paths": paths, "steps_per_year": steps_per_year, "antithetic": antithetic}
+    pricer, rows = Pricer.of(dynamics.form, "monte-carlo", seed, **settings), len(dynamics)
+    longest = float(market.years.detach().max())
+    pricer.cost_of_paths(dynamics.form, rows, longest, len(market), rows * (4 if monitor else 1)).require(
+        f"Simulating {rows * paths:,} paths over {longest:.3g} years",
+        "Ask for fewer, or for a shorter maturity or fewer steps.",
+        dynamics.device,
+    )
+    if monitor:
+        return monitored(dynamics, market, pricer, monitor == "continuous")
+    found = Itinerary.of(dynamics.form, market, market.clock.detach().numpy(), pricer).run(dynamics, pricer)
+    years, forward, discount = (
+        x.to(dynamics.device) for x in (market.years, market.forward, market.discount)
+    )
+    return Paths(
+        found[LOG_PRICE].transpose(0, 1).exp() * forward[:, None], years, forward, discount, antithetic
+    )
 
 
-def _walk(dynamics: Dynamics, schedule: list[Leg], noise: TorchNoise, kept: Tensor) -> None:
-    """Fill `kept` `[statistics, N, T, paths]`, for a spot of one."""
-    state, log_price, closes = dynamics.state, torch.zeros_like(kept[0, :, 0]), 0
-    total, lowest, highest = log_price, log_price + 1, log_price + 1
-    for leg in counted(schedule):
-        for _ in counted(range(leg.count), leg.count):
-            state, x = dynamics.form.advance(dynamics.p, state, leg.step, noise)
-            log_price = log_price + x
-        log_price = log_price + leg.count * leg.step.carry
-        now = [price := torch.exp(log_price)]
-        if len(kept) > 1:
-            now += [(total + price) / (closes + 1), lowest.minimum(price), highest.maximum(price)]
-            if leg.closes:
-                total, closes, lowest, highest = total + price, closes + 1, now[2], now[3]
-        for position in leg.expiring:
-            kept[:, :, position] = torch.stack(now)
+def monitored(
+    dynamics: Dynamics, market: Expiries, pricer: Pricer, continuous: bool, stretch: float = 1.0
+) -> Paths:
+    """With each step's simple return multiplied by `stretch`. Cash dividends are the last expiry's."""
+    form, spot, device = dynamics.form, market.spot[0], dynamics.device
+    itinerary = Itinerary.of(form, market, market.clock.detach().numpy(), pricer, monitor=True)
+    last = market[market.clock.argmax()].mapped(Tensor.detach)
+    lengths, carries = np.array([(x.years, x.carry) for x in itinerary.steps]).T
+    times = torch.tensor(np.append(0, lengths.cumsum() / lengths.sum())) * last.years
+    levels, escrow = (x.numpy() / float(last.spot) for x in last.underlying(times))
+    first, levels = levels[0] + escrow[0], levels[0] * np.exp(carries.cumsum())
+    numbers = np.column_stack([levels, escrow[1:], itinerary.closes, lengths, np.full_like(levels, stretch)])
+    watch = _watcher(form, continuous)
+    start = dict.fromkeys(("now", "closed", "lowest", "highest"), first) | {
+        "ratio": 1.0,
+        "total": 0.0,
+        "squares": 0.0,
+    }
+    own = {name: torch.full((1, 1), x, dtype=torch.float64, device=device) for name, x in start.items()}
+    found = itinerary.run(
+        dynamics, pricer, list(own), own, [After(watch, tuple(x)) for x in numbers.tolist()]
+    )
+    x, at = State({name: y.transpose(0, 1) for name, y in found.items()}), itinerary.at - 1
+    # A maturity within a period is one more date to watch.
+    means, inside = levels + escrow[1:], ~itinerary.closes[at]
+    dates = itinerary.closes.cumsum()[at] + inside
+    mean = ((means * itinerary.closes).cumsum()[at] + inside * means[at]) / dates
+    extra, count, mean = (torch.tensor(y, device=device) for y in (inside[:, None], dates[:, None], mean))
+    average = (x.total + extra * x.now) / count
+    years, forward, discount, clock = (
+        y.to(device) for y in (market.years, market.forward, market.discount, market.clock)
+    )
+    variance = (x.squares + torch.log(x.now / x.closed) ** 2) / clock[:, None]
+    summaries = (spot * y for y in (average, x.lowest.minimum(x.now), x.highest.maximum(x.now)))
+    return Paths(
+        x.ratio * forward[:, None],
+        years,
+        forward,
+        discount,
+        pricer.antithetic,
+        *summaries,
+        variance,
+        spot * mean,
+    )  # type: ignore[misc]
 
 
-class AntitheticNoise(TorchNoise):
-    """Neighbouring paths get opposite normal and uniform draws."""
+def _watcher(form: RiskNeutral, continuous: bool) -> Callable[..., Mapping[str, Tensor]]:
+    """What follows each step, for a spot of one."""
 
-    def normal(self) -> Tensor:
-        draw = self._half().normal()
-        return torch.stack([draw, -draw], -1).flatten(-2)
+    def watch(
+        p: Params, before: State, state: State, change: Tensor, noise: Noise, *numbers: Any
+    ) -> Mapping[str, Tensor]:
+        level, escrow, closes, years, stretch = numbers
+        ratio = state.ratio * (1 - stretch + stretch * torch.exp(change)).clamp(min=1e-30)
+        now = (level * ratio + escrow).clamp(min=1e-300)
+        low = high = closed = closes * now + (1 - closes) * state.closed
+        if continuous:  # (6.50) of Glasserman (2004)
+            variance = (form.diffusion_variance(p, before) + form.diffusion_variance(p, state)) / 2
+            move = torch.log(now / state.now)
+            reach = torch.sqrt(move * move + 2 * variance * years * stretch**2 * noise.exponential())
+            low, high = (state.now * torch.exp((move + side * reach) / 2) for side in (-1, 1))
+        extremes = {"lowest": state.lowest.minimum(low), "highest": state.highest.maximum(high)}
+        sums = {
+            "total": state.total + closes * now,
+            "squares": state.squares + torch.log(closed / state.closed) ** 2,
+        }
+        return {"ratio": ratio, "now": now, "closed": closed} | extremes | sums
 
-    def uniform(self) -> Tensor:
-        draw = self._half().uniform().clamp_(min=torch.finfo(self.dtype).eps)
-        return torch.stack([draw, 1 - draw], -1).flatten(-2)
-
-    def _half(self) -> TorchNoise:
-        return TorchNoise((self.shape[0], self.shape[1] // 2), self.generator, self.dtype, self.device)
+    return watch
 
 
-class CommonNoise(AntitheticNoise):
-    """Takes the same random numbers at any parameters, so that prices at two nearby values differ smoothly.
+@progress("Pricing")
+def price_paths(
+    paths: Paths,
+    strikes: Any,
+    *,
+    kind: str = "call",
+    payoff: str | Payoff = "european",
+    barrier: float | None = None,
+    method: str = "monte-carlo",
+    control: bool = True,
+) -> Prices:
+    """Prices `[N, maturities, strikes]` on paths from `simulate_paths`.
 
-    A rejection sampler would shift all the draws after it, so it gets a stream of its own.
+    Args:
+        payoff: "european", "digital" (pays 1), "asian", "up-and-out", "up-and-in", "down-and-out" or
+            "down-and-in"; or a function of the paths and one strike that gives `[N, maturities, paths]`.
+        method: "monte-carlo", or for European options "paths-fft".
+        control: use the martingale as a control variate. Put-call parity then holds exactly.
     """
+    if not isinstance(paths, Paths):
+        raise ValueError(f"paths must come from simulate_paths, not be this {type(paths).__name__}.")
+    require_known("method", method, SIMULATIONS)
+    levels, sign = (
+        positive_list("strike", strikes).to(paths.forward.device if payoff == "european" else "cpu"),
+        one_sign(kind),
+    )
+    if not callable(payoff):
+        require_known("payoff", payoff, ("european", "digital", "asian", *BARRIERS))
+        if (payoff in BARRIERS) != (barrier is not None):
+            raise ValueError(f"barrier= goes with the payoffs {', '.join(BARRIERS)}, and they need it.")
+        if barrier is not None and (count := positive("barrier", barrier).numel()) != 1:
+            raise ValueError(f"barrier must be one number, not {count}.")
+    if payoff == "european":
+        ratios = batched(paths.terminal / paths.forward[:, None]).unbind(1)
+        found = [
+            forward * options(x, levels / forward, levels.new_tensor(sign), method, bool(control))
+            for x, forward in zip(ratios, paths.forward, strict=True)
+        ]
+        return Prices.of(torch.stack(found, 2) * paths.discount[:, None])
+    if method == "paths-fft":
+        raise ValueError("paths-fft prices European options only. Use monte-carlo for this payoff.")
+    Cost(len(levels) * paths.terminal.numel() * _PAYOFF_SECONDS, 0).require(
+        f"Pricing {len(levels):,} strikes on {paths.terminal.numel():,} path ends",
+        "Ask for fewer strikes.",
+        paths.terminal.device,
+    )
+    means = []
+    for strike in counted(levels.tolist()):
+        paid = payoff(paths, strike) if callable(payoff) else paid_by(paths, payoff, sign, strike, barrier)
+        if not isinstance(paid, Tensor) or paid.shape != paths.terminal.shape:
+            raise ValueError(
+                f"A payoff must give a tensor shaped as the paths, {list(paths.terminal.shape)}."
+            )
+        means.append(batched(paid.double()).mean(-1))
+    controls = batched(controls_of(paths, payoff == "asian")).mean(-1).movedim(0, -1)
+    check_martingale(controls[..., 0])
+    found = controlled(torch.stack(means, -1), controls if control else controls[..., :0])
+    return Prices.of(found * paths.discount[:, None])
 
-    def gamma(self, shape: Tensor) -> Tensor:
-        """One try of Marsaglia and Tsang (2000) at `shape + 1`. The few that fail are drawn afresh."""
-        d, x = (shape + 2 / 3).expand(self.shape), self.normal()
-        v = (1 + x / (3 * d.sqrt())) ** 3
-        failed = ~(torch.log(self.uniform()) < x * x / 2 + d * (1 - v + torch.log(v)))
-        boosted = d * v
-        boosted[failed] = self._aside((int(failed.sum()),)).gamma(d[failed] + 1 / 3)
-        return boosted * torch.exp((-self.exponential() / shape).clamp(min=-80))
 
-    def poisson(self, mean: Tensor) -> Tensor:
-        return self._aside(self.shape).poisson(mean)
+def paid_by(paths: Paths, payoff: str, sign: float, strike: float, barrier: Any) -> Tensor:
+    """By a call if `sign` is 1, and a put if it is -1."""
+    if payoff == "digital":
+        return (sign * (paths.terminal - strike) > 0).double()
+    if paths.average is None or paths.minimum is None or paths.maximum is None:
+        raise ValueError("This payoff depends on the whole path. Simulate with monitor=True.")
+    if payoff == "asian":
+        return (sign * (paths.average - strike)).clamp(min=0)
+    hit = paths.maximum >= float(barrier) if payoff.startswith("up") else paths.minimum <= float(barrier)
+    return (sign * (paths.terminal - strike)).clamp(min=0) * (hit if payoff.endswith("in") else ~hit)
 
-    def _aside(self, shape: tuple[int, ...]) -> TorchNoise:
-        seed = int(torch.randint(2**62, (), generator=self.generator, device=self.device))
-        return TorchNoise(shape, torch.Generator(self.device).manual_seed(seed), self.dtype, self.device)
+
+def controls_of(paths: Paths, average: bool) -> Tensor:
+    """`[controls, N, maturities, paths]`, of mean zero: from the final price, and perhaps the `average`."""
+    pairs = [(paths.terminal, paths.forward), (paths.average, paths.average_forward)][: 1 + average]
+    return torch.stack([x / mean[..., None] - 1 for x, mean in pairs if x is not None and mean is not None])

@@ -10,42 +10,30 @@ import math
 import torch
 from torch import Tensor
 
-from torchsej.pricing.contracts import Prices
-from torchsej.pricing.simulation.monte_carlo import pair_means
-from torchsej.pricing.simulation.paths import Paths
-
-_BATCHES = 32  # the standard error is the spread of as many independent estimates
 _POINTS_PER_SD, _MAX_POINTS = 128, 2**16
 
 
-def estimate(paths: Paths, strikes: Tensor, sign: float, control: bool) -> Prices:
-    rows = [
-        _one_maturity(paths, terminal / forward, strikes / forward, sign, control)
-        for surface in paths.terminal
-        for terminal, forward in zip(surface, paths.forward, strict=True)
-    ]
-    values = torch.stack(rows, 1).unflatten(1, paths.terminal.shape[:2])
-    return Prices(*(values * (paths.discount * paths.forward)[:, None]))
+def puts(ratios: Tensor, strikes: Tensor) -> Tensor:
+    """`[..., batches, K]`: each batch's mean payoff, from `ratios` `[..., batches, paths]`."""
+    return torch.stack([_of_one_row(x, strikes) for x in ratios.flatten(0, -3)]).unflatten(
+        0, ratios.shape[:-2]
+    )
 
 
-def _one_maturity(paths: Paths, ratio: Tensor, strikes: Tensor, sign: float, control: bool) -> Tensor:
-    """`[2, K]`: the undiscounted prices and their errors, where the forward is one."""
-    pair = 2 if paths.antithetic else 1
-    batches = min(_BATCHES, len(ratio) // (8 * pair))
-    parts = ratio[: len(ratio) // (batches * pair) * batches * pair].reshape(batches, -1)
-    grid = _grid(ratio, strikes)
-    masses = torch.cat([_binned(x, _weights(paths, x, control), grid) for x in (ratio[None], parts)])
-
+def _of_one_row(ratios: Tensor, strikes: Tensor) -> Tensor:
+    grid = _grid(ratios.detach().flatten(), strikes.detach())
     points, nodes = len(grid), torch.exp(grid)
+    # Each path is shared between two nodes so as to keep its mean, which leaves prices at nodes exact.
+    cell, share = _locate(ratios, grid)
+    masses = (
+        ratios.new_zeros(len(ratios), points).scatter_add(1, cell, 1 - share).scatter_add(1, cell + 1, share)
+    )
     lags = torch.arange(2 * points).to(grid)
     kernel = torch.exp(-torch.minimum(lags, 2 * points - lags) * (grid[1] - grid[0]) / 2)
-    characteristic = torch.fft.rfft(masses * nodes.sqrt(), 2 * points)
+    characteristic = torch.fft.rfft(masses * nodes.sqrt() / ratios.shape[1], 2 * points)
     covered = torch.fft.irfft(characteristic * torch.fft.rfft(kernel))[:, :points] * nodes.sqrt()
-
     cell, share = _locate(strikes, grid)
-    ceiling = (masses * nodes).sum(1, keepdim=True) if sign > 0 else strikes
-    values = ceiling - torch.lerp(covered[:, cell], covered[:, cell + 1], share)
-    return torch.stack([values[0].clamp(min=0), values[1:].std(0) / math.sqrt(batches)])
+    return strikes - torch.lerp(covered[:, cell], covered[:, cell + 1], share)
 
 
 def _grid(ratio: Tensor, strikes: Tensor) -> Tensor:
@@ -55,23 +43,6 @@ def _grid(ratio: Tensor, strikes: Tensor) -> Tensor:
     spread = max(float((x - x.median()).abs().mean()), 1e-9)
     points = 2 ** math.ceil(math.log2(min(16 + _POINTS_PER_SD * (high - low) / spread, _MAX_POINTS)))
     return torch.linspace(low - 1e-6, high + 1e-6, points, dtype=x.dtype, device=x.device)
-
-
-def _weights(paths: Paths, ratio: Tensor, control: bool) -> Tensor:
-    """The control as weights: under them the mean of each row is exactly one."""
-    if not control:
-        return torch.full_like(ratio, 1 / ratio.shape[1])
-    excess = pair_means(paths, ratio - 1)
-    centred = excess - (miss := excess.mean(1, keepdim=True))
-    weights = (1 - miss * centred / centred.square().mean(1, keepdim=True).clamp(min=1e-24)) / ratio.shape[1]
-    return weights.repeat_interleave(2, 1) if paths.antithetic else weights
-
-
-def _binned(ratio: Tensor, weights: Tensor, grid: Tensor) -> Tensor:
-    """Each path is shared between two nodes so as to keep its mean, which leaves prices at nodes exact."""
-    cell, share = _locate(ratio, grid)
-    masses = ratio.new_zeros(len(ratio), len(grid))
-    return masses.scatter_add_(1, cell, weights * (1 - share)).scatter_add_(1, cell + 1, weights * share)
 
 
 def _locate(ratio: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:

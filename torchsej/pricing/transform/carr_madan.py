@@ -11,18 +11,17 @@ from torch import Tensor
 
 from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.transform.contour import Contour
-from torchsej.pricing.transform.fourier import TOLERANCE
 from torchsej.progress import counted
 
 _MAX_NODES, _PADDING, _STENCIL, _BLOCK_CURVES = 2**18, 4, 8, 16
 
 
-def time_values(dynamics: Dynamics, maturities: Tensor, k: Tensor) -> Tensor:
+def time_values(dynamics: Dynamics, maturities: Tensor, k: Tensor, tolerance: float) -> Tensor:
     """`[N, T, K]`, at log-moneyness `k` `[T, K]`. Each maturity has a grid of its own."""
     columns = [
         torch.cat(
             [
-                _invert(Contour.choose(x, years, row, TOLERANCE))
+                _invert(Contour.choose(x, years, row, tolerance))
                 for x in counted(dynamics.blocks(_BLOCK_CURVES))
             ]
         )

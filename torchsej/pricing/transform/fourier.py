@@ -20,9 +20,6 @@ from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.transform.contour import Contour
 from torchsej.progress import counted
 
-#: The error allowed in a price, relative to the forward.
-TOLERANCE = 2e-9
-
 _NODES, _WIDENING, _MAX_PANELS, _MAX_ROUNDS = 16, 3.0, 96, 24
 _FAST = (
     20.0  # half a panel's phase, from which integration by parts is stable and before which Gauss is exact
@@ -36,13 +33,14 @@ def time_values(
     dynamics: Dynamics,
     maturities: Tensor,
     k: Tensor,
-    tolerance: float = TOLERANCE,
+    tolerance: float,
     counts: Sequence[int] | None = None,
     together: int = 1,
 ) -> Tensor:
     """`[N, T, K]`, at log-moneyness `k` `[T, K]`.
 
     Args:
+        tolerance: the error allowed in a price, relative to the forward.
         counts: by maturity, how many strikes are wanted. The rest of its row is padding.
         together: each so many rows share their nodes and their Riccati steps, so that the differences
             between them are smooth enough for derivatives.
