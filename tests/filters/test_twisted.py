@@ -21,8 +21,10 @@ from tests.known import (
     sv_grid_filter,
 )
 from tests.own_models import LINEAR, Linear, kalman, linear_table
-from torchsej.filters.engines.cpu import driver
+from tests.researchers_models import Epidemic, Multifractal, Ricker, Rough, with_data
+from torchsej.filters.engines.cpu import arguments
 from torchsej.filters.engines.cpu import engine as fused_engine
+from torchsej.filters.engines.cpu.ancestors import choose_sorted_ancestors
 from torchsej.filters.engines.torch import engine as torch_engine
 from torchsej.filters.look_ahead import TABLE_POWER, Axis, LookAhead, axes_for, interpolated
 from torchsej.filters.particle_filter import filtering_of
@@ -95,6 +97,21 @@ def test_the_table_is_the_likelihood_of_the_later_returns(engine, monkeypatch):
     found = interpolated(ahead.axes, ahead.row(0), [ahead.axes[0].positions(torch.tensor(grid[inside]))])
     exact = np.log(later[inside])
     assert np.ptp(exact) > 2 and np.std(found.numpy() / TABLE_POWER - exact) < 0.05 * np.std(exact)
+
+
+@pytest.mark.parametrize(
+    ("kind", "periods", "particles"),
+    [(Ricker, 50, 1024), (Epidemic, 14, 64), (Multifractal, None, 256), (Rough, None, 128)],
+)
+def test_twisting_adds_no_noise(kind, periods, particles):
+    (model, data), filters = with_data(kind, periods), 300
+    plain, twisted = (
+        sej.ParticleFilter(model, particles, twisted=x)(
+            data, repeated(model.at, filters), seed=0
+        ).log_likelihood
+        for x in (False, True)
+    )
+    assert twisted.var() / plain.var() < stats.f(filters - 1, filters - 1).ppf(0.99)
 
 
 def test_a_variance_that_often_falls_to_its_floor_keeps_its_nodes_where_it_spends_its_time():
@@ -179,11 +196,11 @@ def test_it_cannot_be_auxiliary_too():
 @settings(derandomize=True, max_examples=60, deadline=None, database=None)
 @given(st.integers(1, 70), st.integers(0, 2**32), st.booleans())
 def test_sorted_resampling_gives_each_particle_its_due_in_the_order_of_the_keys(size, seed, stratified):
-    rng, space = np.random.default_rng(seed), driver.workspace(1, 1, 96)
+    rng, space = np.random.default_rng(seed), arguments.workspace(1, 1, 96)
     weights = rng.exponential(size=size) * (rng.random(size) < 0.7) + 1e-3 * (np.arange(size) == seed % size)
     space.weights[:size], space.keys[:size] = weights, rng.integers(8, size=size)
     ancestors = np.zeros(size + 1, np.uint32)
-    driver.choose_sorted_ancestors(space, weights.sum(), size, 8, np.uint64(seed), stratified, ancestors)
+    choose_sorted_ancestors(space, weights.sum(), size, 8, np.uint64(seed), stratified, ancestors)
     counts = np.bincount(ancestors[:size], minlength=size)
     assert (abs(counts - size * weights / weights.sum()) < 1.001 + stratified).all()
     assert not counts[weights == 0].any() and (np.diff(space.keys[ancestors[:size]].astype(int)) >= 0).all()

@@ -25,7 +25,16 @@ from torchsej.filters.engines.periods import Periods, has_feedback
 from torchsej.filters.engines.torch.engine import TorchEngine, WidenedEngine, needs_gradient
 from torchsej.filters.engines.traced_model import TracedModel
 from torchsej.filters.gradients.checkpointing import in_float64
-from torchsej.filters.look_ahead import TABLE_POWER, Axis, LookAhead, axes_for, grid_states
+from torchsej.filters.look_ahead import (
+    TABLE_POWER,
+    TRIAL_DATES,
+    TRIAL_PARTICLES,
+    Axis,
+    LookAhead,
+    axes_for,
+    grid_states,
+    helpful_share,
+)
 from torchsej.filters.precision import Precision, needed_precision
 from torchsej.filters.results import FilterResult, FilterState
 from torchsej.messages import InputError, Message, Option
@@ -164,6 +173,8 @@ class Filtering:
         if own.sampled and state is not None and state.log_weights.shape[1] == 1:
             state = state.repeated(size)
         settings = replace(own.settings, particles=size, **choices)
+        if settings.look_ahead and not settings.look_ahead.whole:  # resampling then adds noise as if unsorted
+            settings = replace(settings, ess_threshold=min(settings.ess_threshold, Settings.ess_threshold))
         return own.engine_for(p, returns, state, settings).advance(settings, p, returns, state, seed, means)
 
     def days(
@@ -190,18 +201,37 @@ class Filtering:
         returns = Periods.of(self.model, returns)
         axes, pilot = self._pilot_run(p, returns)
         if not 1 <= len(axes) <= 2:
-            return LookAhead(axes[:2], start=start) if axes else None
+            return LookAhead(axes[:2], start=start, whole=False) if axes else None
         last = pilot[-1].state
         nodes = grid_states(axes, State({name: last.values[name] for name in last.carried}))
         twisted = replace(self.settings, particles=_PILOT_PARTICLES, look_ahead=LookAhead(axes))
         engine = self._particle_engine(p, returns, None, twisted)
         table = engine.look_ahead_table(self.settings, p, returns, axes, nodes)
-        return LookAhead(axes, (table * TABLE_POWER).to(table.dtype), start)
+        ahead = LookAhead(axes, table).scaled(TABLE_POWER)
+        return replace(ahead.scaled(self._helpful_share(p, returns, ahead, pilot)), start=start)
+
+    def _helpful_share(
+        self, p: Params, returns: Periods, ahead: LookAhead, pilot: list[FilterResult]
+    ) -> float:
+        """By filters of the last few returns, which start from the pilot's particles."""
+        first = max(len(returns) - TRIAL_DATES, 0)
+        state = next((x.state for x in reversed(pilot) if x.state.time <= first), None)
+        if (reached := state.time if state else 0) < first:
+            state = self.advance(p, returns[reached:first], state, 0, particles=_PILOT_PARTICLES).state
+        state = state and state.mapped(lambda x: torch.cat([x] * (TRIAL_PARTICLES // _PILOT_PARTICLES), 1))
+
+        def estimates(share: float, filters: int) -> Tensor:
+            rows = torch.zeros(filters, dtype=torch.long, device=self.device)
+            copies, start = Params({name: x[rows] for name, x in p.items()}), state and state.select(rows)
+            choices: dict[str, Any] = {"particles": TRIAL_PARTICLES, "look_ahead": ahead.scaled(share)}
+            return self.advance(copies, returns[first:], start, 0, **choices).log_likelihood
+
+        return helpful_share(estimates)
 
     def sorting(self, p: Params, returns: Tensor | Periods) -> LookAhead | None:
         """The grid of `look_ahead` without its table, for the dates after `returns`."""
         axes = self._pilot_run(p, Periods.of(self.model, returns))[0]
-        return LookAhead(axes[:2]) if axes else None
+        return LookAhead(axes[:2], whole=len(axes) <= 2) if axes else None
 
     @torch.no_grad()
     def _pilot_run(self, p: Params, returns: Periods) -> tuple[tuple[Axis, ...], list[FilterResult]]:

@@ -9,8 +9,8 @@ resampling over the state (Gerber and Chopin, 2015). That needs no later return.
 """
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -29,6 +29,12 @@ TABLE_DEPTH = 60.0
 #: The filter goes by this power of the likelihood. A table is never exact, least of all for other parameters
 #: than its own, and it does more harm to starve a state that matters than to keep one that does not.
 TABLE_POWER = 0.7
+#: A table is tried on so many of the last dates, by filters of so many particles.
+TRIAL_DATES, TRIAL_PARTICLES = 128, 256
+#: It passes at once if a few filters have a log-likelihood with a lower sd than this.
+_FEW_FILTERS, _QUIET = 6, 0.15
+#: Otherwise so many filters try each share of it. Their sds can tell apart a ratio of the last figure.
+_SHARES, _TRIAL_FILTERS, _MEASURABLE = (1.0, 0.5, 0.25, 0.0), 32, 1.5
 #: Particles are sorted into bands of the second axis, so many to its sd, and within a band along the first.
 BANDS, BANDS_AN_SD = 8, 1.5
 #: The range of the first axis, in sds, that has bins of its own in a kernel's sort.
@@ -125,14 +131,33 @@ class LookAhead:
     Attributes:
         table: int16 `[dates, entries]`, in `TABLE_UNIT`s, with the first axis running fastest. A row is for
             the state before that date's return. On any other date the particles are only sorted.
+        whole: whether the axes cover the whole state.
     """
 
     axes: tuple[Axis, ...]
     table: Tensor = field(default_factory=lambda: torch.empty(0, 1, dtype=torch.int16, device="cpu"))
     start: int = 0
+    whole: bool = True
+
+    def scaled(self, share: float) -> Self:
+        """With the table raised to this power. At 0 the particles are only sorted."""
+        return replace(self, table=(self.table * share).to(self.table.dtype) if share else self.table[:0])
 
     def row(self, time: int) -> Tensor | None:
         return self.table[time - self.start] if 0 <= time - self.start < len(self.table) else None
+
+
+def helpful_share(estimates: Callable[[float, int], Tensor]) -> float:
+    """How much of a table to use, given the log-likelihoods of so many filters with such a share of it.
+
+    A grid is too coarse for some models, such as a chaotic one, and their table starves the states that
+    matter. If the whole is measurably noisier than a part, only as much is used as measurably helps.
+    """
+    if estimates(1.0, _FEW_FILTERS).std() < _QUIET:
+        return 1.0
+    sds = [float(estimates(x, _TRIAL_FILTERS).std().nan_to_num(math.inf, math.inf)) for x in _SHARES]
+    good = [x for x, sd in zip(_SHARES, sds, strict=True) if sd <= _MEASURABLE * min(sds)]
+    return 1.0 if 1.0 in good else min(good)
 
 
 def axes_for(pilot: Sequence[FilterResult], skipped: Collection[str] = ()) -> tuple[Axis, ...]:
