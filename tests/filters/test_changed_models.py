@@ -97,4 +97,5 @@ def test_new_weights_and_a_change_of_mode_need_no_new_trace():
     model.eval()
     filtering.traced(*given)
     model.train()
-    assert filtering.traced(*given) is first
+    assert filtering.for_series(given[1]).traced(*given) is first
+    assert filtering_of(sej.ParticleFilter(model, 8)).traced(*given) is first

@@ -8,9 +8,8 @@ filter many times, so they call it directly. They pass a whole series as a tenso
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
@@ -19,12 +18,12 @@ import torch
 from torch import Tensor
 
 from torchsej.filters.engines.engine import ADMISSIBLE, Engine, ParticleEngine, Settings
-from torchsej.filters.engines.exact.hamilton import FiniteChain, HamiltonEngine, RegimeLaw
+from torchsej.filters.engines.exact.hamilton import FiniteChain, HamiltonEngine
 from torchsej.filters.engines.gpu import availability
 from torchsej.filters.engines.periods import Periods, has_feedback
 from torchsej.filters.engines.torch.engine import TorchEngine, WidenedEngine, needs_gradient
 from torchsej.filters.engines.traced_model import TracedModel
-from torchsej.filters.gradients.checkpointing import in_float64
+from torchsej.filters.engines.traces import traces_of
 from torchsej.filters.look_ahead import (
     TABLE_POWER,
     TRIAL_DATES,
@@ -43,7 +42,6 @@ from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.observations.kinds import COMPLETE
 from torchsej.tracing.graph import UntraceableError
-from torchsej.tracing.snapshot import Snapshot
 
 # The plain filter that shows what range the state covers: its particles, and the clouds that it keeps.
 _PILOT_PARTICLES, _PILOT_CLOUDS = 128, 8
@@ -95,8 +93,8 @@ class Filtering:
         if self.exact and not self.model.finite_states and has_feedback(self.model):
             self._for_gaps = replace(self, sampled=True)
         self.settings = replace(self.settings, particles=needed or self.settings.particles)
-        self._traces: dict[Any, TracedModel | str] = {}
-        self._snapshot: Snapshot | None = None
+        self._traces = traces_of(self.model)
+        self._traces.refresh()
         self._tried: tuple[int | None, Precision] = None, self.precision
         self._finer: dict[Precision, Filtering] = {}
 
@@ -106,10 +104,12 @@ class Filtering:
         """The filter to use on a whole series: `for_gaps`, in the precision that these data need.
 
         That is found by a short run at some rows of `p`, or else at draws from the prior. Plain returns are
-        near zero and their densities are moderate, so they need no such run.
+        near zero and their densities are moderate, so they need no such run. Any change to the model is
+        noticed here, and not in each `advance`.
         """
         returns = Periods.of(self.model, returns)
         own = self.for_gaps(returns, state)
+        own._traces.refresh()
         if self.model.plain_returns or self.dtype != torch.float32 or self.device.type == "meta":
             return own
         p = p or own.bind(self.model.sample_prior(_TRIAL_ROWS, seed=0))
@@ -292,26 +292,10 @@ class Filtering:
         return LaneEngine(traced) if traced.deterministic else None
 
     def traced(self, p: Params, returns: Tensor | Periods, bits: int = 32) -> TracedModel:
-        """The model as it now is, traced for the kinds of date in `returns`. Raises `UntraceableError`."""
+        """The model's graphs for the kinds of date in `returns`. Raises `UntraceableError`."""
         dates = Periods.of(self.model, returns).kinds
-        kinds = frozenset(np.unique(dates).tolist() if dates.any() else ()) | {COMPLETE}
-        key = kinds, bits, tuple(module.training for module in self.model.modules())
-        if self._snapshot and not self._snapshot.still_holds():
-            self._traces.clear()
-        if key not in self._traces:
-            model = RegimeLaw(cast(FiniteChain, self.model)) if self._hamilton else self.model
-            trace = partial(TracedModel, model, Settings() if self._hamilton else self.settings, p, kinds)
-            try:
-                if bits == 64:
-                    with suppress(UntraceableError):  # a model's own code may fix float32
-                        self._traces[key] = in_float64(model, partial(trace, torch.float64))
-                self._traces[key] = self._traces.get(key) or trace()
-            except UntraceableError as error:
-                self._traces[key] = str(error)
-            self._snapshot = Snapshot(self.model)
-        if isinstance(found := self._traces[key], str):
-            raise UntraceableError(found)
-        return found
+        kinds = {COMPLETE, *(np.unique(dates).tolist() if dates.any() else ())}
+        return self._traces.get(None if self._hamilton else self.settings, p, kinds, bits)
 
     @property
     def kernel_name(self) -> str:
