@@ -13,8 +13,10 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::torchsej.ConvergenceWarning", "ignore:Stale prices"),
 ]
 
-#: The model cannot describe the series, and the run must say so: GARCH's variance never forgets the break.
-MISMATCHED = {(peg_reset, "garch")}
+#: The model cannot describe the series, its figure is at least so many times too high, and the run must say
+#: so. GARCH's variance never forgets the break, and `sejd` can explain the floating rate only by jumps, whose
+#: size the break has set.
+MISMATCHED = {(peg_reset, "garch"): 2.5, (peg_floated, "sejd"): 2.0}
 #: A move of a thousand sds may leave the dates just after it with few effective draws, and the run then says
 #: that it has not converged. That does not excuse a wrong figure fifty dates later.
 BROKEN = peg_reset, peg_floated
@@ -29,7 +31,7 @@ def test_the_value_at_risk_is_near_the_truth_unless_the_model_cannot_describe_th
     print(f"The value at risk is {ratio:.2f} times the truth.", *run.problems)
     problems = {type(problem) for problem in run.problems}
     if (make, name) in MISMATCHED:
-        assert ratio > 2.5 and problems == {Mismatch}
+        assert ratio > MISMATCHED[make, name] and problems == {Mismatch}
     elif make is hardly_traded:  # too few trades to forecast from, and the figure must err on the safe side
         assert ratio > 1 and problems == {Mismatch}
     else:
