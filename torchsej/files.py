@@ -16,6 +16,7 @@ from filelock import AcquireReturnProxy, FileLock, SoftFileLease, Timeout
 from pyarrow import compute
 
 from torchsej.messages import InputError, Option
+from torchsej.plain_text import as_text
 
 #: A folder's lock, and the lease that stands in for it on a file system with no `flock`.
 LOCK_FILES = ".lock", ".lease"
@@ -114,8 +115,7 @@ def csv_text(table: pd.DataFrame, digits: int | None = None) -> str:
 
     The numbers read back exactly, unless they are rounded to some significant `digits`. A `return` never is.
     """
-    names = [f"'{name}" if str(name).lstrip()[:1] in tuple("=+-@") else name for name in table.columns]
-    header = table.iloc[:0].set_axis(names, axis=1).to_csv(index_label="date", lineterminator="\n")
+    header = table.iloc[:0].rename(columns=as_text).to_csv(index_label="date", lineterminator="\n")
     columns = [_cells(x.to_numpy(), None if name == "return" else digits) for name, x in table.items()]
     dates = arrow.array(table.index.astype(str), arrow.string())
     rows = compute.binary_join_element_wise(dates, *columns, ",", null_handling="replace")

@@ -1,4 +1,4 @@
-"""Refuse a request that would take too long or not fit in memory, before any of the work is done."""
+"""Refuse a request that is of no valid size, would take too long or not fit in memory, before any work."""
 
 import math
 import os
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from torchsej.messages import InputError
+from torchsej.messages import InputError, Option
 
 #: The furthest horizon or maturity. Nothing trades beyond it, so a larger number is in other units.
 MOST_YEARS = 100
@@ -51,6 +51,13 @@ class Cost:
                 cure,
                 f" To run it as it is, raise the limit with the environment variable {_HOURS_VARIABLE}.",
             )
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse an option that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+        wanted = "a positive whole number" if least == 1 else f"a whole number of at least {least}"
+        raise InputError(Option(name), f" must be {wanted}, not {value!r}.")
 
 
 def capacity(device: torch.device) -> float:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import torchsej as sej
 from tests.known import sp500
 from tests.runs.cases import summary, torchsej
-from torchsej.cli.output.tables import json_text
+from torchsej.plain_text import json_text
 
 LEARN = ["sp500", "--start", "2008-09-01", "--end", "2008-09-15", "--model", "merton", "--draws", "16"]
 LEARN += ["--engine", "torch", "--closing-check", "false"]

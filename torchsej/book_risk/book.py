@@ -19,9 +19,10 @@ from torchsej.book_risk.copula import LEAST_COMMON, MovingCopula, normal_scores
 from torchsej.data.positions.reader import read_positions
 from torchsej.data.positions.result import Positions
 from torchsej.data.table.cells import list_names
+from torchsej.dates import day
 from torchsej.forecasting.by_date import draws_before_each_return
 from torchsej.forecasting.outcome import Outcome
-from torchsej.forecasting.rivals import day
+from torchsej.forecasting.rivals import require_alike_dates
 from torchsej.inference.posterior import PosteriorData
 from torchsej.messages import DataNote, InputError, Message
 from torchsej.progress import counted
@@ -90,11 +91,7 @@ class Book:
                 "prices on the same weekdays."
             )
         dates = common_dates({name: outcome.values.index for name, outcome in outcomes.items()})
-        if (
-            len({(isinstance(x, pd.DatetimeIndex), getattr(x, "tz", None) is None) for x in dates.values()})
-            > 1
-        ):
-            raise ValueError("The runs must all have dates or none, and all have a time zone or none.")
+        require_alike_dates(dates.values(), "runs")
         calendar = reduce(pd.Index.union, dates.values())
         returns = {name: outcomes[name].values.set_axis(x).reindex(calendar) for name, x in dates.items()}
         rows = {name: calendar.get_indexer(x) for name, x in dates.items()}

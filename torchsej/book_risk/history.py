@@ -13,15 +13,14 @@ from torchsej.book_risk.book import LONGEST_HOLIDAY, Book
 from torchsej.book_risk.copula import LEAST_COMMON
 from torchsej.book_risk.risk import HORIZONS, LEVELS
 from torchsej.book_risk.standard_methods import historical_simulation, riskmetrics
-from torchsej.data.prices.history import date_bounds
-from torchsej.data.read_options import ReadOptions
 from torchsej.data.table.cells import list_names
+from torchsej.dates import day
 from torchsej.evaluation.backtest import risk_tests
 from torchsej.forecasting.by_date import draws_before_each_return
-from torchsej.forecasting.horizons import burn_in, checked_horizons
+from torchsej.forecasting.horizons import burn_in, checked_horizons, rows_between
 from torchsej.forecasting.levels import risk_levels
-from torchsej.forecasting.rivals import day
 from torchsej.inference.posterior import PosteriorData
+from torchsej.messages import InputError, Option
 from torchsej.progress import counted, progress
 from torchsej.seeds import derive_seed, resolve_seed
 from torchsej.threads import torch_threads
@@ -96,10 +95,8 @@ def backtest_of(
     for horizon, firsts in counted(windows.items()):
         lost = -np.expm1(totals[firsts + horizon] - totals[firsts]) @ amounts
         past, rows = daily[known_from:], firsts - known_from
-        dates, (ours, errors) = (
-            book.returns.index[firsts + horizon - 1],
-            _ours(book, firsts, horizon, wanted, seed),
-        )
+        dates = book.returns.index[firsts + horizon - 1]
+        ours, errors = _ours(book, firsts, horizon, wanted, seed)
         methods = {
             OURS: (ours, errors),
             "historical simulation": (
@@ -126,20 +123,15 @@ def _judged(book: Book, start: Any, end: Any) -> range:
     least = max(int(rows[0]) for rows in book.rows.values()) + LEAST_COMMON
     first = max(least, *(int(rows[burn_in(len(rows), periods)]) for rows in book.rows.values()))
     reached = min(int(rows[-1]) for rows in book.rows.values()) + 1
-    stop = last = len(dates) if len(dates) - reached <= LONGEST_HOLIDAY else reached
-    if least >= stop:
+    last = len(dates) if len(dates) - reached <= LONGEST_HOLIDAY else reached
+    if least >= last:
         raise NoHistoryError(f"A backtest needs more than {LEAST_COMMON} dates on which every run has begun.")
-    if isinstance(dates, pd.DatetimeIndex):
-        dates, (start, end) = dates.tz_localize(None), date_bounds(ReadOptions(start=start, end=end))
-    elif end is not None:
-        end += 1
-    first = first if start is None else max(least, int(dates.searchsorted(start)))
-    stop = stop if end is None else min(stop, int(dates.searchsorted(end)))
+    asked = rows_between(dates, start, end)
+    first = first if start is None else max(least, asked.start)
+    stop = last if end is None else min(last, asked.stop)
     if first >= stop:
-        raise ValueError(
-            f"No date is between start and end. Those from {day(dates[least])} to {day(dates[last - 1])} "
-            "can be judged."
-        )
+        possible = f"Those from {day(dates[least])} to {day(dates[last - 1])} can be judged."
+        raise InputError("No date is between ", Option("start"), " and ", Option("end"), ". ", possible)
     return range(first, stop)
 
 

@@ -18,8 +18,7 @@ from torchsej.forecasting.horizons import checked_horizons
 from torchsej.forecasting.levels import risk_levels
 from torchsej.forecasting.precision import MOST_STEPS, PRECISION, paths_for_precision
 from torchsej.inference.posterior import PosteriorData
-from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost
-from torchsej.messages import InputError, Option
+from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost, require_count
 from torchsej.progress import progress
 from torchsej.seeds import derive_seed, resolve_seed
 from torchsej.threads import torch_threads
@@ -90,8 +89,8 @@ def risk_of(
     """`risk` of a checked book."""
     asked = checked_horizons(HORIZONS if horizons is None else horizons, book.periods_per_year, None)
     wanted, seed, runs, amounts = risk_levels(levels), resolve_seed(seed), book.runs, book.amounts
-    if not (paths is None or (isinstance(paths, int) and paths >= 1000)):
-        raise InputError(Option("paths"), f" must be a whole number of at least 1000, not {paths!r}.")
+    if paths is not None:
+        require_count("paths", paths, 1000)
     size, steps = paths or _BATCH, len(runs) * asked[-1]
     Cost(
         steps * math.ceil(size / _BATCH) * (STEP_SECONDS + _BATCH * PATH_STEP_SECONDS), 12 * size * len(asked)

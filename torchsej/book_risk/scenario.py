@@ -11,13 +11,12 @@ import torch
 
 from torchsej.book_risk.book import LONGEST_HOLIDAY, Book
 from torchsej.book_risk.copula import Copula
-from torchsej.data.prices.history import date_bounds
-from torchsej.data.read_options import ReadOptions
 from torchsej.data.table.cells import list_names
+from torchsej.dates import day
 from torchsej.filters.particle_filter import ParticleFilter
 from torchsej.filters.picking import resized
 from torchsej.filters.resampling import systematic
-from torchsej.forecasting.rivals import day
+from torchsej.forecasting.horizons import rows_between
 from torchsej.inference.posterior import PosteriorData
 from torchsej.messages import InputError, Option
 from torchsej.seeds import make_generator
@@ -43,9 +42,8 @@ class PriceScenario:
         for moves, wanted in zip(returns, unknown, strict=True):
             known = ~np.isnan(moves)
             inverse = np.linalg.pinv(copula.correlation[known][:, known], 1e-3)
-            moves[wanted] = (copula.correlation[:, known] @ inverse @ (moves / typical)[known] * typical)[
-                wanted
-            ]
+            implied = copula.correlation[:, known] @ inverse @ (moves / typical)[known] * typical
+            moves[wanted] = implied[wanted]
         names = list(given.columns[unknown.any(0)])
         notes = [f"Where the scenario has no move for {list_names(names)}, it follows from the correlations."]
         return cls(pd.DataFrame(returns, given.index, given.columns), notes * bool(names))
@@ -118,14 +116,10 @@ def stretch_of(history: pd.DataFrame, dates: Any) -> pd.DataFrame:
         raise InputError(
             Option("replay"), " must be the first and last date of a stretch of dated runs, or a table."
         )
-    (start, end), index = (
-        date_bounds(ReadOptions(start=dates[0], end=dates[1])),
-        history.index.tz_localize(None),
-    )
-    chosen = (index >= (index[0] if start is None else start)) & (True if end is None else index < end)
-    if not chosen.any():
+    index = history.index
+    if not len(stretch := history.iloc[rows_between(index, *dates)]):
         raise ValueError(
             f"There are no returns from {dates[0]} to {dates[1]} to replay: they run from {day(index[0])} to "
             f"{day(index[-1])}."
         )
-    return history[chosen]
+    return stretch

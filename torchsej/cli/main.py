@@ -26,10 +26,10 @@ from typing import NoReturn
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej import __version__
-from torchsej.cli.output.tables import json_text
 from torchsej.memory_errors import is_out_of_memory
 from torchsej.messages import Message
 from torchsej.nesting import parsed
+from torchsej.plain_text import json_text
 
 COMMANDS = {
     "inspect": "Show how a file was read, and its summary statistics.",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from numbers import Real
 from typing import Any, Self
 
@@ -71,6 +71,15 @@ class ReadOptions:
                 "--units percent applies to returns. Add --kind simple-returns or --kind log-returns, "
                 "or leave --units out for prices."
             )
+
+    @classmethod
+    def among(cls, settings: Mapping[str, Any]) -> Self:
+        """The options among other settings, such as those of a run or of a command."""
+        return cls(**{x.name: settings[x.name] for x in fields(cls) if x.name in settings})
+
+    def given(self) -> dict[str, Any]:
+        """Those that are not left at None, by name."""
+        return {name: x for name, x in asdict(self).items() if x is not None}
 
     def changed(self, changes: Mapping[str, Any], last: Any = None) -> Self:
         """These options of a run, with the `changes` of an update. Its splits are added to the run's.

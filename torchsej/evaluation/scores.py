@@ -9,15 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from torchsej.data.prices.history import date_bounds
 from torchsej.data.prices.measures import cleaned
-from torchsej.data.read_options import ReadOptions
+from torchsej.dates import day
 from torchsej.evaluation import statistics
 from torchsej.evaluation.backtest import backtest
-from torchsej.forecasting.horizons import burn_in
+from torchsej.forecasting.horizons import burn_in, rows_between
 from torchsej.forecasting.levels import RISK_LEVELS, levels_in, risk_levels
 from torchsej.forecasting.predictions import predictions
-from torchsej.forecasting.rivals import day, forecast_columns, named, require_same_data
+from torchsej.forecasting.rivals import forecast_columns, named, require_alike_dates, require_same_data
 from torchsej.inference.posterior import PosteriorData
 from torchsej.messages import InputError, Option
 from torchsej.observations.kinds import HALF_TICK
@@ -166,8 +165,7 @@ def _on_one_index(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     indexes = [table.index for table in tables.values()]
     if all(index.equals(indexes[0]) for index in indexes):
         return tables
-    if len({(isinstance(x, pd.DatetimeIndex), getattr(x, "tz", None) is None) for x in indexes}) > 1:
-        raise ValueError("The forecasts must all have dates or none, and all have a time zone or none.")
+    require_alike_dates(indexes, "forecasts")
     for name, table in tables.items():
         if not table.index.is_unique:
             raise ValueError(
@@ -208,12 +206,8 @@ def _common_rows(tables: Mapping[str, pd.DataFrame], start: Any, end: Any, perio
 
 
 def _rows(index: pd.Index, start: Any, end: Any, periods: float) -> slice:
-    after = None if end is None or isinstance(index, pd.DatetimeIndex) else end + 1
-    if isinstance(index, pd.DatetimeIndex):
-        start, after = date_bounds(ReadOptions(start=start, end=end))
-        index = index.tz_localize(None)
-    stop = len(index) if after is None else int(index.searchsorted(after))
-    first = burn_in(stop, periods) if start is None else int(index.searchsorted(start))
+    first, stop, _ = rows_between(index, start, end).indices(len(index))
+    first = burn_in(stop, periods) if start is None else first
     if not 0 <= first < stop:
         raise InputError(
             "No forecasts lie between ", *_BOUNDS, f": they run from {day(index[0])} to {day(index[-1])}."

@@ -1,4 +1,4 @@
-"""A forecast's horizons, and their dates."""
+"""A forecast's horizons and their dates, and the past rows on which forecasts are judged."""
 
 import math
 import operator
@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchsej.data.prices.frequency import later_bars
+from torchsej.data.prices.history import date_bounds
+from torchsej.data.read_options import ReadOptions
 from torchsej.limits import MOST_YEARS
 from torchsej.messages import InputError, Option
 
@@ -48,6 +50,15 @@ def horizon_dates(past: pd.DatetimeIndex, horizons: pd.Index, periods: float) ->
         return [past[-1] + pd.DateOffset(months=int(12 * horizon / periods)) + ends for horizon in horizons]
     step = pd.Timedelta(days=round(365 / periods) if periods <= 366 else 365 / periods).round("s")
     return [past[-1] + horizon * step for horizon in horizons]
+
+
+def rows_between(index: pd.Index, start: Any, end: Any) -> slice:
+    """The rows from `start` to `end` inclusive, which are dates or labels. Either may be None."""
+    if isinstance(index, pd.DatetimeIndex):
+        index, (start, end) = index.tz_localize(None), date_bounds(ReadOptions(start=start, end=end))
+    elif end is not None:
+        end += 1
+    return slice(*(None if x is None else int(index.searchsorted(x)) for x in (start, end)))
 
 
 def burn_in(observations: int, periods_per_year: float) -> int:

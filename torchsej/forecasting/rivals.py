@@ -1,13 +1,14 @@
 """Name the results that are to be compared, and check that they are from the same data."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchsej.dates import day
 from torchsej.inference.posterior import PosteriorData
 from torchsej.models.columns import observed_columns
 from torchsej.models.measures.measured import unwrapped
@@ -88,6 +89,12 @@ def _observations(run: PosteriorData) -> pd.DataFrame:
     return pd.DataFrame(run.returns).iloc[:, : len(names)].set_axis(names, axis=1)
 
 
+def require_alike_dates(indexes: Iterable[pd.Index], owners: str) -> None:
+    """Refuse indexes that cannot be joined in one calendar."""
+    if len({(isinstance(x, pd.DatetimeIndex), getattr(x, "tz", None) is None) for x in indexes}) > 1:
+        raise ValueError(f"The {owners} must all have dates or none, and all have a time zone or none.")
+
+
 def require_same_data(returns: Mapping[str, pd.Series | pd.DataFrame]) -> None:
     """Refuse results from different observations, whose evidences and losses cannot be compared."""
     (first, ours), *others = returns.items()
@@ -97,7 +104,7 @@ def require_same_data(returns: Mapping[str, pd.Series | pd.DataFrame]) -> None:
                 f"The runs are on different data: {first} has {_span(ours)}, and {name} {_span(theirs)}. "
                 "Learn each from the same file and dates, or update the shorter."
             )
-        # An earlier release stored a stale return as zero.
+        # A move of under half a tick counts as zero, and a stored run may hold it as one.
         tolerance = np.where((ours.to_numpy() == 0) | (theirs.to_numpy() == 0), HALF_TICK, 1e-9)
         same = np.isclose(ours.to_numpy(), theirs.to_numpy(), rtol=0, atol=tolerance, equal_nan=True)
         same = same.reshape(len(ours), -1).all(1)
@@ -106,11 +113,6 @@ def require_same_data(returns: Mapping[str, pd.Series | pd.DataFrame]) -> None:
                 f"The runs are on different data: the returns of {first} and {name} differ, first on "
                 f"{day(ours.index[same.argmin()])}. Learn each from the same file and column."
             )
-
-
-def day(label: Any) -> str:
-    """A row's date, or its number where the returns have no dates."""
-    return f"{label:%Y-%m-%d}" if isinstance(label, pd.Timestamp) else f"observation {label}"
 
 
 def _span(returns: pd.Series | pd.DataFrame) -> str:

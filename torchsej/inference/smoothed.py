@@ -12,7 +12,7 @@ from torchsej.filters.state_paths import state_paths
 from torchsej.inference.host_draws import as_columns, in_double
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.tables import Table, summarise
-from torchsej.limits import PATH_STEP_SECONDS, Cost
+from torchsej.limits import PATH_STEP_SECONDS, Cost, require_count
 from torchsej.models.fields import Params, State
 from torchsej.progress import progress
 from torchsej.seeds import resolve_seed
@@ -38,8 +38,7 @@ class Smoothed(pd.DataFrame):
 
 def smoothed(posterior: PosteriorData, paths: int, particles: int | None, seed: int | None) -> Smoothed:
     """See `Posterior.smooth`."""
-    if type(paths) is not int or paths < 1:
-        raise ValueError(f"paths must be a positive whole number, not {paths!r}.")
+    require_count("paths", paths)
     if particles is None:
         particles = min(max(posterior.state.log_weights.shape[1], _FEWEST_PARTICLES), _MOST_PARTICLES)
     values = paths * len(posterior.returns)

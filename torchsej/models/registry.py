@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
+from torchsej.messages import InputError, Option
 from torchsej.models.measures.measured import measured_model
 from torchsej.models.model import TRADING_DAYS, Model
 from torchsej.spelling import require_known
@@ -65,6 +66,17 @@ def get_model(
     model.frequency_given = periods_per_year is not None
     model.name, model.model_options = name, options  # type: ignore[assignment]
     return model
+
+
+def configured_model(
+    name: str, priors: Mapping[str, Any] | None, options: Mapping[str, Any], periods_per_year: float | None
+) -> Model:
+    """`get_model` for settings from flags or a file, whose `options` may have any names."""
+    if reserved := options.keys() & {"name", "priors", "periods_per_year"}:
+        raise InputError(
+            f"{min(reserved)} is a setting of its own, not one of the ", Option("model_options"), "."
+        )
+    return get_model(name, periods_per_year=periods_per_year, priors=priors, **options)
 
 
 def _import_class(path: str) -> type[Model]:

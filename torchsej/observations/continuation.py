@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchsej.data.prices.frequency import ANOTHER_SPACING, SHOWS_SPACING, infer_frequency, usual_spacing
 from torchsej.data.prices.holidays import all_holidays
+from torchsej.dates import day
 from torchsej.messages import InputError, Option
 from torchsej.observations.kinds import zeros_in
 from torchsej.observations.series import Observations, clock_times
@@ -54,7 +55,7 @@ def continued(known: Observations, given: Observations) -> Observations:
     if given.index[0] > last:
         _require_no_gap(known, given)
     elif given.index[-1] < known.index[0]:
-        raise ValueError(f"These returns end before the run begins, at {_named(known.index[0])}.")
+        raise ValueError(f"These returns end before the run begins, at {day(known.index[0])}.")
     else:
         first, end = max(known.index[0], given.index[0]), min(last, given.index[-1])
         tolerance = min(_ROUNDING, _ROUNDING_SHARE * float(np.nanstd(ours.to_numpy())) or _ROUNDING)
@@ -104,11 +105,6 @@ def _repeated(known: Observations, given: Observations) -> int:
     return 0
 
 
-def _named(label: Any) -> str:
-    dated = isinstance(label, pd.Timestamp)
-    return str(label.tz_localize(None)).removesuffix(" 00:00:00") if dated else f"index {label}"
-
-
 def _listed(items: list[str]) -> str:
     return "; ".join(items[:_SHOWN]) + (f"; and {len(items) - _SHOWN:,} more" if len(items) > _SHOWN else "")
 
@@ -149,12 +145,12 @@ def _require_same(ours: Any, theirs: Any, tolerance: float) -> None:
         (theirs.index.difference(ours.index), "are in the new data, but missing from the run"),
     ):
         if len(odd):
-            raise revised(odd[0], f"Some dates {where}: {_listed(list(map(_named, odd)))}")
+            raise revised(odd[0], f"Some dates {where}: {_listed(list(map(day, odd)))}")
     old, new = (x.to_numpy().reshape(len(x), -1) for x in (ours, theirs))
     differs = ~np.isclose(old, new, rtol=0, atol=tolerance, equal_nan=True)
     if len(rows := np.flatnonzero(differs.any(1))):
         cells = zip(rows, differs[rows].argmax(1), strict=True)
-        places = [f"{_named(ours.index[i])} was {old[i, k]:.6f} and is {new[i, k]:.6f}" for i, k in cells]
+        places = [f"{day(ours.index[i])} was {old[i, k]:.6f} and is {new[i, k]:.6f}" for i, k in cells]
         finding = f"The new data differ from the run's on {len(rows):,} of {len(old):,} common dates"
         raise revised(ours.index[rows[0]], f"{finding}: {_listed(places)}")
 
@@ -164,8 +160,8 @@ def _require_no_gap(known: Observations, given: Observations) -> None:
     if given.opening is not None:  # a price on the run's last date leaves no doubt
         if given.opening != last:
             raise ValueError(
-                f"Days are missing: the run ends on {_named(last)}, but the first return in the new data is "
-                f"from {_named(given.opening)} to {_named(following)}. {_OVERLAP_CURE}"
+                f"Days are missing: the run ends on {day(last)}, but the first return in the new data is "
+                f"from {day(given.opening)} to {day(following)}. {_OVERLAP_CURE}"
             )
     elif not known.dated:
         if following - last > _step(known):
@@ -175,8 +171,8 @@ def _require_no_gap(known: Observations, given: Observations) -> None:
             )
     elif _skips_days(clock_times(known.index), clock_times(given.index)[0]):
         raise ValueError(
-            f"Days are missing between the run's last return, on {_named(last)}, and the next one given, on "
-            f"{_named(following)}. {_OVERLAP_CURE} That also shows a gap to be a holiday."
+            f"Days are missing between the run's last return, on {day(last)}, and the next one given, on "
+            f"{day(following)}. {_OVERLAP_CURE} That also shows a gap to be a holiday."
         )
 
 

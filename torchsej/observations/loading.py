@@ -4,12 +4,11 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, fields
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from torchsej.data.prices.builtin import NAMES
+from torchsej.data.prices.builtin import NAMES, located
 from torchsej.data.prices.frequency import infer_frequency
 from torchsej.data.prices.named_columns import read_columns
 from torchsej.data.prices.returns import Reading, read_returns
@@ -108,8 +107,7 @@ def observations_of(
     reading: Reading, source: str, options: ReadOptions, table: pd.DataFrame | None = None
 ) -> Observations:
     """What was read from `source` with these `options`: its returns, or else `table`."""
-    settings = {"data": source if source in NAMES else str(Path(source).expanduser().resolve())}
-    settings |= {name: x for name, x in asdict(options).items() if x is not None}
+    settings = {"data": located(source), **options.given()}
     return Observations(
         _table(reading) if table is None else table,
         reading.periods_per_year,

@@ -10,9 +10,9 @@ from torchsej import __version__
 from torchsej.book_risk.book import Book
 from torchsej.book_risk.history import OURS, Backtest
 from torchsej.book_risk.risk import Risk
+from torchsej.dates import day
 from torchsej.evaluation.backtest import BASEL_DATES
 from torchsej.forecasting.levels import levels_in, money_format
-from torchsej.forecasting.rivals import day
 from torchsej.report.chart import Chart
 from torchsej.report.findings import Finding
 from torchsej.report.templates import template

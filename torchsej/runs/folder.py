@@ -1,7 +1,6 @@
 """The run folder, which every learning method writes in the same form."""
 
 import json
-import math
 import os
 import re
 import warnings
@@ -29,6 +28,7 @@ from torchsej.forecasting.one_step import next_risk
 from torchsej.forecasting.predictions import predictions
 from torchsej.inference.posterior import PosteriorData
 from torchsej.nesting import parsed
+from torchsej.plain_text import json_text
 from torchsej.quoting import command
 from torchsej.runs.books.folder import BookFolder
 from torchsej.runs.checkpoint import FORMAT_VERSION, Checkpoint, require_format
@@ -141,8 +141,7 @@ class RunFolder:
         self.write_config(saved)
         saved.write(self.checkpoint_path)
         self._write_tables(posterior)
-        summary = _finite(_summary(posterior, saved.seconds))
-        write_text(self.path / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
+        write_text(self.path / "summary.json", json_text(_summary(posterior, saved.seconds)) + "\n")
         zone = posterior.returns.index.tz
         forecasts = self.table("forecasts", zone) if (self.path / "forecasts.csv").is_file() else None
         page = report_page(posterior, self.summary(), self.config(), forecasts, self.path / _SMOOTHED)
@@ -225,10 +224,3 @@ def _summary(posterior: PosteriorData, seconds: float) -> dict[str, Any]:
         "parameters": posterior.summary().to_dict("index"),
         "next_risk": next_risk(posterior),
     }
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity: they become null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -123,5 +123,4 @@ def _joined(
 def _price_file(data: Observations) -> PriceFile:
     if "data" not in (reading := data.source.reading):
         return PriceFile.of_builtin(data.table)
-    options = {x.name: reading[x.name] for x in fields(ReadOptions) if x.name in reading}
-    return PriceFile(reading["data"], ReadOptions(**options))
+    return PriceFile(reading["data"], ReadOptions.among(reading))

@@ -1,7 +1,6 @@
 """What an update says of a run: each new return against its value at risk, and the risk of the next."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from torchsej.evaluation.backtest import breaches
 from torchsej.forecasting.one_step import next_risk
 from torchsej.forecasting.predictions import predictions
 from torchsej.inference.posterior import PosteriorData
-from torchsej.models.model import Model
-from torchsej.runs.entry import load_run
 from torchsej.runs.folder import RunFolder
 
 
@@ -25,12 +23,12 @@ class BeforeUpdate:
     value_at_risk: float | None
 
 
-def before_update(path: str | Path, model: Model | str | None = None) -> BeforeUpdate:
+def before_update(path: str | Path) -> BeforeUpdate:
     folder, coming = RunFolder.find(path), None
     returns = folder.table("returns").iloc[:, 0].tolist() if (folder.path / "returns.csv").is_file() else []
     with suppress(ValueError, OSError):  # the update will say what is wrong
         if (summary := folder.summary())["observations"] == len(returns):
-            coming = _next_risk(summary, lambda: load_run(path, model=model))
+            coming = summary.get("next_risk")
     return BeforeUpdate(returns, coming["value_at_risk_01"] if coming else None)
 
 
@@ -48,24 +46,11 @@ def update_figures(
     first, new = int(np.append(same, False).argmin()), []
     if known and first < len(returns):
         with suppress(ValueError, NotImplementedError):  # the run has said why it has no forecasts
-            table = (
-                predictions(posterior, start=first).rename_axis("date")[["return", "value_at_risk_01"]].copy()
-            )
+            table = predictions(posterior, start=first)[["return", "value_at_risk_01"]].rename_axis("date")
             if first == len(old) and known.value_at_risk is not None:
                 table.iloc[0, 1] = known.value_at_risk
-            new = (
-                table.assign(breached=table["return"] < -table.value_at_risk_01)
-                .reset_index()
-                .to_dict("records")
-            )
+            new = table.assign(breached=breaches(table, "01")).reset_index().to_dict("records")
     revised = f"{posterior.returns.index[first]:%Y-%m-%d}" if first < len(old) else None
-    return {"revised_from": revised, "new_returns": new, "next_risk": _next_risk(summary, lambda: posterior)}
-
-
-def _next_risk(summary: dict[str, Any], opened: Callable[[], PosteriorData]) -> dict[str, float] | None:
-    """From a run's `summary.json`. That of an earlier release lacks it, and the run is then `opened`."""
-    if "next_risk" in summary:
-        given = summary["next_risk"]
-        return given and {name: math.nan if x is None else x for name, x in given.items()}
-    posterior = opened()
-    return next_risk(posterior) if len(posterior.returns) == summary["observations"] else None
+    coming = summary.get("next_risk") or next_risk(posterior)
+    coming = coming and {name: math.nan if x is None else x for name, x in coming.items()}  # JSON has no NaN
+    return {"revised_from": revised, "new_returns": new, "next_risk": coming}

@@ -1,10 +1,11 @@
 """From a run's checkpoint and new data to the checkpoint that has those data still to learn."""
 
 import os
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 from torchsej.data.read_options import ReadOptions
+from torchsej.dates import day
 from torchsej.inference.methods.registry import learner_class
 from torchsej.models.measures.measured import unwrapped
 from torchsej.models.model import Model
@@ -56,9 +57,8 @@ def _read_options(known: Observations, changes: dict[str, Any]) -> ReadOptions:
     periods, reading = known.periods_per_year, known.source.reading
     if changes.get("periods_per_year", periods) != periods:
         raise ValueError(f"The run has {periods:g} periods a year, and keeps them.")
-    kept = {x.name: reading[x.name] for x in fields(ReadOptions) if x.name in reading}
-    kept |= {"end": None, "periods_per_year": periods}
-    return ReadOptions(**kept).changed(changes, last=known.index[-1])
+    kept = ReadOptions.among(reading | {"end": None, "periods_per_year": periods})
+    return kept.changed(changes, last=known.index[-1])
 
 
 def _source(whole: Observations, given: Observations) -> Provenance:
@@ -76,8 +76,7 @@ def _rewound(saved: Checkpoint, model: Model, changed: Any, end: Any) -> Checkpo
     posterior = saved.posterior(model)
     assert posterior is not None
     if end < (last := posterior.returns.index[-1]):
-        last, end = (str(label).removesuffix(" 00:00:00") for label in (last, end))
-        raise ValueError(f"Revised data must reach the run's last date, {last}, not {end}.")
+        raise ValueError(f"Revised data must reach the run's last date, {day(last)}, not {day(end)}.")
     if not (kept := int((posterior.returns.index < changed).sum())):
         raise ValueError("The run's very first return has changed, so none of it can be kept. Learn again.")
     tables = {x: getattr(posterior, x).iloc[:kept] for x in ("returns", "parameters", "states", "evidence")}

@@ -86,4 +86,4 @@ def given_measures(arguments: Namespace) -> dict[str, Any]:
 
 def read_options(arguments: Namespace) -> ReadOptions:
     """The reading options among parsed arguments."""
-    return ReadOptions(**{option.name: arguments[option.name] for option in fields(ReadOptions)})
+    return ReadOptions.among(vars(arguments))

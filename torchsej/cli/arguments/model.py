@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import yaml
 from jsonargparse import ArgumentParser, Namespace
 
-from torchsej.messages import InputError, Option
 from torchsej.nesting import parsed
 
 if TYPE_CHECKING:
@@ -48,18 +47,10 @@ def chosen_seed(arguments: Namespace) -> int:
 
 
 def chosen_model(arguments: Namespace, periods_per_year: float | None) -> "Model":
-    from torchsej.models.registry import get_model
+    from torchsej.models.registry import configured_model
 
-    if reserved := {"name", "priors", "periods_per_year"} & set(arguments.model_options):
-        raise InputError(
-            f"{min(reserved)} is a setting of its own, not one of the ", Option("model_options"), "."
-        )
-    return get_model(
-        arguments.model,
-        periods_per_year=periods_per_year,
-        priors=arguments.get("priors"),
-        **arguments.model_options,
-    )
+    priors = arguments.get("priors")
+    return configured_model(arguments.model, priors, arguments.model_options, periods_per_year)
 
 
 def read_params(path: str) -> dict[str, float]:

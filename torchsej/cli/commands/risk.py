@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli.arguments.counts import whole_number
-from torchsej.cli.output.tables import records, write_csv
+from torchsej.cli.output.tables import aligned, records, write_csv
 from torchsej.data.read_options import ReadOptions
 
 if TYPE_CHECKING:
@@ -110,10 +110,5 @@ def _shock(words: list[str] | None) -> float | dict[str, list[float]] | None:
 
 def _text(listing: "Listing") -> str:
     rows, more = [listing.headings, *listing.rows[:_LISTED]], len(listing.rows) - _LISTED
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pads = [str.ljust if k < listing.labels else str.rjust for k in range(len(widths))]
-    lines = [
-        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)).rstrip()
-        for row in rows
-    ]
-    return "\n".join([f"{listing.title}:", *lines, *[f"and {more:,} more"] * (more > 0)])
+    table = aligned(zip(*rows, strict=True), [k >= listing.labels for k in range(len(listing.headings))])
+    return f"{listing.title}:\n{table}" + f"\nand {more:,} more" * (more > 0)

@@ -63,15 +63,13 @@ def _update(arguments: Namespace) -> dict[str, Any]:
     from torchsej.runs.update_figures import before_update, update_figures
 
     whole, before = work.is_finished(arguments.run)
-    known, reading = before_update(arguments.run, arguments.model), _reading(arguments)
+    known, reading = before_update(arguments.run), _reading(arguments)
     options = {"check": arguments.check, "reading": reading, "model": arguments.model, **work.how(arguments)}
     posterior = update(
         arguments.run, arguments.data, revise=arguments.revise, **given_measures(arguments), **options
     )
-    added, news = (
-        len(posterior.returns) - before,
-        f"Nothing new: the run ends on {posterior.returns.index[-1]:%Y-%m-%d}.",
-    )
+    added = len(posterior.returns) - before
+    news = f"Nothing new: the run ends on {posterior.returns.index[-1]:%Y-%m-%d}."
     unchanged = whole and not (added or arguments.check or arguments.revise)
     result = work.outcome(posterior, news if unchanged else None)
     risk = update_figures(posterior, result, known)

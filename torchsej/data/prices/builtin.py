@@ -22,6 +22,11 @@ NAMES = tuple(_PARTS)
 WITH_RANGE = ("sp500", "nasdaq")
 
 
+def located(source: str) -> str:
+    """The name of a built-in series, or the path by which a file is found from any folder."""
+    return source if source in NAMES else str(Path(source).expanduser().resolve())
+
+
 def builtin_prices(name: str, which: str | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Increasing dates and their closing prices, or for a series `WITH_RANGE` their "high" or "low"."""
     prices: dict[str, float] = {}

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from torchsej.dates import day
+
 _STALE_RUN = 5
 STALE_TREATMENT = (
     "The built-in models skip stale periods, so volatility and risk are those of a period in which the price "
@@ -79,18 +81,8 @@ def stale_prices(values: np.ndarray, labels: Any = None) -> str | None:
     )
 
 
-def day(time: np.datetime64) -> str:
-    """A date for a message, with its time only if it has one."""
-    return str(np.datetime_as_string(time, unit="s")).removesuffix("T00:00:00").replace("T", " ")
-
-
 def _place(position: int, labels: Any) -> str:
-    if labels is None:
-        return f"position {position}"
-    label = np.asarray(labels)[position]
-    if isinstance(label, np.datetime64):
-        return day(label)
-    return f"index {label}" if isinstance(label, np.integer) else str(label)
+    return f"position {position}" if labels is None else day(np.asarray(labels)[position])
 
 
 def _frequency(labels: Any) -> float:

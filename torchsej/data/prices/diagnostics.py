@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from torchsej.data.prices.checks import STALE_TREATMENT, day, looks_like_percent, stale_prices, typical_size
+from torchsej.data.prices.checks import STALE_TREATMENT, looks_like_percent, stale_prices, typical_size
 from torchsej.data.prices.frequency import Frequency
 from torchsej.data.prices.history import DatedColumn, date_bounds
 from torchsej.data.read_options import ReadOptions
 from torchsej.data.table.cells import Table, is_blank, show
 from torchsej.data.table.columns import holds
 from torchsej.data.table.numbers import is_number
+from torchsej.dates import day
 from torchsej.messages import Message
 
 _SEAM_MOVE = 8  # In typical moves, which is over five standard deviations of a normal.
 _ROWS_PER_SEAM = 10  # What changes more often than this is a feature of the rows, not a seam between files.
-LATE_START = "The data begin on"
 
 
 def calendar_warnings(dates: np.ndarray, frequency: Frequency, options: ReadOptions) -> list[str]:
@@ -27,7 +27,7 @@ def range_warnings(dates: np.ndarray, frequency: Frequency, options: ReadOptions
     start, end = date_bounds(options)
     slack = np.timedelta64(int(frequency.longest_gap) + 31, "D")
     if start is not None and dates[0] - start > slack:
-        found.append(Message(f"{LATE_START} {day(dates[0])}, well after --start {options.start}."))
+        found.append(Message(f"The data begin on {day(dates[0])}, well after --start {options.start}."))
     if end is not None and end - dates[-1] > slack:
         found.append(Message(f"The data stop on {day(dates[-1])}, well before --end {options.end}."))
     return found

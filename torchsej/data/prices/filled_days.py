@@ -5,8 +5,8 @@ Their zero returns would pass for a market that trades on 365 days a year, and i
 
 import numpy as np
 
-from torchsej.data.prices.checks import day
 from torchsej.data.prices.holidays import filled_holidays
+from torchsej.dates import day
 from torchsej.messages import DataNote
 
 _MOST_TRADING_DAYS = 300  # In a year, for a market that closes at weekends.

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchsej.data.prices.checks import day
 from torchsej.data.read_options import COLUMN, ReadOptions
 from torchsej.data.table.cells import NoReturnsError, Table, is_blank, list_lines
 from torchsej.data.table.columns import clock_columns, date_column, value_column
 from torchsej.data.table.date_spellings import split_time
 from torchsej.data.table.dates import read_dates
 from torchsej.data.table.numbers import read_numbers
+from torchsej.dates import day
 from torchsej.messages import Flag, InputError, Option
 
 _PERIOD = re.compile(r"(\d{4})(?:[-/.]?(\d\d?)(?:[-/.]?(\d\d?)(?:[ T](\d\d:[\d:.]+)\S*)?)?)?")

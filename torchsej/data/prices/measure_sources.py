@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from torchsej.data.prices.builtin import NAMES, WITH_RANGE, builtin_prices
-from torchsej.data.prices.checks import day
 from torchsej.data.prices.history import read_history
 from torchsej.data.read_options import ReadOptions
 from torchsej.data.table import names
 from torchsej.data.table.cells import Table
 from torchsej.data.table.columns import date_column, value_column
 from torchsej.data.table.sources import read_table, read_whole_table
+from torchsej.dates import day
 from torchsej.messages import Flag, InputError, Message, Option
 
 #: As a source of realised variance: the high and low in the prices' own file.
@@ -178,6 +178,6 @@ def _parkinson(high: pd.Series, low: pd.Series) -> pd.Series:
     if (ratio < 1).any():
         raise ValueError(
             f"The high is below the low on {(ratio < 1).sum():,} of {len(ratio):,} dates, first on "
-            f"{day(ratio.index[ratio < 1].to_numpy()[0])}. Correct those rows, or leave their cells blank."
+            f"{day(ratio.index[ratio < 1][0])}. Correct those rows, or leave their cells blank."
         )
     return (np.log(ratio) ** 2 / (4 * math.log(2))).rename("variance")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchsej.data.prices.measure_faults import Limits, faults
 from torchsej.data.prices.measure_units import USUAL, Units, units_of
+from torchsej.dates import day
 from torchsej.messages import DataNote, InputError, Option
 
 # The VIX since 1990 has had three equal closes in a row, and rose by a factor of 2.16 on 2018-02-05. The
@@ -63,8 +64,8 @@ def cleaned(
     frozen, ticks = faults(volatility, moves, _LIMITS[name], periods_per_year)
 
     new, dates = ~whole.index.isin(past.index), whole.index
-    starts = dict.fromkeys(_place(dates[first]) for row, first in frozen.items() if new[row])
-    wild = [f"{_place(dates[row])} ({series[dates[row]]:.4g})" for row in ticks if new[row]]
+    starts = dict.fromkeys(day(dates[first]) for row, first in frozen.items() if new[row])
+    wild = [f"{day(dates[row])} ({series[dates[row]]:.4g})" for row in ticks if new[row]]
     notes = [
         DataNote(f"The {name} series {fault} {_listed(places)}. {outcome}")
         for places, fault, outcome in (
@@ -99,7 +100,7 @@ def aligned(name: str, values: Any, index: pd.Index) -> pd.Series:
     series = series.set_axis(index).rename(name)
     if (faulty := (series < 0) | np.isinf(series)).any():
         raise ValueError(
-            f"The {name} series is {series[faulty].iloc[0]:g} at {_place(series[faulty].index[0])}, but must "
+            f"The {name} series is {series[faulty].iloc[0]:g} at {day(series[faulty].index[0])}, but must "
             f"be a {USUAL[name]}. Give its levels, not returns, and leave a missing value blank or NaN."
         )
     return series.where(series > 0)
@@ -113,12 +114,12 @@ def _require_one_unit(name: str, known: pd.Series, power: int, *, opening: bool)
         at = broken.to_numpy().argmax()
         at = at - 2 + level.diff().abs().iloc[at - 2 : at + 3].to_numpy().argmax()
         raise InputError(
-            f"The {name} series seems to change its units near {_place(known.index[at])}, from about "
+            f"The {name} series seems to change its units near {day(known.index[at])}, from about "
             f"{known.iloc[at - 1]:.3g} to {known.iloc[at]:.3g}. Use one unit."
         )
     if opening and abs(level.iloc[0] - typical.iloc[0]) > 1.5 * math.log(_LIMITS[name].factor):
         raise InputError(
-            f"The {name} series opens with {known.iloc[0]:.4g} on {_place(known.index[0])}, far from the "
+            f"The {name} series opens with {known.iloc[0]:.4g} on {day(known.index[0])}, far from the "
             "values that follow. Correct that value, or leave it blank."
         )
 
@@ -144,10 +145,6 @@ def _by_date(name: str, series: pd.Series, index: pd.DatetimeIndex) -> pd.Series
         raise ValueError(f"The returns have the time zone {index.tz}, and {name} {dates.tz}. Convert one.")
     series = series.set_axis(dates).dropna()
     if not series.index.is_unique:
-        repeated = _place(series.index[series.index.duplicated()][0])
+        repeated = day(series.index[series.index.duplicated()][0])
         raise ValueError(f"The {name} series has several values for {repeated}. Keep one a date.")
     return series.reindex(index)
-
-
-def _place(label: Any) -> str:
-    return str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else f"position {label}"

@@ -12,7 +12,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from torchsej.data.prices.checks import day, typical_size
+from torchsej.data.prices.checks import typical_size
 from torchsej.data.prices.history import DatedColumn
 from torchsej.data.prices.split_columns import listed_splits, split_column
 from torchsej.data.read_options import ReadOptions
@@ -20,6 +20,7 @@ from torchsej.data.split_list import Split, parse_splits
 from torchsej.data.table import names
 from torchsej.data.table.cells import Table
 from torchsej.data.table.wide import same_name
+from torchsej.dates import day
 
 _USUAL = np.array([1.5, 2, 2.5, *range(3, 11), 12, 15, 20, 25, 30, 35, 40, 50, 60, 75, 100, 150, 200, 1000])
 _LARGE = 0.3  # The least log move that can be a 3-for-2 split, which is 0.405 plus the day's own return.

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsej.limits import require_count
 from torchsej.models.fields import Params
 from torchsej.models.laws.double_exponential import absolute_moment, psi
 
@@ -62,8 +63,7 @@ class Intensity:
         They are the Taylor coefficients of Proposition 2.4's generating function, read off a circle by a
         Fourier transform. Its radius keeps the higher counts' aliasing under 1e-12.
         """
-        if not isinstance(most, int) or most < 0:
-            raise ValueError(f"max_count must be a whole number, zero or more, not {most!r}.")
+        require_count("max_count", most, 0)
         if most > _MOST_JUMPS:
             raise ValueError(f"The limit on max_count is {_MOST_JUMPS:,}, not {most:,}.")
         if not 0 <= horizon < math.inf:

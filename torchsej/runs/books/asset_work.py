@@ -20,23 +20,26 @@ _models: "dict[str, Model]" = {}
 def require_learnable(model: dict[str, Any], keywords: dict[str, Any]) -> None:
     """Refuse once what every asset would refuse."""
     from torchsej.inference.options import method_options
+    from torchsej.models.registry import configured_model
 
     others = "method", "seed", "implied", "realised"
     method_options(keywords["method"], {name: x for name, x in keywords.items() if name not in others})
-    if (built := _built(model, 252)).observed is not None or built.covariates:
+    if (built := configured_model(**model, periods_per_year=252)).observed is not None or built.covariates:
         raise InputError(f"A book takes a model of returns alone, and {built.name} reads other columns.")
 
 
 def learn(
     folder: Path, series: Observations, model: dict[str, Any], keywords: dict[str, Any], how: dict[str, Any]
 ) -> dict[str, Any]:
+    from torchsej.models.registry import configured_model
     from torchsej.runs import entry
     from torchsej.runs.folder import RunFolder
     from torchsej.runs.settings import config_of
 
     if RunFolder(folder).checkpoint_path.is_file():
         return resume(folder, model["name"] if ":" in model["name"] else None, how)
-    shared = _shared(config_of(_built(model, series.periods_per_year)), model["name"])
+    built = configured_model(**model, periods_per_year=series.periods_per_year)
+    shared = _shared(config_of(built), model["name"])
     return _row(folder, entry.learn(shared, series, out=folder, progress=False, **keywords, **how))
 
 
@@ -57,21 +60,12 @@ def update(
 
     run = RunFolder.open(folder)
     summary, shared = run.summary(), _shared(run.config(), model)
-    before = before_update(folder, shared)
+    before = before_update(folder)
     posterior = entry.update(folder, series, model=shared, progress=False, **keywords, **how)
     for note in posterior.notes:
         if isinstance(note, DataNote) and note not in summary["notes"]:
             warnings.warn(note, stacklevel=1)
     return _row(folder, posterior, before) | {"added": len(posterior.returns) - summary["observations"]}
-
-
-def _built(model: dict[str, Any], periods_per_year: float | None) -> "Model":
-    from torchsej.models.registry import get_model
-
-    settings = {"periods_per_year": periods_per_year, "priors": model["priors"]}
-    if twice := model["options"].keys() & {"name", *settings}:
-        raise InputError(f"{min(twice)} is a setting of its own, not one of the model's options.")
-    return get_model(model["name"], **settings, **model["options"])
 
 
 def _shared(config: dict[str, Any], named: str | None) -> "Model":

@@ -8,12 +8,12 @@ import logging
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchsej.data.prices.builtin import NAMES
+from torchsej.data.prices.builtin import located
 from torchsej.data.prices.returns import Reading, read_each, read_returns
 from torchsej.data.read_options import ALL_TICKERS, ReadOptions
 from torchsej.data.table.cells import NoReturnsError, list_names
@@ -80,7 +80,7 @@ def learn_book(
             warnings.warn(
                 f"The book has a run for {list_names(kept)} already, which is kept as it is.", stacklevel=2
             )
-        work = PendingWork(assets, _located(data), asdict(reading), keywords, model)
+        work = PendingWork(assets, located(data), asdict(reading), keywords, model)
         book.begin(work)
         return _done(book, _jobs(book, work, readings, None, how), devices)
 
@@ -113,7 +113,7 @@ def update_book(
             readings = _readings(book, assets, data, options)
         except ValueError as error:
             return BookOutcome(book, {}, dict.fromkeys(assets, Message(error)))
-        work = PendingWork(assets, _located(data), asdict(options), keywords)
+        work = PendingWork(assets, located(data), asdict(options), keywords)
         owed = earlier.assets if (earlier := book.pending()) and earlier.revises else []
         book.begin(work)
         return _done(book, _jobs(book, work, readings, model, how), devices, owed)
@@ -160,19 +160,14 @@ def _processes(how: dict[str, Any]) -> int | None:
 
 def _lasting(options: ReadOptions) -> dict[str, Any]:
     """The options that hold for later files too."""
-    return {name: x for name, x in asdict(options).items() if x is not None and name not in ("ticker", "end")}
+    return {name: x for name, x in options.given().items() if name not in ("ticker", "end")}
 
 
 def _read_as_before(book: BookFolder, changes: Mapping[str, Any]) -> tuple[BookFolder, ReadOptions]:
     """The book's own options with `changes`, and the book once it has noted the splits among them."""
-    kept = {x.name: book.reading[x.name] for x in fields(ReadOptions) if x.name in book.reading}
     last = max(filter(None, (book.summary(asset).get("last_date") for asset in book.active)), default=None)
-    options = ReadOptions(**kept, ticker=ALL_TICKERS).changed(changes, last=last)
+    options = ReadOptions.among(book.reading | {"ticker": ALL_TICKERS}).changed(changes, last=last)
     return replace(book, reading=book.reading | {"splits": options.splits}), options
-
-
-def _located(data: str) -> str:
-    return data if data in NAMES else str(Path(data).expanduser().resolve())
 
 
 def _readings(book: BookFolder, assets: list[str], data: str, options: ReadOptions) -> Readings:
