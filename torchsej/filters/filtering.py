@@ -9,7 +9,7 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, cast
 from weakref import WeakKeyDictionary
 
@@ -45,6 +45,7 @@ from torchsej.tracing.graph import UntraceableError
 
 # The plain filter that shows what range the state covers: its particles, and the clouds that it keeps.
 _PILOT_PARTICLES, _PILOT_CLOUDS = 128, 8
+_SHORT_PILOT = 1024  # dates, up to which one call that keeps every cloud is quicker than a call for each
 # The filters that show what precision a series needs, and their particles.
 _TRIAL_ROWS, _TRIAL_PARTICLES = 8, 32
 
@@ -238,10 +239,15 @@ class Filtering:
         """Axes over the range that a plain filter covers, and that filter's run in pieces."""
         if self.exact:
             return (), []
-        pilot: list[FilterResult] = []
-        for piece in returns.split(math.ceil(len(returns) / _PILOT_CLOUDS)):
-            state = pilot[-1].state if pilot else None
-            pilot.append(self.advance(p, piece, state, 0, means=True, particles=_PILOT_PARTICLES))
+        length, pilot = math.ceil(len(returns) / _PILOT_CLOUDS), list[FilterResult]()
+        run = partial(self.advance, seed=0, means=True, particles=_PILOT_PARTICLES)
+        if len(returns) <= _SHORT_PILOT and self.runs_fused(p, returns):
+            pilot = self.traced(p, returns, self._step_bits).pieces(
+                run(p, returns, None, history=True), length
+            )
+        else:
+            for piece in returns.split(length):
+                pilot.append(run(p, piece, pilot[-1].state if pilot else None))
         return axes_for(pilot, self.model.residuals), pilot
 
     def engine_for(

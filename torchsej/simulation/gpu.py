@@ -4,7 +4,6 @@ It has the random numbers of the CPU's kernel, with which it is compared before 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cache
 from textwrap import indent
 from typing import Any
@@ -30,12 +29,10 @@ _LEAST_AGREEMENT = 0.9
 _CHECKED: set[tuple[Loop, torch.device]] = set()
 
 
-@dataclass(frozen=True)
 class GpuKernel:
     """See `traced_walk.Kernel`. Raises `UntraceableError` if it fails its check."""
 
-    lanes: int = _TILE
-    most_paths: int = 2**22
+    lanes, most_paths = _TILE, 2**22
 
     def run(self, schedule: Schedule, chunks: Sequence[Callable[[], Chunk]]) -> None:
         if unchecked := {(x.loop, schedule.record.device) for x in schedule.stretches} - _CHECKED:

@@ -24,4 +24,5 @@ def compiled_inner(function: Callable[..., Any]) -> Any:
     It goes without reference counts, which are atomic and slow, and without the wrapper for C callers. Its
     machine code is kept as part of its caller's, and not by itself.
     """
-    return njit(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(function)
+    options: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
+    return njit(nogil=True, error_model="numpy", **options)(function)

@@ -139,6 +139,18 @@ class TracedModel:
         by_name = {} if means is None else dict(self.unpack(means.mT))
         return FilterResult(increments, ess, by_name, state, engine=engine)
 
+    def pieces(self, whole: FilterResult, length: int) -> list[FilterResult]:
+        """A run from the first date that has its `history`, as the runs of so many dates that make it up."""
+        history, pieces = whole.history, []
+        assert history is not None
+        for first in range(0, whole.state.time, length):
+            end = min(first + length, whole.state.time)
+            clouds = history.scalars[:, end], history.log_weights[:, end], history.ancestors[:, end - 1]
+            state = FilterState(self.unpack(clouds[0]), *clouds[1:], self.carried_fields, end)
+            means = {name: x[:, first:end] for name, x in whole.means.items()}
+            pieces.append(FilterResult(whole.increments[:, first:end], whole.ess[:, first:end], means, state))
+        return pieces
+
     def _weights(self) -> dict[str, Tensor]:
         return {name: x.to(self._dtype) for name, x in self.model.own_tensors().items()}
 

@@ -84,7 +84,9 @@ def _source(module: str, name: str, example: tuple[Any, ...]) -> str:
 
         return kind(types.intp), emit
 
-    @njit(types.none(types.intp), _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+    options: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+
+    @njit(types.none(types.intp), **options)
     def entry(address: int) -> None:
         function(*loaded(address))  # type: ignore[call-arg]
 
