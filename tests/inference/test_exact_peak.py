@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from torchsej.inference.methods.exact_peak import PeakSearch
-from torchsej.inference.methods.newton import Box
+from torchsej.inference.methods.newton import Region
 
 DRAWS = np.random.default_rng(0).normal(size=(1024, 2))
 RIDGE = 1e4 * np.array([[1, 0.99], [0.99, 1]])
 
 
 def found(heights, low=(-np.inf, -np.inf), mixture=False):
-    search = PeakSearch(heights, heights, Box(np.array(low), np.full(2, np.inf), np.ones(2)), 40)
+    search = PeakSearch(heights, heights, Region(np.array(low), np.full(2, np.inf), np.ones(2)), 40)
     *_, top = search.from_prior(DRAWS, mixture=mixture)
     assert top.settled
     return search.basis @ top.point, top

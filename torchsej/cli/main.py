@@ -2,7 +2,7 @@
 
 A run that has not converged is written and printed as any other, and gives exit code 3.
 
-A subcommand is a module of this package with `add_arguments(parser)` and `run(arguments)`, which prints its
+A subcommand is a module in `commands` with `add_arguments(parser)` and `run(arguments)`, which prints its
 result for people and returns it as a dict for `--json`. Only the one asked for is imported, and it imports
 torch inside `run`, so that help comes at once.
 """
@@ -30,6 +30,7 @@ from torchsej.memory_errors import is_out_of_memory
 from torchsej.messages import Message
 from torchsej.nesting import parsed
 from torchsej.plain_text import json_text
+from torchsej.spelling import require_known
 
 COMMANDS = {
     "inspect": "Show how a file was read, and its summary statistics.",
@@ -67,8 +68,7 @@ def _overview() -> str:
 
 
 def parser_of(name: str) -> _Parser:
-    if name not in COMMANDS:
-        raise ValueError(f"Unknown command {name!r}. Choose from: {', '.join(COMMANDS)}.")
+    require_known("command", name, COMMANDS)
     parser = _Parser(prog=f"torchsej {name}", description=COMMANDS[name])
     import_module(f"torchsej.cli.commands.{name}").add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="Print the result as JSON, and nothing else.")

@@ -49,8 +49,8 @@ def risk_tests(losses: pd.Series, table: pd.DataFrame) -> dict[str, Any]:
             f"christoffersen_p_{suffix}": coverage.p,
             f"shortfall_ratio_{suffix}": float((losses / shortfall)[hits].mean()),
         }
-        verdict = acerbi_szekely(losses.to_numpy(), risk.to_numpy(), shortfall.to_numpy(float), level)
-        figures |= {f"shortfall_z_{suffix}": verdict.statistic, f"shortfall_p_{suffix}": verdict.p}
+        test = acerbi_szekely(losses.to_numpy(), risk.to_numpy(), shortfall.to_numpy(float), level)
+        figures |= {f"shortfall_z_{suffix}": test.statistic, f"shortfall_p_{suffix}": test.p}
     recent = (losses > table.value_at_risk_01).iloc[-BASEL_DATES:]
     light = traffic_light(int(recent.sum())) if len(recent) == BASEL_DATES else ""
     return figures | {"recent_breaches": int(recent.sum()), "traffic_light": light}
@@ -63,18 +63,18 @@ def traffic_light(breaches: int) -> str:
 
 def acerbi_szekely(
     losses: np.ndarray, risk: np.ndarray, shortfall: np.ndarray, level: float
-) -> statistics.Verdict:
+) -> statistics.Significance:
     """Test 2 of Acerbi and Székely (2014). The statistic is negative if the risk is understated.
 
     The p-value is one-sided. Under it the breaches are binomial, and their excesses exponential with the mean
     that the forecasts give. The authors show that the tail's exact shape hardly matters.
     """
     if not (len(losses) and np.isfinite(shortfall).all() and (shortfall > 0).all()):
-        return statistics.Verdict()
+        return statistics.Significance()
     total, size = float((losses / shortfall)[losses > risk].sum()), len(losses)
     excess = max(math.sqrt(np.mean((1 - risk / shortfall) ** 2)), 1e-9)  # as a share of the shortfall
     counts = np.arange(1, size + 1)
     chances = -np.diff(special.bdtrc(np.arange(size + 1), size, level))
     beyond = special.gammaincc(counts, np.maximum(total - counts * (1 - excess), 0) / excess)
     p = float(chances @ beyond) + (total <= 0) * (1 - level) ** size
-    return statistics.Verdict(1 - total / (size * level), min(p, 1.0))
+    return statistics.Significance(1 - total / (size * level), min(p, 1.0))

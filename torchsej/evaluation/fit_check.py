@@ -91,14 +91,9 @@ def _problems(posterior: PosteriorData) -> Iterator[str]:
     if traded.sum() < _FEWEST or (known == known.round()).all():
         return
     try:
-        found = [
-            *_of_past_forecasts(posterior, outcome, traded),
-            *(
-                _of_next_risk(posterior, outcome, y[traded])
-                if plain and not posterior.model.covariates
-                else ()
-            ),
-        ]
+        found = list(_of_past_forecasts(posterior, outcome, traded))
+        if plain and not posterior.model.covariates:
+            found += _of_next_risk(posterior, outcome, y[traded])
     except (ValueError, NotImplementedError):  # a model need only be filtered, and may have no forecast
         return
     if found:

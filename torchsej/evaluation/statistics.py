@@ -8,7 +8,7 @@ from scipy import special
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Significance:
     """A test's statistic and p-value. Both are NaN where the data cannot say."""
 
     statistic: float = math.nan
@@ -25,11 +25,11 @@ class Regression:
     intercept_error: float = math.nan
     slope_error: float = math.nan
     r2: float = math.nan
-    unbiased: Verdict = Verdict()
+    unbiased: Significance = Significance()
 
 
-def _chi_squared(statistic: float, degrees: int) -> Verdict:
-    return Verdict(float(statistic), float(special.chdtrc(degrees, max(statistic, 0))))
+def _chi_squared(statistic: float, degrees: int) -> Significance:
+    return Significance(float(statistic), float(special.chdtrc(degrees, max(statistic, 0))))
 
 
 def newey_west(scores: np.ndarray, lags: int) -> np.ndarray:
@@ -64,13 +64,13 @@ def mincer_zarnowitz(outcome: np.ndarray, forecast: np.ndarray, lags: int) -> Re
     )
 
 
-def diebold_mariano(benchmark: np.ndarray, loss: np.ndarray, lags: int) -> Verdict:
+def diebold_mariano(benchmark: np.ndarray, loss: np.ndarray, lags: int) -> Significance:
     """A two-sided test of equal loss, with a HAC error. The statistic is positive if `loss` is lower."""
     gain = benchmark - loss
     if len(gain) < 2 or not np.isfinite(gain).all() or np.ptp(gain) == 0:
-        return Verdict()
+        return Significance()
     statistic = gain.sum() / math.sqrt(newey_west((gain - gain.mean())[:, None], lags).item())
-    return Verdict(float(statistic), math.erfc(abs(statistic) / math.sqrt(2)))
+    return Significance(float(statistic), math.erfc(abs(statistic) / math.sqrt(2)))
 
 
 def _log_likelihood(hits: np.ndarray, rate: float | None = None) -> float:
@@ -80,12 +80,12 @@ def _log_likelihood(hits: np.ndarray, rate: float | None = None) -> float:
     return float(special.xlogy(count, rate) + special.xlog1py(len(hits) - count, -rate))
 
 
-def kupiec(breaches: np.ndarray, level: float) -> Verdict:
+def kupiec(breaches: np.ndarray, level: float) -> Significance:
     """Whether value at risk is breached at the rate `level`."""
     return _chi_squared(2 * (_log_likelihood(breaches) - _log_likelihood(breaches, level)), 1)
 
 
-def christoffersen(breaches: np.ndarray, level: float) -> tuple[Verdict, Verdict]:
+def christoffersen(breaches: np.ndarray, level: float) -> tuple[Significance, Significance]:
     """Whether a breach is independent of the day before's; and that together with Kupiec's test."""
     before, after = breaches[:-1], breaches[1:]
     markov = _log_likelihood(after[before]) + _log_likelihood(after[~before])
@@ -93,19 +93,19 @@ def christoffersen(breaches: np.ndarray, level: float) -> tuple[Verdict, Verdict
     return _chi_squared(independence, 1), _chi_squared(independence + kupiec(breaches, level).statistic, 2)
 
 
-def kolmogorov_smirnov(transforms: np.ndarray) -> Verdict:
+def kolmogorov_smirnov(transforms: np.ndarray) -> Significance:
     """Whether the transforms are uniform. The p-value is the limit's, with Stephens' correction."""
     ordered, size = np.sort(transforms), len(transforms)
     above = ordered - np.arange(size) / size
     distance = float(np.maximum(above, 1 / size - above).max())
-    return Verdict(distance, float(special.kolmogorov(distance * (size**0.5 + 0.12 + 0.11 / size**0.5))))
+    return Significance(distance, float(special.kolmogorov(distance * (size**0.5 + 0.12 + 0.11 / size**0.5))))
 
 
-def berkowitz(transforms: np.ndarray) -> Verdict:
+def berkowitz(transforms: np.ndarray) -> Significance:
     """Whether their normal scores have mean 0, variance 1 and no autocorrelation, given the first."""
     scores = special.ndtri(np.clip(transforms, 1e-12, 1 - 1e-12))
     if len(scores) < 5 or not np.ptp(scores[1:]) > 0:
-        return Verdict()
+        return Significance()
     design, later = np.column_stack([np.ones(len(scores) - 1), scores[:-1]]), scores[1:]
     variance = np.mean((later - design @ np.linalg.lstsq(design, later, rcond=None)[0]) ** 2)
     return _chi_squared(later @ later - len(later) * (1 + math.log(variance)), 3)

@@ -84,12 +84,8 @@ class ResampleMoveOptions:
         if self.move == "metropolis":
             defaults |= _METROPOLIS_DEFAULTS
         elif given := [name for name in _METROPOLIS_DEFAULTS if getattr(self, name) is not None]:
-            cure = (
-                " is an option of Metropolis moves. Add ",
-                Option("move", "metropolis"),
-                ", or leave it out.",
-            )
-            raise InputError(Option(given[0]), *cure)
+            cure = "Add ", Option("move", "metropolis"), ", or leave it out."
+            raise InputError(Option(given[0]), " is an option of Metropolis moves. ", *cure)
         vars(self).update({name: x for name, x in defaults.items() if getattr(self, name) is None})
         _require_counts(self, draws=16, particles=1, max_particles=1, max_sweeps=1)
         for name in ("min_moved", "local_share"):

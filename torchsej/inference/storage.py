@@ -16,7 +16,7 @@ from torchsej.filters.results import FilterState
 from torchsej.models.fields import State
 
 
-class Layout(TypedDict):
+class BlockLayout(TypedDict):
     """How to read a block of filters: each field's shape beyond `[N, M]`, and the carried fields."""
 
     shapes: dict[str, list[int]]
@@ -29,13 +29,13 @@ def filter_block(log_weights: Tensor, values: Mapping[str, Tensor]) -> Tensor:
     return torch.cat([x[:, None] if x.ndim == 2 else x.flatten(2).mT for x in parts], 1)
 
 
-def pack(state: FilterState) -> tuple[Tensor, Layout]:
+def pack(state: FilterState) -> tuple[Tensor, BlockLayout]:
     block = filter_block(state.log_weights, state.values)
     shapes = {name: list(x.shape[2:]) for name, x in state.values.items()}
-    return block, Layout(shapes=shapes, carried=list(state.carried))
+    return block, BlockLayout(shapes=shapes, carried=list(state.carried))
 
 
-def unpack(block: Tensor, layout: Layout, time: int) -> FilterState:
+def unpack(block: Tensor, layout: BlockLayout, time: int) -> FilterState:
     """As views of the block. Parents are not kept, so each particle is given as its own."""
     values, start = State(), 1
     for name, shape in layout["shapes"].items():

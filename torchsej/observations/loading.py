@@ -17,6 +17,7 @@ from torchsej.data.table.sources import Source
 from torchsej.data.table.tickers import require_one
 from torchsej.messages import DataNote
 from torchsej.observations.series import Observations, Provenance
+from torchsej.spelling import require_known
 
 
 def load_returns(
@@ -66,9 +67,8 @@ def load_returns(
             such moves are real, and {"2022-04-20": "none"} that one is.
         filled days: weekends that repeat the last price are dropped, and with them the exchange's holidays.
     """
-    known = [option.name for option in fields(ReadOptions)]
-    if unknown := sorted(set(options) - set(known)):
-        raise ValueError(f"Unknown option {unknown[0]!r}. Choose from: {', '.join(known)}.")
+    for name in options:
+        require_known("option", name, [option.name for option in fields(ReadOptions)])
     chosen = ReadOptions(start=start, end=end, column=column, ticker=ticker, splits=splits, **options)
     readings, found = read_returns(source, chosen)
     columns = {name: _table(reading) for name, reading in readings.items()}

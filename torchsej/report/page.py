@@ -48,12 +48,7 @@ def report_page(
 def _content(
     posterior: PosteriorData, summary: dict[str, Any], forecasts: pd.DataFrame | None
 ) -> dict[str, Any]:
-    parameters, states, evidence, returns = (
-        posterior.parameters,
-        posterior.states,
-        posterior.evidence,
-        posterior.returns,
-    )
+    parameters, states, returns = posterior.parameters, posterior.states, posterior.returns
     if isinstance(returns, pd.Series):
         returns = returns.to_frame(posterior.model.observed or "log_return")
     by_date = len(parameters.dropna(how="all")) > 1
@@ -74,7 +69,7 @@ def _content(
         "states": sections.states(returns, states),
         "premium": [] if premium is None else sections.premium(premium),
         "backtest": None,
-        "sampler": sections.sampler(evidence),
+        "sampler": sections.sampler(posterior.evidence),
         "diagnostics": list(_flattened(summary["diagnostics"])),
     }
     if forecasts is not None:

@@ -1,15 +1,20 @@
-"""The arguments that `price` and `calibrate` share."""
+"""The arguments that `price`, `calibrate` and `risk` share."""
 
+from dataclasses import fields
 from typing import Any
 
 from jsonargparse import Namespace
+
+from torchsej.data.read_options import ReadOptions
+from torchsej.messages import Option
 
 READING = ("date_order", "decimal_mark", "separator", "encoding", "sheet")
 
 
 def add_reading_arguments(group: Any) -> None:
-    for name in READING:
-        group.add_argument(f"--{name.replace('_', '-')}", type=str | None, help="As for `torchsej inspect`.")
+    """Add the flags for a file of quotes or positions, which a file of prices has too."""
+    for option in (option for option in fields(ReadOptions) if option.name in READING):
+        group.add_argument(Option(option.name).flag, type=str | None, help=option.metadata["help"])
 
 
 def add_date_arguments(group: Any) -> None:

@@ -1,19 +1,18 @@
 """`torchsej risk`: the risk of a book of positions, in money, with scenarios and a backtest."""
 
-from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
 from torchsej.cli.arguments.counts import whole_number
+from torchsej.cli.arguments.options import READING, add_reading_arguments
 from torchsej.cli.output.tables import aligned, records, write_csv
 from torchsej.data.read_options import ReadOptions
 
 if TYPE_CHECKING:
     from torchsej.report.book import Listing
 
-_READING = ("decimal_mark", "separator", "encoding", "sheet", "date_order")
 _LISTED = 20  # positions in the terminal, the largest contributions first
 
 
@@ -41,10 +40,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--start", type=str | None, help="Its first date. Otherwise when every run has had a year.")
     add("--end", type=str | None, help="Its last date.")
     add("--no-backtest", action="store_true", help="Leave it out.")
-    add = parser.add_argument_group("Reading the positions").add_argument
-    add("--column", type=str | None, help="The column of amounts.")
-    for option in (option for option in fields(ReadOptions) if option.name in _READING):
-        add(f"--{option.name.replace('_', '-')}", type=str | None, help=option.metadata["help"])
+    group = parser.add_argument_group("Reading the positions")
+    group.add_argument("--column", type=str | None, help="The column of amounts.")
+    add_reading_arguments(group)
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
@@ -61,7 +59,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
     report = risk_report(
         arguments.runs,
         arguments.position if arguments.positions is None else arguments.positions,
-        ReadOptions(**{name: arguments[name] for name in ("column", *_READING)}),
+        ReadOptions(**{name: arguments[name] for name in ("column", *READING)}),
         own_models=arguments.model,
         shock=_shock(arguments.shock),
         judged=None if arguments.no_backtest else (arguments.start, arguments.end),

@@ -32,7 +32,8 @@ def text(found: dict[str, Any]) -> str:
     """The `update_figures` for people."""
     import pandas as pd
 
-    lines = [f"The returns were revised, and learned again from {x}." for x in [found["revised_from"]] if x]
+    revised = found["revised_from"]
+    lines = [f"The returns were revised, and learned again from {revised}."] if revised else []
     if new := found["new_returns"]:
         table = pd.DataFrame(
             [row for at, row in enumerate(new, -len(new)) if row["breached"] or at >= -_LISTED]
@@ -58,19 +59,17 @@ def print_book(outcome: "BookOutcome") -> dict[str, Any]:
     """Print a row for each asset, and give the result for --json. Assets that failed are named at the end."""
     from torchsej.data.table.cells import list_names
 
-    rows, path = outcome.rows, outcome.book.path
+    rows, book = outcome.rows, outcome.book
     if rows:
-        print(f"{_book_table(rows)}\n\nNext: {command('torchsej', 'risk', path, '--positions', 'FILE')}")
+        print(f"{_book_table(rows)}\n\nNext: {command('torchsej', 'risk', book.path, '--positions', 'FILE')}")
     if faults := outcome.faults:
         sharing = {reason: [x for x in faults if faults[x] == reason] for reason in faults.values()}
         causes = (Message(f"\nFor {list_names(assets)}: ", reason) for reason, assets in sharing.items())
-        cure = f"\nOnce that is mended, go on with {outcome.book.resume_command}." * bool(
-            outcome.book.pending()
-        )
+        cure = f"\nOnce that is mended, go on with {book.resume_command}." if book.pending() else ""
         raise InputError(f"{len(faults)} of {len(faults) + len(rows)} assets failed.", *causes, cure)
     if doubtful := outcome.not_converged():
         print(f"Not converged: {', '.join(doubtful)}.")
-    return {"book": str(path), "converged": not doubtful, "assets": rows}
+    return {"book": str(book.path), "converged": not doubtful, "assets": rows}
 
 
 def _book_table(rows: dict[str, dict[str, Any]]) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchsej.data.table.cells import Cell, Row, Table, list_names
-from torchsej.data.table.date_spellings import Layout, date_fields, is_date, split_time
+from torchsej.data.table.date_spellings import DateForm, date_fields, is_date, split_time
 from torchsej.data.table.dates import read_dates
 from torchsej.data.table.names import words
 from torchsej.data.table.numbers import plain, read_numbers
@@ -128,7 +128,7 @@ def _read(table: Table, mentions: list[_Mention], order: str | None) -> np.ndarr
     """Dates of the table that are spelled like 01/02/2021 help to settle the order of day and month."""
 
     def is_open(cell: Cell) -> bool:
-        return date_fields(split_time(str(cell))[0])[0] == Layout.OPEN
+        return date_fields(split_time(str(cell))[0])[0] == DateForm.OPEN
 
     dated = [index for index, cell in enumerate(table.rows[0]) if is_open(cell)]
     witnesses = {c: line for i in dated for c, line in zip(table.column(i), table.lines, strict=True)}

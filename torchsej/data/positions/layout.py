@@ -6,7 +6,7 @@ from dataclasses import replace
 from torchsej.data.options.symbols import parse_symbol
 from torchsej.data.positions.vocabulary import HARMLESS, TRADES, key, meanings, text, words
 from torchsej.data.read_options import ReadOptions
-from torchsej.data.table.cells import Cell, Grid, Row, Table, is_blank, list_lines, list_names
+from torchsej.data.table.cells import Cell, CellGrid, Row, Table, is_blank, list_lines, list_names
 from torchsej.data.table.date_spellings import is_date
 from torchsej.data.table.layout import NoTableError
 from torchsej.data.table.numbers import is_number
@@ -23,7 +23,7 @@ def read_sheet(source: Source, options: ReadOptions, known: Known) -> Table:
     """The rows under the header of the positions, whatever they are. `titles` has all the other rows."""
     headed: list[str] = []
 
-    def find(grid: Grid) -> Table:
+    def find(grid: CellGrid) -> Table:
         table = _find(grid, known)
         if sum(bool(meanings(table.label(index))) for index in range(len(table.headers))) > 1:
             headed.append(table.origin.description)
@@ -49,7 +49,7 @@ def has_figures(row: Row) -> bool:
     return (len(filled(row)) > 1 and any(map(is_number, row))) or any(map(parse_symbol, row))
 
 
-def _find(grid: Grid, known: Known) -> Table:
+def _find(grid: CellGrid, known: Known) -> Table:
     rows = grid.rows
     if (
         grid.origin.separator == " "
@@ -105,7 +105,7 @@ def _is_header(row: Row, known: Known) -> bool:
     )
 
 
-def _names_holdings(header: Row, grid: Grid, body: list[int], known: Known) -> bool:
+def _names_holdings(header: Row, grid: CellGrid, body: list[int], known: Known) -> bool:
     return any(_IDENTITIES & meanings(text(cell)).keys() for cell in header) or any(
         _is_holding(grid.rows[at], known) for at in body
     )

@@ -12,7 +12,7 @@ from torchsej.data.positions.layout import filled, subset
 from torchsej.data.positions.vocabulary import said, text
 from torchsej.data.read_options import ReadOptions
 from torchsej.data.table.cells import Table, is_blank, show
-from torchsej.data.table.date_spellings import Layout, date_fields, is_date
+from torchsej.data.table.date_spellings import DateForm, date_fields, is_date
 from torchsej.data.table.dates import read_dates
 from torchsej.data.table.numbers import is_number, read_numbers
 
@@ -124,5 +124,5 @@ class Rows:
 def _is_day(cell: str, order: str | None) -> bool:
     """A month, such as Mar 2019 or 201903, is none. A longer number may be, as a spreadsheet's is."""
     if is_date(cell):
-        return date_fields(cell)[0] != Layout.MONTH
+        return date_fields(cell)[0] != DateForm.MONTH
     return is_number(cell) and len(cell) > 4 and (len(cell) != 6 or order is not None)

@@ -80,11 +80,8 @@ def read_measure(name: str, source: Any, prices: PriceFile) -> tuple[Any, str | 
         with suppress(ValueError):  # among the asset's own columns
             return _column_in(table, text, prices.options), text
         with suppress(ValueError):  # in a wide file, where it looks like another asset
-            return _column_in(
-                read_table(prices.data, replace(prices.options, ticker=text, column=None)),
-                None,
-                prices.options,
-            ), text
+            own = read_table(prices.data, replace(prices.options, ticker=text, column=None))
+            return _column_in(own, None, prices.options), text
         if len((whole := read_whole_table(prices.data, prices.options)).headers) > len(table.headers):
             table = whole
     try:

@@ -33,7 +33,7 @@ _SHOWN, _ABSENT = 12, -4
 _NEIGHBOURS = 5  # On each side. A crash has large neighbours, and a split does not.
 _FEW_RETURNS = 10
 _MOST_SUSPECTS = 50
-_SHARE_VOLATILITY = 0.3  # A year. It stands in for that of too few returns, as in an evening's update.
+_SHARE_VOLATILITY = 0.3  # Per year. Assumed where the returns are too few, as in an evening's update.
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,11 @@ def is_empty(cell: Cell) -> bool:
     return isinstance(cell, str) and not cell.strip()
 
 
+def cell_at(row: Row, index: int) -> Cell:
+    """A short row is empty beyond its end."""
+    return row[index] if index < len(row) else ""
+
+
 def show(cell: Cell) -> str:
     """A cell as a message quotes it."""
     text = cell.strip() if isinstance(cell, str) else f"{cell:.15g}"
@@ -69,7 +74,7 @@ class Origin:
 
 
 @dataclass
-class Grid:
+class CellGrid:
     """All rows of a source, with the line on which each starts."""
 
     rows: list[Row]
@@ -78,7 +83,7 @@ class Grid:
 
 
 @dataclass
-class Table(Grid):
+class Table(CellGrid):
     """The data rows alone. `headers[j]` holds what each header row says above column j.
 
     `titles` are the rows above the last header row, by line.
@@ -107,8 +112,7 @@ class Table(Grid):
 
     def fault(self, position: int, index: int, problem: str) -> ValueError:
         """The error for one cell; `problem` continues the sentence that quotes it."""
-        row = self.rows[position]
-        cell = self.origin.doubt(show(row[index] if index < len(row) else ""))
+        cell = self.origin.doubt(show(cell_at(self.rows[position], index)))
         return InputError(f"In {self.place(position)}, column {self.label(index)!r}: {cell} ", problem)
 
 

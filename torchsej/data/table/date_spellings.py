@@ -9,7 +9,7 @@ from torchsej.data.table.names import fold
 from torchsej.data.table.numbers import plain
 
 
-class Layout(IntEnum):
+class DateForm(IntEnum):
     """What is known of a date's three numbers."""
 
     INVALID = 0
@@ -19,8 +19,8 @@ class Layout(IntEnum):
     MONTH_IN_MIDDLE = 4  # As in 01-Feb-20.
 
 
-Fields = tuple[Layout, int, int, int]
-INVALID: Fields = (Layout.INVALID, 0, 0, 0)
+Fields = tuple[DateForm, int, int, int]
+INVALID: Fields = (DateForm.INVALID, 0, 0, 0)
 
 _MONTHS = (
     "january januar jänner janvier enero gennaio janeiro januari января",
@@ -53,7 +53,7 @@ _TIME = re.compile(
 
 def is_date(cell: Cell) -> bool:
     """Whether a cell is text in the shape of a date. A bare number is not, although it may be one."""
-    return isinstance(cell, str) and date_fields(split_time(cell)[0])[0] != Layout.INVALID
+    return isinstance(cell, str) and date_fields(split_time(cell)[0])[0] != DateForm.INVALID
 
 
 def split_time(text: str) -> tuple[str, float, int]:
@@ -72,9 +72,9 @@ def split_time(text: str) -> tuple[str, float, int]:
 
 @lru_cache(maxsize=1024)
 def date_fields(text: str) -> Fields:
-    """The layout and the three numbers of a day written without a time."""
+    """The form and the three numbers of a day written without a time."""
     if iso := _ISO.fullmatch(text):
-        return Layout.KNOWN, int(iso[1]), int(iso[2]), int(iso[3])
+        return DateForm.KNOWN, int(iso[1]), int(iso[2]), int(iso[3])
     if not _ALLOWED.fullmatch(text):
         return INVALID
     tokens = _TOKENS.findall(fold(text))
@@ -82,7 +82,7 @@ def date_fields(text: str) -> Fields:
     words = [token for token in tokens if not token.isdecimal() and token not in _FILLERS]
     if words == ["q"] and sorted(map(len, digits)) == [1, 4]:
         quarter, year = sorted(map(int, digits))
-        return Layout.MONTH, year, 3 * quarter, 1
+        return DateForm.MONTH, year, 3 * quarter, 1
     months = [month for month in map(_month, words) if month]
     if not all(_month(word) or f" {word}" in f" {_WEEKDAYS}" for word in words):
         return INVALID
@@ -95,17 +95,17 @@ def _named(digits: list[str], month: int, text: str) -> Fields:
     numbers = [int(token) for token in digits]
     match [len(token) for token in digits]:
         case [4, 1 | 2]:
-            return Layout.KNOWN, numbers[0], month, numbers[1]
+            return DateForm.KNOWN, numbers[0], month, numbers[1]
         case [1 | 2, 4]:
-            return Layout.KNOWN, numbers[1], month, numbers[0]
+            return DateForm.KNOWN, numbers[1], month, numbers[0]
         case [1 | 2, 2] if not text[0].isdigit():
-            return Layout.KNOWN, numbers[1], month, numbers[0]
+            return DateForm.KNOWN, numbers[1], month, numbers[0]
         case [1 | 2, 2]:
-            return Layout.MONTH_IN_MIDDLE, numbers[0], month, numbers[1]
+            return DateForm.MONTH_IN_MIDDLE, numbers[0], month, numbers[1]
         case [4]:
-            return Layout.MONTH, numbers[0], month, 1
+            return DateForm.MONTH, numbers[0], month, 1
         case [2] if not text[0].isdigit() and " " not in text:  # Jan-20; "Jan 20" is a day without a year.
-            return Layout.MONTH, numbers[0], month, 1
+            return DateForm.MONTH, numbers[0], month, 1
     return INVALID
 
 
@@ -116,11 +116,11 @@ def _numeric(digits: list[str], text: str) -> Fields:
     numbers = [int(token) for token in digits]
     match lengths:
         case [4, 1 | 2, 1 | 2]:
-            return Layout.KNOWN, numbers[0], numbers[1], numbers[2]
+            return DateForm.KNOWN, numbers[0], numbers[1], numbers[2]
         case [1 | 2, 1 | 2, 2 | 4]:
-            return Layout.OPEN, numbers[0], numbers[1], numbers[2]
+            return DateForm.OPEN, numbers[0], numbers[1], numbers[2]
         case [4, 1 | 2] | [1 | 2, 4] if re.search(r"\d[-/Mm年]\d", text):  # 2020.01 is a price.
-            return Layout.MONTH, max(numbers), min(numbers), 1
+            return DateForm.MONTH, max(numbers), min(numbers), 1
     return INVALID
 
 

@@ -9,7 +9,7 @@ from datetime import date
 import numpy as np
 
 from torchsej.data.table.cells import Cell, Table, is_blank
-from torchsej.data.table.date_spellings import INVALID, Fields, Layout, date_fields, split_time
+from torchsej.data.table.date_spellings import INVALID, DateForm, Fields, date_fields, split_time
 from torchsej.data.table.numbers import plain
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -119,39 +119,39 @@ def _compact(number: float, typical: float, order: str | None) -> tuple[Fields, 
         value, time = divmod(value, 10**6)
         seconds = time // 10**4 * 3600 + time // 100 % 100 * 60 + time % 100
     if typical <= 2200:
-        return (Layout.MONTH, value, 12, 1) if 1600 <= value <= 2200 else INVALID, 0
+        return (DateForm.MONTH, value, 12, 1) if 1600 <= value <= 2200 else INVALID, 0
     if typical < 1e6:
         if order is not None and value < 1e6:
-            return (Layout.OPEN, value // 10**4, value // 100 % 100, value % 100), 0
-        return (Layout.MONTH, value // 100, value % 100, 1) if 180_000 < value < 220_000 else INVALID, 0
+            return (DateForm.OPEN, value // 10**4, value // 100 % 100, value % 100), 0
+        return (DateForm.MONTH, value // 100, value % 100, 1) if 180_000 < value < 220_000 else INVALID, 0
     if not 1e6 < value < 1e8:
         return INVALID, 0
     if value // 100 % 100 <= 12:  # Otherwise these two digits are a century.
-        return (Layout.KNOWN, value // 10**4, value // 100 % 100, value % 100), seconds
-    return (Layout.OPEN, value // 10**6, value // 10**4 % 100, value % 10**4), seconds
+        return (DateForm.KNOWN, value // 10**4, value // 100 % 100, value % 100), seconds
+    return (DateForm.OPEN, value // 10**6, value // 10**4 % 100, value % 10**4), seconds
 
 
 def _days(fields: np.ndarray, order: str, last_year: int) -> np.ndarray:
     """The days under one reading, NaT where there is no such day. A month is dated by its last day."""
-    layout, first, second, third = (fields[:, part] for part in range(4))
-    year_last = (layout >= Layout.OPEN) & (order != "ymd")
-    month_first = (layout == Layout.OPEN) & (order == "mdy")
+    form, first, second, third = (fields[:, part] for part in range(4))
+    year_last = (form >= DateForm.OPEN) & (order != "ymd")
+    month_first = (form == DateForm.OPEN) & (order == "mdy")
     year = np.where(year_last, third, first)
     year = np.where(year < 100, last_year - (last_year - year) % 100, year)
     month = np.where(month_first, first, second)
     day = np.where(month_first, second, np.where(year_last, first, third))
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
     last_day = (months + 1).astype("M8[D]") - 1
-    days = np.where(layout == Layout.MONTH, last_day, months.astype("M8[D]") + (day - 1))
-    valid = (layout != Layout.INVALID) & (month >= 1) & (month <= 12) & (day >= 1) & (days <= last_day)
+    days = np.where(form == DateForm.MONTH, last_day, months.astype("M8[D]") + (day - 1))
+    valid = (form != DateForm.INVALID) & (month >= 1) & (month <= 12) & (day >= 1) & (days <= last_day)
     return np.where(valid, days, np.datetime64("NaT", "D"))
 
 
 def _resolve(
     fields: np.ndarray, written: np.ndarray, order: str | None, last_year: int, fault: _Fault
 ) -> tuple[np.ndarray, str]:
-    layout = fields[:, 0]
-    is_open = layout >= Layout.OPEN
+    form = fields[:, 0]
+    is_open = form >= DateForm.OPEN
     orders = [order] if order else list(_ORDERS) if is_open.any() else ["ymd"]
     readings = {name: _days(fields, name, last_year) for name in orders}
     failures = {name: written & np.isnat(days) for name, days in readings.items()}
@@ -162,7 +162,7 @@ def _resolve(
             reason = "--date-order says" if order else "the other dates are"
             raise fault(position, f"is not a date when read {_ORDERS[best]}, as {reason}. Correct either.")
         raise fault(position, "is not a date. Write it as 2020-01-31, or pass --date-column or --date-order.")
-    periods = layout == Layout.MONTH
+    periods = form == DateForm.MONTH
     if periods.any() and not periods[written].all():
         raise fault(int(periods.argmax()), "has no day, unlike other dates. Complete it or delete the row.")
     if not is_open.any():
@@ -171,7 +171,7 @@ def _resolve(
     possible = [name for name in orders if not failures[name].any()]
     if "ymd" in possible and len(possible) > 1:
         possible = _without_leaping_years(possible, readings, written)
-    if not (layout == Layout.OPEN).any():
+    if not (form == DateForm.OPEN).any():
         possible = possible[:1]  # 01-Feb-20 has its day first unless the column shows otherwise.
     chosen = possible[0]
     for other in possible[1:]:
@@ -195,12 +195,12 @@ def _without_leaping_years(orders: list[str], readings: dict[str, np.ndarray], r
 
 def _check_not_half_converted(fields: np.ndarray, fault: _Fault) -> None:
     """A spreadsheet in the wrong locale swaps day and month where it can, and leaves the rest as text."""
-    known, is_open = (fields[fields[:, 0] == layout] for layout in (Layout.KNOWN, Layout.OPEN))
+    known, is_open = (fields[fields[:, 0] == form] for form in (DateForm.KNOWN, DateForm.OPEN))
     if len(known) < 3 or len(is_open) == 0 or known[:, 3].max() > 12 or is_open[:, 1:3].max(1).min() <= 12:
         return
     if len(np.unique(known[:, 2])) > len(np.unique(is_open[:, 1:3].min(1))) or len(known) > 30:
         raise fault(
-            int((fields[:, 0] == Layout.OPEN).argmax()),
+            int((fields[:, 0] == DateForm.OPEN).argmax()),
             "is text, while all dates up to the 12th were converted, most likely by a spreadsheet that "
             "swapped their day and month. Read the file as it was downloaded.",
         )

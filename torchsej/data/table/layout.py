@@ -3,7 +3,17 @@
 import re
 from collections import Counter
 
-from torchsej.data.table.cells import Cell, Grid, Row, Table, is_blank, is_empty, list_lines, show
+from torchsej.data.table.cells import (
+    Cell,
+    CellGrid,
+    Row,
+    Table,
+    cell_at,
+    is_blank,
+    is_empty,
+    list_lines,
+    show,
+)
 from torchsej.data.table.date_spellings import is_date
 from torchsej.data.table.names import names_dates, words
 from torchsej.data.table.numbers import is_number
@@ -24,7 +34,7 @@ def is_record(row: Row) -> bool:
     return next(values, None) is not None and next(values, None) is not None
 
 
-def find_table(grid: Grid, *, ragged: bool = False) -> Table:
+def find_table(grid: CellGrid, *, ragged: bool = False) -> Table:
     """Split a grid into header and data rows, and note every other row that is not empty.
 
     `ragged` keeps the rows of a text file that have too many cells.
@@ -56,10 +66,6 @@ def find_table(grid: Grid, *, ragged: bool = False) -> Table:
     return table
 
 
-def _at(row: Row, index: int) -> Cell:
-    return row[index] if index < len(row) else ""
-
-
 def _filled(row: Row) -> list[int]:
     return [index for index, cell in enumerate(row) if not is_empty(cell)]
 
@@ -88,7 +94,7 @@ def _has_number_of_its_own(row: Row, width: int) -> bool:
     return len(_filled(row)) < width and any(map(is_number, row))
 
 
-def _key_column(grid: Grid) -> int:
+def _key_column(grid: CellGrid) -> int:
     """The column that tells data rows from others: the dates, else the strikes or other numbers."""
     sample = grid.rows[:SAMPLE_ROWS]
     if not any(map(is_record, sample)):  # A long history may open with rows that have no values yet.
@@ -120,21 +126,21 @@ def _key_column(grid: Grid) -> int:
 
 
 def _first_record(rows: list[Row], key: int) -> int:
-    keyed = (i for i, row in enumerate(rows) if _is_key(_at(row, key)) and len(_filled(row)) > 1)
+    keyed = (i for i, row in enumerate(rows) if _is_key(cell_at(row, key)) and len(_filled(row)) > 1)
     start = next(keyed, None)
     if start is None:
         raise NoTableError("Found no data rows with a date and a number.")
     # A line such as the latest quote may stand above the header and look like data. The header is then
     # the first row to name the dates or strikes, or a row of names that is wider than all above it.
-    key_named = any(_is_key_name(_at(row, key)) for row in rows[:start])
+    key_named = any(_is_key_name(cell_at(row, key)) for row in rows[:start])
     for i in range(start + 1, min(start + 12, len(rows) - 1)):
         if is_record(rows[i]) or not is_record(rows[i + 1]):
             continue
         named = [cell for cell in rows[i] if not (is_blank(cell) or is_number(cell) or is_date(cell))]
         widest = len(named) > max(2, *(len(_filled(row)) for row in rows[:i]))
-        if widest or (_is_key_name(_at(rows[i], key)) and not key_named):
+        if widest or (_is_key_name(cell_at(rows[i], key)) and not key_named):
             return i + 1
-    while start > 0 and is_date(_at(rows[start - 1], key)):
+    while start > 0 and is_date(cell_at(rows[start - 1], key)):
         start -= 1
     return start
 
@@ -145,7 +151,7 @@ def _header_rows(rows: list[Row], start: int, key: int) -> list[int]:
     header: list[int] = []
     for i in range(start - 1, -1, -1):
         row, filled = rows[i], _filled(rows[i])
-        dated = _is_date_name(_at(row, key))
+        dated = _is_date_name(cell_at(row, key))
         has_values = not dated and any(is_number(cell) or is_date(cell) for cell in row)
         is_title = not filled or (filled[-1] <= columns[0] and not dated)
         if not header:
@@ -153,7 +159,9 @@ def _header_rows(rows: list[Row], start: int, key: int) -> list[int]:
         else:
             sides = {"call", "calls", "put", "puts"}.intersection(words(" ".join(map(str, row))))
             wide = len(filled) >= len(columns) - 1 or (filled and filled[0] > columns[0])
-            named_below = any(_is_date_name(_at(rows[j], key)) and len(_filled(rows[j])) > 1 for j in header)
+            named_below = any(
+                _is_date_name(cell_at(rows[j], key)) and len(_filled(rows[j])) > 1 for j in header
+            )
             states = any(is_date(cell) or _LABELLED_VALUE.match(str(cell)) for cell in row)
             states = states or _has_number_of_its_own(row, len(columns) - 1)
             fits = not (is_title or has_values or states) and bool(wide or sides or dated)
@@ -176,7 +184,7 @@ def _headers(rows: list[Row], width: int) -> list[tuple[str, ...]]:
     def text(cell: Cell) -> str:
         return " ".join(cell.split()).strip("-") if isinstance(cell, str) else f"{cell:.15g}"
 
-    headers = [tuple(text(_at(row, index)) for row in rows) for index in range(width)]
+    headers = [tuple(text(cell_at(row, index)) for row in rows) for index in range(width)]
     # The corner above the dates names the header rows themselves, as in "Price", "Ticker", "Date".
     return [
         parts[-1:] if parts[1:] and _is_ticker(parts) and names_dates(parts[-1]) else parts
@@ -184,7 +192,7 @@ def _headers(rows: list[Row], width: int) -> list[tuple[str, ...]]:
     ]
 
 
-def _body(grid: Grid, header: list[int], start: int, key: int) -> tuple[list[int], int]:
+def _body(grid: CellGrid, header: list[int], start: int, key: int) -> tuple[list[int], int]:
     """The data rows, and the row at which a second table starts or the grid ends.
 
     A row that lacks its date or values stays in if data follow it, so that a message names it later.
@@ -199,10 +207,10 @@ def _body(grid: Grid, header: list[int], start: int, key: int) -> tuple[list[int
     }
     for i in range(start, len(grid.rows)):
         row = grid.rows[i]
-        cell = _at(row, key)
+        cell = cell_at(row, key)
         if _is_key(cell) or (
             is_blank(cell)
-            and any(_is_key(_at(row, j)) and is_record(row[max(j - 1, 0) : j + 2]) for j in other_keys)
+            and any(_is_key(cell_at(row, j)) and is_record(row[max(j - 1, 0) : j + 2]) for j in other_keys)
         ):
             if (after_title or len(row) == 1) and not is_record(row):
                 doubtful.append(i)

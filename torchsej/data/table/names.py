@@ -20,6 +20,11 @@ def words(name: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W_]+|%", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
 
 
+def loose(ticker: str) -> str:
+    """What is left of a ticker without any punctuation, or the zeros that a spreadsheet drops."""
+    return "".join(words(ticker)).lstrip("0")
+
+
 def _vocabulary(*lines: str) -> frozenset[str]:
     return frozenset(fold(" ".join(lines)).split())
 

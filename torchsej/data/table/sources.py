@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from torchsej.data.read_options import ReadOptions
-from torchsej.data.table.cells import MAX_BYTES, Grid, Table, check_size
+from torchsej.data.table.cells import MAX_BYTES, CellGrid, Table, check_size
 from torchsej.data.table.layout import find_table
 from torchsej.data.table.text import read_text
 from torchsej.data.table.tickers import one_asset
@@ -33,13 +33,11 @@ def read_table(source: Source, options: ReadOptions) -> Table:
 
 
 def read_whole_table(
-    source: Source, options: ReadOptions, find: Callable[[Grid], Table] = find_table
+    source: Source, options: ReadOptions, find: Callable[[CellGrid], Table] = find_table
 ) -> Table:
     """The table in a file or a pandas object. `find` picks it out of a text or a sheet."""
     if not isinstance(source, str | os.PathLike):
-        from torchsej.data.table.frames import (
-            read_frame,  # Text and workbooks are read without loading pandas.
-        )
+        from torchsej.data.table.frames import read_frame  # Only this and Parquet need pandas.
 
         return read_frame(source, f"pandas {type(source).__name__}")
     if "://" in str(source):
@@ -59,7 +57,7 @@ def read_whole_table(
         raise ValueError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
-def _read_file(path: Path, options: ReadOptions, find: Callable[[Grid], Table]) -> Table:
+def _read_file(path: Path, options: ReadOptions, find: Callable[[CellGrid], Table]) -> Table:
     check_size(size=path.stat().st_size)
     with path.open("rb") as file:
         magic = file.peek(4)[:4]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import charset_normalizer
 
-from torchsej.data.table.cells import Grid, Origin, Row, check_size
+from torchsej.data.table.cells import CellGrid, Origin, Row, check_size
 
 # A price file has too few letters for statistics. Left to choose among all code pages, the library takes
 # French for Japanese, and UTF-8 with a euro sign in each row for Greek.
@@ -19,7 +19,7 @@ _NOT_TEXT = "This is not a text, xlsx or Parquet file. Save it as one, or name i
 _WRAPPED = re.compile(r'"(?:[^"]|"")*"')
 
 
-def read_text(data: bytes, encoding: str | None, separator: str | None) -> Grid:
+def read_text(data: bytes, encoding: str | None, separator: str | None) -> CellGrid:
     """Decode a file and split it into cells."""
     text, used = _decoded(data, encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
@@ -38,7 +38,7 @@ def read_text(data: bytes, encoding: str | None, separator: str | None) -> Grid:
         lines.append(line)
     name = _SEPARATORS.get(separator, repr(separator))
     guessed = used if encoding is None and used == "cp1252" else None
-    return Grid(
+    return CellGrid(
         rows, lines, Origin(f"text, {used}, {name}-separated", "line", separator, guessed_encoding=guessed)
     )
 

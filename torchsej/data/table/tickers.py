@@ -75,11 +75,6 @@ def _folded(text: str) -> str:
     return names.fold(text).rstrip(".")
 
 
-def _loose(text: str) -> str:
-    """What is left of a ticker without any punctuation, or the zeros that a spreadsheet drops."""
-    return "".join(names.words(text)).lstrip("0")
-
-
 def _times(table: Table, clocks: list[int]) -> list[Row]:
     return list(zip(*map(table.column, clocks), strict=True))
 
@@ -133,7 +128,7 @@ def _key_column(table: Table, clocks: list[int], asked: Sequence[str]) -> int | 
             sure
             or (index in named and in_blocks)
             or (shared_dates and remaining <= repeats / 10)
-            or not set(map(_loose, distinct)).isdisjoint(map(_loose, asked))
+            or not set(map(names.loose, distinct)).isdisjoint(map(names.loose, asked))
         ):
             left[index] = remaining
     return min(left, key=left.__getitem__, default=None)
@@ -169,7 +164,7 @@ def _shown_names(table: Table, groups: list[list[int]], key: int, others: list[i
 
 def _find(table: Table, groups: list[list[int]], columns: list[int], shown: list[str], asked: str) -> int:
     """The asset that has, or once had, this ticker, number or name."""
-    for spelling in (str, _folded, _loose):
+    for spelling in (str, _folded, names.loose):
         for index in columns:
             wanted = spelling(asked)
             found = [

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torchsej.data.read_options import ALL_TICKERS, TICKER, ReadOptions
 from torchsej.data.table import names
-from torchsej.data.table.cells import Row, Table, is_blank, list_names
+from torchsej.data.table.cells import Row, Table, cell_at, is_blank, list_names
 from torchsej.data.table.columns import clock_columns, date_column, holds, side_by_side
 from torchsej.data.table.date_spellings import is_date
 from torchsej.data.table.numbers import is_number
@@ -38,7 +38,7 @@ def same_name(asked: str, known: Collection[str]) -> str | None:
 
     AAA also means Bloomberg's "AAA US Equity".
     """
-    for spelling in (str, names.fold, lambda text: "".join(names.words(text)).lstrip("0")):
+    for spelling in (str, names.fold, names.loose):
         if spelling(asked) and (found := [name for name in known if spelling(name) == spelling(asked)]):
             return found[0] if len(found) == 1 else None
     found = [name for name in known if names.fold(_MARKET_SECTOR.sub("", name)) == names.fold(asked)]
@@ -98,7 +98,7 @@ def _named_in(row: Row, dates: int, values: list[int]) -> dict[str, _Group]:
     """The assets that a row names above one column of dates and its values."""
 
     def asset(index: int) -> str:
-        cell = row[index] if index < len(row) else ""
+        cell = cell_at(row, index)
         text = _without_field(" ".join(cell.split()) if isinstance(cell, str) else f"{cell:.15g}")
         other = is_blank(text) or is_date(text) or text.startswith("Unnamed") or names.asset_rank(text)
         return "" if other or _is_field(text) or _is_field(re.sub(r"\.\d+$", "", str(cell))) else text

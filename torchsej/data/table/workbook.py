@@ -6,11 +6,11 @@ from contextlib import closing, suppress
 from datetime import date, time
 from typing import Any, BinaryIO
 
-from torchsej.data.table.cells import Cell, Grid, Origin, Row, Table, check_size
+from torchsej.data.table.cells import Cell, CellGrid, Origin, Row, Table, check_size
 from torchsej.data.table.layout import NoTableError
 
 
-def read_workbook(file: BinaryIO, sheet: str | None, find: Callable[[Grid], Table]) -> Table:
+def read_workbook(file: BinaryIO, sheet: str | None, find: Callable[[CellGrid], Table]) -> Table:
     """The table on the named sheet, or on the only visible sheet that has one."""
     from openpyxl import load_workbook
 
@@ -52,7 +52,7 @@ def _damaged(error: Exception) -> ValueError:
     return ValueError(f"The workbook is damaged ({error}). Save it again, as xlsx or CSV.")
 
 
-def _grid(page: Any, day_zero: str) -> Grid:
+def _grid(page: Any, day_zero: str) -> CellGrid:
     page.reset_dimensions()  # The size that a sheet declares is often wrong.
     rows: list[Row] = []
     cells = 0
@@ -63,7 +63,7 @@ def _grid(page: Any, day_zero: str) -> Grid:
         except Exception as error:
             raise _damaged(error) from None
         if row is None:
-            return Grid(
+            return CellGrid(
                 rows, range(1, len(rows) + 1), Origin(f"workbook, sheet {page.title!r}", day_zero=day_zero)
             )
         cells += len(row)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from torchsej.inference.methods.newton import Box, Climb, Heights, along_wall, climbing
+from torchsej.inference.methods.newton import Climb, Heights, Region, along_wall, climbing
 
 _FIRST_DRAWS = 64  # of the prior, of which the best is the first start
 _RIVALS, _MOST_DOUBTS = 23, 3  # the next best, and how many of them climb if a valley lies before the peak
@@ -28,7 +28,7 @@ class PeakSearch:
 
     likelihood: Heights
     allowed: Heights
-    box: Box
+    box: Region
     most_rounds: int
 
     def __post_init__(self) -> None:

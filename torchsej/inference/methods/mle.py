@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.exact_peak import PeakSearch
 from torchsej.inference.methods.learner import Progress
-from torchsej.inference.methods.newton import Box
+from torchsej.inference.methods.newton import Region
 from torchsej.inference.methods.normal_fit import GRADIENT_COST, NormalFit, prior_spread
 from torchsej.inference.methods.quadratic_fit import Surface, terms
 from torchsej.inference.options import MLEOptions
@@ -37,7 +37,7 @@ _STALLED_NEAR = 0.3  # standard errors from the peak, within which a climb that 
 
 @dataclass(frozen=True)
 class _Peak:
-    """What a climb has found at `centre`. `held` and the last three are as the verdict takes them."""
+    """What a climb has found at `centre`. `verdicts.on_maximum_likelihood` describes the rest."""
 
     log_likelihood: float
     covariance: Tensor
@@ -70,9 +70,8 @@ class MaximumLikelihood(NormalFit):
         results["parameters"].iloc[-1] = self._table(errors).flatten().numpy()
 
         size = len(self.centre)
-        seen = ~self.target.returns.reshape(len(self.returns), -1)[
-            :, : len(observed_columns(self.model))
-        ].isnan()
+        values = self.target.returns.reshape(len(self.returns), -1)
+        seen = ~values[:, : len(observed_columns(self.model))].isnan()
         observed = max(int(seen.any(1).sum()), 1)
         aic, bic = 2 * size - 2 * log_likelihood, size * math.log(observed) - 2 * log_likelihood
         figures = {
@@ -118,7 +117,7 @@ class MaximumLikelihood(NormalFit):
             theta = self.coordinates.inverse(torch.from_numpy(z))
             return self._log_likelihood_where(self.target.log_prior(theta).isfinite(), theta)
 
-        box, given = Box(self.low.numpy(), self.high.numpy(), self.spread.numpy()), self.options.initial
+        box, given = Region(self.low.numpy(), self.high.numpy(), self.spread.numpy()), self.options.initial
         search = PeakSearch(likelihood, allowed, box, self.options.iterations)
         if given is None:
             climbs = search.from_prior(draws.numpy(), mixture=bool(self.model.finite_states))

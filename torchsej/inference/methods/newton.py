@@ -25,7 +25,7 @@ _BISECTIONS = 40
 
 
 @dataclass(frozen=True)
-class Box:
+class Region:
     """The limits `[D]` of the coordinates, and a `spread` for each, which is the longest step along it."""
 
     low: np.ndarray
@@ -53,7 +53,7 @@ class Climb:
     ended: bool = False
 
     @classmethod
-    def starting(cls, point: np.ndarray, height: float, box: Box) -> Self:
+    def starting(cls, point: np.ndarray, height: float, box: Region) -> Self:
         return cls(point, height, box.spread / 100, np.diag(box.spread**-2))
 
     @property
@@ -62,7 +62,7 @@ class Climb:
 
 
 def climbing(
-    heights: Heights, climbs: list[Climb], box: Box, most_rounds: int, allowed: Heights
+    heights: Heights, climbs: list[Climb], box: Region, most_rounds: int, allowed: Heights
 ) -> Iterator[list[Climb]]:
     """The `climbs` after each round, highest first, until all have ended. Those that meet become one.
 
@@ -80,7 +80,7 @@ def _meets(lower: Climb, higher: Climb) -> bool:
     return higher.remaining < _SAME_PEAK and abs(gap @ higher.curvature @ gap) < _SAME_PEAK**2
 
 
-def _round(heights: Heights, allowed: Heights, climbs: list[Climb], box: Box) -> list[Climb]:
+def _round(heights: Heights, allowed: Heights, climbs: list[Climb], box: Region) -> list[Climb]:
     points, units = np.array([x.point for x in climbs]), np.array([x.unit for x in climbs])
     slopes, curvatures, smooth = _derivatives(heights, points, _STENCIL * units, box)
     diagonal = np.arange(points.shape[1])
@@ -115,7 +115,7 @@ def _stencil(size: int) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
 
 
 def _derivatives(
-    heights: Heights, points: np.ndarray, widths: np.ndarray, box: Box
+    heights: Heights, points: np.ndarray, widths: np.ndarray, box: Region
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Slopes `[K, D]` and curvatures `[K, D, D]`, and which stencils were finite. The others give zeros."""
     size, centres = points.shape[1], points.clip(box.low + widths, box.high - widths)
@@ -134,7 +134,7 @@ def _derivatives(
     )
 
 
-def along_wall(heights: Heights, climb: Climb, box: Box) -> tuple[np.ndarray, Box] | None:
+def along_wall(heights: Heights, climb: Climb, box: Region) -> tuple[np.ndarray, Region] | None:
     """Turn a joint condition that has stopped a climb, such as `alpha + gamma >= 0`, into a side of the box.
 
     The wall is taken for the plane through the points where it cuts the axes, which bisection finds. The
@@ -158,4 +158,4 @@ def along_wall(heights: Heights, climb: Climb, box: Box) -> tuple[np.ndarray, Bo
     shear, low, high = np.eye(size), box.low.copy(), box.high.copy()
     shear[k] = normal / climb.unit * (distance := climb.unit[k] / abs(normal[k]))
     low[k], high[k] = -np.inf, shear[k] @ climb.point + distance - 1e-5 * climb.unit[k]
-    return np.linalg.inv(shear), Box(low, high, box.spread)
+    return np.linalg.inv(shear), Region(low, high, box.spread)

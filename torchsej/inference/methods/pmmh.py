@@ -64,9 +64,8 @@ class PMMH(Learner):
 
     @classmethod
     def largest_batch(cls, options: PMMHOptions) -> tuple[int, int]:
-        return max(
-            _LONGEST_BATCH * options.chains, NOISE_POINTS * NOISE_REPEATS
-        ), options.particles or options.max_particles
+        filters = max(_LONGEST_BATCH * options.chains, NOISE_POINTS * NOISE_REPEATS)
+        return filters, options.particles or options.max_particles
 
     def steps(self, check: bool) -> Iterator[Progress]:
         while not self._ended():
@@ -119,9 +118,8 @@ class PMMH(Learner):
             )
             self.stage = stage
             return pilot_progress(stage)
-        if isinstance(
-            stage, sampler.SamplerState
-        ):  # a point estimate is a second route, which a scout follows
+        if isinstance(stage, sampler.SamplerState):
+            # A point estimate is a second route, which a scout follows.
             point = starting_point(self.model, self.returns)
             hints = target.rows(as_batch([point])) if point else None
             stage = final_sample.init(stage.population, hints=hints)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.inference.methods.newton import Box, Climb, climbing
+from torchsej.inference.methods.newton import Climb, Region, climbing
 from torchsej.models.model import Model
 
 Point = dict[str, float]
@@ -67,7 +67,7 @@ class PriorBox:
         def heights(z: np.ndarray) -> np.ndarray:
             return log_likelihood(as_batch([point_at(row) for row in z])).numpy()
 
-        box = Box(coordinates(self.low), coordinates(self.high), np.full(len(names), _LONGEST_STEP))
+        box = Region(coordinates(self.low), coordinates(self.high), np.full(len(names), _LONGEST_STEP))
         first = Climb.starting(z := coordinates(start), heights(z[None])[0], box)
         *_, (best,) = climbing(heights, [first], box, _MOST_ROUNDS, heights)
         return point_at(best.point), best.height

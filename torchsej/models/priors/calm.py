@@ -19,7 +19,7 @@ from torchsej.models.fields import Params
 _ORDINARY = 0.2  # the yearly volatility for which the default priors are written
 _CALM = 0.05  # stocks, commodities and floating currencies stay above it, and so keep those priors
 
-#: A year. It keeps the likelihood of a constant series finite, and is below that of the tightest pegs.
+#: The least annual variance. It keeps a constant series' likelihood finite, and is below any peg's.
 LEAST_VARIANCE = 1e-8
 _EULER_FLOOR, _EULER_FLOOR_SHARE = 1e-6, 0.01
 
@@ -74,7 +74,7 @@ class Scaling:
     """How a model's parameters follow its volatility.
 
     Attributes:
-        variance: a year, for each parameter set. It may depend on no parameter in `powers`.
+        variance: per year, for each parameter set. It may depend on no parameter in `powers`.
         powers: by parameter, 1 if it is in the units of a return, and -1 if it is per unit of return.
         origins: by parameter, the value from which its size is measured, where that is not zero.
     """
