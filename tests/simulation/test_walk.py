@@ -114,6 +114,9 @@ def test_vectors_weights_covariates_and_changing_steps_give_what_torch_does():
     torch.testing.assert_close(found, wanted, rtol=1e-12, atol=1e-12)
     with pytest.raises(ValueError, match="cannot simulate a gradient"):
         walk(*given, **options, engine="fused")
+    model.layer = nn.Sequential(model.layer, nn.Linear(2, 2).double())
+    with torch.no_grad():
+        torch.testing.assert_close(*(walk(*given, **options, engine=x) for x in ("fused", "torch")))
 
 
 def test_a_step_that_cannot_be_traced_runs_in_torch():
@@ -143,3 +146,15 @@ def test_every_form_compiles_to_a_martingale_with_the_law_that_torch_gives(name)
     for field, x in found.items():
         assert stats.ks_2samp(x.flatten(), wanted[field].flatten()).pvalue > LEVEL
     assert stats.ttest_1samp(found[LOG_PRICE].exp().flatten(), 1).pvalue > LEVEL
+
+
+def test_a_later_walk_takes_a_change_in_the_model_or_in_what_the_step_reads():
+    model, options = sej.Model(), {"shift": 1.0}
+
+    def step(p, state, noise):
+        return {"x": model.scale * p.a + options["shift"]}
+
+    found = []
+    for model.scale, options["shift"] in ((2, 1.0), (2, 1.0), (3, 1.0), (3, 5.0)):
+        found.append(float(walk(model, [Move(step)], sej.Params(a=column(10)), {}, at=[1], seed=0).x))
+    assert found == [21, 21, 31, 35]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import pandas as pd
@@ -13,6 +14,7 @@ from torchsej.inference.posterior import PosteriorData
 from torchsej.messages import InputError, Option
 from torchsej.models.columns import as_columns
 from torchsej.models.fields import Params, State
+from torchsej.models.model import Model
 from torchsej.models.noise import Noise
 from torchsej.models.zero_returns import unless_stale
 from torchsej.simulation.traced_walk import Move
@@ -43,15 +45,30 @@ def paths_ahead(
     """
     model = outcome.model
     p, state = outcome.bound(draws, torch.zeros(1, len(model.covariates), dtype=torch.float64))
-    carried, size = list(state), len(next(iter({**p, **state}.values())))
+    carried, size = tuple(state), len(next(iter({**p, **state}.values())))
     starts = torch.as_tensor(dates).reshape(-1, 1)
     if illiquid := (chain := outcome.no_trade[starts]).possible:
         chain = chain[torch.arange(size) // (size // len(starts))]
         p = p.replace(**{_AFTER_TRADE: chain.after_trade, _AFTER_STALE: chain.after_stale})
         state[_STALE] = chain.was_stale.double()
 
+    names = keep or [name for name in _FIELDS if name != "value" or model.observed is not None]
+    state |= {_FIELDS[name]: torch.zeros(size, 1, dtype=torch.float64) for name in ("return", "realised")}
+    moves = [_period_of(model, outcome.position, carried, illiquid)] * horizons[-1]
+    fields = [_FIELDS[name] for name in names]
+    walked = walk(model, moves, p, state, at=horizons, seed=seed, keep=fields, covariates=covariates)
+    found = {name: walked[_FIELDS[name]][..., 0] for name in names}
+    if "realised" in found:  # so far the sum of the squares
+        found["realised"].div_(torch.tensor(horizons, dtype=torch.float64)[:, None] * model.dt).sqrt_()
+    return found
+
+
+@lru_cache(maxsize=8)
+def _period_of(model: Model, position: int, carried: tuple[str, ...], illiquid: bool) -> Move:
+    """One period of a path. It is kept, so that the next batch of paths needs no new trace."""
+
     def own(x: Tensor) -> Tensor:
-        return x[..., outcome.position] if x.ndim > 2 else x
+        return x[..., position] if x.ndim > 2 else x
 
     def period(p: Params, now: State, noise: Noise) -> dict[str, Tensor]:
         before = State({name: now[name] for name in carried})
@@ -66,14 +83,7 @@ def paths_ahead(
         figures |= {"volatility": volatility, "value": y}
         return changed | {_FIELDS[k]: x for k, x in figures.items()} | {k: after[k] for k in carried}
 
-    names = keep or [name for name in _FIELDS if name != "value" or model.observed is not None]
-    state |= {_FIELDS[name]: torch.zeros(size, 1, dtype=torch.float64) for name in ("return", "realised")}
-    moves, fields = [Move(period)] * horizons[-1], [_FIELDS[name] for name in names]
-    walked = walk(model, moves, p, state, at=horizons, seed=seed, keep=fields, covariates=covariates)
-    found = {name: walked[_FIELDS[name]][..., 0] for name in names}
-    if "realised" in found:  # so far the sum of the squares
-        found["realised"].div_(torch.tensor(horizons, dtype=torch.float64)[:, None] * model.dt).sqrt_()
-    return found
+    return Move(period)
 
 
 def future_covariates(runs: Mapping[str, PosteriorData], given: Any) -> dict[str, Tensor]:

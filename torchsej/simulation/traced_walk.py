@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import accumulate, groupby
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -16,8 +16,9 @@ from torchsej.models.noise import Noise
 from torchsej.simulation.noise import Streams
 from torchsej.threads import torch_threads
 from torchsej.tracing.draws import ExactNoise
-from torchsej.tracing.function import Input, Shapes, Tracer
+from torchsej.tracing.function import Input, Shapes, Trace, Tracer
 from torchsej.tracing.graph import Graph, UntraceableError
+from torchsej.tracing.snapshot import Snapshot
 from torchsej.tracing.tape import Slot
 
 _MOST_TRACES = 32  # beyond which torch is sooner done than the compiler
@@ -26,7 +27,8 @@ _MOST_TRACES = 32  # beyond which torch is sooner done than the compiler
 class Move(NamedTuple):
     """One step: `function(p, state, noise, *numbers)` gives the fields of the state that it changes or adds.
 
-    Steps with the same function share their compiled code, if it can take its `numbers` as tensors.
+    Steps with the same function share their compiled code, if it can take its `numbers` as tensors. Later
+    walks of one model share the trace too, until the model or anything that the function reads has changed.
     """
 
     function: Callable[..., Mapping[str, Tensor]]
@@ -83,6 +85,20 @@ class Kernel(Protocol):
     def run(self, schedule: Schedule, chunks: Sequence[Callable[[], Chunk]]) -> None: ...
 
 
+@lru_cache(maxsize=8)
+def _tracer_of(
+    model: Model,
+    layout: tuple[tuple[str, torch.Size], ...],
+    weights: tuple[tuple[str, torch.Size], ...],
+    numbers: int,
+    device: torch.device,
+    dtype: torch.dtype,
+) -> tuple[Tracer, dict[Any, tuple[Trace, Snapshot]]]:
+    """For parameters and weights of these shapes, with the traces that earlier walks have made by it."""
+    p = Params({name: torch.empty(1, 1, *shape, device="meta") for name, shape in layout})
+    return Tracer(model, p, (numbers,), device, dtype, ExactNoise), {}
+
+
 class TracedWalk:
     """The `moves` of `walk` as graphs, traced in the dtype of `like`. Raises `UntraceableError`."""
 
@@ -93,7 +109,11 @@ class TracedWalk:
         #: Each move that differs from the one before, with the number of times that it is made.
         self._moves = [(move, len(list(same))) for move, same in groupby(moves)]
         self._numbers = max(1, *(len(move.numbers) for move, _ in self._moves))
-        self._tracer = Tracer(model, p, (self._numbers,), like.device, like.dtype, ExactNoise)
+        layout = tuple((name, x.shape[2:]) for name, x in p.items())
+        weights = tuple((name, x.shape) for name, x in model.own_tensors().items())
+        self._tracer, self._earlier = _tracer_of(
+            model, layout, weights, self._numbers, like.device, like.dtype
+        )
         self._shapes: Shapes = {name: tuple(x.shape[2:]) for name, x in state.items()}
         # The number of each leaf that reads a parameter, or a tensor on the tape.
         self._parameters: dict[Input, int] = {}
@@ -170,7 +190,13 @@ class TracedWalk:
 
         if len(self._known) > _MOST_TRACES:
             raise UntraceableError(f"over {_MOST_TRACES} different steps")
-        found = self._tracer.trace(step, self._shapes)
+        key = move, numbers, *self._shapes.items()
+        found, snapshot = self._earlier.get(key, (None, None))
+        if found is None or snapshot is None or not snapshot.still_holds():
+            found = self._tracer.trace(step, self._shapes)
+            if len(self._earlier) > _MOST_TRACES:
+                _tracer_of.cache_clear()  # so that no tape grows without end
+            self._earlier[key] = found, Snapshot(self._model, move.function)
         self._shapes, nodes = found.shapes, list(found.graph.nodes)
         for k, node in enumerate(nodes):
             if node.op == "input":

@@ -24,7 +24,9 @@ _COMPARED_ELEMENTS = 2**14  # a larger tensor is watched by the count of its cha
 
 
 class Snapshot:
-    def __init__(self, model: Model) -> None:
+    """Of a model, and of any other `functions` that were traced with it."""
+
+    def __init__(self, model: Model, *functions: Callable[..., Any]) -> None:
         self._model, self._shapes = model, _weight_shapes(model)
         self._weights = {id(x) for x in model.own_tensors().values()}
         #: Functions that list what an object holds, each with its answer at the time.
@@ -32,7 +34,7 @@ class Snapshot:
         self._arrays: list[tuple[Tensor | np.ndarray, Any]] = []
         priors = [x.priors for x in model.modules() if isinstance(x, Model)]
         seen = self._weights | {id(prior) for each in priors for prior in each.values()}
-        waiting, self._alive = deque[Any]([model]), list[Any]()
+        waiting, self._alive = deque[Any]([model, *functions]), list[Any]()
         while waiting:
             if id(item := waiting.popleft()) not in seen:
                 seen.add(id(item))
