@@ -386,8 +386,8 @@ def test_a_morning_settlement_ends_at_the_open(desk):
     assert found.exercise.tolist() == ["european"] * 2 and (found.expiry == "2019-01-18").all()
     assert (365 * found.maturity).tolist() == pytest.approx([18 - 6.5 / 24, 18])
     # At the money, a price grows about as the root of the time that is left.
-    assert (252 * found.trading_years).tolist() == pytest.approx([12.25, 13])  # New Year's Day is a holiday
-    assert found.price[2] / found.price[3] == pytest.approx((12.25 / 13) ** 0.5, abs=1e-3)
+    assert (252 * found.trading_years).tolist() == pytest.approx([12.4, 13])  # New Year's Day is a holiday
+    assert found.price[2] / found.price[3] == pytest.approx((12.4 / 13) ** 0.5, abs=1e-3)
 
 
 def test_a_share_among_the_contracts_leaves_no_totals(posterior):

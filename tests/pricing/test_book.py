@@ -64,6 +64,14 @@ def test_a_maturity_in_years_stays_as_it_is(posterior):
     assert found.price.item() == pytest.approx(black(0.2, 3), abs=1e-5)
 
 
+def test_a_run_with_a_time_zone_is_valued_on_its_local_dates(posterior):
+    zoned = replace(posterior, returns=posterior.returns.tz_localize("Asia/Tokyo"))
+    found = [
+        valued(x, FLAT, {"expiry": [7], "strike": 100, "kind": "put"}, **PLAIN) for x in (posterior, zoned)
+    ]
+    assert found[0].totals.value == found[1].totals.value and found[1].date == LAST
+
+
 def test_the_clock_of_other_frequencies_and_an_unknown_calendar():
     every_day, weekly = pd.date_range("2020", periods=30), pd.date_range("2020", periods=30, freq="W-FRI")
     assert Clock.of(None, 365, every_day)(LAST, [3 / 365]) == 3 / 365
@@ -102,8 +110,8 @@ def dated_chain(date, variance, days, sessions, **columns):
 def panel(posterior):
     """A Wednesday's and a Friday's chain, each with a morning and an evening settlement on one date."""
     chains = [
-        dated_chain(EARLIER, 0.04, [5, 30, 30, 93], [3, 21.25, 22, 66], root=["SPXW", "SPX", "SPXW", "SPXW"]),
-        dated_chain(LAST, 0.09, [7, 7, 10, 70], [4.25, 5, 6, 49], root=["SPX", "SPXW", "SPXW", "SPXW"]),
+        dated_chain(EARLIER, 0.04, [5, 30, 30, 93], [3, 21.4, 22, 66], root=["SPXW", "SPX", "SPXW", "SPXW"]),
+        dated_chain(LAST, 0.09, [7, 7, 10, 70], [4.4, 5, 6, 49], root=["SPX", "SPXW", "SPXW", "SPXW"]),
     ]
     return sej.calibrate(posterior, pd.concat(chains, ignore_index=True), list(HESTON), draws=4)
 

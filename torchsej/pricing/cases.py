@@ -25,7 +25,7 @@ class RunDraws:
     def __init__(self, posterior: PosteriorData, seed: int, device: torch.device) -> None:
         self._posterior, self.seed, self.device = posterior, seed, device
         self.model, self.returns = self._posterior.model, self._posterior.returns
-        self.dates = pd.DatetimeIndex(self.returns.index)
+        self.dates = pd.DatetimeIndex(self.returns.index).tz_localize(None)
 
     def position(self, date: pd.Timestamp) -> int:
         """The row of the last return on or before a day."""

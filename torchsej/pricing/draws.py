@@ -1,17 +1,18 @@
 """What is believed on a date, as draws that all bear the same risk premia."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsej.messages import InputError, Option
+from torchsej.models.fields import Params
 from torchsej.models.model import Model
-from torchsej.models.risk_neutral.form import Range
+from torchsej.models.risk_neutral.form import Range, RiskNeutral
 from torchsej.pricing.dynamics import Dynamics, checked
 
 _NEARLY = 0.999
@@ -62,8 +63,32 @@ class Draws:
 
     def dynamics(self, model: Model, premia: Mapping[str, float]) -> Dynamics:
         """Under Q, with each draw's `nearest_premia`."""
-        model.require_admissible(checked(model, self.params, self.state, None)[1])
-        return Dynamics.of(model, self.params, self.state, self.nearest_premia(model, premia)[0])
+        return self.variants(model, [premia])[0]
+
+    def variants(self, model: Model, trials: Sequence[Mapping[str, float]]) -> list[Dynamics]:
+        """The `dynamics` with each trial's values in place. The trials must have the same names."""
+        size, groups = (
+            len(self),
+            [
+                {name: x.double().repeat(len(trials)) for name, x in g.items()}
+                for g in (self.params, self.state)
+            ],
+        )
+        like = next(iter(groups[0].values()))
+        values = {
+            name: like.new_tensor([x[name] for x in trials]).repeat_interleave(size) for name in trials[0]
+        }
+        params, state = ({name: values.get(name, x) for name, x in group.items()} for group in groups)
+        premia = {
+            name: x
+            for name, x in values.items()
+            if name not in params | state or name in model.risk_neutral().premia
+        }
+        form, p, start = checked(model, params, state, premia)
+        model.require_admissible(p)
+        nearest = _nearest(model, form, p, premia, len(trials))[0]
+        moved = form.change_measure(p.replace(**{name: x[:, None] for name, x in nearest.items()}))
+        return list(Dynamics(form, moved, start, torch.arange(size).repeat(len(trials))).blocks(size))
 
     def premium_ranges(self, model: Model) -> dict[str, tuple[Tensor, Tensor]]:
         """For each premium, the least and the most `[N]` that each draw admits."""
@@ -83,24 +108,9 @@ class Draws:
                 )
 
     def nearest_premia(self, model: Model, premia: Mapping[str, float]) -> tuple[dict[str, Tensor], Tensor]:
-        """The premia by draw, each held within that draw's admissible range, and which draws were held.
-
-        A posterior's tail always has a few draws whose range is tiny, and near a singular end one of them
-        would swamp the mean price. So a draw goes only half way to such an end, or as far as the median does.
-        """
+        """The premia by draw, each held within that draw's admissible range, and which draws were held."""
         form, p, _ = checked(model, self.params, self.state, premia)
-        nearest = {name: p[name][:, 0] for name in form.premia}
-        held = torch.zeros_like(next(iter(self.params.values())), dtype=torch.bool)
-        for name, allowed in form.premium_ranges(p).items():
-            if name in model.priors and name not in premia:  # a learned premium is admissible as it is
-                continue
-            shares, wanted = [_NEARLY, _NEARLY], nearest[name]
-            if allowed.singular:
-                medians = ((p[name] / end).median() * (1 + 1e-12) for end in (allowed.low, allowed.high))
-                shares = [float(median.clamp(0.5, _NEARLY)) for median in medians]
-            nearest[name] = wanted.clamp(*_inside(allowed, *shares))
-            held |= nearest[name] != wanted
-        return nearest, held
+        return _nearest(model, form, p, premia, 1)
 
 
 def warn_of_held_draws(model: Model, draws: Draws, premia: Mapping[str, float]) -> None:
@@ -120,6 +130,32 @@ def require_draws(size: int) -> None:
         raise ValueError(
             f"The limit on draws is {_MOST_DRAWS:,}, not {size:,}. A few hundred are usually ample."
         )
+
+
+def _nearest(
+    model: Model, form: RiskNeutral, p: Params, given: Collection[str], trials: int
+) -> tuple[dict[str, Tensor], Tensor]:
+    """`Draws.nearest_premia`, for rows that hold so many trials one after another.
+
+    A posterior's tail always has a few draws whose range is tiny, and near a singular end one of them would
+    swamp the mean price. So a draw goes only half way to such an end, or as far as its trial's median does.
+    """
+    nearest = {name: p[name][:, 0] for name in form.premia}
+    held = torch.zeros_like(next(iter(p.values()))[:, 0], dtype=torch.bool)
+    for name, allowed in form.premium_ranges(p).items():
+        if name in model.priors and name not in given:  # a learned premium is admissible as it is
+            continue
+        shares: list[Any] = [_NEARLY, _NEARLY]
+        if allowed.singular:
+            medians = (
+                (p[name] / end).reshape(trials, -1).median(1).values for end in (allowed.low, allowed.high)
+            )
+            shares = [
+                (x * (1 + 1e-12)).clamp(0.5, _NEARLY).repeat_interleave(len(held) // trials) for x in medians
+            ]
+        nearest[name] = p[name][:, 0].clamp(*_inside(allowed, *shares))
+        held |= nearest[name] != p[name][:, 0]
+    return nearest, held
 
 
 def _inside(allowed: Range, low_share: float, high_share: float) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.priors.prior import bounds
 from torchsej.pricing.arguments import one_sign, positive, positive_list
@@ -20,7 +21,7 @@ from torchsej.pricing.simulation.itinerary import Itinerary
 from torchsej.pricing.valuation import value
 from torchsej.progress import counted, progress
 from torchsej.seeds import resolve_seed
-from torchsej.simulation.risk_neutral import LOG_PRICE
+from torchsej.simulation.risk_neutral import After
 from torchsej.spelling import require_known
 
 _GAMMA_TOLERANCE = 1e-10  # two derivatives multiply the integrand by the square of the frequency
@@ -202,9 +203,15 @@ def vix(
             f"Simulating {len(dynamics) * paths:,} paths", "Ask for fewer.", dynamics.device
         )
         itinerary = Itinerary.of(dynamics.form, market, market.clock.detach().numpy(), pricer)
-        logs = (itinerary.run(x, pricer)[LOG_PRICE][0] for x in counted(dynamics.blocks(1 + 2**22 // paths)))
-        mean = torch.cat([(x - torch.expm1(x)).mean(-1) for x in logs])
+        own, after = {"strip": years.new_zeros(1, 1)}, [After(_add_to_strip)] * len(itinerary.steps)
+        blocks = counted(dynamics.blocks(1 + 2**22 // paths))
+        mean = torch.cat([itinerary.run(x, pricer, ["strip"], own, after).strip[0].mean(-1) for x in blocks])
     else:
         z = torch.tensor([1j * _COMPLEX_STEP], dtype=torch.complex128, device=dynamics.device)
         mean = dynamics.transform(z, years, 1e-10 * _COMPLEX_STEP).angle() / _COMPLEX_STEP
     return 100 * torch.sqrt((-2 * mean.flatten() / years).clamp(min=0))
+
+
+def _add_to_strip(p: Params, before: State, state: State, change: Tensor, *_: Any) -> dict[str, Tensor]:
+    """The change in x, less a return whose mean is zero and which carries most of its noise."""
+    return {"strip": state.strip + change - torch.expm1(change)}

@@ -87,7 +87,9 @@ def price_grid(
         pricer = replace(pricer, paths=paths if len(draws) > 1 else max(paths, _PLUG_IN_PATHS))
         surfaces[case] = _surface(draws.dynamics(model, basis.premia), expiries, contracts, pricer)
         premia = draws.nearest_premia(model, basis.premia)[0]
-        index = vix(model, draws.params, draws.state, premia=premia, paths=pricer.paths, seed=seed)
+        index = vix(
+            model, draws.params, draws.state, premia=premia, paths=max(pricer.paths // 8 * 2, 64), seed=seed
+        )
         indices[case] = float(index.square().mean().sqrt())
     table = pd.concat(surfaces, names=["case", None]).reset_index("case")
     table = table.assign(**basis.by_contract(table.maturity, table.strike))

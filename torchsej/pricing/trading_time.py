@@ -14,7 +14,7 @@ EVERY_DAY = "24/7"
 #: Calendar years from the open to the close, on American exchanges.
 SESSION = 6.5 / 24 / 365
 
-_OVERNIGHT = 0.25  # of a day's variance, about what American shares have from the close to the next open
+_OVERNIGHT = 0.4  # of a day's variance, as GOOGL has had from the close to the next open, 2004-2024
 _SESSIONS_A_YEAR, _DAILY = 252.0, (200, 320)
 
 

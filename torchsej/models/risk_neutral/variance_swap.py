@@ -21,12 +21,20 @@ class VarianceDynamics:
     drifts: Sequence[Sequence[Tensor | float]]
     rates: Sequence[Tensor | float]
 
-    def loadings(self, years: float) -> list[Tensor]:
-        """For each factor, its coefficient `[N, 1]` in the mean variance over the next `years`."""
+    def loadings(self, years: Tensor | float) -> list[Tensor]:
+        """For each factor, its coefficient `[N, 1]` in the mean variance over the next `years`.
+
+        For `years` `[T]`, each is `[N, T]`.
+        """
         like = next(x for row in (*self.drifts, self.rates) for x in row if isinstance(x, Tensor))
-        zero = torch.zeros_like(like)
+        zero = torch.zeros_like(like) * years
         # The mean variance is one more variable of the linear system, which starts from zero.
         rows = [[x * years for x in row] for row in self.drifts] + [list(self.rates)]
         system = torch.stack([torch.stack([x + zero for x in (*row, 0.0)], -1) for row in rows], -2)
         flow = torch.linalg.matrix_exp(system.nan_to_num(0.0).clamp(-_FASTEST, _FASTEST))
         return list(flow[..., -1, :-1].unbind(-1))
+
+    def mean(self, years: Tensor | float, factors: Sequence[Tensor | float]) -> Tensor:
+        """The mean variance over the next `years`, from these values of the factors."""
+        terms = [x * y for x, y in zip(self.loadings(years), factors, strict=True)]
+        return sum(terms[1:], terms[0])

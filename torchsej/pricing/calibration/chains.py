@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import torch
-from scipy import stats
+from scipy.special import ndtr
 
 from torchsej.messages import InputError, Option
 from torchsej.pricing.arguments import numbers, sign_of
@@ -99,7 +99,7 @@ def usable_quotes(
     q = drop("outside the no-arbitrage bounds", ~(q.implied_volatility > 0))
     q = drop("with the bid at or under intrinsic value", q.bid.notna() & ~(q.bid_volatility > 0))
     sd = q.implied_volatility * np.sqrt(q.maturity)
-    delta = stats.norm.cdf(np.where(q.k >= 0, 1, -1) * (sd / 2 - q.k / sd))
+    delta = ndtr(np.where(q.k >= 0, 1, -1) * (sd / 2 - q.k / sd))
     q = drop(f"with a delta under {screen.min_delta:g}", pd.Series(delta < screen.min_delta, q.index))
     expiries = {date: x.at(x.years, clocks[date].loc[list(x.years)]) for date, x in curves.items()}
     return Chains(q.sort_values(["date", "maturity", "strike"], ignore_index=True), dropped, curves, expiries)

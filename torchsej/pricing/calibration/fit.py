@@ -176,9 +176,7 @@ def _absorbed_premia(misfit: Misfit, free: Sequence[str]) -> list[str]:
     trials = [
         on(date, box.trial(centre + side * step)) for side in (-1e-4, 1e-4) for step in np.eye(len(centre))
     ]
-    rows = Dynamics.side_by_side(
-        [one.fixing(x).dynamics(model, {name: x[name] for name in zero}) for x in trials]
-    )
+    rows = Dynamics.side_by_side(one.variants(model, trials))
     z = 0.5 + 1j * torch.logspace(0, 1.5, 8, dtype=torch.float64, device=rows.device)
     moments = torch.view_as_real(rows.transform(z, z.real.new_tensor([0.05, 0.3, 1.5]), 1e-7))
     slopes = moments.reshape(2, len(centre), -1).diff(dim=0)[0].T.cpu().numpy()

@@ -19,7 +19,6 @@ from torchsej.pricing.black_scholes import implied_sd, vega
 from torchsej.pricing.contracts import Contracts
 from torchsej.pricing.curves import Expiries
 from torchsej.pricing.draws import Draws
-from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.pricer import Pricer
 from torchsej.progress import counted
 
@@ -28,7 +27,7 @@ Name = str | tuple[str, pd.Timestamp]
 Trial = Mapping[Name, float]
 
 _PILOT_DATES, _PILOT_EXPIRIES, _PILOT_STRIKES, _PILOT_DRAWS = 16, 8, 24, 8
-_PILOT_TOLERANCE, _PILOT_PATHS = 1e-6, 4096
+_PILOT_TOLERANCE, _PILOT_PATHS = 2e-5, 4096
 # Added to both time values before they are inverted, in vegas, so that a price of zero leaves a slope.
 _CUSHION = 1e-3
 
@@ -85,7 +84,7 @@ class Misfit:
             pooled = self.pricer.simulates  # a repeated draw then has paths of its own
             draws = draws if pooled and len(distinct) > 1 else distinct
             variants, pricer = (
-                [self._dynamics(draws, on(date, x)) for x in trials],
+                draws.variants(self.model, [on(date, x) for x in trials]),
                 self.pricer.shared(len(draws)),
             )
             found = valuation.value(variants, self.expiries[date], contracts, pricer, pooled=pooled)
@@ -120,10 +119,6 @@ class Misfit:
 
     def _column(self, name: str) -> Tensor:
         return numbers(name, self.quotes[name])
-
-    def _dynamics(self, draws: Draws, trial: Mapping[str, float]) -> Dynamics:
-        premia = {name: trial[name] for name in self.model.risk_neutral().premia if name in trial}
-        return draws.fixing(trial).dynamics(self.model, premia)
 
 
 def on(date: pd.Timestamp | None, trial: Trial) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import torch
 
 _SDS, _GROSS_SDS = 3.0, 20.0
 _LEAST, _GROSS_LEAST = 0.003, 0.15  # of volatility: a smaller error is no outlier, however good the fit
@@ -10,7 +10,15 @@ _NEIGHBOURS, _FEWEST_NEIGHBOURS = 15, 5
 
 
 def robust_sd(errors: np.ndarray) -> float:
-    return float(np.median(np.abs(errors)) / stats.norm.ppf(0.75))
+    return float(np.median(np.abs(errors)) / 0.6744897501960817)  # the normal's upper quartile
+
+
+def repeated_median(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Siegel's (1982) slope and intercept along the last axis, for many lines at once."""
+    run, rise = (torch.tensor(z[..., None] - z[..., None, :]) for z in (x, y))
+    slopes = torch.where(run != 0, rise / run, torch.nan)
+    slope = np.median((slopes.nanmedian(-1).values - (-slopes).nanmedian(-1).values).numpy() / 2, -1)
+    return slope, np.median(y - slope[..., None] * x, -1)
 
 
 def find_outliers(quotes: pd.DataFrame, errors: np.ndarray) -> np.ndarray:
@@ -24,8 +32,8 @@ def find_outliers(quotes: pd.DataFrame, errors: np.ndarray) -> np.ndarray:
     found = np.abs(errors) > max(_GROSS_SDS * sd, _GROSS_LEAST)
     for rows in quotes.groupby(["date", "maturity"]).indices.values():
         suspects = rows[(np.abs(errors[rows]) > limits[rows]) & ~found[rows]]
-        for i in suspects if len(np.unique(k[rows])) >= _FEWEST_NEIGHBOURS else ():
-            near = rows[np.abs(k[rows] - k[i]).argsort()[:_NEIGHBOURS]]
-            trend = stats.siegelslopes(errors[near], k[near] - k[i]).intercept
-            found[i] = abs(errors[i] - trend) > limits[i]
+        if len(suspects) and len(np.unique(k[rows])) >= _FEWEST_NEIGHBOURS:
+            near = rows[np.abs(k[rows] - k[suspects, None]).argsort()[:, :_NEIGHBOURS]]
+            trend = repeated_median(k[near] - k[suspects, None], errors[near])[1]
+            found[suspects] = np.abs(errors[suspects] - trend) > limits[suspects]
     return found

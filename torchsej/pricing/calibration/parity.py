@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
+from torchsej.pricing.calibration.outliers import repeated_median, robust_sd
 from torchsej.pricing.curves import Cash, Curve
 
 _NEAREST_PAIRS = 10  # give the forward: their spreads are the narrowest
@@ -22,7 +22,15 @@ def implied_curve(quotes: pd.DataFrame, cash: Cash) -> Curve | None:
     """
     terms = quotes.groupby("maturity")[["spot", "rate", "dividend"]].median()
     unknown = quotes[quotes.maturity.isin(terms.index[terms.isna().any(axis=1)])]
-    gaps = {years: x for years, expiry in unknown.groupby("maturity") if len(x := _gaps(expiry))}
+    sides = (
+        unknown.groupby(["maturity", "strike", "kind"])
+        .price.mean()
+        .unstack()
+        .reindex(columns=["call", "put"])
+    )
+    every = (sides.call - sides.put).dropna().sort_values(key=np.abs, kind="stable")
+    # By expiry, call less put by strike, from the money outwards.
+    gaps = {years: x.droplevel("maturity") for years, x in every.groupby("maturity")}
     if unrated := {years: x for years, x in gaps.items() if math.isnan(terms.rate[years])}:
         terms.loc[list(unrated), "rate"] = _smooth_rates(unrated)
     years, rates = terms.index.to_numpy(), terms.rate.to_numpy()
@@ -30,7 +38,7 @@ def implied_curve(quotes: pd.DataFrame, cash: Cash) -> Curve | None:
     forwards = (terms.spot - escrow) * np.exp((rates - terms.dividend.fillna(0)) * years)
     for t, gap in gaps.items():
         nearest = gap.iloc[:_NEAREST_PAIRS]
-        forwards[t] = np.median(nearest.index + nearest * math.exp(terms.rate[t] * t))
+        forwards[t] = np.median(nearest.index.to_numpy() + nearest.to_numpy() * math.exp(terms.rate[t] * t))
     if not (known := (forwards > 0).to_numpy()).any():
         return None
     prepaid = forwards.to_numpy()[known] * np.exp(-rates * years)[known]
@@ -38,18 +46,12 @@ def implied_curve(quotes: pd.DataFrame, cash: Cash) -> Curve | None:
     short = np.isin(years, list(gaps)) & (years <= _SHORT_YEARS)
     start = spots.median() if len(spots) else prepaid[0] + escrow[0]
     if short.sum() >= 3:
-        start = math.exp(stats.siegelslopes(np.log(prepaid + escrow)[short], years[short]).intercept)
+        start = math.exp(repeated_median(years[short], np.log(prepaid + escrow)[short])[1])
     if (escrow >= start).any():
         raise ValueError("The cash dividends are worth more than the spot. Give each for one share.")
     spot, yields = float(spots.median() if len(spots) else start), np.log((start - escrow) / prepaid) / years
     knots = (tuple(x.tolist()) for x in (years, rates, yields))
     return Curve(spot, *knots, cash=cash, basis=math.log(start / spot))  # type: ignore[misc, arg-type]
-
-
-def _gaps(expiry: pd.DataFrame) -> pd.Series:
-    """Call less put by strike, from the money outwards."""
-    calls, puts = (expiry[expiry.kind == kind].groupby("strike").price.mean() for kind in ("call", "put"))
-    return (calls - puts).dropna().sort_values(key=np.abs)
 
 
 def _smooth_rates(gaps: dict[float, pd.Series]) -> np.ndarray:
@@ -78,7 +80,7 @@ def _smooth_rates(gaps: dict[float, pd.Series]) -> np.ndarray:
 def _log_discount(gaps: pd.Series) -> tuple[float, float]:
     """From a slope that junk quotes cannot tilt, with its standard error. NaN if there is no such slope."""
     strikes, values = gaps.index.to_numpy(), gaps.to_numpy()
-    if len(gaps) < 2 or (slope := stats.siegelslopes(values, strikes).slope) >= 0:
+    if len(gaps) < 2 or (slope := float(repeated_median(strikes, values)[0])) >= 0:
         return math.nan, math.nan
-    spread = stats.median_abs_deviation(values - slope * strikes, scale="normal")
+    spread = robust_sd((misses := values - slope * strikes) - np.median(misses))
     return math.log(-slope), spread / (strikes.std() * math.sqrt(len(gaps)))

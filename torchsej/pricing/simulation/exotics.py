@@ -88,23 +88,15 @@ def _index(dynamics: Dynamics, terms: Expiries, pricer: Pricer) -> Paths:
     """Paths of the square of the VIX, as a decimal, in place of the price."""
     form, clock = dynamics.form, float(terms.clock)
     if (means := form.variance_dynamics(dynamics.p)) is None:
-        raise ValueError(
-            f"VIX futures and options need a model whose index has a closed form, as heston's has, and "
-            f"{form.model.name} is none."
-        )
+        raise ValueError(f"{form.model.name} has no closed form for the VIX, as heston has.")
     state = dynamics.state
     if state:
         found = Itinerary.of(form, terms, terms.clock.numpy(), pricer).run(dynamics, pricer, list(state))
         state = state.replace(**{name: x[0] for name, x in found.items()})
 
-    def variance(years: float, factors: list[Tensor | float]) -> Tensor:
-        return torch.stack(
-            torch.broadcast_tensors(*(x * y for x, y in zip(means.loadings(years), factors, strict=True)))
-        ).sum(0)
-
     today = form.factors(dynamics.state)
     mean = (
-        (clock + VIX_YEARS) * variance(clock + VIX_YEARS, today) - clock * variance(clock, today)
+        (clock + VIX_YEARS) * means.mean(clock + VIX_YEARS, today) - clock * means.mean(clock, today)
     ) / VIX_YEARS
-    squares = variance(VIX_YEARS, form.factors(state)).expand(-1, pricer.paths)
+    squares = means.mean(VIX_YEARS, form.factors(state)).expand(-1, pricer.paths)
     return Paths(squares[:, None], terms.years, mean, terms.discount.to(mean.device), pricer.antithetic)

@@ -18,14 +18,13 @@ from torchsej.models.risk_neutral.complex_functions import exp
 from torchsej.pricing.black_scholes import time_value
 from torchsej.pricing.dynamics import Dynamics
 
-_FINEST = (
-    1e-9  # asked of a transform, whose solver then does far better, since it extrapolates its error away
-)
+_FINEST = 1e-9  # asked of a transform, whose solver does far better by extrapolating its error away
+_CALM = 4.0  # a mean variance above this may come from a few explosive paths, and misjudge the rest
 
 
 @dataclass(frozen=True)
 class Contour:
-    """The line Re z = `a`, for `k` `[T, K]`. `variance` `[N, T, 1]` makes M_BS equal M where u = 0.
+    """The line Re z = `a`, for `k` `[T, K]`. `variance` `[N, T, 1]` is that of M_BS, near the model's.
 
     `tolerance` is the error allowed in a time value, and so is relative to the forward.
     """
@@ -41,12 +40,15 @@ class Contour:
     def choose(cls, dynamics: Dynamics, maturities: Tensor, k: Tensor, tolerance: float) -> Self:
         """Midway between the poles, unless a high strike would magnify the integral's error."""
         a = 1 - 1 / min(max(float(k.detach().max()), 2.0), 20.0)
-        z = torch.tensor([a], dtype=torch.complex128, device=k.device)
-        moment = dynamics.transform(z, maturities, 1e-6).real.detach()
-        if not moment.isfinite().all():
-            raise ValueError("The transform overflows at these parameters. Check their units.")
-        variance = (-2 * torch.log(moment.clamp(min=1e-80)) / (a * (1 - a))).clamp(min=1e-12)
-        return cls(dynamics, maturities, k, tolerance, a, variance)
+        if means := dynamics.form.variance_dynamics(dynamics.p):
+            variance = (means.mean(maturities, dynamics.form.factors(dynamics.state)) * maturities)[..., None]
+        if not means or not (variance < _CALM).all():  # then M_BS equals M where u = 0
+            z = torch.tensor([a], dtype=torch.complex128, device=k.device)
+            moment = dynamics.transform(z, maturities, 1e-6).real
+            if not moment.isfinite().all():
+                raise ValueError("The transform overflows at these parameters. Check their units.")
+            variance = -2 * torch.log(moment.clamp(min=1e-80)) / (a * (1 - a))
+        return cls(dynamics, maturities, k, tolerance, a, variance.detach().clamp(min=1e-12))
 
     @property
     def frequencies(self) -> tuple[float, float]:

@@ -21,9 +21,8 @@ from torchsej.pricing.transform.contour import Contour
 from torchsej.progress import counted
 
 _NODES, _WIDENING, _MAX_PANELS, _MAX_ROUNDS = 16, 3.0, 96, 24
-_FAST = (
-    20.0  # half a panel's phase, from which integration by parts is stable and before which Gauss is exact
-)
+# Half a panel's phase, from which integration by parts is stable and before which Gauss is exact.
+_FAST = 20.0
 _OMITTED_MEAN = 0.06  # the most that an omitted Legendre polynomial times exp(-i u k) averages on a panel
 _BLOCK_CURVES = 3072  # rows times maturities: bounds the memory
 _BLOCK_WEIGHTS = 8192  # maturities times strikes times panels: keeps a long chain's weights in the cache
@@ -126,22 +125,23 @@ def _integral(values: Tensor, panels: Tensor, carrier: Tensor, k: Tensor, counts
 
 def _filon(omega: Tensor) -> Tensor:
     """`[..., nodes]`: the integral over (-1, 1) of each node's Lagrange polynomial times exp(-i omega x)."""
-    _, _, fine, slow_weights, at_left, at_right = _tables(omega.device)
-    fast, omega = omega.abs()[..., None] > _FAST, omega[..., None]
-    phase = omega * fine
-    slow = torch.complex(torch.cos(phase) @ slow_weights, -torch.sin(phase) @ slow_weights)
-    powers = (-1j / torch.where(fast, omega, _FAST)).expand(*omega.shape[:-1], _NODES).cumprod(-1)
-    turn = torch.exp(1j * omega)
-    return torch.where(fast, turn * (powers @ at_left) - (powers @ at_right) * turn.conj(), slow)
+    _, _, fine, even, odd, at_left, at_right = _tables(omega.device)
+    fast, weights = omega.abs() > _FAST, omega.new_empty(*omega.shape, _NODES, dtype=at_left.dtype)
+    phase, omega = omega[~fast][:, None] * fine, omega[fast][:, None]
+    weights[~fast] = torch.complex(torch.cos(phase) @ even, torch.sin(phase) @ odd)
+    powers, turn = (-1j / omega).expand(-1, _NODES).cumprod(-1), torch.exp(1j * omega)
+    weights[fast] = turn * (powers @ at_left) - (powers @ at_right) * turn.conj()
+    return weights
 
 
 @cache
 def _tables(device: torch.device) -> tuple[Tensor, ...]:
-    """The nodes; the map from values to Legendre coefficients; a finer Gauss rule's nodes, and its weighted
-    Lagrange polynomials; and every derivative of those polynomials at -1 and at 1."""
+    """The nodes; the map from values to Legendre coefficients; a finer Gauss rule's positive nodes, with the
+    even and odd parts of its weighted Lagrange polynomials; and their every derivative at -1 and at 1."""
     (nodes, _), (fine, weights) = legendre.leggauss(_NODES), legendre.leggauss(2 * _NODES)
     lagrange = np.linalg.inv(legendre.legvander(nodes, _NODES - 1))
     ends = np.array([legendre.legval([-1, 1], legendre.legder(lagrange, m)) for m in range(_NODES)]) + 0j
     slow = (legendre.legval(fine, lagrange) * weights).T
-    tables = nodes, lagrange.T + 0j, fine, slow, ends[..., 0], ends[..., 1]
+    left, right = slow[_NODES - 1 :: -1], slow[_NODES:]
+    tables = nodes, lagrange.T + 0j, fine[_NODES:], left + right, left - right, ends[..., 0], ends[..., 1]
     return tuple(torch.tensor(np.ascontiguousarray(table), device=device) for table in tables)
