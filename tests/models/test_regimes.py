@@ -27,7 +27,7 @@ def test_parameters_are_named_by_regime():
 
 @pytest.mark.parametrize("regimes", [0, 2.5, "3", True])
 def test_a_bad_number_of_regimes_is_refused(regimes):
-    with pytest.raises(ValueError, match="regimes must be a whole number"):
+    with pytest.raises(ValueError, match="regimes must be a positive whole number"):
         sej.get_model("ssejd", regimes=regimes)
 
 

@@ -10,6 +10,8 @@ from torchsej.data.split_list import parse_splits, splits_text
 from torchsej.messages import Flag, InputError, Option
 
 ALL_TICKERS = "all"
+#: The further series that a model may observe, each of which is given as an option of this name.
+MEASURES = ("implied", "realised")
 COLUMN, TICKER = Flag("column"), Flag("ticker")
 
 

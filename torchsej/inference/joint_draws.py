@@ -51,16 +51,10 @@ class JointDraws:
 
     @classmethod
     def from_clouds(
-        cls,
-        p: Params,
-        weights: Tensor,
-        filters: FilterState | SharedFilters,
-        seed: int,
-        time: int,
-        size: int = STATE_DRAWS,
+        cls, p: Params, weights: Tensor, filters: FilterState | SharedFilters, seed: int, time: int
     ) -> Self:
         """For the one date on which the filters stand."""
-        rows, drawn = draw_jointly(weights, filters, size, make_generator(seed, "states", time))
+        rows, drawn = draw_jointly(weights, filters, STATE_DRAWS, make_generator(seed, "states", time))
         values = State({name: x.transpose(0, 1) for name, x in drawn.values.items()})
         return cls(p, weights.cpu().double().numpy()[None], rows.numpy()[None], values, drawn.carried)
 

@@ -26,7 +26,7 @@ _WIDENING = 2.0
 
 
 @dataclass(frozen=True)
-class Kernel(ABC):
+class ConjugateKernel(ABC):
     """A function of one parameter `x`, in a conjugate family. A product adds the fields, each `[N, 1]`."""
 
     weight: Tensor
@@ -49,7 +49,7 @@ class Kernel(ABC):
         """Of the kernel, normalised."""
 
 
-class Location(Kernel):
+class Location(ConjugateKernel):
     """Normal: `exp(total x - weight x**2 / 2)`."""
 
     @classmethod
@@ -64,7 +64,7 @@ class Location(Kernel):
         return Normal(self.total / self.weight, self.weight.rsqrt()).log_prob(x)
 
 
-class Rate(Kernel):
+class Rate(ConjugateKernel):
     """Gamma: `x**total exp(-weight x)`, for `total` events in a time of `weight`, against dx / x."""
 
     @classmethod
@@ -80,7 +80,7 @@ class Rate(Kernel):
         return Gamma(self.total, self.weight).log_prob(x)
 
 
-class Scale(Kernel):
+class Scale(ConjugateKernel):
     """Inverse gamma in `x**2`: `x**-weight exp(-total / (2 x**2))`, for `weight` squared residuals."""
 
     @classmethod
@@ -133,7 +133,7 @@ class ConjugateJumps(Model, ABC):
             jump_squares=jump**2 / count.clamp(min=1),
         )
 
-    def kernels(self, p: Params, s: State) -> dict[str, Kernel]:
+    def kernels(self, p: Params, s: State) -> dict[str, ConjugateKernel]:
         """By parameter, the likelihood given the statistics `s` and the other parameters.
 
         These guide proposals, so they may leave out a weak term, such as the drift's compensator.

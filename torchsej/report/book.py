@@ -23,7 +23,7 @@ _UNITS = ((1e10, 1e9, " billions"), (1e7, 1e6, " millions"), (1e4, 1e3, " thousa
 
 
 @dataclass(frozen=True)
-class Listing:
+class TextTable:
     """A table of text. Its first `labels` columns are words, and the rest numbers."""
 
     title: str
@@ -82,7 +82,7 @@ class BookReport:
             ),
         ]
 
-    def listings(self) -> dict[str, Listing]:
+    def listings(self) -> dict[str, TextTable]:
         found = {"risk": self._risk("Losses, with their Monte Carlo errors", self.now)}
         if len(self.book.amounts) > 1:
             found["contributions"] = self._contributions()
@@ -127,7 +127,7 @@ class BookReport:
     def _money(self, amount: float) -> str:
         return format(amount, "z" + money_format(float(self.book.amounts.abs().sum())))
 
-    def _risk(self, title: str, table: Risk) -> Listing:
+    def _risk(self, title: str, table: Risk) -> TextTable:
         names = [
             name + end for name in ("value_at_risk_{}", "expected_shortfall_{}") for end in ("", "_error")
         ]
@@ -136,30 +136,30 @@ class BookReport:
             for horizon, row in table.iterrows()
             for suffix, level in levels_in(table).items()
         ]
-        return Listing(
+        return TextTable(
             title, ["horizon", "level", "value at risk", "error", "expected shortfall", "error"], rows, 2
         )
 
-    def _contributions(self) -> Listing:
+    def _contributions(self) -> TextTable:
         (suffix, level), horizon = self._shortfall, self.now.index[0]
         name, parts = f"expected_shortfall_{suffix}", self.now.contributions.loc[horizon]
         table = parts[["position", "value_at_risk_01", name]].assign(alone=self.now.alone.loc[horizon][name])
         table = table.iloc[np.argsort(-table[name].abs().to_numpy(), kind="stable")]
         rows = [[asset, *map(self._money, row)] for asset, row in [("all", table.sum()), *table.iterrows()]]
         headings = ["asset", "position", "VaR 1%", f"ES {_percent(level)}", "ES alone"]
-        return Listing(f"Contributions over {self._periods(horizon)}", headings, rows)
+        return TextTable(f"Contributions over {self._periods(horizon)}", headings, rows)
 
-    def _scenario(self, stressed: Risk) -> Listing:
+    def _scenario(self, stressed: Risk) -> TextTable:
         lost, amounts, dates = stressed.scenario.sum(), self.book.amounts, stressed.scenario.index
         rows = [["all", "", self._money(lost.sum())]]
         for asset in lost.abs().sort_values(ascending=False).index:
             rows.append([asset, f"{-lost[asset] / amounts[asset]:+z.1%}", self._money(lost[asset])])
         span = f", {day(dates[0])} to {day(dates[-1])}" if isinstance(dates, pd.DatetimeIndex) else ""
-        return Listing(
+        return TextTable(
             f"The scenario of {self._periods(len(dates))}{span}", ["asset", "price move", "loss"], rows
         )
 
-    def _backtest(self, past: Backtest) -> Listing:
+    def _backtest(self, past: Backtest) -> TextTable:
         suffix, level = self._shortfall
         rows = [
             [
@@ -177,20 +177,20 @@ class BookReport:
         tests = ["Kupiec p", "clusters p", f"ES {_percent(level)} p", "Basel"]
         dates = past.by_date.index.get_level_values("date")
         title = f"Backtest of VaR 1% and of expected shortfall, {day(dates.min())} to {day(dates.max())}"
-        return Listing(title, ["horizon", "method", "breaches", "rate", *tests], rows, 2)
+        return TextTable(title, ["horizon", "method", "breaches", "rate", *tests], rows, 2)
 
-    def _runs(self) -> Listing:
+    def _runs(self) -> TextTable:
         rows = [
             [asset, run.model.name, day(run.returns.index[-1]), f"{len(run.returns):,}"]
             for asset, run in self.book.runs.items()
         ]
-        return Listing("The runs", ["asset", "model", "last date", "returns"], rows, 3)
+        return TextTable("The runs", ["asset", "model", "last date", "returns"], rows, 3)
 
-    def _pairs(self) -> Listing:
+    def _pairs(self) -> TextTable:
         names, matrix = self.now.correlation.index, self.now.correlation.to_numpy()
         pairs = sorted(zip(*np.triu_indices(len(names), 1), strict=True), key=lambda pair: -abs(matrix[pair]))
         rows = [[names[i], names[j], f"{matrix[i, j]:.2f}"] for i, j in pairs[:_PAIRS]]
-        return Listing(
+        return TextTable(
             "The strongest correlations of the next returns", ["asset", "with", "correlation"], rows, 2
         )
 

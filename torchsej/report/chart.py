@@ -64,10 +64,10 @@ class Chart:
             x, lows = np.repeat(x, 2), np.column_stack([lows, highs]).ravel()
         return self._mark(style, "M" + " ".join(self._points(x, lows)), label)
 
-    def band(self, low: Any, high: Any, label: str = "") -> Self:
+    def band(self, low: Any, high: Any) -> Self:
         x, lows, highs = self._extremes(low, high)
         outline = [*self._points(x, highs), *self._points(x[::-1], lows[::-1])]
-        return self._mark("band", f"M{' '.join(outline)}Z" if outline else "", label)
+        return self._mark("band", f"M{' '.join(outline)}Z" if outline else "")
 
     def dots(self, values: Any, style: str = "dot", label: str = "") -> Self:
         """At the values that are not NaN."""
@@ -75,12 +75,12 @@ class Chart:
         points = self._points(self.x[~np.isnan(y)], y[~np.isnan(y)])
         return self._mark(style, "".join(f"M{point}h.1" for point in points), label)
 
-    def steps(self, heights: Sequence[float] | np.ndarray, style: str, label: str = "") -> Self:
+    def steps(self, heights: Sequence[float] | np.ndarray, style: str) -> Self:
         """A histogram, whose edges are the chart's index."""
         outline = self._points(np.repeat(self.x, 2), np.array([0, *np.repeat(heights, 2), 0]))
-        return self._mark(style, "M" + " ".join(outline if style == "band" else outline[1:-1]), label)
+        return self._mark(style, "M" + " ".join(outline if style == "band" else outline[1:-1]))
 
-    def _mark(self, style: str, path: str, label: str) -> Self:
+    def _mark(self, style: str, path: str, label: str = "") -> Self:
         self.marks += [(style, path)] * bool(path)
         self.legend += [(style, label)] * bool(label)
         return self

@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from torchsej.data.read_options import ReadOptions
+from torchsej.data.read_options import MEASURES, ReadOptions
 from torchsej.dates import day
 from torchsej.inference.methods.registry import learner_class
 from torchsej.models.measures.measured import unwrapped
@@ -16,7 +16,7 @@ from torchsej.runs.measured_data import with_later_measures
 from torchsej.runs.model_data import read_for
 
 #: What an update was told that the next one should know.
-_REMEMBERED = "splits", "implied", "realised"
+_REMEMBERED = "splits", *MEASURES
 
 
 def require_sequential(method: str, what: str) -> None:

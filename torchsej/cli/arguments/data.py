@@ -6,7 +6,7 @@ from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchsej.data.read_options import ReadOptions
+from torchsej.data.read_options import MEASURES, ReadOptions
 
 
 class _Text:
@@ -81,7 +81,7 @@ def add_measure_arguments(parser: ArgumentParser, otherwise: str = "") -> None:
 
 def given_measures(arguments: Namespace) -> dict[str, Any]:
     """The sources of those series among parsed arguments."""
-    return {name: arguments[name] for name in ("implied", "realised") if arguments.get(name) is not None}
+    return {name: arguments[name] for name in MEASURES if arguments.get(name) is not None}
 
 
 def read_options(arguments: Namespace) -> ReadOptions:

@@ -11,7 +11,7 @@ from torchsej.cli.output.tables import aligned, records, write_csv
 from torchsej.data.read_options import ReadOptions
 
 if TYPE_CHECKING:
-    from torchsej.report.book import Listing
+    from torchsej.report.book import TextTable
 
 _LISTED = 20  # positions in the terminal, the largest contributions first
 
@@ -106,7 +106,7 @@ def _shock(words: list[str] | None) -> float | dict[str, list[float]] | None:
     return moves[""][0] if "" in moves else moves
 
 
-def _text(listing: "Listing") -> str:
+def _text(listing: "TextTable") -> str:
     rows, more = [listing.headings, *listing.rows[:_LISTED]], len(listing.rows) - _LISTED
     table = aligned(zip(*rows, strict=True), [k >= listing.labels for k in range(len(listing.headings))])
     return f"{listing.title}:\n{table}" + f"\nand {more:,} more" * (more > 0)

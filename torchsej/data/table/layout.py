@@ -34,11 +34,8 @@ def is_record(row: Row) -> bool:
     return next(values, None) is not None and next(values, None) is not None
 
 
-def find_table(grid: CellGrid, *, ragged: bool = False) -> Table:
-    """Split a grid into header and data rows, and note every other row that is not empty.
-
-    `ragged` keeps the rows of a text file that have too many cells.
-    """
+def find_table(grid: CellGrid) -> Table:
+    """Split a grid into header and data rows, and note every other row that is not empty."""
     rows = grid.rows
     key = _key_column(grid)
     start = _first_record(rows, key)
@@ -49,7 +46,7 @@ def find_table(grid: CellGrid, *, ragged: bool = False) -> Table:
     body, stop = _body(grid, header, start, key)
     table.rows, table.lines = [rows[i] for i in body], [grid.lines[i] for i in body]
     if grid.origin.separator is not None:
-        _check_widths(table, max((len(rows[i]) for i in header), default=len(table.rows[0])), key, ragged)
+        _check_widths(table, max((len(rows[i]) for i in header), default=len(table.rows[0])), key)
 
     used = {*header, *body}
     skipped = [i for i, row in enumerate(rows[:stop]) if i not in used and not all(map(is_empty, row))]
@@ -238,7 +235,7 @@ def _body(grid: CellGrid, header: list[int], start: int, key: int) -> tuple[list
     return body, len(grid.rows)
 
 
-def _check_widths(table: Table, width: int, key: int, ragged: bool) -> None:
+def _check_widths(table: Table, width: int, key: int) -> None:
     """In a text file, a cell too many or too few shifts the others into the wrong columns."""
     named = max((index + 1 for index, parts in enumerate(table.headers) if any(parts)), default=0)
     lengths = Counter(map(len, table.rows))
@@ -248,7 +245,7 @@ def _check_widths(table: Table, width: int, key: int, ragged: bool) -> None:
     if one_more and row_names and not has_date_name[key]:
         table.headers = [("",), *table.headers[:width]]  # R leaves the row names out of the header.
         return
-    for position, row in enumerate(table.rows) if max(lengths) > width and not ragged else ():
+    for position, row in enumerate(table.rows) if max(lengths) > width else ():
         if not all(map(is_empty, row[width:])):
             raise ValueError(
                 f"In {table.place(position)} there are {len(row)} cells, but the table has {width} columns. "

@@ -20,7 +20,7 @@ from torchsej.filters.devices import on_host
 from torchsej.filters.engines.periods import Periods
 from torchsej.filters.resampling import effective_sample_size, systematic
 from torchsej.filters.results import FilterState
-from torchsej.models.conjugate import ConjugateJumps, Kernel, Scale
+from torchsej.models.conjugate import ConjugateJumps, ConjugateKernel, Scale
 from torchsej.models.fields import Params, State
 from torchsej.models.noise import TorchNoise, unvalidated_distributions
 from torchsej.observations.kinds import STALE
@@ -155,7 +155,7 @@ class ConjugateParticles:
         everywhere = torch.ones_like(next(iter(p.values())), dtype=torch.bool)
         return reduce(torch.logical_and, self.model.admissible(p).values(), everywhere).double().log()
 
-    def _conjugate_stand_ins(self) -> dict[str, Kernel]:
+    def _conjugate_stand_ins(self) -> dict[str, ConjugateKernel]:
         """For each free parameter, the conjugate prior nearest to its own. Refuses what cannot be learned."""
         noise, zero = self._noise("trial"), torch.zeros_like(next(iter(self.p.values())))
         trial = self.model.propagate(self.p, self._state, zero, noise)[1]

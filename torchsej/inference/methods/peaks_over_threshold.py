@@ -19,7 +19,7 @@ from torchsej.filters.inputs import as_table
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of
 from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Learner, Progress
-from torchsej.inference.methods.prior_box import Batch, Point, PriorBox, as_batch
+from torchsej.inference.methods.prior_box import Batch, Point, PriorBox, stacked
 from torchsej.inference.methods.whole_sample import filtered_states, result_fields
 from torchsej.inference.options import PeaksOverThresholdOptions
 from torchsej.inference.posterior import PosteriorData
@@ -68,7 +68,7 @@ class PeaksOverThreshold(Learner):
         estimate = _estimate(self.model, target.returns, self.options.tail)
         yield Progress("estimating", 1, 1)
 
-        theta, time = target.rows(as_batch([estimate.point])), len(self.returns)
+        theta, time = target.rows(stacked([estimate.point])), len(self.returns)
         states = yield from filtered_states(target, theta, particles, self.seed)
         log_likelihood, filters = target.evaluate(
             theta, time, Estimator(particles, theta[0], time), self.seed
@@ -133,7 +133,7 @@ def _fit_regimes(model: Model, parts: ThresholdParts, box: PriorBox, y: Tensor) 
     peaks = []
     for spread in (2.0, 5.0)[:size]:
         starts = [guess(spread, stay) for stay in (5, 20, 80, 320)]
-        peaks.append(box.maximise(log_likelihood, starts[log_likelihood(as_batch(starts)).argmax()], units))
+        peaks.append(box.maximise(log_likelihood, starts[log_likelihood(stacked(starts)).argmax()], units))
     return max(peaks, key=lambda peak: peak[1])[0]
 
 
@@ -174,5 +174,5 @@ def _fit_intensity(
         )
         for alpha, excited in product(np.array([0.01, 0.03, 0.1, 0.3]) / model.dt, (0.1, 0.4, 0.7))
     ]
-    start = starts[log_likelihood(as_batch(starts)).argmax()]
+    start = starts[log_likelihood(stacked(starts)).argmax()]
     return box.maximise(log_likelihood, start, dict.fromkeys(("alpha", "eta", *thetas), 0.2))[0]

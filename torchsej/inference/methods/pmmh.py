@@ -13,7 +13,7 @@ from torchsej.filters.results import FilterState
 from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Learner, Progress
 from torchsej.inference.methods.peaks_over_threshold import starting_point
-from torchsej.inference.methods.prior_box import as_batch
+from torchsej.inference.methods.prior_box import stacked
 from torchsej.inference.methods.whole_sample import (
     FILTERED_DRAWS,
     PILOT,
@@ -121,7 +121,7 @@ class PMMH(Learner):
         if isinstance(stage, sampler.SamplerState):
             # A point estimate is a second route, which a scout follows.
             point = starting_point(self.model, self.returns)
-            hints = target.rows(as_batch([point])) if point else None
+            hints = target.rows(stacked([point])) if point else None
             stage = final_sample.init(stage.population, hints=hints)
         assert isinstance(stage, final_sample.FinalSampleState)
         most = max(PILOT.particles, self._limits[1])

@@ -52,7 +52,7 @@ class PriorBox:
         names = [name for name in units if name in self._free]
         logged, unit = np.array([self.low[name] > 0 for name in names]), np.array([units[x] for x in names])
         if not names:
-            return start, float(log_likelihood(as_batch([start])))
+            return start, float(log_likelihood(stacked([start])))
 
         def coordinates(point: Point) -> np.ndarray:
             values = np.array([point[name] for name in names])
@@ -65,7 +65,7 @@ class PriorBox:
             )
 
         def heights(z: np.ndarray) -> np.ndarray:
-            return log_likelihood(as_batch([point_at(row) for row in z])).numpy()
+            return log_likelihood(stacked([point_at(row) for row in z])).numpy()
 
         box = Region(coordinates(self.low), coordinates(self.high), np.full(len(names), _LONGEST_STEP))
         first = Climb.starting(z := coordinates(start), heights(z[None])[0], box)
@@ -73,6 +73,6 @@ class PriorBox:
         return point_at(best.point), best.height
 
 
-def as_batch(points: Sequence[Point]) -> Batch:
+def stacked(points: Sequence[Point]) -> Batch:
     """name -> float64 `[N]`."""
     return {name: torch.tensor([x[name] for x in points], dtype=torch.float64) for name in points[0]}

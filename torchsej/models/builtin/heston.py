@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, LogNormal, Normal, StudentT, Uniform, constraints
 
-from torchsej.models.conjugate import PREDICTIVE_TERMS, ConjugateJumps, Kernel, Location, Scale
+from torchsej.models.conjugate import PREDICTIVE_TERMS, ConjugateJumps, ConjugateKernel, Location, Scale
 from torchsej.models.fields import Params, State
 from torchsej.models.laws import normal_jumps
 from torchsej.models.model import Model
@@ -203,7 +203,7 @@ class MertonSV(Bates, ConjugateJumps):
             change_squares=change**2 / (v * self.dt),
         )
 
-    def kernels(self, p: Params, s: State) -> dict[str, Kernel]:
+    def kernels(self, p: Params, s: State) -> dict[str, ConjugateKernel]:
         years, pull, precision = s.periods * self.dt, self._pull(p, s), p.sigma**-2
         theta_total = p.kappa * (s.change_over_v + p.kappa * years)
         return {

@@ -38,18 +38,12 @@ class StochasticVolatilityLeverage(StochasticVolatility):
 
     def prepare(self, p: Params) -> Params:
         d = (p.nu + 1) / 2 - 1 / 3
-        return (
-            super()
-            .prepare(p)
-            .replace(
-                own_sd=p.sigma * torch.sqrt(1 - p.rho**2),
-                log_peak=skewed_t.log_peak(p.nu) - torch.log1p(-2 / p.nu) / 2,
-                gamma_centre=d,
-                gamma_constant=(d - 1 / 6) * d.log()
-                - d
-                - torch.lgamma(d + 1 / 3)
-                + math.log(2 * math.pi) / 2,
-            )
+        p = super().prepare(p)
+        return p.replace(
+            own_sd=p.sigma * torch.sqrt(1 - p.rho**2),
+            log_peak=skewed_t.log_peak(p.nu) - torch.log1p(-2 / p.nu) / 2,
+            gamma_centre=d,
+            gamma_constant=(d - 1 / 6) * d.log() - d - torch.lgamma(d + 1 / 3) + math.log(2 * math.pi) / 2,
         )
 
     def transition(self, p: Params, state: State, noise: Noise) -> State:

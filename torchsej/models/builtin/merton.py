@@ -2,11 +2,12 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, LogNormal, Normal, StudentT, constraints
+from torch.distributions import Distribution, Normal, constraints
 
-from torchsej.models.conjugate import PREDICTIVE_TERMS, ConjugateJumps, Kernel, Location, Scale
+from torchsej.models.conjugate import PREDICTIVE_TERMS, ConjugateJumps, ConjugateKernel, Location, Scale
 from torchsej.models.fields import Params, State
 from torchsej.models.laws import normal_jumps
+from torchsej.models.laws.regimes import brownian_priors
 from torchsej.models.noise import Noise
 from torchsej.models.priors.calm import LEAST_VARIANCE, Scaling
 from torchsej.models.risk_neutral.form import RiskNeutral
@@ -29,8 +30,7 @@ class Merton(ConjugateJumps):
     deterministic = plain_returns = True
 
     def default_priors(self) -> dict[str, Distribution]:
-        diffusion = {"mu": StudentT(4, 0.05, 0.3), "sigma": LogNormal(-1.6, 1.2)}
-        return diffusion | normal_jumps.poisson_priors(self.dt)
+        return brownian_priors() | normal_jumps.poisson_priors(self.dt)
 
     def supports(self) -> dict[str, constraints.Constraint]:
         return dict.fromkeys(("sigma", "jump_rate", "jump_sd"), constraints.nonnegative)
@@ -89,7 +89,7 @@ class Merton(ConjugateJumps):
     def propagate(self, p: Params, state: State, diffusive: Tensor, noise: Noise) -> tuple[State, State]:
         return state, State(return_sum=diffusive, return_squares=diffusive**2)
 
-    def kernels(self, p: Params, s: State) -> dict[str, Kernel]:
+    def kernels(self, p: Params, s: State) -> dict[str, ConjugateKernel]:
         years = s.periods * self.dt
         mu = Location(years / p.variance, (s.return_sum + (p.mu - p.drift) * years) / p.variance)
         return {"mu": mu, "sigma": self._residuals(p, s)} | super().kernels(p, s)

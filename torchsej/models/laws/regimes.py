@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, LogNormal, Normal, StudentT, constraints
 
+from torchsej.limits import require_count
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.noise import Noise
@@ -52,8 +53,7 @@ class RegimeSwitching(Model):
     """
 
     def __init__(self, *, regimes: int = 3, **options: Any) -> None:
-        if isinstance(regimes, bool) or not isinstance(regimes, int) or regimes < 1:
-            raise ValueError(f"regimes must be a whole number of at least 1, not {regimes!r}.")
+        require_count("regimes", regimes)
         if regimes > _MOST_REGIMES:
             raise ValueError(
                 f"regimes is limited to {_MOST_REGIMES}, and {regimes:,} would have "
@@ -153,9 +153,8 @@ class RegimeSwitching(Model):
         origins = {name: p[first] for name, first in self._calmest_counterparts().items() if name in p}
         sigmas = self.names("sigma")[1:]
         if not all(isinstance(self.priors[name], VolatilityScaled) for name in sigmas):
-            origins = {
-                name: x for name, x in origins.items() if name not in sigmas
-            }  # or the order would break
+            # Scaling only some of the volatilities would break their order.
+            origins = {name: x for name, x in origins.items() if name not in sigmas}
         return Scaling(p.sigma_1**2, dict.fromkeys(origins, 1), origins)
 
     def _sample_as_written(self, size: int, seed: int) -> dict[str, Tensor]:

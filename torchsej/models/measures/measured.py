@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from torchsej.data.read_options import MEASURES
 from torchsej.models.columns import RETURN
 from torchsej.models.fields import Params, State
 from torchsej.models.measures.errors import DEGREES, ErrorLaw, bias_correction
@@ -31,7 +32,6 @@ from torchsej.models.risk_neutral.form import Affine, RiskNeutral
 from torchsej.seeds import derive_seed, resolve_seed
 from torchsej.spelling import require_known
 
-MEASURES = ("implied", "realised")
 _OPTIONS = ("implied_days", "implied_persistence", "realised_persistence")
 _INDEX_DAYS = 30  # the calendar days that the VIX looks ahead
 

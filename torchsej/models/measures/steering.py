@@ -137,13 +137,11 @@ class Trial:
         """The volatility after the step, and how many normal draws it made."""
         model, device, shock = self.model, self.like.device, self.like.new_full(self.shape, value)
         noise = TorchNoise(self.shape, make_generator(0, device=device), self.like.dtype, device)
-        p, passing = (
-            self.p | dict.fromkeys(model.covariates, shock * 0),
-            SteeredNoise(noise, [], steered, shock),
-        )
+        p = Params(self.p | dict.fromkeys(model.covariates, shock * 0))
+        passing = SteeredNoise(noise, [], steered, shock)
         with unvalidated_distributions():
-            state = model.initial(Params(p), noise).broadcast(self.shape)
-            after = step(Params(p), state, self.like.new_tensor(-0.01), passing)[0]
+            state = model.initial(p, noise).broadcast(self.shape)
+            after = step(p, state, self.like.new_tensor(-0.01), passing)[0]
             derived = model.derived(self.p, State({name: after[name] for name in state}))
         if "volatility" not in derived:
             raise ValueError(

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchsej.data.read_options import MEASURES
 from torchsej.messages import DataNote, InputError
 from torchsej.observations.series import Observations
 
@@ -22,7 +23,7 @@ def require_learnable(model: dict[str, Any], keywords: dict[str, Any]) -> None:
     from torchsej.inference.options import method_options
     from torchsej.models.registry import configured_model
 
-    others = "method", "seed", "implied", "realised"
+    others = "method", "seed", *MEASURES
     method_options(keywords["method"], {name: x for name, x in keywords.items() if name not in others})
     if (built := configured_model(**model, periods_per_year=252)).observed is not None or built.covariates:
         raise InputError(f"A book takes a model of returns alone, and {built.name} reads other columns.")

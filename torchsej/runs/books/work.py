@@ -15,7 +15,7 @@ from typing import Any
 
 from torchsej.data.prices.builtin import located
 from torchsej.data.prices.returns import Reading, read_each, read_returns
-from torchsej.data.read_options import ALL_TICKERS, ReadOptions
+from torchsej.data.read_options import ALL_TICKERS, MEASURES, ReadOptions
 from torchsej.data.table.cells import NoReturnsError, list_names
 from torchsej.data.table.wide import same_name
 from torchsej.messages import InputError, Message, Option
@@ -27,7 +27,6 @@ from torchsej.runs.books.pool import completed
 from torchsej.runs.cluster import Cluster
 
 _LOG = logging.getLogger("torchsej")
-_MEASURES = "implied", "realised"
 
 Readings = Mapping[str, Reading | ValueError]
 
@@ -64,7 +63,7 @@ def learn_book(
     if not (adding or reading.several_tickers):
         return None
     readings, found = read_returns(data, reading)
-    for column in filter(None, map(keywords.get, _MEASURES)) if reading.ticker == ALL_TICKERS else ():
+    for column in filter(None, map(keywords.get, MEASURES)) if reading.ticker == ALL_TICKERS else ():
         readings.pop(same_name(column, readings) or "", None)
     if len(readings) < 2 and not adding:
         return None
