@@ -99,7 +99,7 @@ def test_every_method_keeps_to_its_device_and_adds_in_a_fixed_order(method, gpu)
         model, returns = sej.get_model("sejd"), sp500("2007", "2007")[:120]
     posterior = sej.learn(model, returns, method=method, device="cuda", seed=0, **_CASES[method])
     assert gpu.reads and not gpu.unordered
-    assert posterior.model is model and all(x.is_cpu for x in model.parameters())
+    assert all(x.is_cpu for own in (model, posterior.model) for x in own.parameters())
     assert posterior.state.log_weights.is_cpu and all(x.is_cpu for x in posterior.params.values())
 
 

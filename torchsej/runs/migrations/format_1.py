@@ -19,7 +19,7 @@ _RELIABLE_ESS, _FEWEST_LINEAGES, _OUTLIVED_AFTER = 20, 10, 20
 def migrated(old: dict[str, Any]) -> dict[str, Any]:
     options, config = old["options"], yaml.safe_load(old["config"])
     if old["method"] == "resample-move":
-        move = {"move": "metropolis"}
+        move: dict[str, Any] = {"move": "metropolis"}
         if options.items() >= _METROPOLIS_DEFAULTS.items():  # every run had these, so this one chose nothing
             move = dict.fromkeys([*_METROPOLIS_DEFAULTS, "max_noise"]) | {"move": "importance"}
         options, config = options | move, config | move
