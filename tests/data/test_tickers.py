@@ -1,5 +1,6 @@
 """Tables with a row per asset and day."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -105,11 +106,12 @@ def test_bars_of_one_day_are_not_several_assets():
 
 def test_a_false_return_between_pasted_files_is_pointed_out(write):
     unnamed = IN_TURN.rename(columns={"ticker": "what"})
-    with pytest.warns(UserWarning, match="2021-03-29.*'what' changes from 'AAA' to 'BBB'"):
+    far = partial(pytest.warns, UserWarning, match="2021-03-29.*far outside the rest")
+    with far(), pytest.warns(UserWarning, match="2021-03-29.*'what' changes from 'AAA' to 'BBB'"):
         load_returns(unnamed)
     assert len(load_returns(unnamed, ticker="BBB")) == 19
     pasted = "".join(part[["date", "close"]].to_csv(index=False) for _, part in IN_TURN.groupby("ticker"))
-    with pytest.warns(UserWarning, match="interrupt the table, at line 23"):
+    with far(), pytest.warns(UserWarning, match="interrupt the table, at line 23"):
         load_returns(write(pasted))
 
 

@@ -1,6 +1,5 @@
 """From a model to a run's settings and back, and the settings that repeat a run."""
 
-import copy
 import json
 from pathlib import Path
 from typing import Any
@@ -8,9 +7,10 @@ from typing import Any
 from torchsej.messages import InputError, Option
 from torchsej.models.measures.measured import wrapped_as
 from torchsej.models.model import Model
-from torchsej.models.priors.prior import Prior, as_saved, prior_text
+from torchsej.models.priors.prior import is_written_as, prior_text
 from torchsej.models.registry import get_model, model_names
 from torchsej.observations.series import Provenance
+from torchsej.runs.migrations.priors import with_earlier_defaults
 
 #: Those that `model_of` reads.
 MODEL_SETTINGS = "model", "model_options", "priors", "periods_per_year"
@@ -18,7 +18,7 @@ MODEL_SETTINGS = "model", "model_options", "priors", "periods_per_year"
 
 def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
     """A run's model. Only a name that the user gives is ever imported, never one that a folder holds."""
-    name, named = config["model"], wrapped_as(config, named)
+    name, texts, named = config["model"], config["priors"], wrapped_as(config, named)
     if named is None and name.split("+")[0] not in model_names():
         raise InputError(
             f"This run is of the model {name!r}, which is not built in, and opening a run never imports "
@@ -34,7 +34,7 @@ def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
         settings = {"periods_per_year": config["periods_per_year"], **config["model_options"]}
         model = get_model(named or name, **settings)
         # A default prior may have no text form, so only those that were changed are read.
-        changed = {key: config["priors"][key] for key, x in _as_saved(model, config).items() if x is None}
+        changed = _other_priors(with_earlier_defaults(model, texts), texts)
         try:
             model = get_model(named or name, priors=changed, **settings) if changed else model
         except ValueError as error:
@@ -42,21 +42,18 @@ def model_of(config: dict[str, Any], named: Model | str | None = None) -> Model:
                 f"The run's priors cannot be read from their text. {error} If they were Python objects, "
                 "give the model again, with model= in Python."
             ) from None
-    if named is not None and list(model.priors) != list(config["priors"]):
+    if named is not None and list(model.priors) != list(texts):
         raise ValueError(
             f"{model.name} has the parameters {', '.join(model.priors)}, but the run has "
-            f"{', '.join(config['priors'])}. Give the model that was learned."
+            f"{', '.join(texts)}. Give the model that was learned."
         )
-    saved = _as_saved(model, config)
-    differs = None in saved.values() or model.periods_per_year != config["periods_per_year"]
+    model = with_earlier_defaults(model, texts)
+    differs = _other_priors(model, texts) or model.periods_per_year != config["periods_per_year"]
     if isinstance(named, Model) and differs:
         raise ValueError(
             "The model's priors or periods_per_year are not the run's. Build it with those in the run's "
             "config.yaml, or give its name, as 'package.module:Class'."
         )
-    if older := {key: x for key, x in saved.items() if x is not None and x is not model.priors[key]}:
-        model = copy.copy(model)  # the run is from before these defaults changed
-        model.priors = model.priors | older
     return model
 
 
@@ -79,5 +76,6 @@ def repeating(config: dict[str, Any], source: Provenance, own_returns: Path) -> 
     return own | {name: name for name in measures} | config  # each measure is the column of its name
 
 
-def _as_saved(model: Model, config: dict[str, Any]) -> dict[str, Prior | None]:
-    return {key: as_saved(model.priors[key], x) for key, x in config["priors"].items() if key in model.priors}
+def _other_priors(model: Model, texts: dict[str, Any]) -> dict[str, Any]:
+    """Those of a run's priors, as `texts`, that differ from the model's."""
+    return {k: x for k, x in texts.items() if k in model.priors and not is_written_as(model.priors[k], x)}

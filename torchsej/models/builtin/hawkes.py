@@ -10,7 +10,7 @@ from operator import add
 
 import torch
 from torch import Tensor
-from torch.distributions import AffineTransform, Beta, Cauchy, Distribution, LogNormal, Normal, constraints
+from torch.distributions import AffineTransform, Beta, Distribution, LogNormal, Normal, constraints
 
 from torchsej.models.builtin.switching import SwitchingGBM
 from torchsej.models.fields import Params, State
@@ -53,15 +53,15 @@ class SEJD(Model):
     def default_priors(self) -> dict[str, Distribution]:
         # The density of a rate must vanish at zero. Otherwise a series with few jumps leaves the variance of
         # a jump, and so that of every forecast, with an infinite mean.
-        rate, earlier = LogNormal(4.1, 1.0), Cauchy(0.0, 60.0)
+        rate = LogNormal(4.1, 1.0)
         falling = Transformed(rate, [AffineTransform(0.0, -1.0)])
         return brownian_priors() | {
             "theta": LogNormal(1.6, 1.5),
             "alpha": LogNormal(2.8, 1.0),
             "eta": VolatilityScaled(LogNormal(5.5, 1.5)),
             "p": Beta(2.0, 2.0),
-            "rho_plus": VolatilityScaled(Truncated(rate, low=1.0), Truncated(earlier, low=1.0)),
-            "rho_minus": VolatilityScaled(falling, Truncated(earlier, high=0.0)),
+            "rho_plus": VolatilityScaled(Truncated(rate, low=1.0)),
+            "rho_minus": VolatilityScaled(falling),
         }
 
     def supports(self) -> dict[str, constraints.Constraint]:

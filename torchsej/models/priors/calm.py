@@ -30,19 +30,15 @@ def variance_floor(level: Tensor) -> Tensor:
 
 
 class VolatilityScaled(Distribution):
-    """The mark. On its own it is the distribution `base`, which holds at an ordinary volatility.
-
-    Attributes:
-        earlier: the default prior that runs of format 1 have in this one's place. Usually that is `base`.
-    """
+    """Marks a prior as following the volatility. On its own it is `base`, which holds at an ordinary one."""
 
     arg_constraints = {}  # noqa: RUF012
 
-    def __init__(self, base: Distribution, earlier: Distribution | None = None) -> None:
+    def __init__(self, base: Distribution) -> None:
         if not isinstance(base, Distribution) or isinstance(base, VolatilityScaled):
             raise ValueError("VolatilityScaled takes one plain distribution")
         super().__init__(base.batch_shape, base.event_shape, validate_args=False)
-        self.base, self.earlier = base, base if earlier is None else earlier
+        self.base = base
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint | None:

@@ -240,11 +240,9 @@ def prior_text(prior: Prior) -> str | float:
     return f"{type(prior).__name__}({arguments})"
 
 
-def as_saved(prior: Prior, text: str | float) -> Prior | None:
-    """`prior`, or the one that it replaced, if some release writes that as `text`; else None."""
-    if text in (prior_text(prior), repr(prior)):
-        return prior
-    return as_saved(prior.earlier, text) if isinstance(prior, VolatilityScaled) else None
+def is_written_as(prior: Prior, text: str | float | None) -> bool:
+    """Whether `text` is the prior's text form or its `repr`."""
+    return text in (prior_text(prior), repr(prior))
 
 
 def _shortest(value: Tensor) -> str:

@@ -69,7 +69,7 @@ class BookFolder:
         if _read(listing, lambda saved: saved["format_version"], cure) != _FORMAT_VERSION:
             raise InputError(f"{listing} is from a later release of torchsej. Upgrade to read it.")
 
-        def book(saved: Any) -> Self:
+        def book(saved: Any) -> Any:
             folders = {asset: _inside(listing.parent, name) for asset, name in dict(saved["assets"]).items()}
             return cls(listing.parent, folders, dict(saved["reading"]), frozenset(saved.get("retired", ())))
 
