@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchsej.filters.particle_filter import ParticleFilter
+from torchsej.limits import require_count
 from torchsej.models.columns import as_tensor
 from torchsej.simulation.series import simulate
 
@@ -41,8 +42,7 @@ class FilterLikelihood(TorchDistribution):
             raise ValueError(
                 f"pf must be a ParticleFilter, such as ParticleFilter(model), not {type(pf).__name__}."
             )
-        if type(periods) is not int or periods < 1:
-            raise ValueError(f"periods must be a positive whole number, not {periods!r}.")
+        require_count("periods", periods)
         self.pf, self.seed, model = pf, seed, pf.model
         self.params = {name: as_tensor(f"Parameter {name}", value) for name, value in params.items()}
         self.covariates = None if covariates is None else as_tensor("covariates", covariates)

@@ -15,7 +15,7 @@ from torchsej.filters.engines.periods import Periods
 from torchsej.filters.inputs import as_table
 from torchsej.filters.particle_filter import ParticleFilter, filtering_of, look_ahead_of
 from torchsej.filters.results import FilterState, aligned, weighted_mean
-from torchsej.messages import InputError, Option
+from torchsej.limits import require_count
 from torchsej.models.fields import Params, State
 from torchsej.observations.kinds import STALE
 from torchsej.seeds import resolve_seed
@@ -63,8 +63,7 @@ def smooth(
         raise ValueError(
             f"pf must be a ParticleFilter, such as ParticleFilter(model), not {type(pf).__name__}."
         )
-    if isinstance(lag, bool) or not isinstance(lag, int) or lag < 0:
-        raise InputError(Option("lag"), f" must be a whole number of periods, 0 or more, not {lag!r}.")
+    require_count("lag", lag, 0)
     if filtering_of(pf).settings.resampling == "optimal-transport":
         raise ValueError("Transported particles have no ancestors to smooth by. Use systematic resampling.")
     values, index = as_table(returns, pf.model, pf.device)

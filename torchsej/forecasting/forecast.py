@@ -18,7 +18,7 @@ from torchsej.forecasting.term_structure import IMPLIED, implied_term_structure,
 from torchsej.forecasting.walk import future_covariates
 from torchsej.inference.host_draws import as_columns, in_double
 from torchsej.inference.posterior import PosteriorData
-from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost
+from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost, require_count
 from torchsej.messages import DataNote, InputError, Message, Option
 from torchsej.models.columns import observed_columns
 from torchsej.models.fields import Params
@@ -102,8 +102,8 @@ def forecast(
     """
     found, seed = posteriors(runs), resolve_seed(seed)
     columns, ahead = forecast_columns(found, column), future_covariates(found, covariates)
-    if not (paths is None or (isinstance(paths, int) and paths >= 100)):
-        raise InputError(Option("paths"), f" must be a whole number of at least 100, not {paths!r}.")
+    if paths is not None:
+        require_count("paths", paths, 100)
     first, shares = next(iter(found.values())), _shares(found, weights)
     periods = first.model.periods_per_year
     asked = checked_horizons(horizons, periods, min(map(len, ahead.values()), default=None))

@@ -12,7 +12,7 @@ from torchsej.progress import counted
 from torchsej.simulation.traced_walk import Chunk, Loop, Schedule
 from torchsej.threads import available_threads
 from torchsej.tracing import functions
-from torchsej.tracing.cpu.evaluation import Evaluation
+from torchsej.tracing.cpu.evaluation import VectorEvaluation
 from torchsej.tracing.cpu.jit import INDEX, compile_module, loop, new_module
 from torchsej.tracing.cpu.spreading import spread
 from torchsej.tracing.cpu.vectors import DOUBLE, INT, Emitter, Vector
@@ -21,7 +21,7 @@ from torchsej.tracing.graph import Node
 _LANES = 16
 
 
-class _Doubles(Emitter):
+class _PathDoubles(Emitter):
     width, bits = _LANES, 64
 
 
@@ -84,7 +84,7 @@ def _emit(function: ir.Function, wanted: Loop) -> None:
     for array in function.args[:7]:
         array.add_attribute("noalias")
     builder, (graph, carried, recorded) = ir.IRBuilder(function.append_basic_block()), wanted
-    doubles, singles = _Doubles(builder), _Singles(builder)
+    doubles, singles = _PathDoubles(builder), _Singles(builder)
     written = [k for k in sorted({*carried, *recorded}) if k < len(graph.fields)]
 
     def block(first: ir.Value, _: Sequence[Vector]) -> list[Vector]:
@@ -97,7 +97,7 @@ def _emit(function: ir.Function, wanted: Loop) -> None:
             return doubles.splat(builder.load(builder.gep(columns, [INDEX(int(leaf.value))])))
 
         counter, flip = (singles.load(counters, place(row)) for row in range(2))
-        evaluation = Evaluation(graph, [graph.fields[k] for k in written], doubles, shared)
+        evaluation = VectorEvaluation(graph, [graph.fields[k] for k in written], doubles, shared)
 
         def step(index: ir.Value, _: Sequence[Vector]) -> list[Vector]:
             number = builder.udiv(index, INDEX(_LANES))

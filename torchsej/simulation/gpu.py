@@ -15,7 +15,7 @@ from torchsej.simulation.cpu import CpuKernel
 from torchsej.simulation.traced_walk import Chunk, Loop, Schedule
 from torchsej.tracing import functions
 from torchsej.tracing.gpu.compilation import Launch, from_source, kernel
-from torchsej.tracing.gpu.values import INT, Emitter, Tile
+from torchsej.tracing.gpu.values import INT, SourceEmitter, Tile
 from torchsej.tracing.graph import Node, UntraceableError
 
 _TILE = 128
@@ -98,7 +98,7 @@ def _check(schedule: Schedule, chunk: Chunk) -> None:
 def _compiled(loop: Loop) -> Any:
     """The arguments are those of `cpu._emit`."""
     (graph, carried, recorded), lines = loop, list[str]()
-    doubles, singles = Emitter("d", 64, lines), Emitter("s", 32, lines)
+    doubles, singles = SourceEmitter("d", 64, lines), SourceEmitter("s", 32, lines)
     counter, flip = (Tile(singles, name, INT) for name in ("counter", "flip"))
 
     def leaf(node: Node) -> Tile:

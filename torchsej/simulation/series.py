@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost
-from torchsej.messages import InputError, Option
+from torchsej.limits import PATH_STEP_SECONDS, STEP_SECONDS, Cost, require_count
 from torchsej.models.columns import as_columns, as_tensor
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
@@ -83,8 +82,7 @@ def simulate(
 
 def require_periods(periods: int, series: int = 1, device: torch.device | str = "cpu") -> None:
     """Refuse a length that is no positive whole number, or is too much to simulate."""
-    if not isinstance(periods, int) or periods < 1:
-        raise InputError(Option("periods"), f" must be a positive whole number, not {periods!r}.")
+    require_count("periods", periods)
     cost = Cost(
         periods * (STEP_SECONDS + series * PATH_STEP_SECONDS),
         periods * (_PERIOD_BYTES + series * _VALUE_BYTES),

@@ -43,7 +43,7 @@ class Loop(NamedTuple):
     recorded: tuple[int, ...]
 
 
-class Stretch(NamedTuple):
+class LoopStretch(NamedTuple):
     """So many `steps` of one loop from step number `first`, whose columns are the same throughout."""
 
     loop: Loop
@@ -61,7 +61,7 @@ class Schedule(NamedTuple):
         record: float64 `[slots, recorded scalars, paths]`, to be filled.
     """
 
-    stretches: list[Stretch]
+    stretches: list[LoopStretch]
     columns: Tensor
     keys: Tensor
     slots: Tensor
@@ -209,13 +209,13 @@ class TracedWalk:
                 nodes[k] = node._replace(op="column" if taped else "parameter", value=number)
         return replace(found.graph, nodes=tuple(nodes))
 
-    def _stretches(self, recorded: tuple[int, ...], covariates: Tensor) -> tuple[list[Stretch], Tensor]:
+    def _stretches(self, recorded: tuple[int, ...], covariates: Tensor) -> tuple[list[LoopStretch], Tensor]:
         """With their columns: a move's numbers, the covariates, and the values on the tape."""
         read = {int(x.value) for graph in set(self._graphs) for x in graph.nodes if x.op == "state"}
-        stretches, numbers, first = list[Stretch](), list[Sequence[float]](), 0
+        stretches, numbers, first = list[LoopStretch](), list[Sequence[float]](), 0
         for graph, (move, count) in zip(self._graphs, self._moves, strict=True):
             loop, steps = Loop(graph, tuple(sorted(read)), recorded), 1 if self._model.covariates else count
-            stretches += [Stretch(loop, k, steps) for k in range(first, first + count, steps)]
+            stretches += [LoopStretch(loop, k, steps) for k in range(first, first + count, steps)]
             numbers += [(*move.numbers, *[0.0] * (self._numbers - len(move.numbers)))] * (count // steps)
             first += count
         covariates = covariates[[x.first for x in stretches]]

@@ -66,25 +66,12 @@ def _devices(
 ) -> dict[str, Any]:
     import torch
 
-    from torchsej.filters.devices import model_on
-    from torchsej.filters.diagnosis import diagnose
-    from torchsej.filters.engines.engine import Settings
-    from torchsej.filters.filtering import Filtering
+    from torchsej.filters.diagnosis import diagnose, places
 
-    places = [("cpu", "auto", f"{platform.machine()}, threads: {torch.get_num_threads()}")]
-    if os.environ.get("TRITON_INTERPRET") == "1":
-        places.append(("cpu", "triton", "Triton's interpreter"))
-    for number in range(torch.cuda.device_count()):
-        gpu = torch.cuda.get_device_properties(number)
-        description = f"{gpu.name}, sm_{gpu.major}{gpu.minor}, {gpu.total_memory / 1e9:.0f} GB"
-        places.append((f"cuda:{number}", "auto", description))
     rows = []
-    for name, engine, description in places:
+    for name, engine, description in places():
         print(f"\n{name} ({description})", flush=True)
-        device = torch.device(name)
-        found = diagnose(
-            Filtering(model_on(model, device), Settings(particles), engine, device), params, returns
-        )
+        found = diagnose(model, params, returns, particles, name, engine)
         print(f"  engine  {found.engine}\n  check   {found.check}")
         size = f"{model.name}, N = {found.filters:,}, M = {found.particles:,}"
         print(f"  speed   {found.steps_per_second:,.0f} steps a second ({size})", flush=True)

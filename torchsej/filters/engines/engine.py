@@ -13,6 +13,7 @@ from torchsej.filters.engines.periods import Periods
 from torchsej.filters.look_ahead import Axis, LookAhead
 from torchsej.filters.resampling import SCHEMES
 from torchsej.filters.results import FilterResult, FilterState
+from torchsej.limits import require_count
 from torchsej.messages import InputError, Option
 from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
@@ -63,10 +64,7 @@ class Settings:
     project: bool = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.particles, int) or self.particles < 1:
-            raise InputError(
-                Option("particles"), f" must be a positive whole number, not {self.particles!r}."
-            )
+        require_count("particles", self.particles)
         if not 0 <= self.ess_threshold <= 1:
             raise InputError(
                 Option("ess_threshold"), f" is a share of the particles, 0 to 1, not {self.ess_threshold!r}."

@@ -16,7 +16,7 @@ _WORTH_A_BRANCH = 40  # instructions
 _MOST_HELD = 64  # with more parameters, as a network has, the loop reads each one as it needs it
 
 
-class Evaluation:
+class VectorEvaluation:
     """Emits at once what is the same for all particles. `shared` loads a parameter or a column.
 
     A costly side of a `where` is skipped unless one of a vector's particles takes it. The later tries of a

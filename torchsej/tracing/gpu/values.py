@@ -22,7 +22,7 @@ def _literal(number: float, kind: str) -> str:
     return text if kind == FLOAT else f"tl.full((), {text}, {kind})"  # a bare one may pass through float32
 
 
-class Emitter:
+class SourceEmitter:
     """Adds `lines` that assign to variables named from `prefix`, in floats of so many `bits`.
 
     No expression is written twice.
@@ -79,9 +79,9 @@ def _bitwise(symbol: str) -> Callable[..., "Tile"]:
 class Tile(Value):
     """A variable of the generated function: a scalar, or one value for each particle of a tile."""
 
-    emitter: Emitter
+    emitter: SourceEmitter
 
-    def __init__(self, emitter: Emitter, name: str, kind: str) -> None:
+    def __init__(self, emitter: SourceEmitter, name: str, kind: str) -> None:
         self.emitter, self.name, self.kind, self.bits = emitter, name, kind, emitter.bits
 
     __add__ = __radd__ = _operator("+")

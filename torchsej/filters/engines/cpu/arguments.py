@@ -57,7 +57,7 @@ class PerFilter(NamedTuple):
     history: np.ndarray
 
 
-class Sample(NamedTuple):
+class StateDraws(NamedTuple):
     """The `spans` `[N, T, 2]` of `picking.draws_by_date`, and the `draws` `[T, K, size]`. T is 0 for none."""
 
     spans: np.ndarray
@@ -103,7 +103,7 @@ class Grid(NamedTuple):
     right: np.ndarray
 
 
-class Rows(NamedTuple):
+class TableStages(NamedTuple):
     """One date on its way from the `nodes`, through `half` the refinement, to `entries` and the table."""
 
     log_weights: np.ndarray
@@ -113,10 +113,10 @@ class Rows(NamedTuple):
     later: np.ndarray
 
 
-def empty_rows(grid: Grid) -> Rows:
+def empty_rows(grid: Grid) -> TableStages:
     (across, bands), (nodes, along) = grid.left.shape, grid.right.shape
     shapes = (2, grid.states.shape[1]), (bands, nodes), (bands, along), (across, along)
-    return Rows(*(np.zeros(shape, np.float32) for shape in shapes), np.zeros(across * along, np.int16))  # type: ignore[call-arg]
+    return TableStages(*(np.zeros(shape, np.float32) for shape in shapes), np.zeros(across * along, np.int16))  # type: ignore[call-arg]
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: type = np.float32) -> np.ndarray:

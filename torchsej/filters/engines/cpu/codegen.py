@@ -12,7 +12,7 @@ from llvmlite import ir
 
 from torchsej.filters.engines.points import dimensions
 from torchsej.tracing import functions
-from torchsej.tracing.cpu.evaluation import Evaluation
+from torchsej.tracing.cpu.evaluation import VectorEvaluation
 from torchsej.tracing.cpu.jit import INDEX, Library, compile_module, loop, new_module
 from torchsej.tracing.cpu.vectors import DOUBLE, FLOAT, INT, Emitter, Vector
 from torchsej.tracing.graph import Graph, Node
@@ -118,7 +118,7 @@ def _emit_step(function: ir.Function, graph: Graph, paired: bool, precision: typ
 
     random_shifts = [scalar(shifts, k) for k in range(dimensions(graph.draws))]
     loop(emitter, builder.lshr(stride, INDEX(2)), [], fill_normals)
-    evaluation = Evaluation(
+    evaluation = VectorEvaluation(
         graph,
         (*graph.fields, graph.log_weight),
         working,

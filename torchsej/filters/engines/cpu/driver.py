@@ -17,7 +17,7 @@ from torchsej.filters.engines.cpu.ancestors import (
     choose_sorted_ancestors,
     draw_sample,
 )
-from torchsej.filters.engines.cpu.arguments import PerFilter, Program, Sample, Series, Twist, Workspace
+from torchsej.filters.engines.cpu.arguments import PerFilter, Program, Series, StateDraws, Twist, Workspace
 from torchsej.filters.engines.cpu.codegen import FLUSH_TYPE, STEP_TYPE, WEIGH_TYPE
 from torchsej.filters.engines.cpu.randomness import mix, shift_points
 from torchsej.filters.engines.cpu.twisting import KEYS_TYPE, LOOK_TYPE
@@ -81,7 +81,7 @@ def run_filter(
     dates: tuple[int, int, int, int],
     n: int,
     each: PerFilter,
-    sample: Sample,
+    sample: StateDraws,
 ) -> None:
     """Advance filter `n` in place.
 
@@ -193,7 +193,7 @@ def run_filters(
     series: Series,
     time: int,
     each: PerFilter,
-    sample: Sample,
+    sample: StateDraws,
 ) -> None:
     """Run the filters in `rows`."""
     seeds, keys, spans, days = each.seeds, each.keys, each.spans, each.increments.shape[1]

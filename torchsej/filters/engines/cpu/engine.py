@@ -15,8 +15,8 @@ from torchsej.filters.engines.cpu.arguments import (
     Grid,
     PerFilter,
     Program,
-    Sample,
     Series,
+    StateDraws,
     Twist,
     Workspace,
     aligned_zeros,
@@ -39,7 +39,7 @@ from torchsej.tracing.graph import Graph
 
 _run_filters, _fill_table = native("driver", "run_filters"), native("table", "fill_table")
 _NO_TWIST = Twist(np.zeros(0, np.float32), np.zeros((0,) * 4, np.uint32), np.zeros((0, 0), np.int16))
-_NO_SAMPLE = Sample(np.zeros((0, 0, 2)), np.zeros((0, 0, 0), np.float32))
+_NO_SAMPLE = StateDraws(np.zeros((0, 0, 2)), np.zeros((0, 0, 0), np.float32))
 
 
 class Call(NamedTuple):
@@ -52,7 +52,7 @@ class Call(NamedTuple):
     series: Series
     time: int
     each: PerFilter
-    sample: Sample = _NO_SAMPLE
+    sample: StateDraws = _NO_SAMPLE
 
     def arguments(self, space: Workspace) -> tuple[Any, ...]:
         return self.program, self.twist, space, self.points, self.series, self.time, self.each
@@ -132,7 +132,7 @@ class FusedEngine:
         sample = _NO_SAMPLE
         if wanted := settings.sample:
             draws = np.zeros((days, rows, wanted.size), np.float32)
-            sample = Sample(np.ascontiguousarray(wanted.spans, np.float64), draws)
+            sample = StateDraws(np.ascontiguousarray(wanted.spans, np.float64), draws)
         run(Call(program, twist, partial(self._workspace, stride), points, series, time, each, sample))
 
         last = [torch.from_numpy(x[..., :size]) for x in (fields, log_weights, ancestors.view(np.int32))]

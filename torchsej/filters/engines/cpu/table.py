@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchsej.filters.engines.compilation import compiled_inner
-from torchsej.filters.engines.cpu.arguments import Grid, Program, Rows, Series, Workspace
+from torchsej.filters.engines.cpu.arguments import Grid, Program, Series, TableStages, Workspace
 from torchsej.filters.engines.cpu.driver import (
     call_flush,
     call_look,
@@ -19,7 +19,7 @@ def fill_table(
     program: Program,
     grid: Grid,
     space: Workspace,
-    rows: Rows,
+    rows: TableStages,
     key: np.uint64,
     parameters: np.ndarray,
     lattices: np.ndarray,

@@ -11,7 +11,7 @@ import triton
 from torchsej.filters.engines.points import dimensions
 from torchsej.tracing import functions
 from torchsej.tracing.gpu.compilation import from_source
-from torchsej.tracing.gpu.values import FLAG, INT, Emitter, Tile
+from torchsej.tracing.gpu.values import FLAG, INT, SourceEmitter, Tile
 from torchsej.tracing.graph import Graph, Node
 
 #: Of the CPU kernel, whose particles share draws within so many neighbours.
@@ -34,7 +34,7 @@ def step_function(graphs: tuple[tuple[int, Graph], ...], paired: bool) -> Any:
 
 
 def _body(graph: Graph, paired: bool, prefix: str) -> str:
-    emitter = Emitter(prefix)
+    emitter = SourceEmitter(prefix)
     drawn = list(_draws(emitter, graph.draws, paired))
 
     def leaf(node: Node) -> Tile:
@@ -58,7 +58,7 @@ def _body(graph: Graph, paired: bool, prefix: str) -> str:
     return "\n".join([*emitter.lines, "tl.debug_barrier()", *stores, result])
 
 
-def _draws(emitter: Emitter, laws: tuple[str, ...], paired: bool) -> Iterator[Any]:
+def _draws(emitter: SourceEmitter, laws: tuple[str, ...], paired: bool) -> Iterator[Any]:
     """The draws of the CPU kernel: four particles share a pair of normals, turned by right angles."""
 
     def word(row: int, halvings: int = 0) -> Tile:
