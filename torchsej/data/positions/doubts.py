@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from torchsej.data.positions import vocabulary
-from torchsej.data.positions.columns import Columns, ignored_columns
+from torchsej.data.positions.columns import Columns, ignored_columns, is_converted
 from torchsej.data.positions.layout import filled
 from torchsej.data.positions.sums import instruments
 from torchsej.data.positions.vocabulary import CURRENCIES, SCALE, key, said, text, words
@@ -17,6 +17,7 @@ from torchsej.data.table.numbers import is_number
 _NEUTRAL = re.compile(r"[01](?:[.,]0*)?|no?|false|none|vanilla|standard", re.IGNORECASE)
 _FLAGS = frozenset({"yes", "y", "true", "x", "1"})
 _DAY = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}|\d\d?,? (?:\w+ )?\d{4}|\d{8}")
+_FX = re.compile(r"fx|(fx|exchange|currency|ccy|conversion)rate|wechselkurs|devisenkurs")
 _LABELS = ("description", "class", "group")
 
 
@@ -24,6 +25,9 @@ def refuse_doubtful_columns(table: Table, taken: Columns, long: list[bool], opti
     """Of those that are ignored or only label the rows. `table` has the positions' rows alone."""
     sized = "quantity" in taken or ("amount" in taken and not all(options))
     net = any("net" in words(table.label(i)) for x in ("quantity", "amount") for i in taken.get(x, ()))
+    unconverted = "currency" not in taken and not any(
+        is_converted(table.label(i)) for i in taken.get("amount", ())
+    )
     labels = [index for meaning in _LABELS for index in taken.get(meaning, ())]
     for index in (*ignored_columns(table, taken), *labels):
         header, cells = set(words(table.label(index))), [text(cell) for cell in table.column(index)]
@@ -31,12 +35,16 @@ def refuse_doubtful_columns(table: Table, taken: Columns, long: list[bool], opti
         marked = [cell for cell in cells if not (is_blank(cell) or _NEUTRAL.fullmatch(cell))]
         sided = any(len(word) > 3 and said("side", word) for word in header) and not (harmless or net)
         terms = header == {"ratio"} or (header & vocabulary.TERMS and not header & {"%", "risk", "market"})
-        if not header & vocabulary.OPINIONS and (cell := _short_mark(cells, long)):
+        # A fund's name may have "Short" in it, and a spread that is called short has long legs.
+        phrased = all(long) and "side" not in taken and index not in taken.get("description", ())
+        if not header & vocabulary.OPINIONS and (cell := _short_mark(cells, long, phrased)):
             doubt = f"its {show(cell)} may mark a short position. Name it 'side', with buy or sell in it"
         elif sided and ((numeric and marked) or _FLAGS.intersection(map(key, cells))):
             doubt = "it may tell long from short. Give one quantity or amount, negative if short"
         elif cell := marked[0] if terms and marked else _special(cells, options):
             doubt = f"its {show(cell)} may change what a position is worth. Keep only plain, open positions"
+        elif _FX.fullmatch(key(table.label(index))) and numeric and unconverted and len(set(cells)) > 1:
+            doubt = "the amounts may be in several currencies. Give them under a header such as 'Value (USD)'"
         elif numeric and not (sized or harmless or index in labels):
             doubt = "it may hold the quantities or amounts. Name it 'quantity' or 'amount'"
         else:
@@ -84,8 +92,7 @@ def refuse_meaningful_titles(book: pd.DataFrame, size: str, titles: dict[int, Ro
     for start, (stop, rows) in zip([0, *book.section.unique()], book.groupby("section"), strict=False):
         for line in lines[start:stop]:
             title = set(words(written := _line(titles[line])))
-            sides = {said("side", word) for word in title if len(word) > 3} - {None}
-            if sides == {"short"} and len(title) < 5 and "term" not in title and (rows[size] > 0).all():
+            if _says_short(written) and len(title) < 12 and (rows[size] > 0).all():
                 raise ValueError(
                     f"In {row_word} {line}, {show(written)} may mark the positions below as short. Make them "
                     "negative, or add a column 'side'."
@@ -122,8 +129,15 @@ def _special(cells: list[str], options: list[bool]) -> str | None:
     return None
 
 
-def _short_mark(cells: list[str], long: list[bool]) -> str | None:
-    """A cell that may say that a position is short, though it was read as long."""
+def _says_short(phrase: str) -> bool:
+    """As "Equity Short" does, but neither "Long/Short Equity" nor "Short-Term Bonds"."""
+    found = set(words(phrase))
+    sides = {said("side", word) for word in found if len(word) > 3} - {None}
+    return sides == {"short"} and found.isdisjoint(("term", "duration", "dated", "maturity", "for"))
+
+
+def _short_mark(cells: list[str], long: list[bool], phrased: bool) -> str | None:
+    """A cell that may say that a position is short, though it was read as long; in a phrase if `phrased`."""
     spelled = {key(cell) or cell for cell in cells} - {""}
     if spelled <= vocabulary.LEDGER and (len(spelled) > 1 or any(len(word) > 1 for word in spelled)):
         return next(filter(None, cells), None)
@@ -131,6 +145,7 @@ def _short_mark(cells: list[str], long: list[bool]) -> str | None:
     signs = set(cells) <= {"", "+", "-", "1", "+1", "-1"} and bool({"+", "-1"} & set(cells))
     for cell, is_long in dict.fromkeys(zip(cells, long, strict=True)):
         worded = said("side", cell) == "short" and len(key(cell).encode()) > 2
+        worded |= phrased and _says_short(cell)
         if is_long and (worded or (letters and key(cell) in ("s", "v")) or (signs and cell in ("-", "-1"))):
             return cell
     return None

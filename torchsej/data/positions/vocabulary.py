@@ -28,7 +28,7 @@ _NAMES = {x: quote_columns.NAMES[x] for x in ("strike", "expiry", "years", "days
     "sousjacent subyacente sottostante",
     "amount": "value values val mv marketvalue mktval mktvalue marketval positionvalue holdingvalue netliq "
     "liq exposure marketexposure notional notionalvalue money valuation wert marktwert kurswert valeur "
-    "valorisation valor valore controvalore waarde värde marknadsvärde 市值 評価額",
+    "markvalue valorisation valor valore controvalore waarde värde marknadsvärde 市值 評価額",
     "amount or quantity": "amount amounts amt betrag montant importe importo bedrag",
     "quantity or amount": "position positions pos netposition holding holdings posición posizione bestand",
     "quantity": "quantity qty netqty openqty openquantity shares sharesheld noshares numbershares units "
@@ -86,10 +86,11 @@ CELLS = {
     "kind": _spelled(call="call calls c ce calloption", put="put puts p pe putoption"),
     "side": _spelled(
         long="buy bought long b l bot bto btc purchase kauf kaufen gekauft lang achat acheter compra comprar "
+        "lng "
         "largo acquisto lungo koop kopen köp køb kjøp osto kupno nákup покупка 买 买入 多 買 買い 買建 매수",
         short="sell sold short shorts s ss sld sto stc sale write written verkauf verkaufen verkauft kurz "
         "leerverkauf vente vendre vendu venta vender corto venda vendita verkoop verkopen sälj salg kort "
-        "myynti sprzedaż prodej продажа 卖 卖出 空 売 売り 売建 매도",
+        "sht shrt myynti sprzedaż prodej продажа 卖 卖出 空 売 売り 売建 매도",
     ),
     "exercise": _spelled(
         european="european euro eur eu e europäisch européenne",
