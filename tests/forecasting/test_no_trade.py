@@ -29,11 +29,10 @@ def run_on(returns):
 
 
 def chain(returns):
-    """The chances of a zero after a move and after a zero, in the last 250 periods; and whether it is one."""
-    zero = (returns == 0).to_numpy()[-251:]
-    return [zero[1:][zero[:-1] == last].sum() / ((zero[:-1] == last).sum() + 1) for last in (0, 1)], int(
-        zero[-1]
-    )
+    """The chances of a zero after a move and after a zero, up to the last move; and if a zero is last."""
+    zero = np.trim_zeros(returns.to_numpy(), "b")[-251:] == 0
+    chances = [zero[1:][zero[:-1] == last].sum() / ((zero[:-1] == last).sum() + 1) for last in (0, 1)]
+    return chances, int(returns.iloc[-1] == 0)
 
 
 def exact(returns, periods, level):
@@ -77,12 +76,12 @@ def test_past_forecasts_use_earlier_dates_alone_and_are_judged_on_every_date():
     assert row.log_score == pytest.approx(table.log_score.iloc[252:][RETURNS != 0].mean())
 
 
-def test_a_halt_that_has_ended_hardly_counts_and_one_that_lasts_leaves_a_risk():
+def test_a_halt_that_has_ended_hardly_counts_and_a_frozen_feed_lowers_no_risk():
     ended, lasting = (
         TRADED.mask(np.isin(np.arange(1500), np.arange(end - 120, end)), 0.0) for end in (1480, 1500)
     )
     assert next_risk(run_on(ended))["value_at_risk_01"] == pytest.approx(2.326 * SD, rel=0.005)
-    assert next_risk(run_on(lasting))["value_at_risk_01"] == pytest.approx(1.645 * SD, rel=0.005)
+    assert next_risk(run_on(lasting))["value_at_risk_01"] == pytest.approx(2.326 * SD, rel=0.005)
 
 
 def test_a_books_margins_have_the_same_law():

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 _WINDOW = 250  # periods
-#: The chance is held to this, so that an asset whose trading is halted still shows the risk of reopening.
+#: The chance is held to this, so that an asset that has been halted before shows the risk of reopening.
 LARGEST_CHANCE = 0.8
 
 
@@ -29,11 +29,12 @@ class NoTrade:
     def fitted(cls, stale: np.ndarray) -> Self:
         """For each of the periods that `stale` flags and the next, from the periods before it alone."""
         before = np.concatenate([[False], stale])
-        ends = np.arange(len(before))
+        # A stale spell counts once it has ended. Until then it may be a frozen feed, which lowers no risk.
+        ends = np.maximum.accumulate(np.where(before, 0, np.arange(len(before))))
 
         def recent(flags: np.ndarray) -> np.ndarray:
             counts = np.concatenate([[0], flags.cumsum()])
-            return counts - counts[np.maximum(ends - _WINDOW, 0)]
+            return counts[ends] - counts[np.maximum(ends - _WINDOW, 0)]
 
         chances = (recent(stale & last) / (recent(last) + 1) for last in (~before[:-1], before[:-1]))
         after_trade, after_stale = (torch.from_numpy(x.clip(max=LARGEST_CHANCE)) for x in chances)

@@ -9,8 +9,8 @@ from torchsej.dates import day
 
 _STALE_RUN = 5
 STALE_TREATMENT = (
-    "The built-in models skip stale periods, so volatility and risk are those of a period in which the price "
-    "moves. If the market was closed, remove the repeated prices."
+    "The built-in models skip stale periods, so volatility is that of a period in which the price moves. "
+    "If the market was closed, remove the repeated prices."
 )
 # The median daily move at 350% yearly volatility, and also that of a currency at 4% written in percent.
 _LARGEST_DAILY_MEDIAN = 0.15
