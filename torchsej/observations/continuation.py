@@ -11,13 +11,13 @@ from torchsej.data.prices.holidays import all_holidays
 from torchsej.dates import day
 from torchsej.messages import InputError, Option
 from torchsej.observations.kinds import zeros_in
-from torchsej.observations.series import Observations, clock_times
+from torchsej.observations.series import SHOWS_HABITS, Observations, clock_times
 
 # Rounding prices of 40 to cents moves a return by up to this much. A calm series gets a share of its sd.
 _ROUNDING, _ROUNDING_SHARE = 2.5e-4, 0.05
 _SHOWN, _FRIDAY = 3, 4
 _NO_COINCIDENCE = 5  # different values that repeat in order
-_SHOWS_HABITS, _RECENT = 20, 250  # periods
+_RECENT = 250  # periods
 _OVERLAP_CURE = "Give data that reach back to the run's last date or before."
 
 
@@ -32,11 +32,7 @@ def placed_after(known: Observations, given: Observations) -> Observations:
     if known.dated:
         if not given.dated:
             raise ValueError("The earlier returns had dates, so these need them too: pass a dated Series.")
-        if known.index.tz != given.index.tz:
-            raise ValueError(
-                f"The run's time zone is {known.index.tz}, not {given.index.tz}. Convert the dates."
-            )
-        return _without_closed_weekends(known, given)
+        return _without_closed_weekends(known, _in_zone_of(known, given))
     if given.numbered or given.dated:
         labels, repeated = known.index.to_numpy(), _repeated(known, given)
         new = labels[-1] + _step(known) * np.arange(1, len(given) - repeated + 1)
@@ -75,13 +71,26 @@ def covers(given: Observations, known: Observations) -> bool:
     return len(given) > 0 and given.index[0] <= known.index[0]
 
 
+def _in_zone_of(known: Observations, given: Observations) -> Observations:
+    """Whole days are the same in any time zone. Times of day can be converted only between two known ones."""
+    zone, own = known.index.tz, given.index.tz
+    if zone == own:
+        return given
+    if known.index.is_normalized and given.index.is_normalized:
+        opening = given.opening and given.opening.tz_localize(None).tz_localize(zone)
+        return replace(given, table=given.table.tz_localize(None).tz_localize(zone), opening=opening)
+    if zone is None or own is None:
+        raise ValueError(f"The run's time zone is {zone}, not {own}. Convert the dates.")
+    return replace(given, table=given.table.tz_convert(zone))
+
+
 def _without_closed_weekends(known: Observations, given: Observations) -> Observations:
     """A few new days cannot show that their weekend was filled in, but the run's own days do."""
     span = known.index[-1] - known.index[0]
     if not given.are_returns or span < pd.Timedelta(days=7) or known.index.day_of_week.max() > _FRIDAY:
         return given
     values = pd.DataFrame(given.table).to_numpy()[:, : given.observed]
-    filled = (given.index.day_of_week > _FRIDAY) & zeros_in(values)
+    filled = (given.index.day_of_week > _FRIDAY) & zeros_in(np.nan_to_num(values))
     opening = given.opening
     if opening is not None and opening.day_of_week > _FRIDAY and known.periods_per_year == 252:
         opening = pd.offsets.BDay().rollback(opening)
@@ -96,7 +105,7 @@ def _repeated(known: Observations, given: Observations) -> int:
     """How many of the first values in `given` are the last ones of `known`, beyond coincidence."""
     ours, theirs = (pd.DataFrame(x.table).to_numpy()[:, 0] for x in (known, given))
     moves = ours[ours != 0][-_RECENT:]  # returns that never repeat show an overlap by a single value
-    never_repeat = known.are_returns and len(np.unique(moves)) == len(moves) >= _SHOWS_HABITS
+    never_repeat = known.are_returns and len(np.unique(moves)) == len(moves) >= SHOWS_HABITS
     for start in np.flatnonzero(np.isclose(ours, theirs[0], rtol=1e-6, atol=0, equal_nan=True)):
         tail = ours[start:]
         if len(tail) <= len(theirs) and np.allclose(tail, theirs[: len(tail)], 1e-6, 0, equal_nan=True):
@@ -119,7 +128,7 @@ def _require_same_frequency(known: Observations, given: Observations) -> None:
     # A weekend can pull a few dates apart, but nothing brings them closer together.
     differs = ratio < 1 / ANOTHER_SPACING or (ratio > ANOTHER_SPACING and len(theirs) > SHOWS_SPACING)
     old, new = infer_frequency(ours), infer_frequency(theirs)
-    long = min(len(ours), len(theirs)) >= _SHOWS_HABITS
+    long = min(len(ours), len(theirs)) >= SHOWS_HABITS
     if differs or (long and {old.periods_per_year, new.periods_per_year} == {252, 365}):
         raise ValueError(
             f"The run has {known.periods_per_year:g} periods a year ({old.name}), but the new data have "
@@ -184,6 +193,12 @@ def _skips_days(dates: np.ndarray, following: np.datetime64) -> bool:
         return gap > frequency.longest_gap
     if following.astype("M8[D]") == days[-1]:
         return len(dates) > 1 and gap > 1.5 * usual_spacing(dates)
+    starts, clock = np.flatnonzero(days[1:] != days[:-1]) + 1, dates - days
+    if 5 < starts.size < len(dates) / 2:  # Over a week of intraday bars. The clocks may change by an hour.
+        hour, opens = np.timedelta64(1, "h"), following - following.astype("M8[D]")
+        overnight = (dates[starts] - dates[starts - 1]).max() / np.timedelta64(1, "D")
+        if opens > clock[starts].max() + hour or gap > 1.5 * usual_spacing(dates) > overnight:
+            return True
     traded = pd.DatetimeIndex(np.unique(days))
     between = pd.DatetimeIndex(np.arange(days[-1] + 1, following.astype("M8[D]")))
     weekdays = traded.day_of_week.unique() if np.ptp(days).astype(int) > 14 else range(5)

@@ -1,5 +1,6 @@
 """`Observations`: a series with all that is known of it, from the reader to the run."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,8 +10,14 @@ import numpy as np
 import pandas as pd
 
 from torchsej.data.prices.frequency import ANOTHER_SPACING, SHOWS_SPACING, infer_frequency
+from torchsej.data.table.date_spellings import is_date
+from torchsej.data.table.dates import read_dates
+from torchsej.data.table.frames import read_frame
 from torchsej.messages import DataNote
 from torchsej.observations.kinds import kinds_of
+
+#: So many periods show on which days and at what hours a market trades.
+SHOWS_HABITS = 20
 
 
 @dataclass(frozen=True)
@@ -66,9 +73,9 @@ class Observations:
         if isinstance(index, pd.DatetimeIndex) and len(index) > 1 and index.is_monotonic_increasing:
             shown = infer_frequency(clock_times(index)).periods_per_year
             as_read = noted.get("periods_by_dates", periods)
-            if periods is None or (
-                ANOTHER_SPACING * shown < as_read and index.normalize().nunique() >= SHOWS_SPACING
-            ):
+            days = index.normalize().nunique()
+            margin = 1 if days >= SHOWS_HABITS else ANOTHER_SPACING if days >= SHOWS_SPACING else np.inf
+            if periods is None or margin * shown < as_read:
                 periods = shown
         reading = {name: x for name, x in noted.get("file", {}).items() if x is not None}
         notes = tuple(x for x in noted.get("warnings", ()) if isinstance(x, DataNote))
@@ -115,4 +122,12 @@ def _own_index(index: pd.Index) -> pd.Index | None:
         with suppress(ValueError):
             return pd.to_datetime(index, format="ISO8601")
     counts = index.dtype.kind in "iu" and index.is_monotonic_increasing and index.is_unique
+    if len(index) and not isinstance(index, pd.RangeIndex) and _spells_dates(index):
+        with suppress(ValueError):
+            return pd.DatetimeIndex(read_dates(read_frame(index.to_series(), "index"), [0], None).local)
     return index if counts else None
+
+
+def _spells_dates(index: pd.Index) -> bool:
+    """As 01/31/2020 does, or 20200131 and 202001. A year alone may as well be a count."""
+    return all(is_date(x) or re.fullmatch(r"(19|20)\d\d[01]\d([0-3]\d)?", x) for x in map(str, index))

@@ -34,7 +34,7 @@ def read_for(model: Model, source: str, options: ReadOptions) -> Observations:
 def as_observations(data: Any, model: Model) -> Any:
     """`Observations`, if the data have an index. Arrays wait for `observations_for` to name their columns.
 
-    Returns lose the days that were filled in while the market was closed, unless their frequency counts them.
+    Returns lose the zeros and blanks of a closed market's days, unless their frequency counts those.
     """
     if not isinstance(data, pd.Series | pd.DataFrame):
         return data
@@ -44,7 +44,9 @@ def as_observations(data: Any, model: Model) -> Any:
     table, dates = pd.DataFrame(series.table), clock_times(series.index)
     returns = pd.to_numeric(table.get(RETURN, table.iloc[:, 0]), "coerce")
     stated = model.periods_per_year if model.frequency_given else data.attrs.get("periods_per_year")
-    filled = filled_days(dates, returns.to_numpy(float), stated)
+    if not model.frequency_given and "periods_by_dates" not in data.attrs and returns.hasnans:
+        stated = None  # one asset in a table of several, whose frequency is the highest among them
+    filled = filled_days(dates, returns.fillna(0).to_numpy(float), stated)
     if filled.all() or not filled.any():
         return series
     warnings.warn(note := filled_note(dates[filled]), stacklevel=4)

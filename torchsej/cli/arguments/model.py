@@ -53,8 +53,8 @@ def chosen_model(arguments: Namespace, periods_per_year: float | None) -> "Model
     return configured_model(arguments.model, priors, arguments.model_options, periods_per_year)
 
 
-def read_params(path: str) -> dict[str, float]:
-    """Parameter values from a file. From a run's summary they are the posterior means."""
+def read_params(path: str) -> tuple[dict[str, float], float | None]:
+    """Parameter values from a file. A run's summary gives the posterior means, and its periods a year."""
     if not Path(path).is_file():
         raise ValueError(
             f"There is no parameter file {path}. Write one with a line such as `mu: 0.05` for each."
@@ -63,7 +63,9 @@ def read_params(path: str) -> dict[str, float]:
         content = parsed(yaml.safe_load, Path(path).read_bytes(), path)
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is neither YAML nor JSON: {error}") from None
+    periods = None
     if isinstance(content, dict) and "format_version" in content:
+        periods = content.get("periods_per_year")
         content = {name: row["mean"] for name, row in content["parameters"].items()}
     if not isinstance(content, dict):
         raise ValueError(f"{path} must hold a line such as `mu: 0.05` for each parameter.")
@@ -73,7 +75,7 @@ def read_params(path: str) -> dict[str, float]:
             params[str(name)] = float(str(value))  # YAML reads 1e-6 as text
         except ValueError:
             raise ValueError(f"In {path}, {name} must be a number, not {value!r}.") from None
-    return params
+    return params, periods
 
 
 def new_file(out: str) -> Path:

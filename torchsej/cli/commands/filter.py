@@ -31,10 +31,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
-    params, out = read_params(arguments.params), arguments.out and new_file(arguments.out)
+    (params, periods), out = read_params(arguments.params), arguments.out and new_file(arguments.out)
     if arguments.lag is not None and not out:
         raise ValueError("--lag adds columns to the table by date, so it needs --out.")
     model, data, measures = model_and_data(arguments)
+    if periods and not 0.95 < periods / model.periods_per_year < 1.05:
+        raise ValueError(
+            f"Those parameters were learned at {periods:g} periods a year, but the data have "
+            f"{model.periods_per_year:g}. If all of them are yearly, copy them to a file of their own."
+        )
 
     import pandas as pd
 

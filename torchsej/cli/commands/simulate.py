@@ -22,7 +22,11 @@ _LAST_YEAR = 9999  # that a date can be written with
 def add_arguments(parser: ArgumentParser) -> None:
     add_model_arguments(parser, with_params=True)
     parser.add_argument("--periods", type=whole_number, default=2520, help="How many returns.")
-    parser.add_argument("--periods-per-year", type=float, default=252.0, help="Returns in a year.")
+    parser.add_argument(
+        "--periods-per-year",
+        type=float | None,
+        help="Returns in a year: those of the run in --params, or 252.",
+    )
     parser.add_argument("--start", type=str, default="2000-01-03", help="The date of the first price.")
     parser.add_argument("--spot", type=float, default=100.0, help="The first price.")
     parser.add_argument(
@@ -39,7 +43,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
-    params, out = read_params(arguments.params), arguments.out and new_file(arguments.out)
+    (params, learned_at), out = read_params(arguments.params), arguments.out and new_file(arguments.out)
+    if arguments.periods_per_year is None:
+        arguments.periods_per_year = learned_at or 252.0
     if not 0 < arguments.spot < math.inf:
         raise ValueError(f"--spot must be a positive price, not {arguments.spot:g}.")
 

@@ -32,6 +32,10 @@ def infer_frequency(dates: np.ndarray) -> Frequency:
     days, counts = np.unique(dates.astype("M8[D]"), return_counts=True)
     steps = np.diff(days).astype(int)
     step = float(np.median(steps)) if steps.size else 1.0
+    # An illiquid asset skips days too, but it often trades on two in a row.
+    open_days = np.busday_count(days[:-1], days[1:]) if np.is_busday(days).all() else steps
+    if steps.size >= SHOWS_SPACING and open_days.min() > 1 and steps.mean() < 6.5:
+        return Frequency(float(f"{365.25 / steps.mean():.3g}"), "every few days", 7 + step)
     for least, most, periods, name in _SPACINGS:
         if least <= step <= most:
             return Frequency(periods, name, 1.5 * most)

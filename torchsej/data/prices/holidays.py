@@ -11,18 +11,22 @@ from numpy.typing import ArrayLike
 _EXCHANGES = (  # Tried in this order.
     *("XNYS", "XLON", "XETR", "XPAR", "XSWX", "XMIL", "XSTO", "XTSE", "CMES", "BVMF"),
     *("XTKS", "XHKG", "XSHG", "XKRX", "XBOM", "XSES", "XASX", "XJSE"),
+    *("XMAD", "XOSL", "XCSE", "XHEL", "XWAR", "XWBO", "XIST", "XTAE", "XSAU", "XMEX", "XTAI", "XNZE"),
 )
 _RECENT = 250  # The days of a series that are held against a calendar.
 _DAYS_TO_A_MISS = 100  # A vendor may lack a day, or have one too many.
 
 
 def all_holidays(days: ArrayLike, traded: ArrayLike) -> bool:
-    """Whether the first exchange that was open on just the `traded` days was closed on the later `days`."""
+    """Whether the exchange whose sessions best match the `traded` days was closed on the later `days`."""
     later, recent = np.asarray(days, "M8[D]"), np.asarray(traded, "M8[D]")[-_RECENT:]
+    fewest, closed = len(recent) // _DAYS_TO_A_MISS + 1, False
     for sessions in _sessions(recent[0], later[-1]):
-        if len(np.setxor1d(sessions[sessions <= recent[-1]], recent)) <= len(recent) // _DAYS_TO_A_MISS:
-            return not np.isin(later, sessions).any()
-    return False
+        if (misses := len(np.setxor1d(sessions[sessions <= recent[-1]], recent))) < fewest:
+            fewest, closed = misses, not np.isin(later, sessions).any()
+        if not fewest:
+            break
+    return closed
 
 
 def filled_holidays(days: np.ndarray, moved: np.ndarray) -> np.ndarray:

@@ -178,7 +178,7 @@ def _readings(book: BookFolder, assets: list[str], data: str, options: ReadOptio
         with suppress(ValueError):  # a file with permanent identifiers shows an asset under its last ticker
             readings |= zip(absent, read_each(data, replace(options, ticker=absent))[0].values(), strict=True)
     lacking = InputError(
-        f"{data} has no return for it. If it is no longer listed, retire it with "
+        f"{data} has no return for it, which takes two prices. If it is no longer listed, retire it with "
         f"`{command('torchsej', 'update', book.path, '--retire', 'ASSET')}`."
     )
     return {

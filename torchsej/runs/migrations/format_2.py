@@ -10,6 +10,8 @@ from typing import Any
 import torch
 import yaml
 
+from torchsej.data.prices.frequency import infer_frequency
+
 #: The settings that said where the data were and how they were read.
 _OF_THE_DATA = (
     *("data", "start", "end", "column", "ticker", "date_column", "kind", "units", "date_order"),
@@ -35,7 +37,8 @@ def migrated(old: dict[str, Any]) -> dict[str, Any]:
             "zone": returns.get("zone"),
             "values": values if columns else values[:, 0],
             "columns": columns,
-            "notes": [note.removeprefix(_BEFORE_A_DATA_NOTE) for note in notes],
+            "notes": [note.removeprefix(_BEFORE_A_DATA_NOTE) for note in notes]
+            + _wrong_frequency(returns, config["periods_per_year"]),
         },
         "weights": old["weights"],
         "progress": {
@@ -46,6 +49,14 @@ def migrated(old: dict[str, Any]) -> dict[str, Any]:
         "result": _result(old["result"], old["reached"], notes) if old["reached"] else {},
         "cache": {},
     }
+
+
+def _wrong_frequency(returns: dict[str, Any], periods: float) -> list[str]:
+    """Format 2 let a model keep its 252 periods a year, whatever the dates."""
+    dates = returns["dates"].numpy().astype(returns["unit"])
+    shown = infer_frequency(dates).periods_per_year if len(dates) > 20 else periods
+    note = f"The dates show {shown:g} periods a year, but yearly figures assume {periods:g}. Learn again."
+    return [note] if periods == 252 and not 0.8 < shown / periods < 1.25 else []
 
 
 def _result(old: dict[str, Any], reached: int, data_notes: list[str]) -> dict[str, Any]:
