@@ -227,6 +227,8 @@ def test_the_account_names_every_column(read):
         ("asset,amount,x\nAAA,1,LNG\nBBB,1,SHT\n", "'SHT' may mark"),
         ("asset,amount\nAAA,1\nCommon stocks sold short - 12% of net assets\nBBB,1\n", "line 3.*as short"),
         ("asset,amount,FX Rate\nAAA,10,1\nBBB,5000,0.009\n", "'FX Rate'.*several currencies"),
+        ("asset,Trade Date,Qty,Price\nAAA,2015-01-05,10,20\n", "'Trade Date'.*the price paid"),
+        ("asset,Qty,Price,Price\nAAA,10,90,100\n", "the price paid"),
         ("asset,amount,Is Short\nAAA,1,N\nBBB,1,Y\n", "'Is Short' is not understood"),
         ("asset,amount\nLong\nAAA,1\nShort positions\nBBB,1\n", "line 4.*as short"),
         ("asset,amount,Status\nAAA,1,Open\nBBB,1,Closed\n", "'Status' is not understood"),

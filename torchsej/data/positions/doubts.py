@@ -28,6 +28,8 @@ def refuse_doubtful_columns(table: Table, taken: Columns, long: list[bool], opti
     unconverted = "currency" not in taken and not any(
         is_converted(table.label(i)) for i in taken.get("amount", ())
     )
+    prices = [key(table.label(i)) for i in taken.get("price", ())]
+    bare_price = prices == ["price"] and "amount" not in taken
     labels = [index for meaning in _LABELS for index in taken.get(meaning, ())]
     for index in (*ignored_columns(table, taken), *labels):
         header, cells = set(words(table.label(index))), [text(cell) for cell in table.column(index)]
@@ -45,6 +47,8 @@ def refuse_doubtful_columns(table: Table, taken: Columns, long: list[bool], opti
             doubt = f"its {show(cell)} may change what a position is worth. Keep only plain, open positions"
         elif _FX.fullmatch(key(table.label(index))) and numeric and unconverted and len(set(cells)) > 1:
             doubt = "the amounts may be in several currencies. Give them under a header such as 'Value (USD)'"
+        elif bare_price and (header == {"price"} or _dates_a_trade(table, index)):
+            doubt = "the column 'Price' may hold the price paid. Name today's 'last price'"
         elif numeric and not (sized or harmless or index in labels):
             doubt = "it may hold the quantities or amounts. Name it 'quantity' or 'amount'"
         else:
@@ -92,7 +96,11 @@ def refuse_meaningful_titles(book: pd.DataFrame, size: str, titles: dict[int, Ro
     for start, (stop, rows) in zip([0, *book.section.unique()], book.groupby("section"), strict=False):
         for line in lines[start:stop]:
             title = set(words(written := _line(titles[line])))
-            if _says_short(written) and len(title) < 12 and (rows[size] > 0).all():
+            if (
+                _says_short(written)
+                and len(title) < (12 if "short" in title else 5)
+                and (rows[size] > 0).all()
+            ):
                 raise ValueError(
                     f"In {row_word} {line}, {show(written)} may mark the positions below as short. Make them "
                     "negative, or add a column 'side'."
@@ -114,6 +122,12 @@ def _line(row: Row) -> str:
 
 def _is_day(cell: Cell) -> bool:
     return is_date(cell) or bool(re.fullmatch(r"(19|20)\d\d[01]\d([0-3]\d)?", text(cell)))
+
+
+def _dates_a_trade(table: Table, index: int) -> bool:
+    """Unlike "Last Trade Date", which is the market's."""
+    header = set(words(table.label(index)))
+    return bool(header & vocabulary.OF_TRADES) and "last" not in header and holds(table, index, _is_day)
 
 
 def _special(cells: list[str], options: list[bool]) -> str | None:
@@ -145,7 +159,7 @@ def _short_mark(cells: list[str], long: list[bool], phrased: bool) -> str | None
     signs = set(cells) <= {"", "+", "-", "1", "+1", "-1"} and bool({"+", "-1"} & set(cells))
     for cell, is_long in dict.fromkeys(zip(cells, long, strict=True)):
         worded = said("side", cell) == "short" and len(key(cell).encode()) > 2
-        worded |= phrased and _says_short(cell)
+        worded |= phrased and "short" in words(cell) and _says_short(cell)
         if is_long and (worded or (letters and key(cell) in ("s", "v")) or (signs and cell in ("-", "-1"))):
             return cell
     return None
