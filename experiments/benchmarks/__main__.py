@@ -23,6 +23,7 @@ NAMES = (
     "pmmh",
     "pricing",
     "options",
+    "simulated_prices",
     "gradients",
     "mle",
     "methods",

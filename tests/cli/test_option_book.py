@@ -405,6 +405,11 @@ def test_damaged_first_and_last_lines_are_among_the_skipped(posterior, tmp_path)
     assert book.totals is None and book.shocks is None
 
 
+def test_a_frame_may_list_a_contract_more_than_once(fit):
+    listed = contracts([(35, 2500, "put", ""), (35, 2500, "put", "european")], "exercise")
+    assert fit.price(listed).price.nunique() == 1
+
+
 def test_a_frame_keeps_its_bad_rows(fit):
     with pytest.warns(UserWarning, match="row 1: it has expired"):
         priced = fit.price(contracts([(-1, 2500, "put", 7), (35, 2500, "put", 9)], "volume"))

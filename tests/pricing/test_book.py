@@ -252,6 +252,12 @@ def test_an_asian_and_a_digital_and_a_forward(posterior):
     )
 
 
+def test_a_forward_and_a_swap_are_marked_by_their_fair_strikes(posterior):
+    listed = {"years": 0.02, "strike": [100, 20], "kind": ["forward", "variance swap"], "price": [101, 22]}
+    found = valued(posterior, FLAT, listed, paths=64, **PLAIN).contracts
+    np.testing.assert_allclose(found.price, math.exp(-0.04 * 0.02) * np.array([1, 84]))
+
+
 def test_variance_swaps_and_the_vix_match_hestons_closed_forms(posterior):
     kinds, years, (kappa, theta, sigma, rho, variance) = (
         ["variance swap", "VIX future", "VIX call"],

@@ -137,7 +137,9 @@ class PricingBasis:
         given = (saved.premia if saved else {}) | dict(premia or {})
         exercise = saved.exercise if saved else "european"
         curve = curve.overridden(spot, rate, dividend, cash)
-        clock = Clock.of(calendar or (whole and whole.calendar), source.model.periods_per_year, source.dates)
+        clock = Clock.of(
+            calendar or (whole.calendar if whole else None), source.model.periods_per_year, source.dates
+        )
         return cls(
             source,
             day,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Self
 
 import torch
@@ -90,7 +91,7 @@ def checked(
     """The form, the physical parameters with the premia among them, and the state."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, such as get_model('heston'), not {model!r}.")
-    form = model.risk_neutral()
+    form = _form_of(model)
     params, state, premia = _named("params", params), _named("state", state), _named("premia", premia)
     for name in premia:
         require_known(f"{model.name} risk premium", name, form.premia)
@@ -108,6 +109,12 @@ def checked(
     size = max(sizes, default=1)
     wide = [{name: x.to(device).expand(size, 1) for name, x in group.items()} for group in (p, start)]
     return form, Params(wide[0]), State(wide[1])
+
+
+@lru_cache(8)
+def _form_of(model: Model) -> RiskNeutral:
+    """The same form each time, so that its steps are traced once."""
+    return model.risk_neutral()
 
 
 def _named(what: str, given: Values | None) -> dict[str, Any]:

@@ -12,8 +12,9 @@ from torchsej.data.positions.result import Positions
 from torchsej.limits import MOST_YEARS
 from torchsej.pricing.arguments import numbers
 from torchsej.pricing.basis import PricingBasis
-from torchsej.pricing.contracts import Contracts
+from torchsej.pricing.contracts import EXERCISES, Contracts
 from torchsej.pricing.curves import Expiries
+from torchsej.pricing.dynamics import Dynamics
 from torchsej.pricing.implied import black_price
 from torchsej.pricing.simulation.american import may_pay_early
 from torchsej.pricing.trading_time import SESSION
@@ -34,7 +35,7 @@ class Listing:
     whole: bool
 
     @classmethod
-    def of(cls, read: Positions, basis: PricingBasis, exercise: str) -> Self:
+    def of(cls, read: Positions, basis: PricingBasis, exercise: str, dynamics: Dynamics) -> Self:
         options = read.table[read.table.option]
         # Contracts on the VIX are valued on the index of the run's own model.
         on_vix = (options.asset == "VIX") & (options.payoff == "") | (options.payoff == "vix")
@@ -43,48 +44,34 @@ class Listing:
         others.require_one("asset", "A run and a spot are of one, so give a file for each.")
         years = ((options.expiry - basis.date).dt.days / 365).fillna(options.years)
         years -= (options.settlement == "open") * SESSION
-        dated = (options.expiry.notna() | ("days" in read.columns and basis.dates_days)) & years.between(
-            0, MOST_YEARS
-        )
-        clocks = years.copy()
+        dated = options.expiry.notna() | ("days" in read.columns and basis.dates_days)
+        dated, clocks = dated & years.between(0, MOST_YEARS), years.copy()
         clocks[dated] = basis.clock(basis.date, years[dated])
 
-        table = options[_TERMS.split()].assign(
-            payoff=options.payoff.mask(on_vix, "vix").replace("", "vanilla")
+        payoffs = options.payoff.mask(on_vix, "vix").replace("", "vanilla")
+        usual = np.where(exotic := payoffs != "vanilla", "european", exercise)
+        styles = options.exercise.where(options.exercise != "", usual)
+        table = pd.DataFrame({"maturity": years, "trading_years": clocks}).join(options[_TERMS.split()])
+        table = table.assign(payoff=payoffs, exercise=styles, lots=options.quantity)
+        table = table.assign(quantity=options.quantity * options.multiplier, market_price=options.price)
+        table["market_volatility"] = options.implied_volatility
+
+        shares, no_index = (
+            read.table.index[~read.table.option],
+            not dynamics.form.variance_dynamics(dynamics.p),
         )
-        table["exercise"] = table.exercise.where(
-            table.exercise != "", np.where(table.payoff == "vanilla", exercise, "european")
-        )
-        table = table.assign(lots=options.quantity, quantity=options.quantity * options.multiplier)
-        table = table.assign(market_price=options.price, market_volatility=options.implied_volatility)
-        table = pd.concat([years.rename("maturity"), clocks.rename("trading_years"), table], axis=1)
-        plain = table.payoff.isin(["vanilla", "forward"])
-        no_index = (
-            basis.model.risk_neutral().variance_dynamics(basis.draws().thinned(1).dynamics(basis.model, {}).p)
-            is None
-            if on_vix.any()
-            else False
-        )
-        faults = read.unread | dict.fromkeys(
-            read.table.index[~read.table.option], "it has no strike, and is no option."
-        )
-        for wrong, reason in (
-            (years > MOST_YEARS, f"it expires in more than {MOST_YEARS} years."),
-            (
-                (table.exercise == "american") & (table.payoff != "vanilla"),
-                "only a plain option can be American.",
-            ),
-            ((clocks == 0) & ~plain, "it expires today, and what it pays depends on more than the spot."),
-            (
-                on_vix & no_index,
-                f"it is on the VIX, for which {basis.model.name} has no closed form, as heston has.",
-            ),
-        ):
+        faults = read.unread | dict.fromkeys(shares, "it has no strike, and is no option.")
+        for reason, wrong in {
+            f"it expires in more than {MOST_YEARS} years.": years > MOST_YEARS,
+            "only a plain option can be American.": exotic & (styles == "american"),
+            "it expires today, and its payoff needs fixings.": (clocks == 0)
+            & exotic
+            & (payoffs != "forward"),
+            f"it is on the VIX, for which {basis.model.name} has no closed form.": on_vix & no_index,
+        }.items():
             faults |= dict.fromkeys(table.index[wrong & (clocks >= 0)], reason)
-        reasons = (
-            dict.fromkeys(table.index[clocks < 0], f"it has expired by the close of {basis.date:%Y-%m-%d}.")
-            | faults
-        )
+        expired = f"it has expired by the close of {basis.date:%Y-%m-%d}."
+        reasons = dict.fromkeys(table.index[clocks < 0], expired) | faults
         table = table.drop(list(reasons), errors="ignore")
         if table.empty:
             raise ValueError(f"No contract can be valued:{named(reasons, read.row_word)}")
@@ -96,20 +83,16 @@ def contracts_of(table: pd.DataFrame, market: Expiries, which: torch.Tensor) -> 
     """From rows of a `Listing`. A market price comes before a market volatility."""
     signs = (table.kind == "call") * 1.0 - (table.kind == "put")
     payoffs = table.exercise.where(table.payoff == "vanilla", table.payoff)
-    marks = table.market_price - table.strike * (
-        (table.payoff == "vix") & (signs == 0)
-    )  # a future's is its level
-    contracts = Contracts.of(
-        which, table.strike, signs, payoffs, table.barrier, table.monitoring == "continuous", marks
-    )
-    quoted = torch.tensor(
-        (marks.isna() & table.market_volatility.notna() & (table.payoff == "vanilla")).to_numpy()
-    )
+    # A forward, a swap or a future is quoted by the strike at which it is worth nothing.
+    power, discount = 1 + (payoffs == "variance"), np.where(payoffs == "vix", 1, market.discount[which])
+    marks = table.market_price.where(signs != 0, discount * (table.market_price**power - table.strike**power))
+    watched = table.monitoring == "continuous"
+    contracts = Contracts.of(which, table.strike, signs, payoffs, table.barrier, watched, marks)
+    volatilities = numbers("implied volatility", table.market_volatility)
+    quoted = contracts.marks.isnan() & volatilities.isfinite() & contracts.are(*EXERCISES)
     terms, some = market[which[quoted]], contracts[quoted]
-    sds = numbers("implied volatility", table.market_volatility)[quoted] * terms.years.sqrt()
-    contracts.marks[quoted] = black_price(
-        terms, some, sds, some.are("american") & may_pay_early(terms, some.signs)
-    )
+    early = some.are("american") & may_pay_early(terms, some.signs)
+    contracts.marks[quoted] = black_price(terms, some, volatilities[quoted] * terms.years.sqrt(), early)
     return contracts
 
 

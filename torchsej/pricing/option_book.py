@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from torchsej.data.options.quotes import read_options
 from torchsej.data.positions.reader import read_positions
@@ -19,23 +17,22 @@ from torchsej.data.table.sources import Source
 from torchsej.inference.posterior import PosteriorData
 from torchsej.messages import InputError, Option
 from torchsej.pricing.arguments import numbers
-from torchsej.pricing.bands import BAND, spread_like, twins
+from torchsej.pricing.bands import BAND
 from torchsej.pricing.basis import Assumptions, PricingBasis
 from torchsej.pricing.calibration.saved import SavedCalibration
 from torchsej.pricing.contracts import EXERCISES, Prices
-from torchsej.pricing.differences import GREEKS, differences
+from torchsej.pricing.differences import GREEKS
 from torchsej.pricing.draws import warn_of_held_draws
-from torchsej.pricing.dynamics import Dynamics
-from torchsej.pricing.listing import Listing, contracts_of, named
+from torchsej.pricing.lines import valued
+from torchsej.pricing.listing import Listing, named
 from torchsej.pricing.pricer import Pricer
-from torchsej.pricing.simulation.american import may_pay_early
-from torchsej.pricing.valuation import Scenario, value
-from torchsej.progress import counted, progress
+from torchsej.pricing.valuation import Scenario
+from torchsej.progress import progress
 from torchsej.spelling import require_known
 
 SPOT_SHOCKS, VOLATILITY_SHOCKS = (-0.1, -0.05, 0.0, 0.05, 0.1), (-0.05, 0.0, 0.05)
 _DRAWS = 64
-_CALLER = 3  # frames from a warning, through `progress`, to the user's line
+_CALLER = 4  # frames from a warning in a helper, through `progress`, to the user's line
 
 
 @dataclass(frozen=True)
@@ -115,23 +112,18 @@ def value_options(
         paths: for each draw, in a simulation. By default the draws share 32,768.
         options: how to read the file, as for `load_quotes`, and the `column` of quantities.
     """
-    market: dict[str, Any] = {
-        "spot": spot,
-        "rate": rate,
-        "dividend": dividend,
-        "cash_dividends": cash_dividends,
-        "calendar": calendar,
-    }
-    basis = PricingBasis.of(
-        run, calibration, _DRAWS, date=date, premia=premia, draws=draws, seed=seed, device=device, **market
-    )
+    market = {"spot": spot, "rate": rate, "dividend": dividend, "cash_dividends": cash_dividends}
+    how: dict[str, Any] = market | {"date": date, "premia": premia, "calendar": calendar}
+    basis = PricingBasis.of(run, calibration, _DRAWS, draws=draws, seed=seed, device=device, **how)
     shocks = _shocks(spot_shocks, volatility_shocks)
     require_known("exercise", exercise or basis.exercise, EXERCISES)
     column = options.pop("column", None)
     read = read_positions(
         contracts, replace(read_options(options), column=column), needs="quantity", exercise=exercise
     )
-    listing = Listing.of(read, basis, exercise or basis.exercise)
+    drawn = basis.draws()
+    dynamics = drawn.dynamics(basis.model, basis.premia)
+    listing = Listing.of(read, basis, exercise or basis.exercise, dynamics)
     table = listing.table if marks else listing.table.assign(market_price=np.nan, market_volatility=np.nan)
     needed = {"spot": ("the underlying's price", spot)}
     needed |= {"rate": ("an interest rate, if only 0", rate)} if read.table.expiry.notna().any() else {}
@@ -140,58 +132,39 @@ def value_options(
             raise InputError(
                 f"The contracts need {what}. Pass ", Option(name, ...), " or a calibration of this date."
             )
-    if reasons := listing.reasons:
-        count = f"{len(reasons):,} of {len(reasons) + len(table):,} contracts"
-        count += ", so there are no totals" * (not listing.whole)
-        warnings.warn(f"Left out {count}:{named(reasons, read.row_word)}", stacklevel=_CALLER)
-    if basis.quoted and not extrapolate and len(far := table[table.extrapolated]):
-        how = dict(zip(far.index, map(basis.quoted.excess, far.maturity, far.strike), strict=True))
-        warnings.warn(f"Valued outside the calibrated range:{named(how, read.row_word)}", stacklevel=_CALLER)
 
-    drawn = basis.draws()
+    def warn(opening: str, reasons: Mapping[int, str | None]) -> None:
+        if reasons:
+            warnings.warn(f"{opening}:{named(reasons, read.row_word)}", stacklevel=_CALLER)
+
+    count = f"{len(listing.reasons):,} of {len(listing.reasons) + len(table):,} contracts"
+    warn(f"Left out {count}{', so there are no totals' * (not listing.whole)}", listing.reasons)
+    if basis.quoted and not extrapolate:
+        far = table[table.extrapolated].itertuples()
+        warn(
+            "Valued outside the calibrated range",
+            {x.Index: basis.quoted.excess(x.maturity, x.strike) for x in far},
+        )
     warn_of_held_draws(basis.model, drawn, basis.premia)
-    dynamics = drawn.dynamics(basis.model, basis.premia)
+
     pricer = Pricer.for_posterior(dynamics.form, basis.run.seed)
     pricer = pricer.shared(len(drawn)) if paths is None else replace(pricer, paths=paths)
-    # Contracts that must be simulated take longer steps for their Greeks, and so are valued apart.
-    early = may_pay_early(
-        basis.curve.at(table.maturity), numbers("kind", (table.kind == "call") - 0.5)
-    ).numpy()
-    simulated = ~table.payoff.isin(["vanilla", "forward"]) | (early & (table.exercise == "american"))
-    parts = [
-        _at_expiry(rows, basis.curve.spot, greeks, shocks)
-        if group < 0
-        else _valued(rows, basis, dynamics, pricer, greeks, shocks)
-        for group, rows in counted(table.groupby((1 * simulated).mask(table.trading_years == 0, -1)))
-    ]
-    table = pd.concat([x.table for x in parts]).sort_index()
+    parts = list(valued(table, basis, dynamics, pricer, greeks, shocks))
+    table = pd.concat([x.table() for x in parts]).sort_index()
     table.insert(0, "expiry", expiry_dates(basis.date, table.maturity))
-    if len(
-        odd := table[
-            table.gap.notna()
-            & table.implied_volatility.isna()
-            & (table.payoff == "vanilla")
-            & (table.trading_years > 0)
-        ]
-    ):
-        bounds = {
-            line: f"the price is {x.price:g}, and the model's {x.model_price:.4g}."
-            for line, x in odd.iterrows()
-        }
-        warnings.warn(
-            f"Marked to prices outside the no-arbitrage bounds:{named(bounds, read.row_word)}",
-            stacklevel=_CALLER,
-        )
+    odd = table[
+        table.gap.notna() & table.implied_volatility.isna() & (table.payoff == "vanilla")
+    ].itertuples()
+    prices = {x.Index: f"the price is {x.price:g}, and the model's {x.model_price:.4g}." for x in odd}
+    warn("Marked to prices outside the no-arbitrage bounds", prices)
 
-    total = Prices.of(sum((x.replicates for x in parts), torch.zeros(1, dtype=torch.float64)))
-    each = sum((x.by_draw for x in parts), np.zeros(1))
-    totals = {"value": float(total.price)} | {
-        f"value_{name}": np.quantile(each, x) for name, x in BAND.items()
-    }
+    replicates, each, changes = (sum(x[1:], x[0]) for x in zip(*(part.sums() for part in parts), strict=True))
+    total, changes = Prices.of(replicates), changes.numpy()
+    totals = {"value": float(total.price)}
+    totals |= {f"value_{name}": float(each.quantile(x)) for name, x in BAND.items()}
     totals |= {name: table[name].to_numpy() @ table.quantity.to_numpy() for name in GREEKS if greeks}
     totals |= {} if total.stderr is None else {"stderr": float(total.stderr)}
     grid = pd.DataFrame([(x.spot, x.volatility) for x in shocks], columns=["spot_shock", "volatility_shock"])
-    changes = sum((x.changes for x in parts), np.zeros(len(shocks)))
     grid = grid.assign(value=totals["value"] + changes, change=changes).set_index(list(grid))
     unused = ["market_price", "market_volatility", *["stderr"] * (total.stderr is None)]
     unused += ["model_price", "model_volatility", "gap"] * bool(table.gap.isna().all())
@@ -202,98 +175,9 @@ def value_options(
         contracts=table.drop(columns=unused),
         totals=pd.Series(totals) if listing.whole else None,
         shocks=grid if listing.whole else None,
-        skipped=pd.DataFrame(sorted(reasons.items()), columns=["line", "reason"]).set_index("line"),
+        skipped=pd.DataFrame(sorted(listing.reasons.items()), columns=["line", "reason"]).set_index("line"),
         positions=read,
     )
-
-
-@dataclass(frozen=True)
-class _Part:
-    """Some contracts' `table`, and their value: its `replicates`, `by_draw`, and its `changes` by shock."""
-
-    table: pd.DataFrame
-    replicates: Tensor
-    by_draw: np.ndarray
-    changes: np.ndarray
-
-    @classmethod
-    def of(
-        cls,
-        rows: pd.DataFrame,
-        prices: Tensor,
-        draws: Tensor,
-        shocked: Tensor,
-        marked: Any,
-        described: Mapping[str, Any],
-        greeks: Mapping[str, Any],
-    ) -> "_Part":
-        """From replicates of the `prices`, the model's under the `draws`, and the changes when `shocked`."""
-        found, held, model = Prices.of(prices), numbers("quantity", rows.quantity), draws.mean(0)
-        columns = {
-            **described,
-            "model_price": model,
-            "gap": torch.where(marked, found.price - model, torch.nan),
-        }
-        columns |= {"price": found.price} | {
-            f"price_{name}": draws.quantile(x, 0) for name, x in BAND.items()
-        }
-        columns |= {
-            "value": found.price * held,
-            **greeks,
-            "stderr": 0.0 if found.stderr is None else found.stderr,
-        }
-        table = rows.assign(**{name: x.numpy() if torch.is_tensor(x) else x for name, x in columns.items()})
-        return cls(
-            table,
-            prices @ held,
-            (torch.where(marked, found.price, draws) @ held).numpy(),
-            (shocked @ held).numpy(),
-        )
-
-
-def _valued(
-    rows: pd.DataFrame,
-    basis: PricingBasis,
-    dynamics: Dynamics,
-    pricer: Pricer,
-    greeks: bool,
-    shocks: list[Scenario],
-) -> _Part:
-    market, which = basis.expiries(rows.maturity.to_numpy(), rows.trading_years.to_numpy(), pricer)
-    terms, slopes = (market, contracts := contracts_of(rows, market, which), pricer), {}
-    if greeks:
-        bumped = differences(dynamics, *terms, shocks=shocks, pooled=True)
-        found = today = bumped.valuation
-        slopes = dict.fromkeys(GREEKS, np.nan) | {name: x[0, 0].cpu() for name, x in bumped.greeks.items()}
-        if len(found.replicates) > 1:  # theta's dates change the paths, and a price should not depend on that
-            today = value([dynamics], *terms, pooled=True)
-    else:
-        found = today = value([dynamics], *terms, shocks, pooled=True)
-    mean, marked = today.unmarked[0].cpu(), contracts.marks.isfinite()
-    draws = spread_like(twins(dynamics, *terms), contracts, mean) if len(dynamics) > 1 else mean[None]
-    shocked = found.replicates[0, 0, : 1 + len(shocks), 0].cpu()
-    model = today.implied.model[0]
-    described = {
-        "implied_volatility": torch.where(marked, today.implied.market, model),
-        "model_volatility": model,
-    }
-    return _Part.of(
-        rows, today.replicates[:, 0, 0, 0].cpu(), draws, shocked[1:] - shocked[0], marked, described, slopes
-    )
-
-
-def _at_expiry(rows: pd.DataFrame, spot: float, greeks: bool, shocks: list[Scenario]) -> _Part:
-    """With no trading left, a contract is worth its payoff, and the slope of that is its only Greek."""
-    signs, strikes = numbers("kind", 1 - 2 * (rows.kind == "put")), numbers("strike", rows.strike)
-    linear = torch.tensor((rows.payoff == "forward").to_numpy())
-    gains = signs * (spot * numbers("spot_shocks", [[1 + x.spot] for x in (Scenario(), *shocks)]) - strikes)
-    paid, delta = (
-        torch.where(linear, gains, gains.clamp(min=0)),
-        torch.where(linear, 1.0, signs * (1 + gains[0].sign()) / 2),
-    )
-    slopes = dict.fromkeys(GREEKS, 0.0) | {"delta": delta} if greeks else {}
-    described = dict.fromkeys(("implied_volatility", "model_volatility"), np.nan)
-    return _Part.of(rows, paid[:1], paid[:1], paid[1:] - paid[0], torch.tensor(False), described, slopes)
 
 
 def expiry_dates(dates: Any, maturities: pd.Series) -> pd.Series:

@@ -152,7 +152,7 @@ def greeks(
     figures = {"price": found.valuation.replicates[:, 0, 0]} | found.greeks
 
     def named(part: str, **more: Any) -> Greeks:
-        def shaped(x: Tensor) -> Tensor:
+        def shaped(x: Tensor) -> Any:
             return getattr(Prices.of(x.unflatten(-1, (len(market), -1))), part)
 
         slopes = dict(zip(names, map(shaped, found.slopes), strict=True))

@@ -1,7 +1,7 @@
 """Paths under the pricing measure, from a form's `advance`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple, cast
 
 from torch import Tensor
@@ -48,22 +48,25 @@ def price_paths_of(
     discrete = form.time == "discrete"
 
     @cache
-    def function_for(opens: bool, closes: bool, then: Callable[..., Mapping[str, Tensor]] | None) -> Any:
-        def advanced(p: Params, state: State, noise: Noise, *numbers: Any) -> State:
-            years, carry, start, end, *own = numbers
-            step = Step(years, carry, 0.0 if opens else start, 1.0 if closes else end)
-            moved, change = form.advance(p, state, step, noise)
-            now = state.replace(**{**moved, LOG_PRICE: state[LOG_PRICE] + change})
-            return now if then is None else now.replace(**then(p, state, now, change, noise, *own))
-
-        return advanced
-
-    @cache
     def move_for(step: Step, then: After | None) -> Move:
         start, end = (step.start, step.end) if discrete else (0.0, 1.0)
-        function = function_for(start == 0, end == 1, then and then.function)
+        function = _advancing(form, start == 0, end == 1, then and then.function)
         return Move(function, (step.years, step.carry, start, end, *(then.numbers if then else ())))
 
     moves = [move_for(*pair) for pair in zip(steps, after or [None] * len(steps), strict=True)]
     start = {LOG_PRICE: next(iter(p.values())).new_zeros(1, 1), **state}
     return walk(cast(Model, form.model), moves, p, start, keep=keep, **options)
+
+
+@lru_cache(64)
+def _advancing(form: RiskNeutral, opens: bool, closes: bool, then: Callable[..., Any] | None) -> Any:
+    """The same function each time, so that it is traced once."""
+
+    def advanced(p: Params, state: State, noise: Noise, *numbers: Any) -> State:
+        years, carry, start, end, *own = numbers
+        step = Step(years, carry, 0.0 if opens else start, 1.0 if closes else end)
+        moved, change = form.advance(p, state, step, noise)
+        now = state.replace(**{**moved, LOG_PRICE: state[LOG_PRICE] + change})
+        return now if then is None else now.replace(**then(p, state, now, change, noise, *own))
+
+    return advanced

@@ -70,7 +70,7 @@ def book_text(book: "OptionBook") -> str:
         f"{book.positions}\n\n{_opening(book, table, 'options')}",
         f"{bands} Greeks are per option: the vegas and rho per 100 points, theta per year.",
         f"Vega moves implied volatility, and state_vega the model's own. Calendar: {book.calendar}.\n",
-        shown(table.assign(note=marks + " ")[:_MOST_CONTRACTS], columns),
+        shown(table.assign(note=marks + " ", gamma=table.gamma.round(9))[:_MOST_CONTRACTS], columns),
     ]
     if (more := len(table) - _MOST_CONTRACTS) > 0:
         lines.append(f"and {more:,} more in contracts.csv")

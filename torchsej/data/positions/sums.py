@@ -5,7 +5,7 @@ import pandas as pd
 
 from torchsej.data.table.cells import list_names
 
-_TERMS = ["asset", "kind", "strike", "expiry", "years", "settlement", "payoff", "barrier"]
+_TERMS = ["asset", "kind", "strike", "expiry", "years", "settlement", "exercise", "payoff", "barrier"]
 
 
 def instruments(frame: pd.DataFrame) -> pd.Series:

@@ -118,8 +118,8 @@ class Calibration(SavedCalibration):
         if not isinstance(contracts, pd.DataFrame):
             return value_options(self.run, contracts, calibration=self, **options).contracts
         # A price does not depend on the quantity, so no column of a chain need be doubted as one.
-        single = contracts.assign(one=1)
-        valued = value_options(self.run, single, calibration=self, column="one", **options).contracts
+        unheld = contracts.assign(none=0)
+        valued = value_options(self.run, unheld, calibration=self, column="none", **options).contracts
         by_row = valued.reindex(np.arange(len(contracts)) + 1)
         names = ["price", *valued.columns[valued.columns.get_loc("value") + 1 :]]
         return contracts.assign(**{name: by_row[name].to_numpy() for name in names})

@@ -34,15 +34,10 @@ def prices(
     """
     dynamics, found = Dynamics.side_by_side(variants), {}
 
-    def estimate(paid: Tensor, controls: Tensor) -> Tensor:
-        paid, controls = (
-            batched(x.reshape(len(x), -1, len(variants), x.shape[-1]).transpose(1, 2), pooled)
-            .mean(-1)
-            .movedim(0, -1)
-            for x in (paid[None], controls)
-        )
-        check_martingale(controls[..., 0])
-        return controlled(paid, controls)
+    def means(values: Tensor) -> Tensor:
+        """From `[C, rows, 1, paths]` to the batches' means `[variants, N, batches, C]`."""
+        by_variant = values[:, :, 0].unflatten(1, (-1, len(variants))).transpose(1, 2)
+        return batched(by_variant, pooled).mean(-1).movedim(0, -1)
 
     kinds = torch.stack([contracts.which, contracts.continuous, contracts.are("vix")], 1)
     for i, continuous, vix in counted(kinds.unique(dim=0).tolist()):
@@ -54,34 +49,30 @@ def prices(
             spot = float(terms.spot) if terms.cash else 1.0
             if (key := (spot, float(terms.rate), float(terms.clock), stretch)) not in simulated:
                 unit = replace(terms, spot=terms.spot.new_tensor([spot]))
-                paths = (
-                    _index(dynamics, unit, pricer)
-                    if vix
-                    else monitored(dynamics, unit, pricer, bool(continuous), stretch)
-                )
-                simulated[key] = paths, controls_of(paths, average=True)
-            paths, controls = simulated[key]
-            scale = float(terms.spot) / spot
-            for c in members:
-                payoff, sign, strike = (
-                    contracts.payoffs[c],
-                    float(contracts.signs[c]),
-                    float(contracts.strikes[c]),
-                )
                 if vix:
-                    gain = (100 * (paths.terminal.sqrt() + float(shifts[s]))).clamp(min=0) - strike
-                    paid = (
-                        (sign * gain).clamp(min=0) * paths.discount if sign else gain
-                    )  # a future is margined
-                elif payoff == "variance":
-                    assert paths.variance is not None
-                    paid = (1e4 * paths.variance - strike**2) * paths.discount
+                    paths = _index(dynamics, unit, pricer)
                 else:
-                    paid = paid_by(paths, payoff, sign, strike / scale, contracts.barriers[c] / scale)
-                    paid = paid * paths.discount * (1 if payoff == "digital" else scale)
-                found[s, c] = estimate(paid, controls)
+                    paths = monitored(dynamics, unit, pricer, bool(continuous), stretch)
+                simulated[key] = paths, means(controls_of(paths, average=True))
+                check_martingale(simulated[key][1][..., 0])
+            paths, controls = simulated[key]
+            for c in members:
+                paid = _discounted(paths, contracts, c, float(terms.spot) / spot, float(shifts[s]))
+                found[s, c] = controlled(means(paid[None]), controls)
     columns = [torch.cat([found[s, c] for c in range(len(contracts))], -1) for s in range(len(moved))]
     return torch.stack(columns, 2)
+
+
+def _discounted(paths: Paths, contracts: Contracts, c: int, scale: float, shift: float) -> Tensor:
+    """What contract `c` pays on each path, if the underlying is `scale` times that of the paths."""
+    payoff, sign, strike = contracts.payoffs[c], float(contracts.signs[c]), float(contracts.strikes[c])
+    if payoff == "vix":
+        gain = (100 * (paths.terminal.sqrt() + shift)).clamp(min=0) - strike
+        return (sign * gain).clamp(min=0) * paths.discount if sign else gain  # a future is margined
+    if payoff == "variance" and paths.variance is not None:
+        return (1e4 * paths.variance - strike**2) * paths.discount
+    paid = paid_by(paths, payoff, sign, strike / scale, contracts.barriers[c] / scale)
+    return paid * paths.discount * (1 if payoff == "digital" else scale)
 
 
 def _index(dynamics: Dynamics, terms: Expiries, pricer: Pricer) -> Paths:
@@ -94,9 +85,7 @@ def _index(dynamics: Dynamics, terms: Expiries, pricer: Pricer) -> Paths:
         found = Itinerary.of(form, terms, terms.clock.numpy(), pricer).run(dynamics, pricer, list(state))
         state = state.replace(**{name: x[0] for name, x in found.items()})
 
-    today = form.factors(dynamics.state)
-    mean = (
-        (clock + VIX_YEARS) * means.mean(clock + VIX_YEARS, today) - clock * means.mean(clock, today)
-    ) / VIX_YEARS
+    sooner, later = (t * means.mean(t, form.factors(dynamics.state)) for t in (clock, clock + VIX_YEARS))
+    mean = (later - sooner) / VIX_YEARS
     squares = means.mean(VIX_YEARS, form.factors(state)).expand(-1, pricer.paths)
     return Paths(squares[:, None], terms.years, mean, terms.discount.to(mean.device), pricer.antithetic)

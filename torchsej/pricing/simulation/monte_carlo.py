@@ -65,8 +65,8 @@ def time_values(
             for x, levels in zip(logs, strikes, strict=True)
         ]
         blocks.append(torch.cat(found, -1))
-    found = torch.cat(blocks, 2)[..., order.argsort()]
-    return found - found[0].clamp(max=0)
+    values = torch.cat(blocks, 2)[..., order.argsort()]
+    return values - values[0].clamp(max=0)
 
 
 def options(ratios: Tensor, strikes: Tensor, signs: Tensor, method: str, control: bool = True) -> Tensor:

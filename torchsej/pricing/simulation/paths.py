@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -150,19 +151,12 @@ def monitored(
         y.to(device) for y in (market.years, market.forward, market.discount, market.clock)
     )
     variance = (x.squares + torch.log(x.now / x.closed) ** 2) / clock[:, None]
-    summaries = (spot * y for y in (average, x.lowest.minimum(x.now), x.highest.maximum(x.now)))
-    return Paths(
-        x.ratio * forward[:, None],
-        years,
-        forward,
-        discount,
-        pricer.antithetic,
-        *summaries,
-        variance,
-        spot * mean,
-    )  # type: ignore[misc]
+    low, high = spot * x.lowest.minimum(x.now), spot * x.highest.maximum(x.now)
+    terms = x.ratio * forward[:, None], years, forward, discount, pricer.antithetic
+    return Paths(*terms, spot * average, low, high, variance, spot * mean)
 
 
+@lru_cache(16)
 def _watcher(form: RiskNeutral, continuous: bool) -> Callable[..., Mapping[str, Tensor]]:
     """What follows each step, for a spot of one."""
 
@@ -244,8 +238,8 @@ def price_paths(
         means.append(batched(paid.double()).mean(-1))
     controls = batched(controls_of(paths, payoff == "asian")).mean(-1).movedim(0, -1)
     check_martingale(controls[..., 0])
-    found = controlled(torch.stack(means, -1), controls if control else controls[..., :0])
-    return Prices.of(found * paths.discount[:, None])
+    replicates = controlled(torch.stack(means, -1), controls if control else controls[..., :0])
+    return Prices.of(replicates * paths.discount[:, None])
 
 
 def paid_by(paths: Paths, payoff: str, sign: float, strike: float, barrier: Any) -> Tensor:
