@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -24,6 +25,17 @@ def test_known_prices(case, size):
     options = {"paths": 4096, "steps_per_year": 64 / case.maturity} if size == "quick" else {}
     quotes = case.price(method="monte-carlo", seed=0, **options)
     assert (case.errors(quotes) < 4 * quotes.stderr[0, 0]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", KNOWN.values(), ids=KNOWN)
+def test_known_prices_by_the_torch_route_which_has_gradients(case):
+    params = {
+        k: torch.tensor(float(x), dtype=torch.float64, requires_grad=True) for k, x in case.params.items()
+    }
+    options = {"paths": 4096, "steps_per_year": 64 / case.maturity}
+    quotes = replace(case, params=params).price(method="monte-carlo", seed=0, **options)
+    assert (case.errors(quotes) < 4 * quotes.stderr[0, 0]).all() and quotes.price.requires_grad
 
 
 @pytest.mark.parametrize("count", [8192, pytest.param(2**19, marks=pytest.mark.slow)])
