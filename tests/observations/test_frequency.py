@@ -97,3 +97,20 @@ def test_a_weekly_run_that_format_2_stored_as_daily_says_so():
     weeks = pd.date_range("2015-01-02", periods=len(old["returns"]["dates"]), freq="W-FRI").to_numpy()
     old["returns"]["dates"] = torch.tensor(weeks.astype(old["returns"]["unit"]).astype(int))
     assert "52 periods a year" in migrated(old)["data"]["notes"][0]
+
+
+def test_a_model_that_keeps_a_figure_from_its_frequency_is_not_moved_to_another():
+    class Cached(type(sej.get_model("garch"))):
+        def __init__(self, **options):
+            super().__init__(**options)
+            self.root = self.dt**0.5
+
+    with pytest.raises(ValueError, match="Build it with periods_per_year=52"):
+        sej.learn(Cached(), WEEKLY)
+
+
+def test_bars_that_are_missing_from_the_end_of_a_session_are_a_gap():
+    bars = normal_returns(HOURS[(HOURS.hour >= 10) & (HOURS.hour <= 16) & (HOURS.day_of_week < 5)], 1764)
+    assert joined(bars[:-7], bars[-7:]).equals(bars)
+    with pytest.raises(ValueError, match="Days are missing"):
+        joined(bars[:-10], bars[-7:])

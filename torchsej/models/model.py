@@ -40,7 +40,7 @@ class Model(nn.Module):
 
     Args:
         periods_per_year: observations in a year; `dt` is its inverse. If it is left out, `learn` takes the
-            data's and anything else takes 252, so read `dt` in the model's methods and not in its `__init__`.
+            data's, unless the model's own `__init__` uses the frequency. Anything else takes 252.
         priors: by parameter, a distribution, its text form, or a number that fixes the parameter.
     """
 
@@ -77,6 +77,13 @@ class Model(nn.Module):
 
     def at_frequency(self, periods_per_year: float) -> Self:
         """A copy for data of this frequency. It shares the weights, and its default priors follow `dt`."""
+        codes = (getattr(x.__init__, "__code__", None) for x in type(self).__mro__)  # type: ignore[misc]
+        own = [x for x in codes if x and x is not Model.__init__.__code__]
+        if periods_per_year != self.periods_per_year and any(
+            {"dt", "periods_per_year"} & {*x.co_names, *x.co_varnames} for x in own
+        ):  # what its `__init__` worked out from the frequency would stay as it is
+            cure = "Build it with ", Option("periods_per_year", periods_per_year), "."
+            raise InputError(f"{self.name} was built for {self.periods_per_year:g} periods a year. ", *cure)
         model = copy.copy(self)
         model.frequency_given, defaults = True, model._set_frequency(periods_per_year)
         model.priors = {

@@ -197,7 +197,8 @@ def _skips_days(dates: np.ndarray, following: np.datetime64) -> bool:
     if 5 < starts.size < len(dates) / 2:  # Over a week of intraday bars. The clocks may change by an hour.
         hour, opens = np.timedelta64(1, "h"), following - following.astype("M8[D]")
         overnight = (dates[starts] - dates[starts - 1]).max() / np.timedelta64(1, "D")
-        if opens > clock[starts].max() + hour or gap > 1.5 * usual_spacing(dates) > overnight:
+        cut_short = opens > clock[starts].max() + hour or clock[-1] < clock[starts - 1].min() - hour
+        if cut_short or gap > 1.5 * usual_spacing(dates) > overnight:
             return True
     traded = pd.DatetimeIndex(np.unique(days))
     between = pd.DatetimeIndex(np.arange(days[-1] + 1, following.astype("M8[D]")))
