@@ -15,7 +15,7 @@ from torchsej.data.prices.returns import Reading, read_returns
 from torchsej.data.read_options import ReadOptions
 from torchsej.data.table.sources import Source
 from torchsej.data.table.tickers import require_one
-from torchsej.messages import DataNote
+from torchsej.messages import DataNote, InputError, Option
 from torchsej.observations.series import Observations, Provenance
 from torchsej.spelling import require_known
 
@@ -101,6 +101,14 @@ def read_named_columns(source: str, names: Sequence[str], options: ReadOptions) 
         warnings.warn(message, stacklevel=2)
     table = pd.DataFrame(reading.returns, pd.DatetimeIndex(reading.dates, name="date"), list(names))
     return observations_of(reading, source, options, table)
+
+
+def read_covariates(path: str | None, names: Sequence[str], ticker: str | None = None) -> pd.DataFrame | None:
+    """The covariates of these `names` by date, or None if there are none. A file is needed just for them."""
+    if bool(names) != bool(path):
+        listed = ", ".join(names) or "here none"
+        raise InputError(Option("covariates"), f" is for a file of the model's covariates: {listed}.")
+    return read_named_columns(path, names, ReadOptions(ticker=ticker)).table if path else None
 
 
 def observations_of(

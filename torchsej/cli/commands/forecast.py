@@ -1,6 +1,6 @@
 """`torchsej forecast`: the distribution of return and volatility ahead of one run, or of several together."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
@@ -10,8 +10,6 @@ from torchsej.cli.arguments.runs import add_runs_arguments, open_runs
 from torchsej.cli.output.tables import records, shown, write_csv
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from torchsej.forecasting.forecast import Forecast
     from torchsej.inference.posterior import PosteriorData
 
@@ -63,10 +61,12 @@ def run(arguments: Namespace) -> dict[str, Any]:
 
     from torchsej.cli.arguments.result_folders import new_folder
     from torchsej.forecasting.forecast import forecast
+    from torchsej.observations.loading import read_covariates
 
     folders, runs = open_runs(arguments)
     options = {name: arguments[name] for name in _OPTIONS}
-    table = forecast(runs, covariates=_covariates(arguments.covariates, runs), **options)
+    names = list(dict.fromkeys(name for run in runs.values() for name in run.model.covariates))
+    table = forecast(runs, covariates=read_covariates(arguments.covariates, names), **options)
     out = new_folder(next(iter(folders.values())), arguments.out, "forecast")
     write_csv(table, out / "forecast.csv")
     table.plot(Figure()).savefig(out / "forecast.png", dpi=130)
@@ -92,18 +92,6 @@ def run(arguments: Namespace) -> dict[str, Any]:
         "notes": table.notes,
         "out": str(out),
     }
-
-
-def _covariates(path: str | None, runs: Mapping[str, "PosteriorData"]) -> "pd.DataFrame | None":
-    from torchsej.data.read_options import ReadOptions
-    from torchsej.observations.loading import read_named_columns
-
-    names = tuple(dict.fromkeys(name for run in runs.values() for name in run.model.covariates))
-    if bool(names) != bool(path):
-        raise ValueError(
-            f"--covariates is for a file of the coming covariates: {', '.join(names) or 'here none'}."
-        )
-    return read_named_columns(path, names, ReadOptions()).table if path else None
 
 
 def _text(table: "Forecast", first: "PosteriorData", column: str | None) -> Iterator[str]:
