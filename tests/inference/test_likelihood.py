@@ -11,6 +11,8 @@ from torchsej.filters.results import FilterState
 from torchsej.inference.execution import memory
 from torchsej.inference.execution.likelihood import FilterTarget
 from torchsej.inference.execution.ranks import Ranks
+from torchsej.inference.sampling.climbing import Landscape
+from torchsej.inference.sampling.coordinates import Coordinates
 from torchsej.inference.sampling.target import Estimator, evaluated, extended
 
 TRUTH = torch.tensor([SV_2007["sigma"]], dtype=torch.float64)
@@ -60,3 +62,38 @@ def test_resizing_keeps_each_particles_expected_weight_and_a_dead_filter_dead(pa
     held = (after.weights[..., None] * after.values.label).sum(1)
     torch.testing.assert_close(held[:-1].mean(0), weights, rtol=0, atol=1 / rows)
     assert after.log_weights.shape == (rows, particles) and after.log_weights[-1].isneginf().all()
+
+
+class Share(Ranks):
+    """One process's part, with zeros for the others'."""
+
+    def summed(self, part):
+        return part
+
+
+def test_a_gradient_does_not_depend_on_the_processes():
+    def found(ranks):
+        target = sv_target("fused")
+        target.ranks, theta = ranks, TRUTH * torch.tensor([[0.5], [1.0], [2.0]])
+        return torch.column_stack(target.gradient(theta, 100, Estimator(32, TRUTH, 100), 0))
+
+    assert torch.equal(sum(found(Share(rank, 4)) for rank in range(4)), found(Ranks()))
+
+
+@pytest.mark.parametrize("hide", [None, torch.Tensor.detach, lambda x: torch.from_numpy(x.numpy())])
+def test_scouts_get_the_slope_whether_or_not_the_model_has_a_gradient(hide, monkeypatch):
+    class Opaque(type(sej.get_model("sv"))):
+        def prepare(self, p):
+            return super().prepare(p.replace(sigma=hide(p.sigma)) if hide else p)
+
+    monkeypatch.setattr(FilterTarget, "smooth", True)
+    target = FilterTarget(Opaque(priors=SV_2007_PRIORS), "fused", torch.device("cpu"), Ranks())
+    target.periods = Periods.of(target.model, torch.tensor(sp500("2007-01", "2007-07").to_numpy()))
+    coordinates = Coordinates.unbounded(target.bounds)
+    z, width = coordinates.forward(TRUTH[None]), 0.1
+    landscape = Landscape(target, coordinates, 100, Estimator(256, TRUTH, 100), 0)
+    slopes = landscape.survey(z.expand(64, 1), torch.full((64, 1, 1), width**-2).double())[1]
+    sides = z + torch.tensor([[-width], [width]])
+    sigmas, returns = coordinates.inverse(sides)[:, 0].tolist(), target.returns[:100].numpy()
+    heights = [sv_grid_filter(returns, **SV_2007 | {"sigma": x})[0].sum() for x in sigmas]
+    assert_mean(slopes, float((torch.tensor(heights) + coordinates.log_jacobian(sides)).diff()) / (2 * width))

@@ -12,9 +12,22 @@ pytestmark = pytest.mark.slow
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
-# From adaptive importance sampling over separately written filters.
-BY_YEAR = {"1982": 2417.3, "1987": 6606.2, "1989": 8291.0, "1995": 13740.4, "2002": 19109.4, "2007": 23465.9}
-LATER = {"2010": 25599.3, "2012": 27216.3}
+#: The log evidence, and the mean and sd of kappa1, from large importance samples over a separately written
+#: filter. A second mode, with fast mean reversion, holds a fifth of the mass in mid-2007 and later all.
+BY_DATE = {
+    "1982": (2417.8, 7.1, 3.7),
+    "1987": (6606.7, 9.0, 3.1),
+    "1989": (8291.6, 9.1, 2.9),
+    "1995": (13741.0, 4.3, 1.3),
+    "2002": (19109.9, 4.5, 1.5),
+    "2007-06": (23088.0, 7.0, 6.0),
+    "2007": (23467.2, 11.3, 7.4),
+    "2008-06": (23830.5, 12.1, 7.6),
+    "2008-09": (23986.7, 17.4, 4.8),
+    "2008": (24090.3, 16.6, 3.4),
+    "2010": (25600.2, 18.6, 3.6),
+    "2012": (27217.2, 19.3, 3.5),
+}
 MEANS = [0.05, 17.3, 0.0092, 0.312, -0.685, 0.89, -0.05, 0.024, 0.27, 8.5, 98]
 SDS = [0.022, 2.6, 0.0013, 0.028, 0.05, 0.14, 0.011, 0.008, 0.08, 2, 16]
 
@@ -31,10 +44,10 @@ def posterior():
 
 
 def test_se_m1_is_right_on_every_date(posterior):
-    for years, tolerance in ((BY_YEAR, 1), (LATER, 2)):
-        for year, known in years.items():
-            assert abs(posterior.evidence.log_evidence[:year].iloc[-1] - known) < tolerance, year
-    assert posterior.converged and abs(posterior.log_evidence - LATER["2012"]) < 1
+    for date, (log_evidence, mean, sd) in BY_DATE.items():
+        assert abs(posterior.evidence.log_evidence[:date].iloc[-1] - log_evidence) < 0.6, date
+        assert abs(posterior.parameters.kappa1_mean[:date].iloc[-1] - mean) < sd / 2, date
+    assert posterior.converged and abs(posterior.log_evidence - BY_DATE["2012"][0]) < 0.6
     assert posterior.evidence.ess.min() >= 50 and 1 / posterior.weights.square().sum() >= 400
     assert ((posterior.summary()["mean"] - MEANS).abs() < SDS).all()
 

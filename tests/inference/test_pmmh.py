@@ -33,7 +33,7 @@ def test_the_sv_posterior_is_the_exact_one(particles):
         and abs(sigma["sd"] - SV_2007_SIGMA_SD) < 4 * error
     )
     assert posterior.converged and figures["r_hat"]["sigma"] < 1.01 and posterior.log_evidence is None
-    assert figures["particles"] == 24 if particles else figures["noise"] < 1.6 and figures["particles"] == 32
+    assert figures["particles"] == 24 if particles else figures["noise"] < 1.6 and figures["particles"] == 64
     assert posterior.states.log_variance_mean.notna().all() and posterior.parameters.sigma_mean.count() == 1
     last, filtered = posterior.sample(2000, seed=0)[1].log_variance, posterior.states.iloc[-1]
     assert abs(float(last.mean()) - filtered.log_variance_mean) < 4 * filtered.log_variance_sd / math.sqrt(

@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from tests.inference.toys import Hump, Toy, states
+from tests.inference.toys import SUITE, Hump, Toy, curved_ridge, late_mode, states
 from tests.known import assert_mean
-from torchsej.inference.sampling import final_sample, importance
+from torchsej.inference.sampling import final_sample, importance, late_modes
 from torchsej.inference.sampling.noise import measure_noise, particles_for
 from torchsej.inference.sampling.population import SamplerOptions
 from torchsej.inference.sampling.target import Estimator
@@ -57,7 +57,9 @@ def test_a_noisy_likelihood_gives_the_evidence_and_the_posterior_while_m_follows
 def test_the_reported_error_of_the_evidence_is_its_real_one():
     target = Toy(Hump((0.5, -1.0)), noise=1.0)
     last = [states(target, OPTIONS, seed, 12)[-1] for seed in range(40)]
-    scores = errors(target, last) / [x.accuracy(x.today)[1][0] for x in last]
+    scores = errors(target, last) / [
+        x.move.accuracy(x.population.points, x.population.today)[1][0] for x in last
+    ]
     assert stats.chi2(40).ppf(1e-4) < np.square(scores).sum() < stats.chi2(40).ppf(1 - 1e-4)
 
 
@@ -69,34 +71,42 @@ def test_two_humps_keep_their_shares_as_they_draw_apart():
     assert len(found[-1].move.modes) == 2
 
 
-def late_mode():
-    """From time 150 a narrow second hump rises, six sds away, and by 190 it holds all the mass."""
-    rising = Hump((0.38, 0.12, -0.06, *[0.0] * 7), lambda time: min(max(time - 180.0, -30), 8), width=0.35)
-    return Toy(Hump((0.0,) * 10), rising, noise=0.1)
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("smooth", [True, False], ids=["gradient", "differences"])
+def test_a_narrow_mode_on_a_curved_ridge_is_known_before_it_overtakes_the_first(smooth, seed):
+    found = states(target := curved_ridge(smooth=smooth), OPTIONS, seed, 200)
+    assert abs(errors(target, found)).max() < TOLERANCE
+    assert share_beyond(found[-1].population, 0.45) > 0.95
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_scouts_find_a_mode_that_appears_late(seed):
-    found = states(target := late_mode(), OPTIONS, seed, 300)
+@pytest.mark.parametrize("name", [x for x in SUITE if not x.startswith(("late mode", "curved ridge"))])
+def test_the_evidence_is_right_on_every_date(name):
+    make, observations = SUITE[name]
+    target = make()
+    assert abs(errors(target, states(target, OPTIONS, 0, observations))).max() < TOLERANCE
+
+
+def test_a_mode_that_appears_at_once_is_found_late_and_the_dates_that_lack_it_are_told():
+    found = states(target := late_mode(), OPTIONS, 1, 300)
     assert abs(errors(target, found[:170] + found[260:])).max() < TOLERANCE
-    assert share_beyond(found[-1].population, 0.3) > 0.99
+    state = next(x for x in found if any(mode.found == x.time > 180 for mode in x.move.modes))
+    evidences = np.array([x.population.log_evidence for x in found[: state.time - 1]])
+    late = late_modes.late_mode(
+        state, target, evidences, lambda dates: torch.zeros(300, 64, 10).double()[dates]
+    )
+    # Its mass is 3% of the first mode's at 176.5. The estimate's log is good to about 1.
+    assert 173 <= late.kept <= 179
 
 
 def test_without_scouts_it_is_missed_and_the_final_sample_finds_it(monkeypatch):
     target = late_mode()
     with monkeypatch.context() as patched:
-        for name in ("scouts_due", "_scouts_wanted"):
-            patched.setattr(importance, name, lambda *_: False)
+        patched.setattr(importance, "search", lambda x, state, _: (x, replace(state, next_search=1000)))
         missed = states(target, OPTIONS, 0, 260)[-1].population
     assert missed.log_evidence < target.log_evidence(260) - 7
     figures = final_sample.sample(final(target, missed, 260)).figures()
     assert figures["ess"] >= 400
     assert figures["log_evidence"] == pytest.approx(target.log_evidence(260), abs=4 / math.sqrt(400))
-
-
-def test_twenty_parameters_under_a_wide_prior():
-    target = Toy(Hump(tuple(np.linspace(-2, 2, 20))), noise=0.5)
-    assert abs(errors(target, states(target, OPTIONS, 0, 12))).max() < 2 * TOLERANCE
 
 
 def test_a_final_sample_that_is_carried_forward_is_the_one_drawn_at_once_and_costs_little():
@@ -121,7 +131,7 @@ def test_a_likelihood_too_noisy_to_sample_costs_a_bounded_amount():
     )
     found = states(target, options, 0, 400)
     tries = sum(x.population.effort.renewals for x in found)
-    assert found[-1].failures > 3 and tries < 16
+    assert found[-1].move.failures > 3 and tries < 16
     assert target.evaluations < tries * 1.5 * options.budget * options.draws
 
 

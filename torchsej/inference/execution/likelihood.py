@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -24,8 +25,12 @@ from torchsej.models.fields import Params, State
 from torchsej.models.model import Model
 from torchsej.models.priors.prior import bounds
 from torchsej.seeds import derive_seed
+from torchsej.tracing.graph import UntraceableError
 
-_REMEMBERED = 6  # look-ahead tables and grids: an exchange uses two of each, and scouts have their own
+_REMEMBERED = 8  # look-ahead tables and grids: an exchange uses two of each, and each mode has its own
+#: In runs of the filter. With fewer parameters than this, central differences cost less than twice as much,
+#: and spare the backward pass's compilation.
+_GRADIENT_COST = 5
 _UNDERFLOW, _MOST_UNDERFLOWING = 1e-30, 0.05
 
 
@@ -175,6 +180,32 @@ class FilterTarget:
         self.particle_steps += len(theta) * particles * len(returns)
         result = self.filtering.advance(p, returns, None, seed, particles=particles, look_ahead=ahead)
         return result.log_likelihood.cpu()
+
+    @property
+    def smooth(self) -> bool:
+        """See `Target.smooth`. Only the CPU's kernel has a fast backward pass."""
+        if self.exact or len(self.names) < _GRADIENT_COST:
+            return False
+        return self.filtering.runs_fused(self.filtering.bind(self.model.sample_prior(1, 0)), self.periods[:1])
+
+    @torch.enable_grad()
+    def gradient(self, theta: Tensor, time: int, estimator: Estimator, seed: int) -> tuple[Tensor, Tensor]:
+        """See `Target.gradient`."""
+        returns, particles = self.periods[:time], self.particles(estimator)
+        owners, ahead = self.ranks.owners(len(theta)), self._look_ahead(estimator, self.filtering.look_ahead)
+        self.particle_steps += _GRADIENT_COST * len(theta) * particles * time
+        found = theta.new_full((len(theta), 1 + len(self.names)), math.nan)
+        with suppress(RuntimeError, UntraceableError):  # such as a `prepare` that goes through numpy
+            p = self.filtering.bind(self.params(theta := theta.clone().requires_grad_()))
+            for own, _, keys in self._chunks(p, owners, None, particles, time):
+                increments = self.filtering.advance(
+                    own, returns, None, seed, particles=particles, keys=keys, look_ahead=ahead
+                ).increments
+                totals = increments.cumsum(1)[:, -1]  # in order, as in `_run`
+                (slopes,) = torch.autograd.grad(totals.sum(), theta, retain_graph=True)
+                found[keys] = torch.column_stack([totals.detach(), slopes[keys]])
+        found = self.ranks.merged(found[owners == self.ranks.rank], owners)
+        return found[:, 0], found[:, 1:]
 
     @torch.no_grad()
     def _run(

@@ -20,6 +20,7 @@ from torchsej.inference.execution.ranks import Ranks
 from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling import (
     chains,
+    climbing,
     coordinates,
     crank_nicolson,
     final_sample,
@@ -27,6 +28,7 @@ from torchsej.inference.sampling import (
     metropolis,
     modes,
     moves,
+    pool,
     population,
     proposals,
     sampler,
@@ -43,12 +45,18 @@ _STATE_CLASSES = (
     *(
         sampler.SamplerState,
         importance.ImportanceState,
-        importance.Pool,
+        pool.Pool,
         metropolis.MetropolisState,
         final_sample.FinalSampleState,
         chains.ChainsState,
     ),
-    *(population.Population, population.Effort, target.Points, target.Estimator, scouts.Scouts),
+    *(
+        population.Population,
+        population.Effort,
+        target.Points,
+        target.Estimator,
+    ),
+    *(scouts.Scouts, climbing.Climbers),
     *(
         modes.Mode,
         modes.Proposal,

@@ -1,7 +1,7 @@
 """Marginalised resample-move (Fulop and Li, 2013): `sampling/sampler.py` over a model's filters."""
 
 import math
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +16,9 @@ from torchsej.inference.methods import verdicts
 from torchsej.inference.methods.learner import Progress
 from torchsej.inference.methods.sequential import Sequential
 from torchsej.inference.options import ResampleMoveOptions
-from torchsej.inference.sampling import final_sample, importance, sampler
-from torchsej.inference.sampling.population import SamplerOptions
+from torchsej.inference.sampling import final_sample, sampler
+from torchsej.inference.sampling.late_modes import LateMode, late_mode
+from torchsej.inference.sampling.population import Population, SamplerOptions, Stretch
 from torchsej.seeds import derive_seed
 
 _POOL_FACTOR = 2  # importance sampling holds more filters than it has effective draws
@@ -44,6 +45,7 @@ class ResampleMove(Sequential):
             **{x.name: given[x.name] for x in fields(SamplerOptions) if x.name in given}
         )
         self.renewal: tuple[Tensor, sampler.SamplerState] | None = None
+        self._going_back_from = 0
 
     @cached_property
     def settled(self) -> sampler.SamplerState:
@@ -91,7 +93,7 @@ class ResampleMove(Sequential):
         population, time, anchors = self.settled.population, self.reached, final_sample.ANCHOR_EVERY
         cost = len(population.points) * self.target.particles(population.estimator)
         length = min(math.ceil(math.sqrt(_STRETCH_COST * time / cost)), self.longest_stretch)
-        return min(time + length, (time // anchors + 1) * anchors, len(self.returns))
+        return min(time + length, (time // anchors + 1) * anchors, self._going_back_from or len(self.returns))
 
     def _renew(self, state: sampler.SamplerState) -> Progress | None:
         """One step on a date that is taken alone, since it is the first or needs a renewal."""
@@ -105,39 +107,59 @@ class ResampleMove(Sequential):
         filters: Any = population.points.memory
         p = self.target.bind(population.points.theta)
         draws = JointDraws.from_clouds(p, population.weights, filters, self.seed, state.time)
-        figures = self._figures(state.today) | {"ess_untempered": effort.ess}
-        return self._record(draws, figures, renewed=effort.renewals > 0)
+        figures = self._figures(population.today) | {"ess_untempered": effort.ess}
+        progress = self._record(draws, figures, renewed=effort.renewals > 0)
+        if self._going_back_from or not effort.renewals or state.time == 1:
+            return progress
+        late = late_mode(state, self.target, self._evidence.arrays()["log_evidence"][:-1], self._recorded)
+        return self._learn_again(late) if late else progress
 
-    def _figures(self, stretch: sampler.Stretch) -> dict[str, Any]:
+    def _learn_again(self, late: LateMode) -> Progress:
+        """Go back for a mode that was found late. It is one step, so no saved run is shorter than before."""
+        self._going_back_from, steps = self.reached, []
+        self._forget_after(late.kept)
+        self.settled = late.added_to(self._restarted(), self.target)
+        while self.reached < self._going_back_from:
+            steps += filter(None, [self._step()])
+        self._going_back_from = 0
+        return replace(steps[-1], earlier=lambda: [x for step in steps for x in step.each()][:-1])
+
+    def _figures(self, stretch: Stretch) -> dict[str, Any]:
         """The evidence table's rows for a `stretch` that ends at `settled`."""
         population, effort = self.settled.population, self.settled.population.effort
-        totals, squares = stretch.weights.sum(1), np.square(stretch.weights).sum(1)
-        log_evidence, sizes = stretch.log_weights.max(1) + np.log(totals), np.square(totals) / squares
+        tail_index, error = self.settled.move.accuracy(population.points, stretch)
         before = self._evidence.arrays()["log_evidence"][-1] if self.reached else 0.0
         return {
-            "log_evidence": log_evidence,
-            "increment": np.diff(log_evidence, prepend=before),
-            "ess": sizes,
-            "ess_untempered": sizes,
+            "log_evidence": stretch.log_evidences,
+            "increment": np.diff(stretch.log_evidences, prepend=before),
+            "ess": stretch.sizes,
+            "ess_untempered": stretch.sizes,
             "resamplings": effort.renewals,
             "sweeps": effort.batches,
             **({"acceptance": effort.acceptance} if self.options.move == "metropolis" else {}),
             "variety": effort.variety,
             "noise": effort.noise,
             "particles": self.target.particles(population.estimator),
-            **dict(zip(("pareto_k", "log_evidence_error"), self.settled.accuracy(stretch), strict=True)),
+            "pareto_k": tail_index,
+            "log_evidence_error": error,
+            **({"learned_again_at": float(self._going_back_from)} if self._going_back_from else {}),
         }
 
     def _catch_up(self) -> None:
-        """Start from the last date's recorded draws, which the next return renews."""
-        draws = {name: torch.from_numpy(rows[-1]).double() for name, rows in self._draws.arrays().items()}
+        self.settled = sampler.SamplerState(self._restarted(), sampler.MOVES[self.sampling.move]())
+        self.final = self._start_of_final_sample()
+
+    def _restarted(self) -> Population:
+        """From the last date's recorded draws, which the next return renews."""
         last = {name: rows[-1] for name, rows in self._evidence.arrays().items()}
         particles, seed = int(last["particles"]), derive_seed(self.seed, "rewound", self.reached)
-        theta, log_evidence = self.target.rows(draws), float(last["log_evidence"])
-        self.settled = sampler.restarted(
-            self.target, self.sampling, theta, self.reached, log_evidence, particles, seed
-        )
-        self.final = self._start_of_final_sample()
+        theta, log_evidence = self._recorded(-1), float(last["log_evidence"])
+        return sampler.restarted(self.target, theta, self.reached, log_evidence, particles, seed)
+
+    def _recorded(self, dates: int | slice) -> Tensor:
+        """The parameters `[..., 64, D]` that were kept of these dates."""
+        draws = self._draws.arrays()
+        return torch.from_numpy(np.stack([draws[name][dates] for name in self.target.names], -1)).double()
 
     def _own_draws(self) -> tuple[dict[str, Tensor], Tensor, FilterState]:
         population = self.settled.population
@@ -145,10 +167,7 @@ class ResampleMove(Sequential):
         return self.target.params(population.points.theta), population.weights, filters.gathered()
 
     def _start_of_final_sample(self) -> final_sample.FinalSampleState:
-        move = self.settled.move
-        return final_sample.init(
-            self.settled.population, move if isinstance(move, importance.ImportanceState) else None
-        )
+        return final_sample.init(self.settled.population, self.settled.move)
 
     def _own_figures(self, evidence: pd.DataFrame) -> tuple[str, verdicts.Verdict, dict[str, Any]]:
         options = self.options
@@ -164,4 +183,5 @@ class ResampleMove(Sequential):
             rates = evidence.acceptance.dropna()
             diagnostics["last_acceptance"] = float(rates.iloc[-1]) if len(rates) else None
         verdict = verdicts.on_resample_move(evidence, options, len(self.target.names))
+        verdict += verdicts.on_late_modes(evidence)
         return "resample-move", verdict, diagnostics

@@ -138,6 +138,15 @@ class Sequential(Learner):
         labels = self.returns.index[times[0] - 1 : times[-1]]
         return Progress.over_dates("learning", times, total, scalars, histograms, labels)
 
+    def _forget_after(self, dates: int) -> None:
+        """Keep only the first `dates` rows of each table."""
+
+        def first(table: Table | Columns) -> dict[str, np.ndarray]:
+            return {name: rows[:dates] for name, rows in table.arrays().items()}
+
+        self._parameters, self._states = Table(first(self._parameters)), Table(first(self._states))
+        self._evidence, self._draws = Columns(first(self._evidence)), Columns(first(self._draws))
+
     def restore(self, saved: dict[str, Any], so_far: PosteriorData | None) -> None:
         super().restore(saved, so_far)
         if so_far is not None:

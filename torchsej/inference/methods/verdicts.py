@@ -72,6 +72,23 @@ def on_resample_move(evidence: pd.DataFrame, options: ResampleMoveOptions, param
     return _on_sizes(evidence.variety.ffill(), least, "distinct draws", _MORE_DRAWS)
 
 
+def on_late_modes(evidence: pd.DataFrame) -> Verdict:
+    """A note for each stretch of dates that was learned again, by their `learned_again_at`."""
+    verdict = Verdict()
+    for found, dates in evidence.groupby("learned_again_at") if "learned_again_at" in evidence else ():
+        first = _named(dates.index[0])
+        when = _named(evidence.index[int(found) - 1]) if found <= len(evidence) else "a later date"
+        verdict += _note(
+            f"A mode that was found on {when} had held much of the mass before then, so the results from "
+            f"{first} were learned again. Each date's still conditions on no later return."
+        )
+    return verdict
+
+
+def _named(date: Any) -> str:
+    return f"{date:%Y-%m-%d}" if isinstance(date, pd.Timestamp) else f"observation {date}"
+
+
 def on_particle_learning(evidence: pd.DataFrame) -> Verdict:
     """By the `lineages` of each date."""
     cure = "The paths have degenerated. Use resample-move, raise ", _DRAWS, ", or narrow the priors."
@@ -82,11 +99,9 @@ def _on_sizes(sizes: pd.Series, least: float, what: str, cure: Message) -> Verdi
     """On the dates when `sizes` of the sample, counted in `what`, were below `least`."""
     if (low := sizes[sizes < least]).empty:
         return Verdict()
-    first = low.index[0]
-    when = f"{first:%Y-%m-%d}" if isinstance(first, pd.Timestamp) else f"observation {first}"
     text = (
-        f"from {when}, the results of {len(low):,} dates rest on fewer than {least:.0f} {what}, "
-        f"at worst on {low.min():.1f}. "
+        f"from {_named(low.index[0])}, the results of {len(low):,} dates rest on fewer than {least:.0f} "
+        f"{what}, at worst on {low.min():.1f}. "
     )
     if (sizes.iloc[len(sizes) // _PARTS :] < least).any():
         return _problem(text, cure)

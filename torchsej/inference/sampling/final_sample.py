@@ -11,7 +11,9 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchsej.inference.sampling import importance
+from torchsej.inference.sampling.importance import ImportanceState
 from torchsej.inference.sampling.population import Population, SamplerOptions
+from torchsej.inference.sampling.sampler import Move
 from torchsej.inference.sampling.target import Estimator, Points, Target, extended
 from torchsej.inference.sampling.weights import ess, log_sum_error, pareto_k, pareto_k_limit, truncated
 from torchsej.seeds import derive_seed
@@ -24,10 +26,10 @@ ANCHOR_EVERY = 64
 #: particles, and so that the stretch adds about this share to the variance of their likelihoods.
 _FEWEST_KEPT, _ADDED_VARIANCE = 128, 0.125
 _BATCH_SHARE = 0.5  # of the ESS that is wanted
-#: A batch is at least this share of the draws so far; the second once the proposal has given that ESS.
+#: A batch is at least this share of the draws so far. An exact likelihood costs less than a fit, so it takes
+#: the second once the proposal has given that ESS.
 _GROWTH = (1 / 12, 1 / 3)
 _SCOUT_AGAIN = 1.15  # the growth of the series since scouts last went out
-_LEAST_BATCH = 64
 _BUDGET = 30  # draws for each effective one that is wanted
 _TAIL_PATIENCE = 3  # times the wanted ESS and the spare work, within which a heavy tail calls for more
 
@@ -53,7 +55,7 @@ class FinalSampleState:
     """
 
     population: Population
-    move: importance.ImportanceState
+    move: ImportanceState
     hints: Tensor | None = None
     started: bool = False
     batches: tuple[Points, ...] = ()
@@ -91,14 +93,12 @@ def is_anchor(time: int) -> bool:
     return time < ANCHOR_EVERY or time % ANCHOR_EVERY == 0
 
 
-def init(
-    rough: Population, known: importance.ImportanceState | None = None, hints: Tensor | None = None
-) -> FinalSampleState:
-    """The state before any work. `known` has the modes so far, and scouts also start at `hints` `[K, D]`."""
+def init(rough: Population, known: Move | None = None, hints: Tensor | None = None) -> FinalSampleState:
+    """The state before any work. `known` may have modes, and scouts also start at `hints` `[K, D]`."""
     seed = derive_seed(rough.seed, "final sample", rough.points.time)
     estimator = replace(rough.estimator, particles=min(rough.estimator.particles, MOST_PARTICLES))
     start = Population(replace(rough.points, memory=None), rough.log_weights, estimator, seed)
-    move = replace(known, pool=None) if known else importance.ImportanceState()
+    move = replace(known, pool=None) if isinstance(known, ImportanceState) else ImportanceState()
     return FinalSampleState(start, move, hints)
 
 
@@ -110,21 +110,23 @@ def step(
     if not state.started:
         least, most = (min(size, MOST_PARTICLES) for size in (options.particles, options.max_particles))
         noise = min(options.max_noise, SamplerOptions.max_noise)
-        population, move = importance.begin(population, move, target, SamplerOptions(0, least, most, noise))
-        if population.points.time >= max(importance.FIRST_SCOUTING, _SCOUT_AGAIN * move.scouted):
-            population, move = importance.send_scouts(population, move, target, state.hints)
+        population, move = importance.prepared(
+            population, move, target, SamplerOptions(0, least, most, noise)
+        )
+        if population.points.time >= max(importance.FIRST_SEARCH, _SCOUT_AGAIN * move.searched):
+            population, move = importance.search(population, move, target, state.hints)
         return replace(state, population=population, move=move, started=True, aim=goal.ess)
-    if move.searching is not None:
-        population, move = importance.scout(population, move, target)
+    if move.searching:
+        population, move = importance.search(population, move, target)
         return replace(state, population=population, move=move)
 
     state = state if state.time == time else replace(state, time=time, used=0, done=False)
     used, batches = state.used, state.batches
     if used == len(batches):
         move = importance.refit(population, move, target) if batches else move
-        least = max(state.least, used + 1) if importance.on_trial(move) else state.least
-        growth = _GROWTH[bool(batches) and ess(population.log_weights) >= goal.ess]
-        size = max(_BATCH_SHARE * goal.ess, _LEAST_BATCH, move.drawn * growth)
+        least = max(state.least, used + 1) if move.on_trial else state.least
+        growth = _GROWTH[target.exact and bool(batches) and ess(population.log_weights) >= goal.ess]
+        size = max(_BATCH_SHARE * goal.ess, importance.LEAST_BATCH, move.drawn * growth)
         population, move, new = importance.add_batch(population, move, target, int(size), goal.ess)
         population = replace(population, points=replace(population.points, memory=None))  # `batches` have it
         state = replace(state, population=population, move=move, least=least)
@@ -174,7 +176,7 @@ def _log_weights(state: FinalSampleState) -> Tensor:
 def _is_enough(state: FinalSampleState, goal: Goal) -> bool:
     assert state.move.pool is not None
     log_weights, drawn = _log_weights(state), sum(state.move.pool.drawn[: state.used])
-    if state.used < state.least or (state.used == len(state.batches) and importance.on_trial(state.move)):
+    if state.used < state.least or (state.used == len(state.batches) and state.move.on_trial):
         return False
     size, spent = ess(truncated(log_weights, goal.ess)), drawn * state.population.estimator.particles
     if size < goal.ess:

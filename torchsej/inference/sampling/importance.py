@@ -1,35 +1,32 @@
 """Renewal by importance sampling (Tran, Scharth, Pitt and Kohn, 2013).
 
 When the weights have grown uneven, fit a proposal to the weighted points, draw a batch from it, estimate its
-likelihoods from the first observation, and add it to the pool. Every point is weighed against the mixture of
-all the pool's proposals (Cornuet, Marin, Mira and Robert, 2012). The weights then sum to the evidence, so its
-error does not pile up from date to date, and no likelihood that was paid for is thrown away.
+likelihoods from the first observation, and add it to the `pool`. The evidence on a date rests on that date's
+pool alone, so its error does not pile up.
 """
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsej.inference.sampling import scouts
-from torchsej.inference.sampling.modes import Mode, Proposal, fit_weights, log_intensities, refitted
+from torchsej.inference.sampling.modes import Mode, Proposal, log_intensities, nearest, refitted
 from torchsej.inference.sampling.noise import centre_of, measure_noise, particles_for
-from torchsej.inference.sampling.population import Population, SamplerOptions
-from torchsej.inference.sampling.target import Estimator, Points, Target
-from torchsej.inference.sampling.weights import ess, pareto_k, truncated
+from torchsej.inference.sampling.pool import MOST_BATCHES, Pool
+from torchsej.inference.sampling.population import Population, SamplerOptions, Stretch
+from torchsej.inference.sampling.scouts import Scouts
+from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated
+from torchsej.inference.sampling.weights import ess, log_sum_error, pareto_k, truncated
 from torchsej.seeds import derive_seed
 
+_PRIOR_DRAWS = 2  # for each effective draw
 #: The Pareto k above which a proposal puts more of its draws far out.
 _WIDEN_ABOVE = 0.7
-_LEAST_BATCH = 64
-#: The oldest batch is dropped once its share of the ESS is under this multiple of its share of the points.
-_LEAST_USE = 0.3
-_SLOW_RENEWAL = 8  # batches, after which a renewal that is still far from its goal sends scouts
-_FIT_TO_SCOUT = 0.4  # the share of the goal's ESS at which the modes are fitted well enough to scout from
-_MOST_BATCHES = 24  # in the pool
+LEAST_BATCH = 64
 #: With more parameters than this, a renewal's budget grows as the number of terms in their covariance.
 _USUAL_DIMENSION = 11
 _NOISE_AIM = 0.9  # of `max_noise`
@@ -39,88 +36,118 @@ _NOISE_GROWTH, _NOISE_BATCHES = 1.15, 6
 #: With a log-likelihood whose sd is above this at the largest M, no number of draws gives a good ESS. A
 #: renewal then gets only this share of its budget.
 _UNUSABLE_NOISE, _NOISY_BUDGET_SHARE = 3.0, 0.2
+#: After a renewal that left the ESS below its threshold, the next waits until the series has grown by this
+#: share, and twice as long after each further one. That bounds the work of a run that cannot reach its ESS.
+_FIRST_WAIT = 0.02
 #: On the first observations the posterior is as wide as the prior, and scouts have nowhere else to look.
-FIRST_SCOUTING = 64
-#: They go out again once the series has grown by this factor, or by the second after a crisis. That is two
-#: renewals within so small a share of the series, and the scouts then wait so many observations for its end.
-_SCOUT_GROWTH, _CRISIS_GROWTH, _CRISIS_GAP, _CRISIS_WAIT = 1.4, 1.03, 0.005, 40
-
-
-@dataclass(frozen=True, eq=False)
-class Pool:
-    """Where a population's points came from, in batches, oldest first.
-
-    Attributes:
-        proposals: each batch's. The first may be None, for the prior.
-        drawn, kept: each batch's draws, and how many of them were inside the prior's support.
-        log_intensities: `[N, batches]`, each batch's draws times its proposal's density, at every point.
-    """
-
-    proposals: tuple[Proposal | None, ...]
-    drawn: tuple[int, ...]
-    kept: tuple[int, ...]
-    log_intensities: Tensor
-
-    @cached_property
-    def _log_mixture(self) -> Tensor:
-        return self.log_intensities.logsumexp(1)
-
-    def log_weights(self, log_target: Tensor) -> Tensor:
-        """The untruncated log weights `[N]`, from which Pareto's k and the evidence's error are estimated."""
-        return (log_target - self._log_mixture).nan_to_num(*[-math.inf] * 3)
-
-    def batches(self, first: int, end: int | None = None) -> "Pool":
-        """The pool of some consecutive batches alone."""
-        part, rows = slice(first, end), slice(sum(self.kept[:first]), sum(self.kept[:end]))
-        return Pool(self.proposals[part], self.drawn[part], self.kept[part], self.log_intensities[rows, part])
+FIRST_SEARCH = 64
+#: A search waits for a fit to this share of the goal's ESS, but for no more than so many batches: a slow
+#: renewal is often creeping along a ridge, at whose end a scout arrives sooner.
+_FIT_TO_SEARCH, _SLOW_RENEWAL = 0.4, 8
 
 
 @dataclass(frozen=True, eq=False)
 class ImportanceState:
-    """What importance renewal keeps from one step to the next.
+    """A `sampler.Move`, and what it keeps from one step to the next.
 
     Attributes:
         pool: None if the population did not come from batches. It then only seeds the first proposal.
-        measured, scouted, renewed: when the noise was last measured, scouts went out and a renewal began.
-        next_scouting: the time at which scouts are next due.
+        scouts: those of the search in hand, or else of the last.
+        alarms: between renewals, the population's first points are scouts, with no weight. A search is due
+            once the log-likelihood of one, less the log evidence, passes its alarm.
+        measured, searched: when the noise was last measured, and when scouts last went out.
         batches, drawn: the counts of batches and draws in the present renewal, or in the last one.
         too_noisy: whether the likelihood was last measured to be far too noisy, with no room for M to grow.
+        failures, retry_at: how many renewals in a row have failed, and the time until which none is tried.
     """
 
     pool: Pool | None = None
     modes: tuple[Mode, ...] = ()
-    searching: scouts.Scouts | None = None
+    scouts: Scouts | None = None
+    alarms: tuple[float, ...] = ()
     measured: int = 0
-    scouted: int = 0
-    renewed: int = 0
-    next_scouting: int = FIRST_SCOUTING
+    searched: int = 0
+    next_search: int = FIRST_SEARCH
     batches: int = 0
     drawn: int = 0
     too_noisy: bool = False
+    failures: int = 0
+    retry_at: int = 0
+
+    @classmethod
+    def from_prior(cls, target: Target, options: SamplerOptions, seed: int) -> tuple[Population, Self]:
+        size = _PRIOR_DRAWS * options.draws
+        population = Population.from_prior(target, size, options.particles, seed)
+        log_intensities = math.log(size) + population.points.log_prior[:, None]
+        return population, cls(Pool((None,), (size,), (len(population.points),), log_intensities))
+
+    @property
+    def searching(self) -> bool:
+        return self.scouts is not None and len(self.scouts.climbing) > 0
+
+    @property
+    def on_trial(self) -> bool:
+        return any(mode.trial for mode in self.modes)
 
     def out_of_budget(self, drawn: int, budget: float) -> bool:
         return drawn >= budget * (_NOISY_BUDGET_SHARE if self.too_noisy else 1)
 
+    def due(self, stretch: Stretch, times: np.ndarray, options: SamplerOptions) -> np.ndarray:
+        uneven = stretch.sizes < options.least_ess
+        search = (times >= self.next_search) | self._alarmed(stretch)
+        return (times >= self.retry_at) & (uneven | search | (self.pool is None))
 
-def from_prior(points: Points, drawn: int) -> ImportanceState:
-    """The state of a population that is what is left of `drawn` draws from the prior."""
-    return ImportanceState(
-        Pool((None,), (drawn,), (len(points),), (math.log(drawn) + points.log_prior)[:, None])
-    )
+    def accuracy(self, points: Points, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+        raw, drawn = stretch.log_weights, len(points)
+        if self.pool is not None:
+            log_targets = (points.log_prior + torch.from_numpy(stretch.log_likelihoods))[
+                :, len(self.alarms) :
+            ]
+            raw, drawn = self.pool.log_weights(log_targets).numpy(), sum(self.pool.drawn)
+        return pareto_k(raw), log_sum_error(raw, drawn)
+
+    def begin(
+        self, before: Population, advanced: Points, target: Target, options: SamplerOptions
+    ) -> tuple[Population, "ImportanceState"]:
+        population = before.observed(advanced)
+        due = advanced.time if self._alarmed(population.today).item() else self.next_search
+        return prepared(population, replace(self, next_search=due), target, options)
+
+    def step(
+        self, population: Population, target: Target, options: SamplerOptions
+    ) -> tuple[Population, "ImportanceState", bool]:
+        """One batch, or one round of the scouts.
+
+        The renewal is over once the ESS is at its goal, any scouts are back and their modes have had their
+        trial, or once it has spent its budget.
+        """
+        time, size, goal = population.points.time, ess(population.log_weights), options.draws
+        fitted = self.pool is not None and (size >= _FIT_TO_SEARCH * goal or self.batches >= _SLOW_RENEWAL)
+        if self.searching or (time >= self.next_search and fitted):
+            population, state = search(population, self, target)
+        else:
+            population, state = _renewed(population, self, target, options)
+        size = ess(population.log_weights)
+        wanting = size < goal or state.on_trial or time >= state.next_search
+        budget = options.budget * goal * max(len(target.bounds) / _USUAL_DIMENSION, 1) ** 2
+        if state.searching or (wanting and not state.out_of_budget(state.drawn, budget)):
+            return population, state, False
+        failures = 0 if size >= options.least_ess else state.failures + 1
+        retry_at = time + math.ceil(_FIRST_WAIT * 2 ** (failures - 1) * time) if failures else 0
+        population = replace(population, effort=population.effort.after_renewal(size))
+        return *_watching(population, replace(state, failures=failures, retry_at=retry_at), target), True
+
+    def _alarmed(self, stretch: Stretch) -> np.ndarray:
+        watched = stretch.log_likelihoods[:, : len(self.alarms)]
+        return (watched > stretch.log_evidences[:, None] + self.alarms).any(1)
 
 
-def scouts_due(state: ImportanceState, time: int | np.ndarray) -> bool | np.ndarray:
-    return time >= state.next_scouting
-
-
-def begin(
+def prepared(
     population: Population, state: ImportanceState, target: Target, options: SamplerOptions
 ) -> tuple[Population, ImportanceState]:
     """Fit the modes to the weighted points, and tune the likelihood's estimator to this date."""
-    time, due = population.points.time, state.next_scouting
-    if time - state.renewed < _CRISIS_GAP * time and state.renewed > state.scouted:
-        due = min(due, max(time + _CRISIS_WAIT, math.ceil(_CRISIS_GROWTH * state.scouted)))
-    state = replace(state, batches=0, drawn=0, renewed=time, next_scouting=due)
+    population = population.last(len(population.points) - len(state.alarms))
+    state = replace(state, alarms=(), batches=0, drawn=0)
     return _tuned(population, refit(population, state, target), target, options)
 
 
@@ -131,57 +158,30 @@ def refit(population: Population, state: ImportanceState, target: Target) -> Imp
     )
 
 
-def step(
-    population: Population, state: ImportanceState, target: Target, options: SamplerOptions, goal: float
-) -> tuple[Population, ImportanceState, bool]:
-    """One batch, or one round of the scouts. Also says whether the renewal is over.
-
-    It is over once the ESS is at its `goal`, any scouts are back and their modes have had their trial, or
-    once it has spent its budget.
-    """
-    time, size = population.points.time, ess(population.log_weights)
-    if state.searching is not None:
-        population, state = scout(population, state, target)
-    elif _scouts_wanted(state, time, size, goal):
-        population, state = send_scouts(population, state, target)
-    else:
-        if state.batches and state.batches % (_NOISE_BATCHES // 2) == 0 and not on_trial(state):
-            state = state if state.batches % _NOISE_BATCHES else replace(state, measured=0)
-            population, state = _tuned(population, state, target, options)
-        population, state, _ = add_batch(population, state, target, _batch_size(state, size, goal), goal)
-        # If this batch ends the renewal, a single mode can wait for the fit with which the next begins.
-        if ess(population.log_weights) < goal or len(state.modes) > 1 or scouts_due(state, time):
-            state = refit(population, state, target)
-        population, state = _without_useless_batches(population, state, goal)
-    if state.searching is not None:
-        return population, state, False
-    wanting = ess(population.log_weights) < goal or on_trial(state) or scouts_due(state, time)
-    budget = options.budget * goal * max(len(target.bounds) / _USUAL_DIMENSION, 1) ** 2
-    return population, state, not wanting or state.out_of_budget(state.drawn, budget)
-
-
-def _scouts_wanted(state: ImportanceState, time: int, size: float, goal: float) -> bool:
-    """Whether to send scouts: if they are due and the modes are well fitted, or if the renewal is slow.
-
-    A slow renewal is often creeping along a ridge, at whose end a scout arrives sooner.
-    """
-    if state.batches >= _SLOW_RENEWAL and size < _FIT_TO_SCOUT * goal:
-        return time >= max(_CRISIS_GROWTH * state.scouted, FIRST_SCOUTING)
-    return bool(scouts_due(state, time)) and state.pool is not None and size >= _FIT_TO_SCOUT * goal
-
-
-def on_trial(state: ImportanceState) -> bool:
-    return any(mode.trial for mode in state.modes)
-
-
-def _batch_size(state: ImportanceState, size: float, goal: float) -> int:
-    """The next batch's draws, given the present ESS `size`. A slow renewal takes more, to save on fits.
-
-    In a full pool a batch takes the place of the oldest, so it must be larger for the ESS to rise.
-    """
-    slow = state.drawn if size <= goal / 2 else 0
-    full = sum(state.pool.drawn) if state.pool and len(state.pool.drawn) >= _MOST_BATCHES else 0
-    return int(max(goal, _LEAST_BATCH, max(slow, full) * 2 / _MOST_BATCHES))
+def _renewed(
+    population: Population, state: ImportanceState, target: Target, options: SamplerOptions
+) -> tuple[Population, ImportanceState]:
+    """After one more batch. A slow renewal takes larger ones, to save on fits."""
+    goal, pool = options.draws, state.pool
+    if state.batches and state.batches % (_NOISE_BATCHES // 2) == 0:
+        state = state if state.batches % _NOISE_BATCHES else replace(state, measured=0)
+        population, state = _tuned(population, state, target, options)
+    slow = state.drawn if ess(population.log_weights) <= goal / 2 else 0
+    # In a full pool a batch takes the place of the oldest, so it must be larger for the ESS to rise.
+    full = sum(pool.drawn) if pool and len(pool.drawn) >= MOST_BATCHES else 0
+    size = int(max(goal, LEAST_BATCH, max(slow, full) * 2 / MOST_BATCHES))
+    population, state, _ = add_batch(population, state, target, size, goal)
+    # If this batch ends the renewal, a single mode can wait for the fit with which the next begins.
+    if (
+        ess(population.log_weights) < goal
+        or len(state.modes) > 1
+        or population.points.time >= state.next_search
+    ):
+        state = refit(population, state, target)
+    if state.pool is None:
+        return population, state
+    population, pool = state.pool.pruned(population, goal)
+    return population, replace(state, pool=pool)
 
 
 def add_batch(
@@ -195,33 +195,27 @@ def add_batch(
     old, pool = population.points, state.pool
     raw = population.log_weights if pool is None else pool.log_weights(old.log_target())
     proposal = Proposal.over(state.modes, size, heavy_tail=bool(pareto_k(raw.numpy()) > _WIDEN_ABOVE))
-    # A mode on trial would be underrated by an estimator that is tuned to another.
-    centres = [x.centre for x in state.modes if x.trial and target.log_prior(x.centre[None]).isfinite()]
-    estimator = replace(population.estimator, centre=centres[0]) if centres else population.estimator
     theta = proposal.sample(seed)
-    inside = (log_prior := target.log_prior(theta)).isfinite()
-    theta = theta[inside]  # the rest weigh nothing, and need no likelihood
+    theta = theta[target.log_prior(theta).isfinite()]  # the rest weigh nothing, and need no likelihood
     modes = tuple(replace(mode, trial=max(mode.trial - 1, 0)) for mode in state.modes)
     state = replace(state, modes=modes, batches=state.batches + 1, drawn=state.drawn + proposal.size)
     if not len(theta):
         return population, state, None
-    log_likelihood, memory = target.evaluate(theta, old.time, estimator, derive_seed(seed, "likelihood"))
-    new = Points(theta, log_prior[inside], log_likelihood, theta.new_zeros(len(theta)), memory, old.time)
-    proposals = (*pool.proposals, proposal) if pool else (proposal,)
-    columns = log_intensities([each for each in proposals if each is not None], theta)
-    if pool is None:
-        if not new.log_likelihood.isfinite().any():
-            return population, state, None
-        points, pool = new, Pool(proposals, (proposal.size,), (len(new),), columns[0][:, None])
-    else:
-        if pool.proposals[0] is None:
-            columns.insert(0, math.log(pool.drawn[0]) + new.log_prior)
-        at_old = log_intensities([proposal], old.theta, fit_weights(population.log_weights, theta.shape[1]))
-        intensities = torch.cat(
-            [torch.column_stack([pool.log_intensities, *at_old]), torch.stack(columns, 1)]
+    # Each mode has its own look ahead, since another's can double the likelihood's variance.
+    owners, parts = nearest(modes, theta), []
+    for number in owners.unique().tolist():
+        estimator = replace(population.estimator, centre=modes[number].pivot)
+        parts.append(
+            evaluated(target, theta[owners == number], old.time, estimator, derive_seed(seed, number))
         )
-        points = old.joined(new)
-        pool = Pool(proposals, (*pool.drawn, proposal.size), (*pool.kept, len(new)), intensities)
+    new = parts[0].joined(*parts[1:]) if len(parts) > 1 else parts[0]
+    if pool is not None:
+        points, pool = old.joined(new), pool.with_batch(proposal, new, population)
+    elif new.log_likelihood.isfinite().any():
+        (column,) = log_intensities([proposal], new.theta)
+        points, pool = new, Pool((proposal,), (proposal.size,), (len(new),), column[:, None])
+    else:
+        return population, state, None
     log_weights = truncated(pool.log_weights(points.log_target()), goal)
     population = replace(
         population, points=points, log_weights=log_weights, effort=population.effort.after_batch()
@@ -229,61 +223,53 @@ def add_batch(
     return population, replace(state, pool=pool), new
 
 
-def send_scouts(
+def search(
     population: Population, state: ImportanceState, target: Target, hints: Tensor | None = None
 ) -> tuple[Population, ImportanceState]:
-    population, seed = population.next_seed()
-    time = population.points.time
-    searching = scouts.init(target, state.modes[0], time, population.estimator, seed, hints)
-    return population, replace(
-        state, searching=searching, scouted=time, next_scouting=math.ceil(_SCOUT_GROWTH * time)
-    )
+    """One round of the scouts, who set out if they are not `searching`. Their finds join the modes."""
+    (population, seed), time = population.next_seed(), population.points.time
+    out, known, estimator = state.scouts, state.modes, population.estimator
+    if out is None or not state.searching:
+        out = scouts.init(known, out, target, time, estimator, derive_seed(seed, "start"), hints)
+    state = replace(state, scouts=(out := scouts.step(out, known, target, time, estimator, seed)))
+    if state.searching:
+        return population, state
+    modes = scouts.found(out, known, target, time, estimator, derive_seed(seed, "shape"))
+    return population, replace(state, modes=modes, searched=time, next_search=out.next_search(known, time))
 
 
-def scout(
+def _watching(
     population: Population, state: ImportanceState, target: Target
 ) -> tuple[Population, ImportanceState]:
-    """One round of the scouts. After the last, what the scouts have found joins the modes."""
-    assert state.searching is not None
-    population, seed = population.next_seed()
-    searching = scouts.step(
-        state.searching, state.modes, target, population.points.time, population.estimator, seed
-    )
-    if not searching.done:
-        return population, replace(state, searching=searching)
-    return population, replace(state, searching=None, modes=scouts.found(searching, state.modes))
+    """Put the scouts that are worth following before the pool, so that each observation extends them too."""
+    if state.scouts is None or not len(rows := state.scouts.watched):
+        return population, state
+    (population, seed), points = population.next_seed(), population.points
+    watched = evaluated(target, state.scouts.theta[rows], points.time, population.estimator, seed)
+    out = state.scouts.with_alarms(rows, watched.log_likelihood - population.log_evidence)
+    log_weights = torch.cat([points.theta.new_full((len(rows),), -math.inf), population.log_weights])
+    population = replace(population, points=watched.joined(points), log_weights=log_weights)
+    return population, replace(state, scouts=out, alarms=tuple(out.alarms[rows].tolist()))
 
 
 def _tuned(
     population: Population, state: ImportanceState, target: Target, options: SamplerOptions
 ) -> tuple[Population, ImportanceState]:
-    """Twist the filters at the posterior's centre up to this date, and set M if the noise is due a check."""
+    """Twist each mode's filters at its centre up to this date, and set M if the noise is due a check."""
     points, particles = population.points, population.estimator.particles
-    estimator = Estimator(particles, centre_of(points.theta, population.log_weights), points.time)
-    if points.time >= _NOISE_GROWTH * state.measured:
+    owners = nearest(state.modes, points.theta)
+    own = [population.log_weights.masked_fill(owners != k, -math.inf) for k in range(len(state.modes))]
+    modes = tuple(
+        replace(mode, pivot=centre_of(points.theta, log_weights)) if log_weights.isfinite().any() else mode
+        for mode, log_weights in zip(state.modes, own, strict=True)
+    )
+    estimator, state = Estimator(particles, modes[0].pivot, points.time), replace(state, modes=modes)
+    if points.time >= _NOISE_GROWTH * state.measured and own[0].isfinite().any():
         population, seed = population.next_seed()
-        noise = measure_noise(target, points.theta, population.log_weights, points.time, estimator, seed)
+        noise = measure_noise(target, points.theta, own[0], points.time, estimator, seed)
         too_noisy = particles >= options.max_particles and noise > _UNUSABLE_NOISE
         aim = _NOISE_AIM * options.max_noise
         particles = particles_for(aim, noise, particles, options.particles, options.max_particles)
         population = replace(population, effort=replace(population.effort, noise=noise))
         state = replace(state, measured=points.time, too_noisy=too_noisy)
     return replace(population, estimator=replace(estimator, particles=particles)), state
-
-
-def _without_useless_batches(
-    population: Population, state: ImportanceState, goal: float
-) -> tuple[Population, ImportanceState]:
-    """Drop the oldest batches while they add next to nothing, since each point costs a step on every date."""
-    points, log_weights, pool = population.points, population.log_weights, state.pool
-    log_target, size = points.log_target(), ess(log_weights)
-    while pool is not None and len(pool.kept) > 2:
-        rest = pool.batches(1)
-        remaining = truncated(rest.log_weights(log_target[-sum(rest.kept) :]), goal)
-        useful = 1 - ess(remaining) / size > _LEAST_USE * (1 - len(remaining) / len(points))
-        if useful and (len(pool.kept) <= _MOST_BATCHES or ess(remaining) == 0):
-            break
-        pool, log_weights = rest, remaining
-    if len(log_weights) < len(points):
-        points = points.select(torch.arange(len(points) - len(log_weights), len(points)))
-    return replace(population, points=points, log_weights=log_weights), replace(state, pool=pool)

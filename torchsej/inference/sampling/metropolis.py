@@ -11,17 +11,19 @@ least ESS allowed. After each step the points are resampled and moved. Three thi
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsej.filters.resampling import systematic
 from torchsej.inference.sampling.moves import FoldedKernel, sweep
 from torchsej.inference.sampling.noise import centre_of, measure_noise, particles_for
-from torchsej.inference.sampling.population import Population, SamplerOptions
+from torchsej.inference.sampling.population import Population, SamplerOptions, Stretch
 from torchsej.inference.sampling.proposals import distinct
 from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated, extended
-from torchsej.inference.sampling.weights import largest_step
+from torchsej.inference.sampling.weights import largest_step, log_sum_error, pareto_k
 from torchsej.seeds import derive_seed, make_generator
 
 _MOST_STAGES = 200
@@ -35,7 +37,7 @@ _EXACT_ROUNDS = 3  # an exact likelihood is cheap, so its points are moved more 
 
 @dataclass(frozen=True, eq=False)
 class MetropolisState:
-    """What Metropolis renewal keeps from one step to the next.
+    """A `sampler.Move`, and what it keeps from one step to the next.
 
     Attributes:
         tempering: which of the module's three things is pending, with the `exponent` that it has reached.
@@ -57,56 +59,65 @@ class MetropolisState:
     earlier: tuple[Tensor, Tensor] | None = None
     variance: float = 0.0
 
+    @classmethod
+    def from_prior(cls, target: Target, options: SamplerOptions, seed: int) -> tuple[Population, Self]:
+        return Population.from_prior(target, options.draws, options.particles, seed), cls()
+
+    def due(self, stretch: Stretch, times: np.ndarray, options: SamplerOptions) -> np.ndarray:
+        return stretch.sizes < options.least_ess
+
+    def accuracy(self, points: Points, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+        error = log_sum_error(stretch.log_weights, len(points))
+        return pareto_k(stretch.log_weights), np.sqrt(self.variance + np.square(error))
+
+    def begin(
+        self, population: Population, advanced: Points, target: Target, options: SamplerOptions
+    ) -> tuple[Population, "MetropolisState"]:
+        """Start on the observation that is pending in `advanced`, or on an exchange if the noise is high."""
+        state, (population, seed) = replace(self, exponent=0.0, stages=0), population.next_seed()
+        time, now = population.points.time, population.estimator
+        could_grow = _WORTH_AN_EXCHANGE * now.particles <= options.max_particles
+        if time and not target.exact and (could_grow or time >= _WORTH_AN_EXCHANGE * now.horizon):
+            weighted = advanced.theta, population.log_weights + advanced.pending
+            noise = measure_noise(target, *weighted, time + 1, now, seed)
+            population = replace(population, effort=replace(population.effort, noise=noise))
+            if noise > options.max_noise:
+                quieter = Estimator(now.particles, centre_of(*weighted), time)
+                noise = measure_noise(target, *weighted, time + 1, quieter, derive_seed(seed, "quieter"))
+                size = particles_for(
+                    _NOISE_AIM * options.max_noise, noise, now.particles, now.particles, options.max_particles
+                )
+                state = replace(state, tempering="exchange", quieter=replace(quieter, particles=size))
+                return replace(population, points=_exchanged(population.points, state, target, seed)), state
+        return replace(population, points=advanced), replace(state, tempering="observation")
+
+    def step(
+        self, population: Population, target: Target, options: SamplerOptions
+    ) -> tuple[Population, "MetropolisState", bool]:
+        """One rise of the exponent or one sweep of moves. Also says whether the renewal is over."""
+        if self.kernel is not None:
+            return *_swept(population, self, target, options), False
+        points, left = population.points, 1 - self.exponent
+        rise = largest_step(population.log_weights, points.pending, left, options.least_ess)
+        rise = left if self.stages == _MOST_STAGES else rise
+        log_weights = population.log_weights + rise * points.pending
+        if self.tempering == "exchange":
+            log_weights = log_weights.log_softmax(0) + population.log_evidence
+        population = replace(population, log_weights=log_weights)
+        if rise < left:
+            state = replace(self, exponent=self.exponent + rise, stages=self.stages + 1)
+            return *_resampled(population, state, target, options), False
+        if self.quieter is None:
+            return replace(population, points=points.settled()), self, True
+        population, seed = population.next_seed()
+        advanced = extended(target, points.settled(), points.time + 1, self.quieter, seed)
+        population = replace(population, points=advanced, estimator=self.quieter)
+        return population, replace(self, tempering="observation", exponent=0.0, stages=0, quieter=None), False
+
 
 def variety(population: Population) -> float:
     """The effective number of different parameter rows."""
     return 1 / float(distinct(population.points.theta, population.weights)[1].square().sum())
-
-
-def begin(
-    population: Population, advanced: Points, state: MetropolisState, target: Target, options: SamplerOptions
-) -> tuple[Population, MetropolisState]:
-    """Start on the observation that is pending in `advanced`, or on an exchange if the noise is high."""
-    state, (population, seed) = replace(state, exponent=0.0, stages=0), population.next_seed()
-    time, now = population.points.time, population.estimator
-    could_grow = _WORTH_AN_EXCHANGE * now.particles <= options.max_particles
-    if time and not target.exact and (could_grow or time >= _WORTH_AN_EXCHANGE * now.horizon):
-        weighted = advanced.theta, population.log_weights + advanced.pending
-        noise = measure_noise(target, *weighted, time + 1, now, seed)
-        population = replace(population, effort=replace(population.effort, noise=noise))
-        if noise > options.max_noise:
-            quieter = Estimator(now.particles, centre_of(*weighted), time)
-            noise = measure_noise(target, *weighted, time + 1, quieter, derive_seed(seed, "quieter"))
-            size = particles_for(
-                _NOISE_AIM * options.max_noise, noise, now.particles, now.particles, options.max_particles
-            )
-            state = replace(state, tempering="exchange", quieter=replace(quieter, particles=size))
-            return replace(population, points=_exchanged(population.points, state, target, seed)), state
-    return replace(population, points=advanced), replace(state, tempering="observation")
-
-
-def step(
-    population: Population, state: MetropolisState, target: Target, options: SamplerOptions
-) -> tuple[Population, MetropolisState, bool]:
-    """One rise of the exponent or one sweep of moves. Also says whether the renewal is over."""
-    if state.kernel is not None:
-        return *_swept(population, state, target, options), False
-    points, left = population.points, 1 - state.exponent
-    rise = largest_step(population.log_weights, points.pending, left, options.least_ess)
-    rise = left if state.stages == _MOST_STAGES else rise
-    log_weights = population.log_weights + rise * points.pending
-    if state.tempering == "exchange":
-        log_weights = log_weights.log_softmax(0) + population.log_evidence
-    population = replace(population, log_weights=log_weights)
-    if rise < left:
-        state = replace(state, exponent=state.exponent + rise, stages=state.stages + 1)
-        return *_resampled(population, state, target, options), False
-    if state.quieter is None:
-        return replace(population, points=points.settled()), state, True
-    population, seed = population.next_seed()
-    advanced = extended(target, points.settled(), points.time + 1, state.quieter, seed)
-    population = replace(population, points=advanced, estimator=state.quieter)
-    return population, replace(state, tempering="observation", exponent=0.0, stages=0, quieter=None), False
 
 
 def _exchanged(points: Points, state: MetropolisState, target: Target, seed: int) -> Points:

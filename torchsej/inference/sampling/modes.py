@@ -27,10 +27,12 @@ from torchsej.inference.sampling.weights import ess, flattened
 #: Modes that are fewer sds apart than this are one.
 APART = 3.0
 #: Batches for which a new mode gets draws whatever its mass, since its first fit is poor.
-TRIAL_BATCHES = 3
-_NEGLIGIBLE = -9.0  # the log share of the mass below which a mode is forgotten
-_SHARE_POWER = 0.5  # draws go to modes by this power of their mass
-_TRIAL_SHARE = 2.0  # as against 1 for the largest mode
+TRIAL_BATCHES = 4
+#: The log share of the mass below which a mode gets no more draws, and is left for a scout to follow.
+_NEGLIGIBLE = -9.0
+#: Draws go to modes by the root of their mass, as against 1 for the largest. A small one gets the first
+#: figure at least, without which its fit decays, and one on trial gets the second.
+_LEAST_SHARE, _TRIAL_SHARE = 0.25, 2.0
 _MOST_MODES = 6
 _FREEDOM = 12
 _AHEAD_SHARE = 0.4  # of a mode's draws, which go to the law that a regression gives
@@ -50,6 +52,8 @@ class Mode:
         log_share: the log of its share of the posterior's mass.
         ahead: the normal law that fits the log density at its rows, and so may lie well beyond them.
         trial: how many more batches it is kept for, whatever its mass.
+        pivot: the parameters `[D]` at which the look ahead of its filters is made.
+        found: the time at which a scout found it, or 0.
     """
 
     coordinates: Coordinates
@@ -58,6 +62,8 @@ class Mode:
     log_share: float = 0.0
     trial: int = 0
     ahead: StudentT | None = None
+    pivot: Tensor | None = None
+    found: int = 0
 
     @property
     def centre(self) -> Tensor:
@@ -80,9 +86,17 @@ class Mode:
         return (law or self.shape).log_density(z) - self.coordinates.log_jacobian(z)
 
 
-def mode_at(coordinates: Coordinates, mean: Tensor, covariance: Tensor) -> Mode:
-    """A new mode, on trial."""
-    return Mode(coordinates, StudentT(mean, covariance, _FREEDOM), trial=TRIAL_BATCHES)
+def mode_at(coordinates: Coordinates, mean: Tensor, covariance: Tensor, time: int) -> Mode:
+    """A mode that was found at `time`, on trial."""
+    shape, pivot = StudentT(mean, covariance, _FREEDOM), coordinates.inverse(mean[None])[0]
+    return Mode(coordinates, shape, None, -math.inf, TRIAL_BATCHES, pivot=pivot, found=time)
+
+
+def nearest(modes: Sequence[Mode], theta: Tensor) -> Tensor:
+    """`[N]`, the number of the mode to which each row belongs."""
+    if len(modes) == 1:
+        return torch.zeros(len(theta), dtype=torch.long)
+    return torch.stack([mode.log_density(theta) for mode in modes]).argmax(0)
 
 
 def refitted(modes: Sequence[Mode], bounds: Tensor, points: Points, log_weights: Tensor) -> tuple[Mode, ...]:
@@ -96,12 +110,10 @@ def refitted(modes: Sequence[Mode], bounds: Tensor, points: Points, log_weights:
     if not modes:  # the rows may be copies, from a resampling
         theta, weights = distinct(theta, log_weights.exp().clamp(min=1e-300))
         fitted = [_fitted(None, bounds, theta, weights.log(), None)]
-    elif len(modes) == 1:
-        fitted = [_fitted(modes[0], bounds, theta, log_weights, heights)]
     else:
-        nearest = torch.stack([mode.log_density(theta) for mode in modes]).argmax(0)
+        owners = nearest(modes, theta)
         fitted = [
-            _fitted(x, bounds, theta[own := nearest == k], log_weights[own], heights[own])
+            _fitted(x, bounds, theta[own := owners == k], log_weights[own], heights[own])
             for k, x in enumerate(modes)
         ]
     kept: list[Mode] = []
@@ -133,7 +145,7 @@ def _fitted(
     if before is None or heights is None:
         return mode
     ahead = mode.shape.regressed(z, heights + coordinates.log_jacobian(z), flattened(log_weights, len(z)))
-    return replace(mode, trial=before.trial, ahead=ahead)
+    return replace(mode, trial=before.trial, ahead=ahead, pivot=before.pivot, found=before.found)
 
 
 def fit_weights(log_weights: Tensor, dimension: int) -> Tensor:
@@ -183,7 +195,7 @@ class Proposal:
         """For about `size` draws. If the weights have a `heavy_tail`, more of them lie far out."""
         top = max(mode.log_share for mode in modes)
         shares = [
-            max(math.exp(_SHARE_POWER * (x.log_share - top)), _TRIAL_SHARE * bool(x.trial)) for x in modes
+            _TRIAL_SHARE if x.trial else max(math.exp((x.log_share - top) / 2), _LEAST_SHARE) for x in modes
         ]
         sizes, wide = (
             (size * share / sum(shares) for share in shares),

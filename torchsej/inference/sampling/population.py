@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchsej.inference.sampling.target import Estimator, Points
+from torchsej.inference.sampling.target import Estimator, Points, Target, evaluated
+from torchsej.inference.sampling.weights import relative_weights
 from torchsej.seeds import derive_seed
 
 
@@ -67,6 +70,32 @@ class Effort:
 
 
 @dataclass(frozen=True, eq=False)
+class Stretch:
+    """The same N points on T dates in a row: their `log_weights` and `log_likelihoods`, each `[T, N]`."""
+
+    log_weights: np.ndarray
+    log_likelihoods: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.log_weights)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """`[T, N]`, each over the largest of its date."""
+        return relative_weights(self.log_weights)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """`[T]`, the ESS."""
+        return np.square(self.weights.sum(1)) / np.maximum(np.square(self.weights).sum(1), 1)
+
+    @cached_property
+    @np.errstate(divide="ignore")
+    def log_evidences(self) -> np.ndarray:
+        return self.log_weights.max(1) + np.log(self.weights.sum(1))
+
+
+@dataclass(frozen=True, eq=False)
 class Population:
     """Points with weights that sum to the evidence, and the `estimator` that extends their likelihoods.
 
@@ -80,6 +109,13 @@ class Population:
     streams: int = 0
     effort: Effort = Effort()
 
+    @classmethod
+    def from_prior(cls, target: Target, size: int, particles: int, seed: int) -> Self:
+        """Before any observation. A draw that was rounded onto the edge of its support is left out."""
+        theta, estimator = target.sample_prior(size, derive_seed(seed, "prior")), Estimator(particles)
+        points = evaluated(target, theta[target.log_prior(theta).isfinite()], 0, estimator, seed)
+        return cls(points, theta.new_full((len(points),), -math.log(size)), estimator, seed)
+
     @cached_property
     def log_evidence(self) -> float:
         return float(self.log_weights.logsumexp(0))
@@ -87,6 +123,22 @@ class Population:
     @property
     def weights(self) -> Tensor:
         return self.log_weights.softmax(0)
+
+    @property
+    def today(self) -> Stretch:
+        """The stretch of the present date alone."""
+        return Stretch(self.log_weights.numpy()[None], self.points.log_likelihood.numpy()[None])
+
+    def observed(self, advanced: Points) -> Self:
+        """After the observation that is pending in these same points, `advanced`."""
+        return replace(self, points=advanced.settled(), log_weights=self.log_weights + advanced.pending)
+
+    def last(self, size: int) -> Self:
+        """Without the points before the last `size`."""
+        if size == len(self.points):
+            return self
+        rows = torch.arange(len(self.points) - size, len(self.points))
+        return replace(self, points=self.points.select(rows), log_weights=self.log_weights[rows])
 
     def next_seed(self) -> tuple[Self, int]:
         return replace(self, streams=self.streams + 1), derive_seed(self.seed, "stream", self.streams)

@@ -5,7 +5,7 @@
         state = step(state, target, options)
 
 An observation multiplies each point's weight by its likelihood. When that leaves too low an ESS, the points
-are renewed, by `importance` sampling or by `metropolis` moves. A step is one observation or one batch.
+are renewed by a `Move`, `importance` or `metropolis`. A step is one observation or one batch.
 
 Between two renewals the points stand still and only their weights change, so those dates can be taken in at
 once, as a `quiet_stretch`. The result is the same to the last bit wherever a stretch ends.
@@ -13,49 +13,49 @@ once, as a `quiet_stretch`. The result is the same to the last bit wherever a st
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Protocol, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsej.inference.sampling import importance, metropolis
+from torchsej.inference.sampling.importance import ImportanceState
+from torchsej.inference.sampling.metropolis import MetropolisState, all_pending
 from torchsej.inference.sampling.noise import centre_of
-from torchsej.inference.sampling.population import Effort, Population, SamplerOptions
+from torchsej.inference.sampling.population import Effort, Population, SamplerOptions, Stretch
 from torchsej.inference.sampling.target import Estimator, Memory, Points, Target, evaluated, extended
-from torchsej.inference.sampling.weights import (
-    effective_sizes,
-    ess,
-    log_sum_error,
-    pareto_k,
-    relative_weights,
-)
+from torchsej.inference.sampling.weights import ess
 from torchsej.seeds import derive_seed
-
-_PRIOR_DRAWS = 2  # for each effective draw that importance sampling aims at
-#: After a renewal that left the ESS below its threshold, the next waits until the series has grown by this
-#: share, and twice as long after each further one. That bounds the work of a run that cannot reach its ESS.
-_FIRST_WAIT = 0.02
 
 
 class ZeroLikelihoodError(ValueError):
     """No point can explain an observation."""
 
 
-@dataclass(frozen=True, eq=False)
-class Stretch:
-    """The same N points on T dates in a row: their `log_weights` and `log_likelihoods`, each `[T, N]`."""
+class Move(Protocol):
+    """A way to renew the points, with what it keeps from one step to the next."""
 
-    log_weights: np.ndarray
-    log_likelihoods: np.ndarray
+    @classmethod
+    def from_prior(cls, target: Target, options: SamplerOptions, seed: int) -> tuple[Population, Self]: ...
 
-    def __len__(self) -> int:
-        return len(self.log_weights)
+    def due(self, stretch: Stretch, times: np.ndarray, options: SamplerOptions) -> np.ndarray:
+        """Whether each date of the `stretch` needs a renewal, if none has come before it."""
 
-    @cached_property
-    def weights(self) -> np.ndarray:
-        """`[T, N]`, each over the largest of its date."""
-        return relative_weights(self.log_weights)
+    def begin(
+        self, before: Population, advanced: Points, target: Target, options: SamplerOptions
+    ) -> tuple[Population, Self]:
+        """Start a renewal, for the observation that is pending in the `advanced` points."""
+
+    def step(
+        self, population: Population, target: Target, options: SamplerOptions
+    ) -> tuple[Population, Self, bool]:
+        """One batch of likelihoods. Also says whether the renewal is over."""
+
+    def accuracy(self, points: Points, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+        """By date, the weights' tail index and the log evidence's standard error, given the known modes."""
+
+
+MOVES: dict[str, type[Move]] = {"importance": ImportanceState, "metropolis": MetropolisState}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +65,11 @@ class SamplerState:
     Attributes:
         move: the state of the way in which the population is renewed.
         renewing: whether a renewal is in hand. If not, the population is the posterior at its `time`.
-        failures, retry_at: how many renewals in a row have failed, and the time until which none is tried.
     """
 
     population: Population
-    move: importance.ImportanceState | metropolis.MetropolisState
+    move: Move
     renewing: bool = False
-    failures: int = 0
-    retry_at: int = 0
 
     @property
     def time(self) -> int:
@@ -83,59 +80,36 @@ class SamplerState:
         """The seed with which the points' likelihoods are extended."""
         return derive_seed(self.population.seed, "observe")
 
-    @property
-    def today(self) -> Stretch:
-        """The stretch of the present date alone."""
-        population = self.population
-        return Stretch(population.log_weights.numpy()[None], population.points.log_likelihood.numpy()[None])
-
-    def accuracy(self, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
-        """By date, the weights' tail index and the log evidence's standard error, given the known modes."""
-        raw, drawn, move = stretch.log_weights, len(self.population.points), self.move
-        if isinstance(move, metropolis.MetropolisState):
-            return pareto_k(raw), np.sqrt(move.variance + np.square(log_sum_error(raw, drawn)))
-        if move.pool is not None:
-            log_targets = self.population.points.log_prior + torch.from_numpy(stretch.log_likelihoods)
-            raw, drawn = move.pool.log_weights(log_targets).numpy(), sum(move.pool.drawn)
-        return pareto_k(raw), log_sum_error(raw, drawn)
-
 
 def init(target: Target, options: SamplerOptions, seed: int) -> SamplerState:
     """Draws from the prior, before any observation."""
-    size = options.draws * (_PRIOR_DRAWS if options.move == "importance" else 1)
-    theta, estimator = target.sample_prior(size, derive_seed(seed, "prior")), Estimator(options.particles)
-    theta = theta[target.log_prior(theta).isfinite()]  # a draw may have been rounded onto its support's edge
-    points = evaluated(target, theta, 0, estimator, seed)
-    population = Population(points, theta.new_full((len(theta),), -math.log(size)), estimator, seed)
-    return SamplerState(
-        population,
-        importance.from_prior(points, size) if options.move == "importance" else metropolis.MetropolisState(),
-    )
+    return SamplerState(*MOVES[options.move].from_prior(target, options, seed))
 
 
 def restarted(
-    target: Target,
-    options: SamplerOptions,
-    theta: Tensor,
-    time: int,
-    log_evidence: float,
-    particles: int,
-    seed: int,
-) -> SamplerState:
-    """From a few equally weighted draws of the posterior at `time`. The next observation renews them."""
+    target: Target, theta: Tensor, time: int, log_evidence: float, particles: int, seed: int
+) -> Population:
+    """From a few equally weighted draws of the posterior at `time`."""
     theta = theta[target.log_prior(theta).isfinite()]
     log_weights = theta.new_full((len(theta),), log_evidence - math.log(len(theta)))
     estimator = Estimator(particles, centre_of(theta, log_weights), time)
-    population = Population(evaluated(target, theta, time, estimator, seed), log_weights, estimator, seed)
-    return SamplerState(
-        population,
-        importance.ImportanceState() if options.move == "importance" else metropolis.MetropolisState(),
-    )
+    return Population(evaluated(target, theta, time, estimator, seed), log_weights, estimator, seed)
 
 
 def step(state: SamplerState, target: Target, options: SamplerOptions) -> SamplerState:
     """Go on with the renewal in hand, or else take in the next observation."""
-    return _renew(state, target, options) if state.renewing else _observe(state, target, options)
+    before, move, time = state.population, state.move, state.time + 1
+    if state.renewing:
+        population, move, done = move.step(before, target, options)
+        return SamplerState(population, move, renewing=not done)
+    advanced = extended(target, before.points, time, before.estimator, state.observing_seed)
+    before = replace(
+        before, effort=Effort(ess(require_weight(before.log_weights + advanced.pending, advanced)))
+    )
+    population = before.observed(advanced)
+    if not move.due(population.today, np.array([time]), options).item():
+        return SamplerState(population, move)
+    return SamplerState(*move.begin(before, advanced, target, options), renewing=True)
 
 
 def quiet_stretch(state: SamplerState, options: SamplerOptions, increments: Tensor) -> Stretch:
@@ -145,9 +119,9 @@ def quiet_stretch(state: SamplerState, options: SamplerOptions, increments: Tens
         torch.column_stack([start, increments]).cumsum(1).T[1:].contiguous().numpy()
         for start in (population.log_weights, population.points.log_likelihood)
     )
-    sizes = effective_sizes(log_weights)
-    due = _renewal_due(state, options, state.time + 1 + np.arange(len(sizes)), sizes) | (sizes == 0)
-    quiet = due.argmax() if due.any() else len(due)
+    times = state.time + 1 + np.arange(len(log_weights))
+    ahead = Stretch(log_weights, log_likelihoods)
+    quiet = np.append(state.move.due(ahead, times, options) | (ahead.sizes == 0), True).argmax()
     return Stretch(log_weights[:quiet], log_likelihoods[:quiet])
 
 
@@ -162,46 +136,6 @@ def after(state: SamplerState, stretch: Stretch, memory: Memory) -> SamplerState
     return replace(state, population=population)
 
 
-def _renewal_due(
-    state: SamplerState, options: SamplerOptions, times: np.ndarray, sizes: np.ndarray
-) -> np.ndarray:
-    """Whether each of `times` needs a renewal, if it leaves an ESS of `sizes` and none has come before it."""
-    uneven, move = sizes < options.least_ess, state.move
-    if isinstance(move, metropolis.MetropolisState):
-        return uneven
-    return (times >= state.retry_at) & (uneven | (move.pool is None) | importance.scouts_due(move, times))
-
-
-def _observe(state: SamplerState, target: Target, options: SamplerOptions) -> SamplerState:
-    before, time, move = state.population, state.time + 1, state.move
-    advanced = extended(target, before.points, time, before.estimator, state.observing_seed)
-    log_weights = require_weight(before.log_weights + advanced.pending, advanced)
-    before = replace(before, effort=Effort(ess(log_weights)))
-    population = replace(before, points=advanced.settled(), log_weights=log_weights)
-    if not _renewal_due(state, options, np.array(time), np.array(before.effort.ess)):
-        return replace(state, population=population)
-    if isinstance(move, metropolis.MetropolisState):
-        population, move = metropolis.begin(before, advanced, move, target, options)
-    else:
-        population, move = importance.begin(population, move, target, options)
-    return replace(state, population=population, move=move, renewing=True)
-
-
-def _renew(state: SamplerState, target: Target, options: SamplerOptions) -> SamplerState:
-    if isinstance(state.move, metropolis.MetropolisState):
-        population, moves, done = metropolis.step(state.population, state.move, target, options)
-        return replace(state, population=population, move=moves, renewing=not done)
-    population, move, done = importance.step(state.population, state.move, target, options, options.draws)
-    if not done:
-        return replace(state, population=population, move=move)
-    size = ess(population.log_weights)
-    failures = 0 if size >= options.least_ess else state.failures + 1
-    retry_at = state.time + math.ceil(_FIRST_WAIT * 2 ** (failures - 1) * state.time) if failures else 0
-    return SamplerState(
-        replace(population, effort=population.effort.after_renewal(size)), move, False, failures, retry_at
-    )
-
-
 def require_weight(log_weights: Tensor, points: Points) -> Tensor:
     if not log_weights.isfinite().any():
         raise ZeroLikelihoodError(
@@ -213,7 +147,7 @@ def require_weight(log_weights: Tensor, points: Points) -> Tensor:
 
 def pilot(target: Target, time: int, options: SamplerOptions, seed: int) -> SamplerState:
     """A state whose renewal tempers the whole likelihood in, and so ends in a rough posterior at `time`."""
-    prior = init(target, options, seed).population
-    points = metropolis.all_pending(evaluated(target, prior.points.theta, time, prior.estimator, seed))
+    prior = MetropolisState.from_prior(target, options, seed)[0]
+    points = all_pending(evaluated(target, prior.points.theta, time, prior.estimator, seed))
     require_weight(points.pending, points)
-    return SamplerState(replace(prior, points=points), metropolis.MetropolisState("series"), renewing=True)
+    return SamplerState(replace(prior, points=points), MetropolisState("series"), renewing=True)

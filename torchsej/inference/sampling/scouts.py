@@ -1,234 +1,187 @@
 """Scouts: a search for modes of the posterior that no proposal reaches.
 
 A proposal that is fitted to one mode seldom leaves it, and a free climb from far away comes back to it. So
-each scout is pushed several sds along one parameter, and is held there while the other parameters climb.
-The most promising go on with a better estimate of the likelihood, and are at last let go. One that ends
-high, and far from every known mode, has found a new one.
+each scout is pushed several sds along one parameter, and is held there while the other parameters climb. The
+highest are then let go. One that stays high, and far from every known mode, has found a new one.
 
-A scout climbs by a natural evolution strategy (Glasmachers et al., 2010). It goes by the order of the
-likelihoods that it tries, and so bears their noise, and it learns the shape of a ridge that narrows.
+Scouts stay where they ended. The next search starts from there, and so has little climbing to do. Until then
+the sampler follows their likelihoods from date to date, and searches again as soon as one of them gains.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchsej.inference.sampling.climbing import Climbers, Landscape, climbed
 from torchsej.inference.sampling.coordinates import Coordinates
 from torchsej.inference.sampling.modes import APART, Mode, mode_at
-from torchsej.inference.sampling.noise import VECTOR
-from torchsej.inference.sampling.proposals import normals
+from torchsej.inference.sampling.proposals import StudentT
 from torchsej.inference.sampling.target import Estimator, Target
-from torchsej.seeds import derive_seed, make_generator
 
-
-@dataclass(frozen=True)
-class _Stage:
-    """Rounds of so many `tries` by each scout.
-
-    Attributes:
-        careful: whether each scout has more particles and its own look ahead. A noisy estimate is too
-            low, the more so the further a scout is from where the estimator was tuned.
-        keep, margin: so many scouts go on, if they promise to get within this of the known mode's height.
-    """
-
-    rounds: int
-    tries: int
-    held: bool
-    careful: bool
-    keep: int
-    margin: float
-
-
-_STAGES = (
-    _Stage(1, 16, held=True, careful=False, keep=17, margin=25.0),
-    _Stage(2, 16, held=True, careful=False, keep=7, margin=12.0),
-    _Stage(4, 16, held=True, careful=False, keep=3, margin=10.0),
-    _Stage(4, 24, held=True, careful=True, keep=2, margin=5.0),
-    _Stage(3, 24, held=False, careful=True, keep=2, margin=3.0),
-)
-_ROUNDS = [stage for stage in _STAGES for _ in range(stage.rounds)]
-_PUSH = (4.5, 6.5)  # sds, drawn anew for each scout
-_COVERED = 4.5  # sds from a known mode, within which its own proposal reaches
-_PRIOR_SCOUTS, _PRIOR_TRIES = 2, 64  # the best of some prior draws also set out, with long strides
-_STRIDE_DECAY = 0.7
-#: The length of the first steps in sds, the rate at which their shape adapts, and how many times as far as
-#: the mean of its better tries a scout moves.
-_FIRST_STEP, _RESHAPING, _OVERSHOOT = 0.8, 0.4, 1.5
-#: M for a rough and for a careful estimate: the sampler's over the second figure, but over no more than the
-#: third if that would be fewer than the first.
-_ROUGH, _CAREFUL = (64, 4, 2), (128, 2, 1)
-_PER_SCOUT = ("places", "shapes", "held", "strides", "heights", "slopes", "anchors")
+#: Sds from a known mode: within the first its own proposal reaches, and a scout is held at the second. One
+#: that the mode's drift has left further from there than the third is pushed anew.
+_COVERED, _PUSH, _DRIFT = 4.5, 5.5, 1.5
+_PRIOR_TRIES = 32  # the best of which also sets out, for a mode that lies far beyond the push
+_MOST_ROUNDS = 16  # of held scouts, and as many again once they are let go
+_LET_GO = 4  # scouts at a time
+#: A scout's depth is how far it lies below the largest mode. Above the first it is let go, and above the
+#: second its place is tried as a mode. The mass cannot be told from a climb: a curved ridge holds far more.
+_SHALLOW, _HIGH = 12.0, 6.0
+#: A scout climbs on while it hopes to gain this much in a step, and could make up its depth by gaining this
+#: share of its hope in each round that is left.
+_LEAST_HOPE, _HOPE_SHARE = 1.5, 0.5
+#: Scouts are followed down to this depth, and a gain under the second figure may be noise.
+_WATCHED_DEPTH, _LEAST_GAIN = 50.0, 3.5
+#: While the series grows by a share g, a depth d changes with a variance of 2 d g. So it takes a move of four
+#: sds to close the gap if g is this multiple of d. The share is kept within these bounds. A short series
+#: waits longer, since a search then costs far more than its filters do.
+_GROWTH_BY_DEPTH, _GROWTH, _LEAST_WAIT = 1 / 32, (0.15, 0.5), 300
 
 
 @dataclass(frozen=True, eq=False)
 class Scouts:
-    """Each scout's place `[S, D]`, in sds from the `centre` of the largest mode along the columns of `root`.
+    """The `climbers`: first one in the largest mode, as the measure of the others, and then the held ones.
 
     Attributes:
-        shapes: `[S, D, D]`, the matrix that turns standard normals into each one's steps.
-        held: `[S, D]`, the unit vector along which each may not move, or zero.
-        strides: `[S]`, a factor on the length of each one's steps.
-        heights, slopes: `[S]`, the log density that each has reached, and its squared gradient there. The
-            first scout stays in the known mode, and is the measure of the others.
-        anchors: `[S, D]`, each one's place at the start of the stage.
+        home: that mode's shape, in the scouts' `coordinates`.
+        climbing: the numbers of those that go on, after so many `rounds`. With none, the search is over.
+        let_go: whether the highest of the held ones have been.
+        alarms: the log-likelihood over the evidence at which each calls for a new search, or NaN until set.
     """
 
     coordinates: Coordinates
-    centre: Tensor
-    root: Tensor
-    places: Tensor
-    shapes: Tensor
-    held: Tensor
-    strides: Tensor
-    heights: Tensor
-    slopes: Tensor
-    anchors: Tensor
-    round: int = 0
+    home: StudentT
+    climbers: Climbers
+    climbing: Tensor
+    alarms: Tensor
+    rounds: int = 0
+    let_go: bool = False
 
     @property
-    def done(self) -> bool:
-        return self.round == len(_ROUNDS) or len(self.places) == 1
+    def theta(self) -> Tensor:
+        return self.coordinates.inverse(self.climbers.places)
 
-    def z(self, places: Tensor) -> Tensor:
-        return self.centre + places @ self.root.T
+    @property
+    def depths(self) -> Tensor:
+        heights = self.climbers.heights  # of which the first is -inf if the model rules the mode's centre out
+        level = heights[0] if heights[0].isfinite() else heights.max()
+        return (level - heights).nan_to_num(math.inf, math.inf)
+
+    def beyond(self, known: Sequence[Mode]) -> Tensor:
+        """`[S]`, whether each is out of reach of the `known` modes.
+
+        A lesser mode may be a broad shoulder that hides a peak, so it must also account for a scout's height.
+        """
+        theta, z = self.theta, self.climbers.places
+        far = torch.stack([x.shape.distances(x.coordinates.forward(theta)) > _COVERED for x in known])
+        if len(known) == 1:
+            return far[0]
+        fitted = torch.stack([x.log_share + x.log_density(theta) for x in known]).logsumexp(0)
+        excess = self.climbers.heights - fitted - self.coordinates.log_jacobian(z)
+        return far[0] & (far.all(0) | (excess - excess[0] > _LEAST_GAIN))
+
+    def highest(self, among: Tensor) -> Tensor:
+        """The numbers of the few highest `among` `[S]`."""
+        order = self.depths.argsort(stable=True)
+        return order[among[order]][:_LET_GO]
+
+    @property
+    def watched(self) -> Tensor:
+        """The numbers of those at places that could come to hold mass."""
+        return 1 + (self.depths[1:] < _WATCHED_DEPTH).nonzero()[:, 0]
+
+    def next_search(self, known: Sequence[Mode], time: int) -> int:
+        """When to search again if no scout has gained before: the sooner, the higher one lies."""
+        depth = float(self.depths.masked_fill(~self.beyond(known), math.inf).min())
+        wait = max(_GROWTH_BY_DEPTH * depth * time, _GROWTH[0] * time, _LEAST_WAIT)
+        return time + math.ceil(min(wait, _GROWTH[1] * time))
+
+    def with_alarms(self, rows: Tensor, levels: Tensor) -> Self:
+        """Those of `rows` that have none get one, at half of their depth above their present `levels`."""
+        fresh = levels + (self.depths[rows] / 2).clamp(min=_LEAST_GAIN)
+        fresh = torch.where(
+            self.alarms[rows].isfinite(), self.alarms[rows], fresh.nan_to_num(*[math.inf] * 3)
+        )
+        return replace(self, alarms=self.alarms.index_copy(0, rows, fresh))
 
 
 def init(
-    target: Target, home: Mode, time: int, estimator: Estimator, seed: int, hints: Tensor | None = None
+    known: Sequence[Mode],
+    earlier: Scouts | None,
+    target: Target,
+    time: int,
+    estimator: Estimator,
+    seed: int,
+    hints: Tensor | None = None,
 ) -> Scouts:
-    """Push a scout either way along each parameter's regression line. Others start at `hints` `[K, D]`."""
-    coordinates, generator = Coordinates.unbounded(target.bounds), make_generator(seed)
-    shape = home.shape_in(coordinates)
-    root, size = shape.factor, len(shape.mean)
-    lines = torch.nn.functional.normalize(torch.cat([root, -root]), dim=1)
-    pushes = torch.empty(2 * size, 1, dtype=root.dtype).uniform_(*_PUSH, generator=generator)
+    """Push a scout either way along each parameter's regression line, unless an `earlier` one is there.
 
-    def places_of(z: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(root, (z - shape.mean).T, upper=False).T
+    Free ones start at each known mode, at `hints` `[K, D]`, and where the best earlier free ones ended.
+    """
+    coordinates = Coordinates.unbounded(target.bounds)
+    home, size = known[0].shape_in(coordinates), len(target.bounds)
+    sds, curvature = home.scale.diagonal().sqrt(), torch.cholesky_inverse(home.factor)
+    pushes = _PUSH * torch.cat([home.scale, -home.scale]) / sds.repeat(2)[:, None]
+    held = torch.eye(size, dtype=torch.bool).repeat(2, 1)
+    pushed = Climbers.at(home.mean + pushes, ~held, curvature)
 
-    far = coordinates.forward(target.sample_prior(_PRIOR_TRIES, derive_seed(seed, "prior")))
-    far = far[shape.distances(far) > _PUSH[1]]
-    order = _heights(target, coordinates, far, time, _cheaper(estimator, *_ROUGH), seed).argsort(
-        descending=True
+    far = coordinates.forward(target.sample_prior(_PRIOR_TRIES, seed))
+    far = far[home.distances(far) > _PUSH]
+    far = far[Landscape(target, coordinates, time, estimator, seed).heights(far).argsort()[-1:]]
+    starts = torch.cat([torch.stack([x.centre for x in known]), far[:0] if hints is None else hints])
+    starts = torch.cat([coordinates.forward(starts), far])
+    free = Climbers.at(starts, torch.ones_like(starts, dtype=torch.bool), curvature)
+    climbers = free.joined(pushed).select(
+        torch.tensor([0, *range(len(free), len(free) + 2 * size), *range(1, len(free))])
     )
-    far = places_of(far[order[:_PRIOR_SCOUTS]])
-    free = torch.cat(
-        [root.new_zeros(1, size), *([] if hints is None else [places_of(coordinates.forward(hints))])]
-    )
-    places = torch.cat([free, far, pushes * lines])
-    strides = torch.cat([root.new_ones(len(free)), far.norm(dim=1) / _PUSH[1], root.new_ones(2 * size)])
-    held, zeros = torch.cat([root.new_zeros(len(free) + len(far), size), lines]), torch.zeros_like(strides)
-    return Scouts(
-        coordinates,
-        shape.mean,
-        root,
-        places,
-        _FIRST_STEP * torch.eye(size).to(root).repeat(len(places), 1, 1),
-        held,
-        strides,
-        zeros,
-        zeros,
-        places,
-    )
+    if earlier is not None:
+        # Noise only ever stiffens a curvature, so half of it is forgotten.
+        old = earlier.climbers
+        old = Climbers.at(
+            old.places, old.free, old.curvatures if target.exact else (old.curvatures + curvature) / 2
+        )
+        drifts = ((old.places[1 : 1 + 2 * size] - pushed.places) / sds)[held]
+        staying = 1 + (drifts.abs() < _DRIFT).nonzero()[:, 0]
+        roaming = earlier.highest(old.free.all(1) & (earlier.depths < _WATCHED_DEPTH) & earlier.beyond(known))
+        climbers = climbers.put(staying, old.select(staying)).joined(old.select(roaming))
+    return Scouts(coordinates, home, climbers, torch.arange(len(climbers)), math.nan * climbers.heights)
 
 
 def step(
     scouts: Scouts, known: Sequence[Mode], target: Target, time: int, estimator: Estimator, seed: int
 ) -> Scouts:
-    """One round: each scout tries points around it, and moves towards the better half."""
-    stage, (count, size) = _ROUNDS[scouts.round], scouts.places.shape
-    half = min(stage.tries, max(stage.tries * size // 32 * 4, 8)) // 2  # fewer do for a few parameters
-    draws = normals(count * half, size, make_generator(seed)).reshape(count, half, size)
-    draws = torch.cat([draws, -draws], 1)
-    steps = scouts.strides[:, None, None] * draws @ scouts.shapes.mT
-    if stage.held:
-        steps = steps - (steps @ scouts.held[:, :, None]) * scouts.held[:, None]
-    tried = scouts.places[:, None] + steps
-    heights = _tried_heights(scouts, tried, stage, target, time, estimator, seed)
-
-    # Opposite tries differ by the slope alone. The median size of a normal is 0.674 of its sd.
-    gaps = (heights[:, :half] - heights[:, half:]).abs().nan_to_num(0.0, 0.0)
-    slopes = gaps.quantile(0.5, 1) / (2 * 0.674 * _FIRST_STEP * scouts.strides)
-    heights, order = heights.sort(1, descending=True)
-    weights = ((half + 0.5) / torch.arange(1, 2 * half + 1)).log().clamp(min=0).double()
-    weights = (weights / weights.sum())[order.argsort(1)]
-    # Steps grow in the directions of the better tries, and shrink in those of the worse.
-    change = draws.mT @ ((weights - 1 / (2 * half))[:, :, None] * draws)
-    scouts = replace(
-        scouts,
-        places=scouts.places + _OVERSHOOT * (weights[:, None] @ steps)[:, 0],
-        shapes=scouts.shapes @ torch.linalg.matrix_exp(_RESHAPING / 2 * change),
-        strides=(scouts.strides * _STRIDE_DECAY).clamp(min=1),
-        heights=heights[:, : half // 2].mean(1),
-        slopes=torch.lerp(scouts.slopes, slopes.square(), 0.6 if scouts.round else 1.0),
-        round=scouts.round + 1,
-    )
-    ended = scouts.round == len(_ROUNDS) or _ROUNDS[scouts.round] is not stage
-    return _promising(scouts, known, stage) if ended else scouts
+    """One round: a step by each scout that still hopes to gain enough."""
+    rows, landscape = scouts.climbing, Landscape(target, scouts.coordinates, time, estimator, seed)
+    climbers = scouts.climbers.put(rows, climbed(scouts.climbers.select(rows), landscape, scouts.home))
+    scouts = replace(scouts, climbers=climbers, rounds=scouts.rounds + 1)
+    beyond, depths, held = scouts.beyond(known), scouts.depths, ~climbers.free.all(1)
+    reach = _HOPE_SHARE * climbers.hopes * (_MOST_ROUNDS - scouts.rounds)
+    hopeful = (climbers.hopes > _LEAST_HOPE) & (reach > depths.clamp(min=0))
+    rows = rows[(hopeful & (beyond | held))[rows] | (hopeful[0] & (rows == 0))]
+    if len(rows) or scouts.let_go:
+        return replace(scouts, climbing=rows)
+    # A slope that leads away from home shows a higher place beyond, however deep the scout is.
+    outwards = (climbers.gradients * (climbers.places - scouts.home.mean) * ~climbers.free).sum(1) > 0
+    best = climbers.select(scouts.highest(beyond & held & (outwards | (depths < _SHALLOW))))
+    best = replace(best, free=torch.ones_like(best.free), hopes=best.hopes + 4 * _LEAST_HOPE)
+    rows = len(climbers) + torch.arange(len(best))
+    climbers = climbers.joined(best)
+    return Scouts(scouts.coordinates, scouts.home, climbers, rows, math.nan * climbers.heights, let_go=True)
 
 
-def found(scouts: Scouts, known: Sequence[Mode]) -> tuple[Mode, ...]:
-    """The known modes, and a new one wherever a scout has ended far from them all."""
-    modes = list(known)
-    for z, root in zip(scouts.z(scouts.places[1:]), scouts.root @ scouts.shapes[1:], strict=True):
-        mode = mode_at(scouts.coordinates, z, root @ root.T)
-        if all(other.distance(mode) > APART for other in modes):
-            modes.append(replace(mode, log_share=-math.inf))
+def found(
+    scouts: Scouts, known: Sequence[Mode], target: Target, time: int, estimator: Estimator, seed: int
+) -> tuple[Mode, ...]:
+    """The known modes, and a new one wherever a free scout has ended high and far from them all."""
+    modes, climbers = list(known), scouts.climbers
+    for row in scouts.highest(climbers.free.all(1) & (scouts.depths < _HIGH) & scouts.beyond(known)):
+        z, own = climbers.places[row], replace(estimator, centre=scouts.theta[row])
+        if all(x.shape.distances(z[None]) > _COVERED for x in modes[len(known) :]):
+            landscape = Landscape(target, scouts.coordinates, time, own, seed)
+            mode = mode_at(scouts.coordinates, z, landscape.covariance(z, climbers.curvatures[row]), time)
+            modes += [mode] * all(other.distance(mode) > APART for other in modes)
     return tuple(modes)
-
-
-def _promising(scouts: Scouts, known: Sequence[Mode], stage: _Stage) -> Scouts:
-    """Those that go on. A scout on a slope has yet to gain half its square, and one in a mere tail none."""
-    gaps = scouts.heights - scouts.heights[0]
-    to_gain = (scouts.slopes - scouts.slopes[0]).clamp(min=0) / 2 if stage.held else 0.0
-    promise = torch.minimum(gaps + to_gain, gaps.maximum(gaps / 10))  # a promise is less than a height
-    theta = scouts.coordinates.inverse(scouts.z(scouts.places))
-    distances = torch.stack([mode.shape.distances(mode.coordinates.forward(theta)) for mode in known]).amin(0)
-    order = 1 + promise[1:].argsort(descending=True)
-    order = order[(distances[order] > _COVERED) & (promise[order] > -stage.margin)][: stage.keep]
-    rows, scouts = torch.cat([order.new_zeros(1), order]), replace(scouts, anchors=scouts.places)
-    return replace(scouts, **{name: getattr(scouts, name)[rows] for name in _PER_SCOUT})
-
-
-def _cheaper(estimator: Estimator, few: int, divisor: int, gentler: int) -> Estimator:
-    particles = (
-        max(estimator.particles // divisor, min(estimator.particles // gentler, few), VECTOR)
-        // VECTOR
-        * VECTOR
-    )
-    return replace(estimator, particles=min(particles, estimator.particles))
-
-
-def _tried_heights(
-    scouts: Scouts, tried: Tensor, stage: _Stage, target: Target, time: int, estimator: Estimator, seed: int
-) -> Tensor:
-    """`[S, tries]`, at the places `tried` `[S, tries, D]`."""
-    coordinates, z = scouts.coordinates, scouts.z(tried)
-    if target.exact or not stage.careful:
-        return _heights(
-            target, coordinates, z.flatten(0, 1), time, _cheaper(estimator, *_ROUGH), seed
-        ).reshape(len(z), -1)
-    centres = coordinates.inverse(scouts.z(scouts.anchors))
-    rows, estimator = [], _cheaper(estimator, *_CAREFUL)
-    for number, (own, centre) in enumerate(zip(z, centres, strict=True)):
-        tuned = (
-            replace(estimator, centre=centre)
-            if number and target.log_prior(centre[None]).isfinite()
-            else estimator
-        )
-        rows.append(_heights(target, coordinates, own, time, tuned, derive_seed(seed, number)))
-    return torch.stack(rows)
-
-
-def _heights(
-    target: Target, coordinates: Coordinates, z: Tensor, time: int, estimator: Estimator, seed: int
-) -> Tensor:
-    """The log posterior density in the scouts' coordinates, up to a constant."""
-    theta = coordinates.inverse(z)
-    heights = (target.log_prior(theta) + coordinates.log_jacobian(z)).nan_to_num(*[-math.inf] * 3)
-    if (inside := heights.isfinite()).any():
-        heights[inside] += target.evaluate(theta[inside], time, estimator, seed)[0]
-    return heights

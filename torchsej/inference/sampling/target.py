@@ -40,6 +40,10 @@ class Target(Protocol):
     #: Whether the likelihood has no noise.
     exact: bool
 
+    @property
+    def smooth(self) -> bool:
+        """Whether the likelihood's `gradient` costs less than differences would."""
+
     def sample_prior(self, size: int, seed: int) -> Tensor: ...
 
     def log_prior(self, theta: Tensor) -> Tensor: ...
@@ -51,6 +55,9 @@ class Target(Protocol):
         self, theta: Tensor, memory: Memory, time: int, estimator: Estimator, seed: int
     ) -> tuple[Tensor, Memory]:
         """The log-likelihood `[N, days]` of each further observation up to `time`, given those before it."""
+
+    def gradient(self, theta: Tensor, time: int, estimator: Estimator, seed: int) -> tuple[Tensor, Tensor]:
+        """The log-likelihood as from `evaluate`, and its gradient `[N, D]`. Both are NaN where that fails."""
 
 
 @dataclass(frozen=True, eq=False)
