@@ -11,7 +11,7 @@ from torchsej.filters.particle_filter import ParticleFilter, filtering_of, look_
 from torchsej.filters.state_paths import state_paths
 from torchsej.inference.host_draws import as_columns, in_double
 from torchsej.inference.posterior import PosteriorData
-from torchsej.inference.tables import Table, summarise
+from torchsej.inference.tables import SummaryTable, summarise
 from torchsej.limits import PATH_STEP_SECONDS, Cost, require_count
 from torchsej.models.fields import Params, State
 from torchsej.progress import progress
@@ -95,7 +95,7 @@ class Smoother:
         values = values.broadcast((int(kept.sum()), len(index)))
 
         rows = {name: summarise(x.T.contiguous().numpy()) for name, x in values.components().items()}
-        table = Smoothed(Table(rows).to_frame(index))
+        table = Smoothed(SummaryTable(rows).to_frame(index))
         table.paths, table.params = dict(values), params
         chance = _jump_probability(values, model.dt)
         table.jump_probability = None if chance is None else pd.Series(chance, index, name="jump_probability")

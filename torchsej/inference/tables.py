@@ -86,7 +86,7 @@ class Columns:
         return {name: array[: self._size] for name, array in self._arrays.items()}
 
 
-class Table:
+class SummaryTable:
     """The `STATISTICS` of some named quantities, one row per date."""
 
     def __init__(self, arrays: Mapping[str, Any] | None = None) -> None:

@@ -19,7 +19,7 @@ from torchsej.inference.posterior import PosteriorData
 from torchsej.inference.sampling import final_sample
 from torchsej.inference.sampling.population import Population, SamplerOptions
 from torchsej.inference.sampling.proposals import distinct
-from torchsej.inference.tables import Columns, Table
+from torchsej.inference.tables import Columns, SummaryTable
 from torchsej.seeds import derive_seed
 
 _KEPT = 64  # of a day's joint draws
@@ -45,7 +45,7 @@ class Sequential(Learner):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._parameters, self._states = Table(), Table()
+        self._parameters, self._states = SummaryTable(), SummaryTable()
         self._evidence, self._draws = Columns(), Columns()
         self.final: final_sample.FinalSampleState | None = None
 
@@ -141,17 +141,20 @@ class Sequential(Learner):
     def _forget_after(self, dates: int) -> None:
         """Keep only the first `dates` rows of each table."""
 
-        def first(table: Table | Columns) -> dict[str, np.ndarray]:
+        def first(table: SummaryTable | Columns) -> dict[str, np.ndarray]:
             return {name: rows[:dates] for name, rows in table.arrays().items()}
 
-        self._parameters, self._states = Table(first(self._parameters)), Table(first(self._states))
+        self._parameters, self._states = (
+            SummaryTable(first(self._parameters)),
+            SummaryTable(first(self._states)),
+        )
         self._evidence, self._draws = Columns(first(self._evidence)), Columns(first(self._draws))
 
     def restore(self, saved: dict[str, Any], so_far: PosteriorData | None) -> None:
         super().restore(saved, so_far)
         if so_far is not None:
             self.target.particle_steps = so_far.particle_steps
-            self._parameters, self._states = map(Table.from_frame, (so_far.parameters, so_far.states))
+            self._parameters, self._states = map(SummaryTable.from_frame, (so_far.parameters, so_far.states))
             self._evidence, self._draws = (
                 Columns(dict(so_far.evidence.items())),
                 Columns(so_far.draws_by_date),

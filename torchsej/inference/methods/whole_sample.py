@@ -19,7 +19,7 @@ from torchsej.inference.sampling import sampler
 from torchsej.inference.sampling.noise import centre_of
 from torchsej.inference.sampling.population import SamplerOptions
 from torchsej.inference.sampling.target import Estimator, evaluated
-from torchsej.inference.tables import Table
+from torchsej.inference.tables import SummaryTable
 from torchsej.models.fields import State
 from torchsej.seeds import derive_seed, make_generator
 
@@ -39,7 +39,7 @@ def pilot_progress(pilot: sampler.SamplerState) -> Progress:
 
 def filtered_states(
     target: FilterTarget, theta: Tensor, particles: int, seed: int, so_far: dict[str, Any] | None = None
-) -> Generator[Progress, None, Table]:
+) -> Generator[Progress, None, SummaryTable]:
     """Filter at each of the equally weighted rows `theta`, and summarise the states over all of them.
 
     The work so far is kept in `so_far`, and goes on from there if it is not empty.
@@ -50,7 +50,7 @@ def filtered_states(
         return table
     total, seed, equal = len(target.returns), derive_seed(seed, "hindsight"), theta.new_zeros(len(theta))
     estimator, so_far = Estimator(particles, centre_of(theta, equal), total), {} if so_far is None else so_far
-    points, table = so_far.get("points"), Table(so_far.get("table"))
+    points, table = so_far.get("points"), SummaryTable(so_far.get("table"))
     while (time := points.time if points else 0) < total:
         if points is None:  # with no centre, so that the first date's cloud does not look ahead
             points = evaluated(target, theta, 1, Estimator(particles), seed)
@@ -71,9 +71,9 @@ def filtered_states(
 
 
 @torch.no_grad()
-def _exact_states(target: FilterTarget, theta: Tensor) -> Table:
+def _exact_states(target: FilterTarget, theta: Tensor) -> SummaryTable:
     """Each filter has one particle, so its means by date `[N, T, ...]` are its states."""
-    p, periods, table = target.bind(theta), target.periods.to(target.filtering.device), Table()
+    p, periods, table = target.bind(theta), target.periods.to(target.filtering.device), SummaryTable()
     means = State(
         {
             name: x.double()
@@ -91,10 +91,10 @@ def _exact_states(target: FilterTarget, theta: Tensor) -> Table:
 
 
 def result_fields(
-    target: FilterTarget, returns: pd.Series, theta: Tensor, weights: Tensor, states: Table
+    target: FilterTarget, returns: pd.Series, theta: Tensor, weights: Tensor, states: SummaryTable
 ) -> dict[str, Any]:
     """The fields of a posterior that has weighted draws for the last date alone."""
-    parameters = Table()
+    parameters = SummaryTable()
     parameters.add_weighted(target.params(theta), weights.numpy()[None])
     return {
         "model": target.model,
