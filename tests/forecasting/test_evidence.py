@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import torchsej as sej
 from tests.forecasting.cases import dated, quietly
-from tests.models.test_measured import GARCH, LINE, SV, simulated
+from tests.models.measures.test_measured import GARCH, LINE, SV, simulated
 
 TABLE = simulated("sv+implied", SV | LINE, 60)[1].apply(dated)
 RETURNS, OPTIONS = TABLE["return"], {"engine": "auto", "closing_check": False}

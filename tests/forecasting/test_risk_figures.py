@@ -14,7 +14,7 @@ from scipy import integrate, stats
 import torchsej as sej
 from tests.forecasting.cases import GARCH, Gaussian, at_garch, at_typical, dated, held
 from tests.known import repeated, sp500
-from tests.models.test_heavy_tailed import GJR
+from tests.models.builtin.test_heavy_tailed import GJR
 from torchsej.forecasting.levels import risk_levels
 
 RETURNS, LEVELS = dated([0.01, -0.01, 0.02]), {"001": 0.001, "01": 0.01, "025": 0.025, "05": 0.05, "10": 0.1}

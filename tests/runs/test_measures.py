@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import torchsej as sej
-from tests.models.test_measured import LINE, RANGE, SV, TwoFactors, simulated
+from tests.models.measures.test_measured import LINE, RANGE, SV, TwoFactors, simulated
 from tests.runs.cases import brief_reports, torchsej
 from torchsej.runs.measured_data import with_measures
 
@@ -136,7 +136,7 @@ def test_a_run_of_a_users_model_opens_with_that_model(tmp_path):
         run = sej.learn(TwoFactors(), RETURNS[:8], realised=VARIANCE, out=tmp_path, **OPTIONS)
     with pytest.raises(ValueError, match="not built in"):
         sej.load_run(tmp_path)
-    for named in (TwoFactors(), "tests.models.test_measured:TwoFactors"):
+    for named in (TwoFactors(), "tests.models.measures.test_measured:TwoFactors"):
         assert_same(sej.load_run(tmp_path, model=named), run)
 
 

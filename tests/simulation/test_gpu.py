@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchsej as sej
-from tests.filters.gpu.test_compilation import python
+from tests.filters.engines.gpu.test_compilation import python
 from tests.models.test_every_model import typical
 from tests.simulation.test_walk import column, draws
 from torchsej.models.noise import TorchNoise

@@ -91,5 +91,6 @@ def _source(module: str, name: str, example: tuple[Any, ...]) -> str:
         function(*loaded(address))  # type: ignore[call-arg]
 
     ((signature, result),) = entry.overloads.items()
-    text = re.sub(rf'@"?{re.escape(result.fndesc.mangled_name)}"?', "@entry", entry.inspect_llvm(signature))
+    mangled = result.fndesc.mangled_name  # type: ignore[attr-defined]
+    text = re.sub(rf'@"?{re.escape(mangled)}"?', "@entry", entry.inspect_llvm(signature))
     return text.replace("define linkonce_odr", "define internal")  # which lets LLVM drop unused arguments

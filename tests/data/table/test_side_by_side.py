@@ -11,7 +11,7 @@ from torchsej.observations.loading import load_returns
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-DESK = Path(__file__).parent / "desk"
+DESK = Path(__file__).parents[1] / "desk"
 DAYS = pd.bdate_range("2023-06-01", periods=50)
 LEVELS = (100 * np.exp(np.random.default_rng(0).normal(0, 0.01, (50, 2)).cumsum(0))).round(2)
 # The first asset lacks a day and ends early, and the second is listed later.

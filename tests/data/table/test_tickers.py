@@ -60,7 +60,7 @@ def test_spellings_of_a_ticker(write, written, asked):
 
 
 def test_tickers_that_differ_by_case_on_the_same_dates_are_two_assets():
-    path = Path(__file__).parent / "desk" / "21-case.csv"
+    path = Path(__file__).parents[1] / "desk" / "21-case.csv"
     returns = load_returns(path, ticker="all")
     assert returns.iloc[0].to_dict() == pytest.approx({"ABpC": np.log(25.5 / 25), "ABPC": np.log(693 / 700)})
     assert load_returns(path, ticker="ABpC").item() == returns.ABpC.item()

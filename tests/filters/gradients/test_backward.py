@@ -8,8 +8,8 @@ import torch
 from torch.distributions import Normal, Uniform
 
 import torchsej as sej
-from tests.filters.gpu.pretend import pretend_gpu
-from tests.filters.test_gradients import assert_scores, gradients_of, leaves, point_of, scores
+from tests.filters.engines.gpu.pretend import pretend_gpu
+from tests.filters.gradients.test_gradients import assert_scores, gradients_of, leaves, point_of, scores
 from tests.known import SE_PAPER, SV_2007, assert_mean, sp500, sv_grid_filter
 from tests.own_models import LINEAR, Linear, kalman, linear_table
 from torchsej.filters.engines.cpu import projection as compiled

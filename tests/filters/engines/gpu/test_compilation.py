@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.filters.gpu.pretend import pretend_gpu
+from tests.filters.engines.gpu.pretend import pretend_gpu
 from torchsej.cli.main import main
 from torchsej.filters.engines.gpu import availability
 from torchsej.models.registry import get_model, model_names
@@ -31,7 +31,7 @@ _OTHERS = """
 import torch, torchsej as sej
 from tests.known import SE_PAPER, SV_2007
 from tests.own_models import LINEAR, Guided, linear_table
-from tests.filters.test_fused import FUNCTIONS, Probe
+from tests.filters.engines.test_fused import FUNCTIONS, Probe
 from torchsej.filters.engines.periods import Periods
 from torchsej.filters.particle_filter import filtering_of
 from torchsej.filters.engines.gpu.engine import TritonEngine
@@ -64,7 +64,7 @@ for days, particles in ((16, 128), (5, 1)):
 
 def python(*words, code=0):
     environment = {name: x for name, x in os.environ.items() if name != "TRITON_INTERPRET"}
-    root = Path(__file__).parents[3]
+    root = Path(__file__).parents[4]
     done = subprocess.run([sys.executable, *words], cwd=root, env=environment, capture_output=True, text=True)
     assert done.returncode == code, done.stderr
     return done.stderr if code else done.stdout

@@ -13,8 +13,8 @@ import pytest
 import torch
 
 import torchsej as sej
-from tests.filters.gpu.pretend import pretend_gpu
-from tests.filters.test_fused import FUNCTIONS, Probe
+from tests.filters.engines.gpu.pretend import pretend_gpu
+from tests.filters.engines.test_fused import FUNCTIONS, Probe
 from tests.known import SE_PAPER, SV_2007, repeated, sp500
 from tests.models.test_every_model import typical
 from tests.own_models import LINEAR, Guided, linear_table

@@ -8,7 +8,7 @@ import torch
 from torch.distributions import Normal, StudentT
 
 import torchsej as sej
-from tests.filters.gpu.pretend import GPU, pretend_gpu
+from tests.filters.engines.gpu.pretend import GPU, pretend_gpu
 from tests.known import SV_2007, sp500
 from torchsej.filters import devices
 from torchsej.filters.devices import Workload, device_for

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.data.chains import chain
-from tests.data.test_dialects import QUICK
+from tests.data.table.test_dialects import QUICK
 from torchsej.data.options.quotes import load_quotes
 from torchsej.observations.loading import load_returns
 
@@ -211,7 +211,7 @@ def damaged(rng, content):
 @pytest.mark.slow
 @pytest.mark.parametrize("block", range(4))
 def test_a_damaged_file_gives_a_result_or_one_of_our_messages(write, block):
-    samples = [path.read_bytes() for path in sorted((Path(__file__).parent / "awkward").iterdir())]
+    samples = [path.read_bytes() for path in sorted((Path(__file__).parents[1] / "awkward").iterdir())]
     readers = [
         (load_returns, {}),
         (load_returns, {"ticker": "all"}),

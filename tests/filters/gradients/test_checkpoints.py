@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchsej as sej
-from tests.filters.test_gradients import gradients_of, leaves, point_of, scores
+from tests.filters.gradients.test_gradients import gradients_of, leaves, point_of, scores
 from tests.known import SV_2007, sp500
 from tests.own_models import LINEAR, Linear, Networked, linear_table
 

@@ -25,7 +25,7 @@ PARKINSON = pd.Series(np.log(HIGHS * 1.005) ** 2 / (4 * math.log(2)), DATES)
 INDEX = pd.Series(RNG.uniform(15, 25, 101).round(2), DATES)
 
 
-DESK = Path(__file__).parent / "desk"
+DESK = Path(__file__).parents[1] / "desk"
 
 
 def read(name, source, returns=RETURNS, file=None, **options):

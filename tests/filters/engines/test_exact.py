@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchsej as sej
-from tests.filters.test_fused import FUNCTIONS, Probe
+from tests.filters.engines.test_fused import FUNCTIONS, Probe
 from torchsej.filters.particle_filter import filtering_of
 
 pytestmark = pytest.mark.filterwarnings("error:The fused engine", "ignore:Stale prices")
