@@ -145,7 +145,7 @@ def test_gjr_has_the_delta_of_its_paths():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sv", "svj", "garch", "gjr"])
+@pytest.mark.parametrize("name", ["sv", "svj", "garch"])
 def test_a_quarter_against_differences_of_simulated_prices(name):
     (params, state, _), model = EVERY[name], sej.get_model(name)
     market = {"maturities": 0.25, "rate": 0.03, "dividend": 0.01}

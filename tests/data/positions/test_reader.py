@@ -247,12 +247,20 @@ def test_the_account_names_every_column(read):
         ("asset,amount,Type\nAAA,1,Stock\nAAA,1,Option\n", "line 3 there is an option"),
         ("BBB,5\nasset,amount\nAAA,1\n", "line 1 a position stands outside"),
         ("asset,amount,Strategy\nAAA,1,Long\nBBB,1,Short\n", "'Strategy' is not understood"),
+        *((f"asset,amount,Unit\nAAA,1,{x}\n", "'Unit' is not understood.*scale") for x in ("mn", "k", "000")),
+        ("asset,Market Value,Asset Class\nAAA,5,Future\n", "future's exposure"),
+        ("asset,Market Value,Qty,Price,Type\nAAA,5,1,5,Futures\n", "future's exposure"),
         ("asset,amount\n", "no positions"),
     ],
 )
 def test_doubtful_positions_are_refused(text, message, read):
     with pytest.raises(ValueError, match=message):
         read(text).amounts()
+
+
+def test_a_future_is_read_by_its_exposure(read):
+    assert read("asset,Notional,Type\nAAA,500,Future\n").amounts() == {"AAA": 500}
+    assert read("asset,Qty,Last,Multiplier,Type\nAAA,2,5,50,Future\n").amounts() == {"AAA": 500}
 
 
 def test_a_column_that_is_named_holds_the_amounts(read):

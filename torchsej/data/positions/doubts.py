@@ -8,7 +8,7 @@ from torchsej.data.positions import vocabulary
 from torchsej.data.positions.columns import Columns, ignored_columns, is_converted
 from torchsej.data.positions.layout import filled
 from torchsej.data.positions.sums import instruments
-from torchsej.data.positions.vocabulary import CURRENCIES, SCALE, key, said, text, words
+from torchsej.data.positions.vocabulary import CURRENCIES, MULTIPLES, SCALE, UNITS, key, said, text, words
 from torchsej.data.table.cells import Cell, Row, Table, is_blank, list_names, show
 from torchsej.data.table.columns import holds
 from torchsej.data.table.date_spellings import is_date
@@ -47,6 +47,8 @@ def refuse_doubtful_columns(table: Table, taken: Columns, long: list[bool], opti
             doubt = f"its {show(cell)} may change what a position is worth. Keep only plain, open positions"
         elif _FX.fullmatch(key(table.label(index))) and numeric and unconverted and len(set(cells)) > 1:
             doubt = "the amounts may be in several currencies. Give them under a header such as 'Value (USD)'"
+        elif header & UNITS and (cell := next((x for x in cells if key(x) in MULTIPLES), None)):
+            doubt = f"its {show(cell)} may scale the figures. Give them in single units"
         elif bare_price and (header == {"price"} or _dates_a_trade(table, index)):
             doubt = "the column 'Price' may hold the price paid. Name today's 'last price'"
         elif numeric and not (sized or harmless or index in labels):

@@ -18,7 +18,7 @@ from torchsej.data.positions.holdings import holdings, is_note
 from torchsej.data.positions.layout import Known, has_figures, read_sheet, subset
 from torchsej.data.positions.result import Positions
 from torchsej.data.positions.rows import Rows
-from torchsej.data.positions.vocabulary import key, text
+from torchsej.data.positions.vocabulary import key, text, words
 from torchsej.data.read_options import ReadOptions
 from torchsej.data.table.cells import Cell, Row, is_blank
 from torchsej.data.table.sources import Source
@@ -117,6 +117,12 @@ def _value_shares(frame: pd.DataFrame, rows: Rows) -> list[str]:
     worth, held = frame.quantity * frame.price * frame.multiplier, frame.role == "position"
     if "amount" in rows.taken and rows.options.column is None:
         label, ratio = rows.table.label(rows.taken["amount"][0]), (frame.amount / worth).abs()
+        rows.refuse(
+            held & frame.future & worth.isna() & {"exposure", "notional"}.isdisjoint(words(label)),
+            "amount",
+            "may not be this future's exposure. Add its quantity, price and multiplier, or if it is, pass "
+            f"--column {label!r}.",
+        )
         pence = (ratio - 0.01).abs() < 0.001  # and bonds, whose prices are in percent
         foreign = is_converted(label) and ("currency" in rows.taken or not re.search("[$€£¥]", label))
         rows.refuse(

@@ -55,7 +55,9 @@ def add_terms(rows: Rows, frame: pd.DataFrame, symbols: list[Symbol | None], exe
     frame["settlement"] = np.where(settled == "", implied("settlement", "close"), settled)
 
     multipliers = rows.numbers("multiplier")
-    futures = np.array([key(cell) in FUTURES for cell in rows.texts("class")])
+    named = zip(rows.table.rows, rows.texts("asset"), strict=True)
+    futures = np.array([any(key(x) in FUTURES and x != name for x in row) for row, name in named]) & ~option
+    frame["future"] = futures
     unknown = listed | futures | (option & ("multiplier" in rows.taken))
     usual_size = np.where(unknown, implied("multiplier", np.nan), 1.0)
     frame["multiplier"] = np.where(np.isnan(multipliers), usual_size, multipliers)

@@ -120,6 +120,9 @@ OPTIONS = _listed(
     "stockindexoption equityandindexoptions war warrant warrants optionsschein"
 )
 FUTURES = _listed("fut future futures contractfutures")
+#: Under a header with one of `UNITS`, each of `MULTIPLES` scales the figures.
+UNITS = _listed("unit units uom denomination einheit unité unidad unità")
+MULTIPLES = _listed("k m mm mn mil b bn bln 000 000s 1000 000000 1000000")
 GONE = _listed("closed cancelled canceled deleted rejected void expired exercised assigned inactive")
 LEDGER = _listed("debit credit dr cr d c soll haben débito crédito")
 TOTALS = _listed(
