@@ -65,6 +65,13 @@ def _calibration(run: sej.Posterior, quotes: pd.DataFrame) -> Rows:
     seconds, fit = timed(partial(sej.calibrate, run, quotes, "all"), 2 if name == "heston" else 1)
     what = f"`{name}` with everything free, {len(fit.quotes):,} quotes of which {len(fit.outliers)} outliers"
     yield what, described(seconds, fit.rmse, fit.inside_spread)
+    if name == "heston" and quotes.expiry.notna().all():
+        for label, x in (("trading", fit), ("calendar", sej.calibrate(run, quotes, "all", calendar="24/7"))):
+            errors = x.quotes.error[x.quotes.maturity < 10 / 365]
+            yield (
+                f"Its quotes under ten days, on {label} time",
+                f"RMSE {100 * np.sqrt((errors**2).mean()):.2f} points",
+            )
     if name == "heston":
         params, state = run.sample(128, seed=0)
         start = [float((params | state)[x].mean()) for x in ("variance", "kappa", "theta", "sigma", "rho")]

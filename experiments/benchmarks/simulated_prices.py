@@ -57,12 +57,12 @@ def _american() -> Rows:
         "rate": RATE,
         "kind": "put",
     }
-    settings: dict[str, Any]
     for label, settings in (
         ("4,096 paths and a step to each exercise date", {"paths": 4096, "steps_per_year": 128}),
         ("the defaults", {}),
     ):
-        seconds, ours = timed(partial(sej.price, *OURS, exercise="american", seed=0, **terms | settings), 3)
+        chosen: dict[str, Any] = terms | settings
+        seconds, ours = timed(partial(sej.price, *OURS, exercise="american", seed=0, **chosen), 3)
         miss, sd = ours.price.item() / exact - 1, ours.stderr.item() / exact
         error = f"{miss:+.2%}, with a standard error of {sd:.2%}"
         yield (
