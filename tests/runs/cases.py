@@ -83,7 +83,7 @@ def assert_same_posterior(*pair):
     ours, theirs = (
         [x.params, x.weights, x.state.log_weights, dict(x.state.values), x.draws_by_date] for x in pair
     )
-    torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=0, equal_nan=True)  # as in a filter of no weight
 
 
 @contextmanager
