@@ -116,7 +116,7 @@ class ResampleMove(Sequential):
 
     def _learn_again(self, late: LateMode) -> Progress:
         """Go back for a mode that was found late. It is one step, so no saved run is shorter than before."""
-        self._going_back_from, steps = self.reached, []
+        self._going_back_from, steps = self.reached, list[Progress]()
         self._forget_after(late.kept)
         self.settled = late.added_to(self._restarted(), self.target)
         while self.reached < self._going_back_from:

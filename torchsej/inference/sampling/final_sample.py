@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsej.inference.sampling import importance
 from torchsej.inference.sampling.importance import ImportanceState
 from torchsej.inference.sampling.population import Population, SamplerOptions
-from torchsej.inference.sampling.sampler import Move
+from torchsej.inference.sampling.sampler import RenewalMove
 from torchsej.inference.sampling.target import Estimator, Points, Target, extended
 from torchsej.inference.sampling.weights import ess, log_sum_error, pareto_k, pareto_k_limit, truncated
 from torchsej.seeds import derive_seed
@@ -93,7 +93,9 @@ def is_anchor(time: int) -> bool:
     return time < ANCHOR_EVERY or time % ANCHOR_EVERY == 0
 
 
-def init(rough: Population, known: Move | None = None, hints: Tensor | None = None) -> FinalSampleState:
+def init(
+    rough: Population, known: RenewalMove | None = None, hints: Tensor | None = None
+) -> FinalSampleState:
     """The state before any work. `known` may have modes, and scouts also start at `hints` `[K, D]`."""
     seed = derive_seed(rough.seed, "final sample", rough.points.time)
     estimator = replace(rough.estimator, particles=min(rough.estimator.particles, MOST_PARTICLES))

@@ -48,7 +48,7 @@ _FIT_TO_SEARCH, _SLOW_RENEWAL = 0.4, 8
 
 @dataclass(frozen=True, eq=False)
 class ImportanceState:
-    """A `sampler.Move`, and what it keeps from one step to the next.
+    """A `sampler.RenewalMove`, and what it keeps from one step to the next.
 
     Attributes:
         pool: None if the population did not come from batches. It then only seeds the first proposal.

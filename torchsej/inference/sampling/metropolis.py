@@ -37,7 +37,7 @@ _EXACT_ROUNDS = 3  # an exact likelihood is cheap, so its points are moved more 
 
 @dataclass(frozen=True, eq=False)
 class MetropolisState:
-    """A `sampler.Move`, and what it keeps from one step to the next.
+    """A `sampler.RenewalMove`, and what it keeps from one step to the next.
 
     Attributes:
         tempering: which of the module's three things is pending, with the `exponent` that it has reached.

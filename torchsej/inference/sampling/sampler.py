@@ -5,7 +5,7 @@
         state = step(state, target, options)
 
 An observation multiplies each point's weight by its likelihood. When that leaves too low an ESS, the points
-are renewed by a `Move`, `importance` or `metropolis`. A step is one observation or one batch.
+are renewed by a `RenewalMove`, `importance` or `metropolis`. A step is one observation or one batch.
 
 Between two renewals the points stand still and only their weights change, so those dates can be taken in at
 once, as a `quiet_stretch`. The result is the same to the last bit wherever a stretch ends.
@@ -32,7 +32,7 @@ class ZeroLikelihoodError(ValueError):
     """No point can explain an observation."""
 
 
-class Move(Protocol):
+class RenewalMove(Protocol):
     """A way to renew the points, with what it keeps from one step to the next."""
 
     @classmethod
@@ -55,7 +55,7 @@ class Move(Protocol):
         """By date, the weights' tail index and the log evidence's standard error, given the known modes."""
 
 
-MOVES: dict[str, type[Move]] = {"importance": ImportanceState, "metropolis": MetropolisState}
+MOVES: dict[str, type[RenewalMove]] = {"importance": ImportanceState, "metropolis": MetropolisState}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class SamplerState:
     """
 
     population: Population
-    move: Move
+    move: RenewalMove
     renewing: bool = False
 
     @property
