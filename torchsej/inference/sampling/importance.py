@@ -24,8 +24,6 @@ from torchsej.inference.sampling.weights import ess, log_sum_error, pareto_k, tr
 from torchsej.seeds import derive_seed
 
 _PRIOR_DRAWS = 2  # for each effective draw
-#: The Pareto k above which a proposal puts more of its draws far out.
-_WIDEN_ABOVE = 0.7
 LEAST_BATCH = 64
 #: With more parameters than this, a renewal's budget grows as the number of terms in their covariance.
 _USUAL_DIMENSION = 11
@@ -41,6 +39,7 @@ _UNUSABLE_NOISE, _NOISY_BUDGET_SHARE = 3.0, 0.2
 _FIRST_WAIT = 0.02
 #: On the first observations the posterior is as wide as the prior, and scouts have nowhere else to look.
 FIRST_SEARCH = 64
+_SCOUT_PARTICLES = 128  # beyond which they take half of M, since a climb bears more noise than weights do
 #: A search waits for a fit to this share of the goal's ESS, but for no more than so many batches: a slow
 #: renewal is often creeping along a ridge, at whose end a scout arrives sooner.
 _FIT_TO_SEARCH, _SLOW_RENEWAL = 0.4, 8
@@ -193,8 +192,7 @@ def add_batch(
     """
     population, seed = population.next_seed()
     old, pool = population.points, state.pool
-    raw = population.log_weights if pool is None else pool.log_weights(old.log_target())
-    proposal = Proposal.over(state.modes, size, heavy_tail=bool(pareto_k(raw.numpy()) > _WIDEN_ABOVE))
+    proposal = Proposal.over(state.modes, size)
     theta = proposal.sample(seed)
     theta = theta[target.log_prior(theta).isfinite()]  # the rest weigh nothing, and need no likelihood
     modes = tuple(replace(mode, trial=max(mode.trial - 1, 0)) for mode in state.modes)
@@ -228,7 +226,8 @@ def search(
 ) -> tuple[Population, ImportanceState]:
     """One round of the scouts, who set out if they are not `searching`. Their finds join the modes."""
     (population, seed), time = population.next_seed(), population.points.time
-    out, known, estimator = state.scouts, state.modes, population.estimator
+    out, known, particles = state.scouts, state.modes, population.estimator.particles
+    estimator = replace(population.estimator, particles=max(particles // 2, min(particles, _SCOUT_PARTICLES)))
     if out is None or not state.searching:
         out = scouts.init(known, out, target, time, estimator, derive_seed(seed, "start"), hints)
     state = replace(state, scouts=(out := scouts.step(out, known, target, time, estimator, seed)))

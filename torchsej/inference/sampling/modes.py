@@ -41,8 +41,8 @@ _FLATTER_BY = 2.2  # times the ESS, for a fit; with 1, a distant mode was lost
 _LEAST_COUNT = 0.01  # of an effective draw, below which a row is left out of a mixture's fit
 _MOST_INFLUENCE = 0.1  # of one row on a fit; with no row left out, the log evidence is 0.07 lower
 #: The wide copy of each law, which keeps a fit that is too narrow from confirming itself: its share of
-#: the draws, that share when the weights have a heavy tail, and how many sds further out its draws lie.
-_WIDE_SHARE, _HEAVY_TAIL_SHARE, _WIDER_BY = 0.1, 0.3, 1.5
+#: the draws, and how many sds further out they lie.
+_WIDE_SHARE, _WIDER_BY = 0.1, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,19 +195,14 @@ class Proposal:
     modes: tuple[tuple[Coordinates, tuple[Component, ...]], ...]
 
     @classmethod
-    def over(cls, modes: Sequence[Mode], size: int, *, heavy_tail: bool = False) -> Self:
-        """For about `size` draws. If the weights have a `heavy_tail`, more of them lie far out."""
+    def over(cls, modes: Sequence[Mode], size: int) -> Self:
+        """For about `size` draws."""
         top = max(mode.log_share for mode in modes)
         shares = [
             _TRIAL_SHARE if x.trial else max(math.exp((x.log_share - top) / 2), _LEAST_SHARE) for x in modes
         ]
-        sizes, wide = (
-            (size * share / sum(shares) for share in shares),
-            _HEAVY_TAIL_SHARE if heavy_tail else _WIDE_SHARE,
-        )
-        return cls(
-            tuple((x.coordinates, _components(x, each, wide)) for x, each in zip(modes, sizes, strict=True))
-        )
+        sizes = (size * share / sum(shares) for share in shares)
+        return cls(tuple((x.coordinates, _components(x, each)) for x, each in zip(modes, sizes, strict=True)))
 
     @property
     def size(self) -> int:
@@ -260,10 +255,10 @@ def log_intensities(
     return found
 
 
-def _components(mode: Mode, size: float, wide: float) -> tuple[Component, ...]:
+def _components(mode: Mode, size: float) -> tuple[Component, ...]:
     shape, mass = mode.shape, math.exp(mode.log_share) or math.inf  # a scout's find was fitted to no row
     widening = (1 + _WIDER_BY / math.sqrt(len(shape.mean))) ** 2
-    others = [Component(replace(shape, scale=shape.scale * widening), math.ceil(wide * size), mass)]
+    others = [Component(replace(shape, scale=shape.scale * widening), math.ceil(_WIDE_SHARE * size), mass)]
     if mode.ahead is not None:
         others.append(Component(mode.ahead, math.ceil(_AHEAD_SHARE * size), mass))
     left = max(size - sum(x.count for x in others), 1)
