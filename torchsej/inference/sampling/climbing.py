@@ -23,6 +23,7 @@ _NOISE = 3.0  # a change of height that may be the likelihood's noise, whose sd 
 _FINE, _COARSE = 0.05, 1.0
 #: The most gain that a slope is trusted to promise. On the wall of a ridge it promises hundreds.
 _MOST_HOPE = 20.0
+_NARROWEST_ROUGH, _WIDEST = 0.1, 3.0  # bounds on a curvature's sds, as against those of the known mode
 #: A peak's shape is measured over so many sds, and may differ from the rough one by this factor of variance.
 _SPAN, _MOST_RESCALING = 1.5, 8.0
 
@@ -145,10 +146,15 @@ def climbed(now: Climbers, landscape: Landscape, home: StudentT) -> Climbers:
     sound = heights.isfinite() & (torch.linalg.cholesky_ex(curvatures).info == 0)
     sound &= curvatures.isfinite().flatten(1).all(1)
     curvatures = torch.where(sound[:, None, None], curvatures, now.curvatures)
+    # Noisy differences stiffen a curvature, which shortens the differences and so makes them noisier still.
+    # Their noise also promises a gain of about a quarter for each parameter.
+    rough = not (landscape.target.exact or landscape.target.smooth)
+    curvatures = bounded(curvatures, home, _NARROWEST_ROUGH) if rough else curvatures
 
     taken, bolder = heights > now.heights - _NOISE, (heights > now.heights + _NOISE) & (lengths > now.strides)
     gradients = torch.where(taken[:, None], gradients, now.gradients)
     hopes = (vecdot(gradients, _newton_step(curvatures, gradients, now.free)) / 2).clamp(max=_MOST_HOPE)
+    hopes = hopes - rough * step.shape[1] / 4
     return Climbers(
         now.places + taken[:, None] * step,
         now.free,
@@ -158,6 +164,16 @@ def climbed(now: Climbers, landscape: Landscape, home: StudentT) -> Climbers:
         now.strides * _SHRINKING ** (1 - taken.double() - bolder.double()),
         torch.where(now.hopes.isfinite(), (now.hopes + hopes) / 2, hopes),
     )
+
+
+def bounded(curvatures: Tensor, home: StudentT, narrowest: float) -> Tensor:
+    """`[..., D, D]`, with sds from `narrowest` to `_WIDEST` times those of `home`."""
+    values, vectors = torch.linalg.eigh(home.factor.T @ curvatures @ home.factor)
+    roots = values.abs().sqrt().clamp(1 / _WIDEST, 1 / narrowest)
+    root = (
+        torch.linalg.solve(home.factor.T, torch.eye(len(home.mean)).double()) @ vectors * roots[..., None, :]
+    )
+    return root @ root.mT
 
 
 def _newton_step(curvatures: Tensor, gradients: Tensor, free: Tensor) -> Tensor:

@@ -234,7 +234,7 @@ def search(
     if state.searching:
         return population, state
     modes = scouts.found(out, known, target, time, estimator, derive_seed(seed, "shape"))
-    return population, replace(state, modes=modes, searched=time, next_search=out.next_search(known, time))
+    return population, replace(state, modes=modes, searched=time, next_search=out.next_search(modes, time))
 
 
 def _watching(

@@ -16,7 +16,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsej.inference.sampling.climbing import Climbers, Landscape, climbed
+from torchsej.inference.sampling.climbing import Climbers, Landscape, bounded, climbed
 from torchsej.inference.sampling.coordinates import Coordinates
 from torchsej.inference.sampling.modes import APART, Mode, mode_at
 from torchsej.inference.sampling.proposals import StudentT
@@ -27,6 +27,7 @@ from torchsej.inference.sampling.target import Estimator, Target
 _COVERED, _PUSH, _DRIFT = 4.5, 5.5, 1.5
 _PRIOR_TRIES = 32  # the best of which also sets out, for a mode that lies far beyond the push
 _MOST_ROUNDS = 16  # of held scouts, and as many again once they are let go
+_NARROWEST = 1e-3  # of a new mode's sds at first, as against those of the largest
 _LET_GO = 4  # scouts at a time
 #: A scout's depth is how far it lies below the largest mode. Above the first it is let go, and above the
 #: second its place is tried as a mode. The mass cannot be told from a climb: a curved ridge holds far more.
@@ -40,6 +41,8 @@ _WATCHED_DEPTH, _LEAST_GAIN = 50.0, 3.5
 #: sds to close the gap if g is this multiple of d. The share is kept within these bounds. A short series
 #: waits longer, since a search then costs far more than its filters do.
 _GROWTH_BY_DEPTH, _GROWTH, _LEAST_WAIT = 1 / 32, (0.15, 0.5), 300
+#: The share while a lesser mode is known. That is often the shoulder of a peak that has yet to rise.
+_UNSETTLED_GROWTH = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +100,8 @@ class Scouts:
     def next_search(self, known: Sequence[Mode], time: int) -> int:
         """When to search again if no scout has gained before: the sooner, the higher one lies."""
         depth = float(self.depths.masked_fill(~self.beyond(known), math.inf).min())
-        wait = max(_GROWTH_BY_DEPTH * depth * time, _GROWTH[0] * time, _LEAST_WAIT)
-        return time + math.ceil(min(wait, _GROWTH[1] * time))
+        growth = _UNSETTLED_GROWTH if len(known) > 1 else max(_GROWTH_BY_DEPTH * depth, _GROWTH[0])
+        return time + math.ceil(min(max(growth * time, _LEAST_WAIT), _GROWTH[1] * time))
 
     def with_alarms(self, rows: Tensor, levels: Tensor) -> Self:
         """Those of `rows` that have none get one, at half of their depth above their present `levels`."""
@@ -182,6 +185,11 @@ def found(
         z, own = climbers.places[row], replace(estimator, centre=scouts.theta[row])
         if all(x.shape.distances(z[None]) > _COVERED for x in modes[len(known) :]):
             landscape = Landscape(target, scouts.coordinates, time, own, seed)
-            mode = mode_at(scouts.coordinates, z, landscape.covariance(z, climbers.curvatures[row]), time)
+            mode = mode_at(
+                scouts.coordinates,
+                z,
+                landscape.covariance(z, bounded(climbers.curvatures[row], scouts.home, _NARROWEST)),
+                time,
+            )
             modes += [mode] * all(other.distance(mode) > APART for other in modes)
     return tuple(modes)
