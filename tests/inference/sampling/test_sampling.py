@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from tests.inference.toys import SUITE, Hump, Toy, curved_ridge, late_mode, states
+from tests.inference.sampling.toys import SUITE, Hump, Toy, curved_ridge, late_mode, states
 from tests.known import assert_mean
 from torchsej.inference.sampling import final_sample, importance, late_modes
 from torchsej.inference.sampling.noise import measure_noise, particles_for
