@@ -124,8 +124,20 @@ class ParticleEngine(Engine, Protocol):
 
 
 @runtime_checkable
-class BatchEngine(Protocol):
+class BatchEngine(Engine, Protocol):
     """An engine that takes a batch of different series in one call."""
+
+    def advance(
+        self,
+        settings: Settings,
+        p: Params,
+        returns: Periods,
+        state: FilterState | None,
+        seed: int,
+        means: bool,
+    ) -> FilterResult:
+        """See `Engine.advance`."""
+        return self.advance_batch(settings, p, [returns], state, [seed], means)
 
     def advance_batch(
         self,

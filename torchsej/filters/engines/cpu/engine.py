@@ -24,7 +24,7 @@ from torchsej.filters.engines.cpu.arguments import (
     workspace,
 )
 from torchsej.filters.engines.cpu.native import native
-from torchsej.filters.engines.engine import Settings, series_of, starting_log_weights
+from torchsej.filters.engines.engine import BatchEngine, Settings, series_of, starting_log_weights
 from torchsej.filters.engines.periods import Periods
 from torchsej.filters.engines.points import dimensions, lattices, shuffled_points
 from torchsej.filters.engines.traced_model import TracedModel
@@ -65,7 +65,7 @@ class Call(NamedTuple):
         spread(filters, self.program.particles * days, self.run_rows)
 
 
-class FusedEngine:
+class FusedEngine(BatchEngine):
     """Runs a traced model on the CPU. Each loop is compiled when it is first needed.
 
     A step computes in floats of so many `bits`. What it reads and writes is float32 in either case.
@@ -76,18 +76,6 @@ class FusedEngine:
         self.dimensions = max(1, *(dimensions(graph.draws) for graph in traced.graphs))
         self._steps = traced.by_kind
         self._draws = tuple(graph.draws if graph else () for graph in self._steps)
-
-    def advance(
-        self,
-        settings: Settings,
-        p: Params,
-        returns: Periods,
-        state: FilterState | None,
-        seed: int,
-        means: bool,
-    ) -> FilterResult:
-        """See `Engine.advance`."""
-        return self.advance_batch(settings, p, [returns], state, [seed], means)
 
     @torch.no_grad()
     @torch_threads(1)

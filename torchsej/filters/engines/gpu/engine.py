@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from triton import next_power_of_2
 
-from torchsej.filters.engines.engine import Settings, series_of, starting_log_weights
+from torchsej.filters.engines.engine import BatchEngine, Settings, series_of, starting_log_weights
 from torchsej.filters.engines.gpu import program, table
 from torchsej.filters.engines.gpu.source import LANES, step_function
 from torchsej.filters.engines.periods import Periods
@@ -39,25 +39,13 @@ def tile_for(particles: int) -> int:
     return min(max(next_power_of_2(particles), _LEAST_TILE), _LARGEST_TILE)
 
 
-class TritonEngine:
+class TritonEngine(BatchEngine):
     """Runs a traced model on the device of the returns."""
 
     def __init__(self, traced: TracedModel) -> None:
         self.traced = traced
         self._dimensions = max(1, *(dimensions(graph.draws) for graph in traced.graphs))
         self._draws = tuple(graph.draws if graph else () for graph in traced.by_kind)
-
-    def advance(
-        self,
-        settings: Settings,
-        p: Params,
-        returns: Periods,
-        state: FilterState | None,
-        seed: int,
-        means: bool,
-    ) -> FilterResult:
-        """See `Engine.advance`."""
-        return self.advance_batch(settings, p, [returns], state, [seed], means)
 
     def advance_batch(
         self,
